@@ -1,0 +1,1 @@
+"""The byte formats (label, frame, bundle) and the few definitions that every host tool shares."""

@@ -1,0 +1,234 @@
+"""The bundle (`.hop`): one build's labels with the names, positions, links and settings behind them."""
+
+import hashlib
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from construct import (
+    Const,
+    ConstructError,
+    Float64l,
+    GreedyBytes,
+    Int8ul,
+    Int16ul,
+    Int32ul,
+    Int64ul,
+    Mapping,
+    PascalString,
+    Prefixed,
+    Struct,
+    Terminated,
+)
+from scipy.sparse import csr_array
+
+from codec.arrays import Floats, Ints, offsets
+from codec.errors import FormatError, InputError
+from codec.files import PathLike, read_file, write_file
+from codec.label import CRC_BYTES, with_crc
+from codec.links import COSTS, link_costs, link_matrix
+
+MAGIC = b"HOPLABEL"
+VERSION = 1
+MAX_BYTES = 1 << 33
+PROMISES = ("stretch", "detour", "delivery")
+DIGEST_BYTES = 32
+
+_TEXT = PascalString(Int8ul, "utf8")
+_BOOLEAN = Mapping(Int8ul, {False: 0, True: 1})
+_BLOCK = Prefixed(Int64ul, GreedyBytes)
+_STRINGS = Struct("lengths" / _BLOCK, "data" / _BLOCK)
+
+SETTINGS = Struct(
+    "scheme" / _TEXT,
+    "promise" / Mapping(Int8ul, {name: code for code, name in enumerate(PROMISES)}),
+    "cost" / Mapping(Int8ul, {name: code for code, name in enumerate(COSTS)}),
+    "epsilon" / Float64l,
+    "radio_range" / Float64l,
+    "pruned" / _BOOLEAN,
+    "disk_graph" / _BOOLEAN,
+    "radio" / _TEXT,
+)
+
+BUNDLE = Struct(
+    "magic" / Const(MAGIC),
+    "version" / Const(VERSION, Int16ul),
+    "settings" / SETTINGS,
+    "nodes" / Int32ul,
+    "names" / _STRINGS,
+    "macs" / _STRINGS,
+    "labels" / _STRINGS,
+    "address_bytes" / _BLOCK,
+    "rows" / _BLOCK,
+    "points" / _BLOCK,
+    "links" / _BLOCK,
+    "end" / Terminated,
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    scheme: str
+    promise: str
+    cost: str
+    epsilon: float
+    radio_range: float
+    pruned: bool
+    disk_graph: bool
+    radio: str  # empty if the build named none
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """A built network. Every per-node sequence is indexed by node id."""
+
+    settings: Settings
+    names: Sequence[str] = field(repr=False)
+    macs: Sequence[str] = field(repr=False)  # lower-case hex; empty where the site file had none
+    labels: Sequence[bytes] = field(repr=False)
+    address_bytes: Ints = field(repr=False)
+    rows: Ints = field(repr=False)  # each node's place in the site file's order
+    points: Floats = field(repr=False)
+    links: Ints = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def build_id(self) -> str:
+        return self.labels[0][1:3].hex()
+
+    @cached_property
+    def costs(self) -> csr_array:
+        """The links as a symmetric sparse matrix of their costs, in ranges or hops."""
+        costs = link_costs(self.points, self.links, self.settings.radio_range, self.settings.cost)
+        return link_matrix(len(self), self.links, costs)
+
+    @cached_property
+    def _ids(self) -> dict[str, int]:
+        return {name: node for node, name in enumerate(self.names)}
+
+    def id_of(self, name: str) -> int:
+        if name not in self._ids:
+            examples = ", ".join(repr(self.names[node]) for node in np.argsort(self.rows)[:3])
+            raise InputError(f"no node is named {name!r}; the first names are {examples}")
+        return self._ids[name]
+
+    def address(self, node: int) -> bytes:
+        return self.labels[node][: self.address_bytes[node]]
+
+    def neighbours(self, node: int) -> list[int]:
+        ids: list[int] = self.costs.indices[self.costs.indptr[node] : self.costs.indptr[node + 1]].tolist()
+        return ids
+
+    def save(self, path: PathLike) -> None:
+        write_file(path, encode_bundle(self))
+
+
+def load(path: PathLike) -> Bundle:
+    """Read a `.hop` file."""
+    try:
+        return decode_bundle(read_file(path, MAX_BYTES))
+    except FormatError as error:
+        raise InputError(f"{path} is not a usable bundle: {error}") from None
+
+
+def with_digest(body: bytes) -> bytes:
+    return body + hashlib.sha256(body).digest()
+
+
+def encode_bundle(bundle: Bundle) -> bytes:
+    def strings(items: Sequence[bytes]) -> dict[str, bytes]:
+        return {"lengths": np.array([len(item) for item in items], "<u4").tobytes(), "data": b"".join(items)}
+
+    content = {
+        "settings": asdict(bundle.settings),
+        "nodes": len(bundle),
+        "names": strings([name.encode() for name in bundle.names]),
+        "macs": strings([bytes.fromhex(mac) for mac in bundle.macs]),
+        "labels": strings(bundle.labels),
+        "address_bytes": bundle.address_bytes.astype("<u4").tobytes(),
+        "rows": bundle.rows.astype("<u4").tobytes(),
+        "points": bundle.points.astype("<f8").tobytes(),
+        "links": bundle.links.astype("<u4").tobytes(),
+    }
+    return with_digest(BUNDLE.build(content))
+
+
+def decode_bundle(data: bytes) -> Bundle:
+    """Raises `FormatError`. Sizes are only ever compared with the data, so a huge claim costs no memory."""
+    if not data.startswith(MAGIC):
+        raise FormatError("magic", 0, "this is not a hoplabel bundle")
+    body = data[:-DIGEST_BYTES]
+    if hashlib.sha256(body).digest() != data[-DIGEST_BYTES:]:
+        raise FormatError("sha256", 8 * len(body), "the checksum does not match: the file is damaged or cut short")
+    stream = io.BytesIO(body)
+    try:
+        content = BUNDLE.parse_stream(stream)
+    except (ConstructError, UnicodeDecodeError) as error:
+        name = ".".join(re.findall(r"-> (\w+)", getattr(error, "path", None) or "")) or "settings"
+        problem = "it needs a newer hoplabel" if name == "version" else "it is malformed or longer than the file"
+        raise FormatError(name, 8 * stream.tell(), problem) from None
+    return _Checker(content).bundle()
+
+
+@dataclass
+class _Checker:
+    """Turns parsed blocks into arrays, and refuses any that contradict each other."""
+
+    content: Any
+
+    def require(self, holds: object, name: str, problem: str) -> None:
+        if not holds:
+            earlier = BUNDLE.subcons[: [part.name for part in BUNDLE.subcons].index(name)]
+            raise FormatError(name, 8 * len(Struct(*earlier).build(self.content)), problem)
+
+    def per_node(self, name: str, block: bytes, dtype: str, width: int = 1) -> Any:
+        expected = self.content.nodes * width * np.dtype(dtype).itemsize
+        self.require(len(block) == expected, name, f"{len(block)} bytes do not suit {self.content.nodes} nodes")
+        return np.frombuffer(block, dtype)
+
+    def strings(self, name: str) -> list[bytes]:
+        lengths, data = self.content[name].lengths, self.content[name].data
+        starts = offsets(self.per_node(name, lengths, "<u4")).tolist()
+        self.require(starts[-1] == len(data), name, "the lengths do not add up")
+        return [data[start:end] for start, end in pairwise(starts)]
+
+    def names(self) -> list[str]:
+        encoded = self.strings("names")
+        names = [name.decode(errors="replace") for name in encoded]
+        self.require([name.encode() for name in names] == encoded, "names", "a name is not UTF-8")
+        self.require(len(set(names)) == len(names), "names", "two nodes share a name")
+        return names
+
+    def links(self) -> Ints:
+        self.require(len(self.content.links) % 8 == 0, "links", "a link is cut short")
+        links = np.frombuffer(self.content.links, "<u4").reshape(-1, 2).astype(np.int64)
+        low, high = links.T
+        self.require(((low < high) & (high < self.content.nodes)).all(), "links", "a link does not join two nodes")
+        self.require((np.diff(low * self.content.nodes + high) > 0).all(), "links", "the links are out of order")
+        return links
+
+    def bundle(self) -> Bundle:
+        content = self.content
+        settings = Settings(**{part.name: content.settings[part.name] for part in fields(Settings)})
+        self.require(0 < settings.radio_range < math.inf, "settings", "the range is not a positive number")
+        self.require(0 <= settings.epsilon < math.inf, "settings", "epsilon is negative or not a number")
+        self.require(content.nodes, "nodes", "there are none")
+
+        names, macs, labels = self.names(), [mac.hex() for mac in self.strings("macs")], self.strings("labels")
+        self.require(all(with_crc(label[:-CRC_BYTES]) == label for label in labels), "labels", "a label is damaged")
+        address_bytes = self.per_node("address_bytes", content.address_bytes, "<u4").astype(np.int64)
+        fits = (address_bytes > 3) & (address_bytes + CRC_BYTES < [len(label) for label in labels])
+        self.require(fits.all(), "address_bytes", "an address does not fit its label")
+        rows = self.per_node("rows", content.rows, "<u4").astype(np.int64)
+        self.require((np.sort(rows) == np.arange(content.nodes)).all(), "rows", "this is no order of the nodes")
+        points = self.per_node("points", content.points, "<f8", 2).reshape(-1, 2)
+        self.require(np.isfinite(points).all(), "points", "a coordinate is not finite")
+        return Bundle(settings, names, macs, labels, address_bytes, rows, points, self.links())

@@ -1,0 +1,99 @@
+"""Frames and packets. A frame crosses one link; the packet inside it crosses the network unchanged."""
+
+import hmac
+from enum import IntEnum
+from typing import Any
+
+from construct import If, Struct, Switch
+
+from codec import bits
+from codec.bits import Bits, BitStream, Context, Rest, Valid
+from codec.errors import FormatError
+from codec.label import ADDRESS, id_bits
+
+VERSION = 1
+TAG_BYTES = 8
+SEQUENCE_BITS = 23
+
+
+class FrameType(IntEnum):
+    DATA = 0
+    ACK = 1
+    HELLO = 2
+    WHO_HAS = 3
+    RESCUE = 4
+    OFFER = 5
+
+
+def _node_id(context: Context) -> int:
+    while "id_bytes" not in context and "_" in context:
+        context = context._
+    return int(8 * context.id_bytes)
+
+
+_ID = Bits(_node_id)
+_POTENTIAL = Valid(Bits(32), lambda potential, _: potential < 1 << 30, "is not below 2^30")
+
+_PACKET_KEY = ("source" / _ID, "has_reply" / Bits(1), "sequence" / Bits(SEQUENCE_BITS))
+
+PACKET = Struct(
+    *_PACKET_KEY,
+    "target" / ADDRESS,
+    "reply" / If(lambda this: this.has_reply, ADDRESS),
+    "payload" / Rest(),
+)
+
+_BODIES = {
+    FrameType.DATA: PACKET,
+    FrameType.ACK: Struct(*_PACKET_KEY),
+    FrameType.HELLO: Struct(),
+    FrameType.WHO_HAS: Struct(),
+    FrameType.RESCUE: Struct("potential" / _POTENTIAL, "target" / ADDRESS),
+    FrameType.OFFER: Struct("potential" / _POTENTIAL),
+}
+
+FRAME = Struct(
+    "version" / Valid(Bits(3), lambda version, _: version == VERSION, "is not a frame version that this release reads"),
+    "id_bytes" / Valid(Bits(2), lambda width, _: width > 0, "is not a width of ids"),
+    "type" / Valid(Bits(3), lambda code, _: code <= max(FrameType), "is not a frame type"),
+    "build" / Bits(16),
+    "sender" / _ID,
+    "subject" / _ID,
+    "body" / Switch(lambda this: this.type, _BODIES),
+)
+
+
+def tag(key: bytes, frame: bytes) -> bytes:
+    return hmac.digest(key, frame, "sha256")[:TAG_BYTES]
+
+
+def encode_frame(frame: Any, key: bytes | None = None) -> bytes:
+    data = bits.build(FRAME, frame)
+    return data + tag(key, data) if key else data
+
+
+def decode_frame(data: bytes, key: bytes | None = None) -> Any:
+    """The frame's fields, by their names in docs/format.md. Raises `FormatError`."""
+    if key:
+        data, claimed = data[:-TAG_BYTES], data[-TAG_BYTES:]
+        if not hmac.compare_digest(tag(key, data), claimed):
+            raise FormatError("tag", 8 * len(data), "the frame was not made with this key")
+    return bits.parse(FRAME, BitStream(data))
+
+
+def id_bytes(nodes: int) -> int:
+    return (id_bits(nodes) + 7) // 8
+
+
+def link_header_bytes(nodes: int) -> int:
+    return 3 + 2 * id_bytes(nodes)
+
+
+def packet_key_bytes(nodes: int) -> int:
+    """The length of the source and sequence number, which tell packets apart."""
+    return id_bytes(nodes) + 3
+
+
+def data_overhead_bytes(nodes: int, *, keyed: bool) -> int:
+    """What a data frame takes besides addresses and payload."""
+    return link_header_bytes(nodes) + packet_key_bytes(nodes) + TAG_BYTES * keyed

@@ -1,0 +1,33 @@
+"""Two small files that both the emulator and the flasher take: the network key and the application."""
+
+import ast
+import tokenize
+from io import BytesIO
+
+from codec.errors import InputError
+from codec.files import PathLike, read_file
+
+MIN_KEY_BYTES = 16
+_MAX_BYTES = 1 << 20
+
+
+def read_key(path: PathLike) -> bytes:
+    """The file's bytes. A text key loses the white space round it, so that an editor cannot change it."""
+    key = read_file(path, _MAX_BYTES)
+    if key.isascii():
+        key = key.strip()
+    if len(key) < MIN_KEY_BYTES:
+        raise InputError(f"the key in {path} is too short: it needs at least {MIN_KEY_BYTES} bytes")
+    return key
+
+
+def read_application(path: PathLike) -> str:
+    data = read_file(path, _MAX_BYTES)
+    try:
+        source = data.decode(tokenize.detect_encoding(BytesIO(data).readline)[0])
+        names = compile(ast.parse(source), "app.py", "exec").co_names
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid Python: {error}") from None
+    if "setup" not in names:
+        raise InputError(f"{path} defines no setup(node), which is how an application starts")
+    return source

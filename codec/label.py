@@ -1,0 +1,206 @@
+"""The label: an address, a table and a CRC-32. docs/format.md describes the same layout in prose."""
+
+import zlib
+from enum import IntEnum
+from typing import Any
+
+from construct import Computed, If, IfThenElse, Struct
+
+from codec import bits
+from codec.bits import MAX_BITS, Bits, BitStream, Context, Counted, Field, Golomb, Padding, Tally, Valid
+from codec.errors import FormatError
+
+VERSION = 1
+MAX_ID_BITS = 24
+WIDTH_BITS = 5
+CRC_BYTES = 4
+
+
+class Kind(IntEnum):
+    FULL = 0  # trees; a table lists every child that leads to a target
+    LIGHT = 1  # trees; a table lists heavy children, an address the light nodes above it
+    INTERVAL = 2  # runs of ids
+
+
+class Order(IntEnum):
+    """The order of each Golomb code: about the bit length of its usual values."""
+
+    ENTRIES = 3
+    LIGHTS = 0
+    UNIT = 6
+    NEIGHBOURS = 4
+    NEIGHBOUR_GAP = 1
+    GROUPS = 3
+    TREES = 3
+    TREE_GAP = 0
+    OWN = 1
+    CHILDREN = 0
+    CHILD_SIZE = 1
+    RUNS = 5
+    RUN_LENGTH = 3
+
+
+def _header(context: Context) -> Context:
+    """The innermost address that is being read, or else the label's."""
+    while "id_bits" not in context and "address" not in context:
+        context = context._
+    return context if "id_bits" in context else context.address
+
+
+def _neighbour_count(context: Context) -> int:
+    while "neighbours" not in context:
+        context = context._
+    return len(context.neighbours)
+
+
+def _id_limit(context: Context) -> int:
+    return int(1 << _header(context).id_bits)
+
+
+def _is_light(context: Context) -> bool:
+    return bool(_header(context).kind == Kind.LIGHT)
+
+
+def _has_trees(context: Context) -> bool:
+    return bool(_header(context).kind != Kind.INTERVAL)
+
+
+def _width(least: int, most: int = MAX_BITS) -> Valid:
+    return Valid(Bits(WIDTH_BITS), lambda width, _: least <= width <= most, f"is not a width from {least} to {most}")
+
+
+NODE_ID = Bits(lambda this: _header(this).id_bits)
+
+ENTRY = Struct(
+    "slot" / Bits(lambda this: this._.slot_bits),
+    "depth" / Bits(lambda this: this._.depth_bits),
+    "lights" / If(_is_light, Counted(Order.LIGHTS, NODE_ID)),
+)
+
+ADDRESS = Struct(
+    "version"
+    / Valid(Bits(4), lambda version, _: version == VERSION, "is not a format version that this release reads"),
+    "kind" / Valid(Bits(4), lambda kind, _: kind <= max(Kind), "is not a label kind"),
+    "build" / Bits(16),
+    "id_bits" / _width(1, MAX_ID_BITS),
+    "node" / NODE_ID,
+    "slot_bits" / If(_has_trees, _width(1)),
+    "depth_bits" / If(_has_trees, _width(0)),
+    "entries" / If(_has_trees, Counted(Order.ENTRIES, ENTRY)),
+    "padding" / Padding(),
+)
+
+NEIGHBOUR = Struct(
+    "gap" / Golomb(Order.NEIGHBOUR_GAP),
+    "end" / Tally("neighbour ids", lambda end, this: end + this.gap + 1, _id_limit),
+    "id" / Computed(lambda this: this.end - 1),
+)
+
+NEIGHBOUR_INDEX = Valid(
+    Bits(lambda this: max(_neighbour_count(this) - 1, 0).bit_length()),
+    lambda index, this: index < _neighbour_count(this),
+    "is not an index into the neighbours",
+)
+
+CHILD = Struct(
+    "via" / NEIGHBOUR_INDEX,
+    "extra" / Golomb(Order.CHILD_SIZE),
+    "end" / Tally("numbers", lambda end, this: end + this.extra + 1, lambda this: 1 << this._._._.number_bits),
+)
+
+SUBTREE = Struct(
+    "first" / Bits(lambda this: this._._.number_bits),
+    "own" / IfThenElse(_is_light, Golomb(Order.OWN), Bits(1)),
+    "own_end" / Tally("numbers", lambda _, this: this.first + this.own, lambda this: 1 << this._._.number_bits),
+    "level" / If(_is_light, Golomb(Order.LIGHTS)),
+    "children" / Counted(Order.CHILDREN, CHILD),
+)
+
+TREE = Struct(
+    "gap" / Golomb(Order.TREE_GAP),
+    "end" / Tally("slots", lambda end, this: end + (this.gap + 1 << this._.number_bits), lambda _: 1 << MAX_BITS),
+    "base" / Computed(lambda this: this.end - (1 << this._.number_bits)),
+    "depth" / Bits(lambda this: this._.depth_bits),
+    "parent" / If(lambda this: this.depth > 0, NEIGHBOUR_INDEX),
+    "inner" / Bits(1),
+    "subtree" / If(lambda this: this.inner, SUBTREE),
+)
+
+GROUP = Struct(
+    "number_bits" / _width(0),
+    "depth_bits" / _width(0),
+    "trees" / Counted(Order.TREES, TREE),
+)
+
+TREE_TABLE = Struct(
+    "neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR),
+    "unit" / Golomb(Order.UNIT),
+    "groups" / Counted(Order.GROUPS, GROUP),
+    "padding" / Padding(),
+)
+
+RUN = Struct(
+    "via" / NEIGHBOUR_INDEX,
+    "extra" / Golomb(Order.RUN_LENGTH),
+    "end" / Tally("ids", lambda end, this: end + this.extra + 1, _id_limit),
+)
+
+RUN_TABLE = Struct(
+    "neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR),
+    "first" / NODE_ID,
+    Tally("ids", lambda _, this: this.first, _id_limit),
+    "runs" / Counted(Order.RUNS, RUN),
+    "padding" / Padding(),
+)
+
+LABEL = Struct(
+    "address" / ADDRESS,
+    "table" / IfThenElse(_has_trees, TREE_TABLE, RUN_TABLE),
+)
+
+
+def with_crc(body: bytes) -> bytes:
+    return body + zlib.crc32(body).to_bytes(CRC_BYTES, "little")
+
+
+def _body(label: bytes) -> BitStream:
+    body = label[:-CRC_BYTES]
+    if with_crc(body) != label:
+        raise FormatError("crc", 8 * len(body), "the checksum does not match: the label is damaged or cut short")
+    return BitStream(body)
+
+
+def encode_address(address: Any) -> bytes:
+    return bits.build(ADDRESS, address)
+
+
+def decode_address(data: bytes) -> Any:
+    """The address's fields, by their names in docs/format.md. Raises `FormatError`."""
+    return bits.parse(ADDRESS, BitStream(data))
+
+
+def encode_label(label: Any) -> bytes:
+    return with_crc(bits.build(LABEL, label))
+
+
+def decode_label(data: bytes) -> Any:
+    """The label's fields, by their names in docs/format.md. Raises `FormatError`."""
+    return bits.parse(LABEL, _body(data))
+
+
+def label_fields(data: bytes) -> list[Field]:
+    """Every field of a label with its place, in wire order."""
+    stream = _body(data)
+    bits.parse(LABEL, stream)
+    stream.record(" -> crc", 8 * CRC_BYTES, int.from_bytes(data[-CRC_BYTES:], "little"))
+    return stream.fields
+
+
+def id_bits(nodes: int) -> int:
+    return max(1, (nodes - 1).bit_length())
+
+
+def address_bits(nodes: int, entries: int, entry_bits: int) -> int:
+    """The length of a tree address before its padding."""
+    count_bits = 2 * (entries + (1 << Order.ENTRIES)).bit_length() - Order.ENTRIES - 1
+    return 24 + 3 * WIDTH_BITS + id_bits(nodes) + count_bits + entries * entry_bits

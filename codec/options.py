@@ -1,0 +1,49 @@
+"""The choices that make a build, checked once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from codec.errors import InputError
+from codec.links import COSTS
+
+SCHEMES = ("portal", "interval", "paper", "additive", "low-diameter", "tree")
+MIN_EPSILON = 1e-6
+
+
+def check_choice(what: str, value: object, choices: "tuple[str, ...] | list[str]") -> None:
+    if value not in choices:
+        raise InputError(f"unknown {what} {value!r}: choose from {', '.join(choices)}")
+
+
+def check_number(what: str, value: object, least: float = 0, most: float = 1e9, *, whole: bool = False) -> None:
+    kinds = int if whole else int | float
+    if isinstance(value, bool) or not isinstance(value, kinds) or not least <= value <= most:  # type: ignore[operator]
+        raise InputError(f"{what} must be a {'whole ' * whole}number from {least:g} to {most:,.0f}, not {value!r}")
+
+
+def check_range(radio_range: float) -> None:
+    if not 0 < radio_range < math.inf:
+        raise InputError(f"the range must be a positive number, not {radio_range}")
+
+
+@dataclass(frozen=True)
+class Options:
+    scheme: "str | Callable[[Any], Any]" = "portal"  # a name, or a function from a network to a forest
+    epsilon: float = 0.25
+    cost: str = "distance"
+    prune: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("cost", self.cost, COSTS)
+        if not callable(self.scheme):
+            check_choice("scheme", self.scheme, SCHEMES)
+        if not 0 <= self.epsilon <= 1 / MIN_EPSILON:
+            raise InputError(f"epsilon must be a number from 0 to {1 / MIN_EPSILON:,.0f}, not {self.epsilon}")
+        if self.epsilon < MIN_EPSILON and self.scheme != "interval":
+            raise InputError(f"epsilon {self.epsilon:g} is too small for this scheme: only --scheme interval takes 0")
+
+    @property
+    def scheme_name(self) -> str:
+        return "custom" if callable(self.scheme) else self.scheme
