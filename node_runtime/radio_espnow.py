@@ -1,0 +1,34 @@
+"""ESP-NOW. A port is the neighbour's MAC address."""
+
+import espnow
+import network
+
+_EVERYONE = b"\xff" * 6
+
+
+class Radio:
+    profile = (250, 8, True)
+
+    def __init__(self, node: int, channel: int = 1) -> None:
+        station = network.WLAN(network.STA_IF)
+        station.active(True)
+        station.config(channel=channel)
+        self._link = link = espnow.ESPNow()
+        link.config(rxbuf=4096)  # the default holds two frames, and a full buffer drops frames that were acknowledged
+        link.active(True)
+        link.add_peer(_EVERYONE)
+
+    def send(self, frame: bytes, port: bytes) -> bool:
+        link = self._link
+        if not port:
+            return link.send(_EVERYONE, frame)
+        # Only 20 peers can be registered, and only sending needs it: so register each for one frame.
+        link.add_peer(port)
+        try:
+            return link.send(port, frame)
+        finally:
+            link.del_peer(port)
+
+    def receive(self) -> "tuple[bytes, bytes] | None":
+        mac, frame = self._link.recv(0)
+        return (bytes(frame), bytes(mac)) if mac and frame else None

@@ -1,0 +1,27 @@
+"""UDP on loopback, for MicroPython's unix port. Node i listens on `base_port + i`.
+
+`in_range` stands in for the air: every frame goes to those nodes, and the core picks out its own.
+"""
+
+import socket
+
+
+class Radio:
+    profile = (250, 5, False)
+
+    def __init__(self, node: int, base_port: int, in_range: "list[int]") -> None:
+        places = [socket.getaddrinfo("127.0.0.1", base_port + other)[0][-1] for other in [node] + in_range]
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.bind(places.pop(0))
+        self._socket.setblocking(False)
+        self._in_range = places
+
+    def send(self, frame: bytes, port: int) -> None:
+        for place in self._in_range:
+            self._socket.sendto(frame, place)
+
+    def receive(self) -> "tuple[bytes, int] | None":
+        try:
+            return self._socket.recv(256), 1
+        except OSError:
+            return None

@@ -1,0 +1,112 @@
+"""The table of the tree schemes.
+
+Each tree owns a block of slots. An address entry names a slot, which gives both the tree and the
+target's place in it. One record per held tree, with numbers counted from the block's base:
+
+    depth, block size, parent + 1, first, own end, level, then (child, end) for each child, then 0
+
+A tree in which no target lies below this node has the block size in place of `first`, and stops there.
+"""
+
+from array import array
+
+from node_runtime.bits import Reader, require
+
+
+def compact(values: "list[int]") -> "array[int]":
+    return array("i" if max(values) >> 16 else "H", values)
+
+
+class Trees:
+    def __init__(self, id_bits: int, light: int) -> None:
+        self.id_bits = id_bits
+        self.light = light
+        self.bases = self.starts = self.records = compact([0])
+        self.hop = self.potential = self.slot = -1
+
+    def load(self, reader: Reader, neighbours: "list[int]") -> int:
+        """Read the table; return the units per range."""
+        # Place 0 stands for the slots below the first held tree.
+        bases = [0]
+        starts = [0]
+        records = [0]
+        block_end = 0
+        unit = reader.golomb(6)
+        for _ in range(reader.golomb(3)):
+            number_bits = reader.width()
+            depth_bits = reader.width()
+            block = 1 << number_bits
+            for _ in range(reader.golomb(3)):
+                gap = reader.golomb(0)
+                require(gap < (1 << 29) - block_end >> number_bits, "slot")
+                block_end += gap + 1 << number_bits
+                bases.append(block_end - block)
+                starts.append(len(records))
+                depth = reader.take(depth_bits)
+                records += (depth, block, depth and reader.pick(neighbours) + 1)
+                if not reader.take(1):
+                    records.append(block)
+                    continue
+                first = reader.take(number_bits)
+                end = first + (reader.golomb(1) if self.light else reader.take(1))
+                records += (first, end, self.light and reader.golomb(0))
+                for _ in range(reader.golomb(0)):
+                    require(end < block, "number")
+                    child = reader.pick(neighbours)
+                    end += reader.golomb(1) + 1
+                    records += (child + 1, end)
+                require(end <= block, "number")
+                records.append(0)
+        self.bases = compact(bases)
+        self.starts = compact(starts)
+        self.records = compact(records)
+        return unit
+
+    def plan(self, reader: Reader, target: int) -> None:
+        """Read an address's entries. Leave the least `potential`, its `slot` and its `hop` (-1 for none)."""
+        bases = self.bases
+        records = self.records
+        slot_bits = reader.width()
+        depth_bits = reader.width()
+        require(slot_bits, "width")
+        self.hop = self.slot = -1
+        self.potential = 0x3FFFFFFF
+        for _ in range(reader.golomb(3)):
+            slot = reader.take(slot_bits)
+            potential = reader.take(depth_bits)
+            low = 0
+            high = len(bases)
+            while high - low > 1:
+                middle = low + high >> 1
+                if bases[middle] > slot:
+                    high = middle
+                else:
+                    low = middle
+            at = self.starts[low]
+            number = slot - bases[low]
+            held = at and number < records[at + 1]
+            hop = level = -1
+            if held:
+                below = number >= records[at + 3]
+                if below and number < records[at + 4]:
+                    level = records[at + 5]
+                elif below:
+                    child = at + 6
+                    while records[child] and number >= records[child + 1]:
+                        child += 2
+                    hop = records[child] - 1
+                    below = hop >= 0
+                if below:
+                    potential -= records[at]
+                else:
+                    potential += records[at]
+                    hop = records[at + 2] - 1
+            if self.light:
+                for index in range(reader.golomb(0)):
+                    light = reader.take(self.id_bits)
+                    if index == level:
+                        hop = light
+            if held and potential < self.potential:
+                self.potential = potential
+                self.slot = slot
+                self.hop = hop
