@@ -1,0 +1,71 @@
+"""Weak spots in a network: who is cut off, and whose loss would cut others off."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from codec.arrays import Floats, Ints
+from codec.links import link_costs, link_matrix
+from host_preprocess.triangulation import triangulate
+
+
+class CutOff(NamedTuple):
+    nodes: Ints
+    joins_at: float  # the least range that connects this island to the largest
+
+
+def cut_off_islands(points: Floats, graph: csr_array) -> list[CutOff]:
+    """Every island but the largest, easiest to connect first."""
+    count, island = connected_components(graph, directed=False)
+    if count == 1:
+        return []
+    # The shortest gaps between islands are Delaunay edges, and the widest gap on the way is least in a spanning tree.
+    edges = triangulate(points).edges
+    edges = edges[island[edges[:, 0]] != island[edges[:, 1]]]
+    gaps = link_costs(points, edges, 1, "distance")
+    order = np.argsort(gaps)
+    pairs, shortest = np.unique(np.sort(island[edges[order]], axis=1), axis=0, return_index=True)
+    tree = minimum_spanning_tree(link_matrix(count, pairs, gaps[order][shortest]))
+    sizes = np.bincount(island)
+    visits, parent = breadth_first_order(tree, sizes.argmax(), directed=False)
+    joins_at = np.zeros(count)
+    for part, gap in zip(visits[1:], csr_array(tree + tree.T)[visits[1:], parent[visits[1:]]], strict=True):
+        joins_at[part] = max(gap, joins_at[parent[part]])
+    members = np.split(np.argsort(island, kind="stable"), np.cumsum(sizes)[:-1])
+    return sorted((CutOff(members[part], float(joins_at[part])) for part in visits[1:]), key=lambda cut: cut.joins_at)
+
+
+def cut_nodes(graph: csr_array) -> dict[int, int]:
+    """The nodes whose loss splits their island, each with how many others it would cut off from the largest part."""
+    start, neighbours = graph.indptr.tolist(), graph.indices
+    found, low, below = [-1] * graph.shape[0], [0] * graph.shape[0], [1] * graph.shape[0]
+    clock, cuts = 0, {}
+    for root in range(graph.shape[0]):
+        if found[root] >= 0:
+            continue
+        severed: dict[int, list[int]] = {}  # the sizes of the subtrees that hang by one node alone
+        stack = [(root, iter(neighbours[start[root] : start[root + 1]].tolist()))]
+        found[root] = low[root] = clock = clock + 1
+        while stack:
+            node, unseen = stack[-1]
+            for other in unseen:
+                if found[other] < 0:
+                    found[other] = low[other] = clock = clock + 1
+                    stack.append((other, iter(neighbours[start[other] : start[other + 1]].tolist())))
+                    break
+                low[node] = min(low[node], found[other])
+            else:
+                stack.pop()
+                if stack:
+                    parent = stack[-1][0]
+                    low[parent] = min(low[parent], low[node])
+                    below[parent] += below[node]
+                    if low[node] >= found[parent]:
+                        severed.setdefault(parent, []).append(below[node])
+        others = below[root] - 1
+        for node, sizes in severed.items():
+            if stranded := others - max(*sizes, others - sum(sizes)):
+                cuts[node] = stranded
+    return cuts

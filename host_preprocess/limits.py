@@ -1,0 +1,21 @@
+"""The largest input that hoplabel takes. Each is checked before the memory is spent."""
+
+import psutil
+
+from codec.errors import InputError
+
+MAX_NODES = 1_000_000
+MAX_LINKS = 50_000_000
+MAX_NODES_ALL_PAIRS = 100_000
+MAX_SITE_BYTES = 1 << 30
+MAX_COORDINATE = 1e15
+BYTES_PER_MEMBER = 72  # a build's peak memory for each node of each tree
+
+
+def available_bytes() -> int:
+    return int(psutil.virtual_memory().available)
+
+
+def check_node_count(nodes: int, what: str) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"{what} has more than {MAX_NODES:,} nodes, which is the limit")

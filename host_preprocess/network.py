@@ -1,0 +1,79 @@
+"""The network that a scheme sees: positions, links and their integer weights."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from codec.arrays import Floats, Ints
+from codec.links import link_costs, link_matrix
+from host_preprocess.linking import RANGE_TOLERANCE
+
+_HILBERT_BITS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Nodes are numbered from 0, island after island.
+
+    A link weighs its length in `unit`ths of a range, rounded up, or 1 where hops are counted.
+    """
+
+    points: Floats
+    links: Ints
+    radio_range: float
+    epsilon: float
+    cost: str
+    unit: int
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def costs(self) -> csr_array:
+        """True costs, in ranges or hops."""
+        return link_matrix(len(self), self.links, link_costs(self.points, self.links, self.radio_range, self.cost))
+
+    @cached_property
+    def weights(self) -> csr_array:
+        weights = self.costs.copy()
+        weights.data = np.clip(np.ceil(self.unit * weights.data / RANGE_TOLERANCE), 1, self.unit)
+        return weights
+
+    @cached_property
+    def island(self) -> Ints:
+        island: Ints = connected_components(self.costs, directed=False)[1]
+        return island
+
+    @property
+    def rounding(self) -> float:
+        """The share by which weights can overstate a distance: a shortest path has under 3 links per range."""
+        return 0.0 if self.cost == "hops" else 3 / self.unit
+
+    @property
+    def slack(self) -> float:
+        """What is left of epsilon for a scheme after rounding."""
+        return (1 + self.epsilon) / (1 + self.rounding) - 1
+
+
+def default_unit(epsilon: float, cost: str) -> int:
+    return 1 if cost == "hops" or epsilon == 0 else math.ceil(16 / min(epsilon, 1))
+
+
+def id_order(points: Floats, links: Ints) -> Ints:
+    """The rows in the order of their ids: island by island along a Hilbert curve, so that near nodes get near ids."""
+    island = connected_components(link_matrix(len(points), links, np.ones(len(links))), directed=False)[1]
+    low, high = np.full((island.max() + 1, 2), np.inf), np.full((island.max() + 1, 2), -np.inf)
+    np.minimum.at(low, island, points)
+    np.maximum.at(high, island, points)
+    side = np.maximum((high - low).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    x, y = ((points - low[island]) / side[island] * (2**_HILBERT_BITS - 1)).astype(np.int64).T
+    place = np.zeros(len(points), np.int64)
+    for bit in reversed(range(_HILBERT_BITS)):
+        right, up = x >> bit & 1, y >> bit & 1
+        place = place << 2 | 3 * right ^ up
+        x, y = np.where(up, (x, y), np.where(right, (~y, ~x), (y, x)))
+    return np.lexsort((place, island))

@@ -1,0 +1,122 @@
+"""What goes on one board.
+
+All files but `main.py` live in a folder named after their content, and `main.py` names that folder. So an update
+never writes over the running build, and replacing `main.py`, which littlefs does atomically, switches builds.
+"""
+
+import hashlib
+import json
+import re
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import mpy_cross
+
+from codec.bundle import Bundle
+from codec.errors import CheckError
+from codec.label import Kind
+from host_preprocess.provisioning.drivers import driver_options
+
+ROOT = "/hoplabel"
+FOLDER_NAME_LENGTH = 12
+
+_MAIN = """\
+import os
+import sys
+
+home = "{home}"
+try:
+    os.stat(home)
+except OSError:  # not installed: run from the files beside this one
+    home = "."
+sys.path.insert(0, home)
+
+from node_runtime import board
+
+board.run(home)
+"""
+
+
+class Kit(NamedTuple):
+    home: str
+    files: dict[str, bytes]  # by path under `home`
+    main: bytes
+
+    def on_board(self) -> dict[str, bytes]:
+        """By absolute path, in an order that is safe to write in."""
+        return {f"{self.home}/{name}": data for name, data in self.files.items()} | {"/main.py": self.main}
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """What all boards of a network get."""
+
+    bundle: Bundle
+    runtime: Path  # the folder of node_runtime's source
+    radio: str
+    settings: Mapping[str, str] = field(default_factory=dict)
+    contacts: Sequence[str] = ()
+    app: str | None = None
+    key: bytes | None = field(default=None, repr=False)
+
+    def modules(self) -> list[str]:
+        table = "runs" if self.bundle.labels[0][0] & 0xF == Kind.INTERVAL else "trees"
+        return ["__init__", "bits", "router", table, "node", "board", f"radio_{self.radio}"] + ["auth"] * bool(self.key)
+
+    def kit(self, node: int, platform: str, *, compiled: bool) -> Kit:
+        bundle = self.bundle
+        config = {
+            "id": node,
+            "radio": self.radio,
+            "options": driver_options(self.radio, platform, self.settings, bundle, node),
+            "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
+            "keyed": bool(self.key),
+            "app": bool(self.app),
+        }
+        files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
+        for module in self.modules():
+            source = self.runtime / f"{module}.py"
+            name, data = (f"{module}.mpy", compile_module(source)) if compiled else (source.name, source.read_bytes())
+            files[f"node_runtime/{name}"] = data
+        if self.app:
+            files["app.py"] = self.app.encode()
+        if self.key:
+            files["key.bin"] = self.key
+        home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
+        body = _MAIN.format(home=home)
+        return Kit(home, files, f"# hoplabel {_digest(body)} {json.dumps(bundle.names[node])}\n{body}".encode())
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:FOLDER_NAME_LENGTH]
+
+
+def identity(main: bytes) -> str | None:
+    """The node that a `main.py` starts; None if hoplabel did not write it, or someone has edited it."""
+    match = re.fullmatch(r'# hoplabel (\w+) (".*")\n((?s:.*))', main.decode(errors="replace"))
+    try:
+        return str(json.loads(match[2])) if match and _digest(match[3]) == match[1] else None
+    except ValueError:
+        return None
+
+
+@cache
+def compile_module(source: Path) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch) / "module.mpy"
+        # -O3 leaves out line numbers; a traceback still names the module and function.
+        process = mpy_cross.run("-O3", "-s", source.stem, "-o", str(output), str(source), stderr=subprocess.PIPE)
+        complaint = process.communicate()[1]
+        if process.returncode:
+            raise CheckError(f"mpy-cross could not compile {source.name}: {complaint.decode().strip()}")
+        return output.read_bytes()
+
+
+def mpy_version(runtime: Path) -> int:
+    """The major version of the bytecode that mpy-cross writes."""
+    return compile_module(runtime / "__init__.py")[1]

@@ -1,0 +1,81 @@
+"""Runs on the board, through mpremote: the steps of an installation. Each prints its answer as JSON."""
+
+import binascii
+import hashlib
+import json
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def _answer(value: object) -> None:
+    print("hoplabel-answer", json.dumps(value))
+
+
+def _hex(data: bytes) -> str:
+    return binascii.hexlify(data).decode()
+
+
+def _identities() -> "list[str]":
+    found = []
+    try:  # noqa: SIM105  MicroPython has no contextlib
+        found.append(_hex(__import__("machine").unique_id()))
+    except (ImportError, AttributeError):
+        pass
+    try:
+        network: Any = __import__("network")
+        station = network.WLAN(network.STA_IF)
+        station.active(True)  # a Pico W knows its MAC only once the radio is on
+        found.append(_hex(station.config("mac")))
+    except (ImportError, AttributeError, OSError):
+        pass
+    return found
+
+
+def probe() -> None:
+    main = None
+    if "main.py" in os.listdir("/"):
+        with open("/main.py", "rb") as file:
+            main = _hex(file.read(8192))
+    mpy = getattr(sys.implementation, "_mpy", 0) & 0xFF
+    _answer({"identities": _identities(), "platform": sys.platform, "mpy": mpy, "main": main})
+
+
+def make_folders(folders: "list[str]") -> None:
+    for folder in folders:
+        parent, _, name = folder.rpartition("/")
+        if name not in os.listdir(parent or "/"):
+            os.mkdir(folder)
+
+
+def hashes(paths: "list[str]") -> None:
+    digests = []
+    for path in paths:
+        digest = hashlib.sha256()
+        with open(path, "rb") as file:
+            while chunk := file.read(512):
+                digest.update(chunk)
+        digests.append(_hex(digest.digest()))
+    _answer(digests)
+
+
+def _remove(path: str) -> None:
+    if os.stat(path)[0] & 0x4000:
+        for name in os.listdir(path):
+            _remove(path + "/" + name)
+        os.rmdir(path)
+    else:
+        os.remove(path)
+
+
+def commit(moves: "list[tuple[str, str]]", home: str) -> None:
+    """Give each draft its name, `main.py` last, and only then remove the other builds."""
+    for path, draft in moves:
+        os.rename(draft, path)
+    root, _, current = home.rpartition("/")
+    for name in os.listdir(root):
+        if name != current and len(name) == len(current) and not name.strip("0123456789abcdef"):
+            _remove(root + "/" + name)

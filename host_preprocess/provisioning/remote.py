@@ -1,0 +1,89 @@
+"""One board on a named port, through mpremote."""
+
+import ast
+import hashlib
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from codec.errors import CheckError, InputError
+from host_preprocess.provisioning.kit import ROOT, Kit
+
+_TIMEOUT_SECONDS = 120
+
+
+class BoardError(CheckError):
+    """The board did not answer, or did not end up with what was sent."""
+
+
+class Probe(NamedTuple):
+    identities: list[str]  # its unique id and MAC address, in hex, where it has them
+    platform: str
+    mpy: int
+    main: bytes | None
+
+
+def check_port(port: str) -> None:
+    if port in ("", "auto", "list") or port[0] in "-+":
+        raise InputError(f"{port!r} is not a port: name one, such as /dev/ttyUSB0 or COM3")
+
+
+@cache
+def _steps() -> str:
+    return ast.unparse(ast.parse(Path(__file__).with_name("on_board.py").read_text("utf-8")))
+
+
+def _mpremote(port: str, *commands: list[str]) -> Any:
+    """Run the commands with the steps of `on_board.py` defined. Returns the last answer."""
+    words = [word for command in (["connect", port], ["exec", _steps()], *commands) for word in (*command, "+")]
+    try:
+        done = subprocess.run(
+            [sys.executable, "-m", "mpremote", *words[:-1]],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_TIMEOUT_SECONDS,
+            encoding="utf-8",
+            errors="replace",
+        )
+    except subprocess.TimeoutExpired:
+        raise BoardError(f"no answer within {_TIMEOUT_SECONDS} s") from None
+    answers = re.findall(r"^hoplabel-answer (.*)$", done.stdout, re.MULTILINE)
+    if done.returncode or not answers:
+        lines = (done.stderr.strip() or done.stdout.strip() or "the board gave no answer").splitlines()
+        # mpremote quotes the code that it was sending, which may hold the key.
+        raise BoardError(re.sub(r"""b['"].*""", "...", lines[-1])[:200])
+    try:
+        return json.loads(answers[-1])
+    except ValueError:
+        raise BoardError("the board's answer was garbled") from None
+
+
+def probe(port: str) -> Probe:
+    answer = _mpremote(port, ["exec", "probe()"])
+    main = None if answer["main"] is None else bytes.fromhex(answer["main"])
+    return Probe(answer["identities"], answer["platform"], answer["mpy"], main)
+
+
+def install(port: str, kit: Kit) -> None:
+    """Write drafts and read their hashes back; then rename them, read the hashes again, and restart the board."""
+    files = kit.on_board()
+    drafts = {path: f"{kit.home}/{number}.part" for number, path in enumerate(files)}
+
+    def check(digests: list[str]) -> None:
+        for (path, data), digest in zip(files.items(), digests, strict=True):
+            if hashlib.sha256(data).hexdigest() != digest:
+                raise BoardError(f"{path} read back differently")
+
+    with tempfile.TemporaryDirectory() as scratch:
+        sources = [Path(scratch, draft.rpartition("/")[2]) for draft in drafts.values()]
+        for source, data in zip(sources, files.values(), strict=True):
+            source.write_bytes(data)
+        folders = [ROOT, kit.home, f"{kit.home}/node_runtime"]
+        copy = ["cp", *map(str, sources), f":{kit.home}/"]
+        check(_mpremote(port, ["exec", f"make_folders({folders})"], copy, ["exec", f"hashes({list(drafts.values())})"]))
+    check(_mpremote(port, ["exec", f"commit({list(drafts.items())}, {kit.home!r}); hashes({list(files)})"], ["reset"]))

@@ -1,0 +1,56 @@
+"""`portal`: the paper's construction with its levels folded into the portals' own scales.
+
+Portals are picked farthest-first. A portal's *gap* is its distance to the earlier picks, and its tree is cut at a
+multiple of that gap: the few early portals serve far pairs, the many late ones near pairs.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from codec.arrays import Floats, Ints
+from host_preprocess.decomposition import decompose
+from host_preprocess.forest import Forest
+from host_preprocess.network import Network
+from host_preprocess.paths import Graph, farthest_first
+from host_preprocess.schemes.sampling import mean_ball
+
+
+def _portals(network: Network, weights: csr_array, candidates: Ints) -> tuple[Ints, Floats]:
+    return farthest_first(Graph.of(weights), candidates.astype(np.int32), network.slack * network.unit / 2)
+
+
+def separator_forest(network: Network) -> Forest:
+    """Portals on each piece's separator. This forest serves every pair by proof, so it needs no pruning."""
+    forests = []
+    for piece in decompose(network.points, network.weights, np.arange(len(network))):
+        portals, gaps = _portals(network, piece.weights, piece.separator)
+        forests.append(Forest.grow(piece.weights, portals, gaps * (1 + 2 / network.slack)).within(piece.nodes))
+    return Forest.join(forests)
+
+
+def _reach_in_gaps(network: Network) -> float:
+    """Seen from afar, a portal serves a sector about sqrt(epsilon) wide, so trees must reach that much farther."""
+    return 2 / math.sqrt(min(network.epsilon, 1))
+
+
+def cluster_forest(network: Network) -> Forest:
+    """Portals anywhere in the network. Pruning makes far smaller labels of these, and proves them."""
+    portals, gaps = _portals(network, network.weights, np.arange(len(network)))
+    reach = gaps * _reach_in_gaps(network)
+    return replace(Forest.grow(network.weights, portals, 2 * reach), reach=reach)
+
+
+def _members(network: Network, per_node_and_scale: float) -> float:
+    per_node = per_node_and_scale * math.log2(len(network) + 1)
+    return len(network) * min(per_node, mean_ball(network, math.inf))
+
+
+def separator_members(network: Network) -> float:
+    return _members(network, 8 / network.slack)
+
+
+def cluster_members(network: Network) -> float:
+    return _members(network, 2.5 * _reach_in_gaps(network) ** 2)

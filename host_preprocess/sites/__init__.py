@@ -1,0 +1,23 @@
+"""Reading node positions from the files that people have."""
+
+from codec.errors import InputError
+from codec.files import PathLike
+from host_preprocess.sites import cooja, geojson, ns2, table
+from host_preprocess.sites.site import Hints, Site, assemble
+from host_preprocess.sites.text import read_text
+
+
+def read_site(
+    path: PathLike, *, x: str | None = None, y: str | None = None, name: str | None = None, crs: str | None = None
+) -> Site:
+    """Read a table, GeoJSON, a Cooja simulation or an ns-2 scenario. The content tells which, not the file's name.
+
+    `x`, `y` and `name` pick columns, by header or by number from 1. `crs` is "planar" or one that pyproj knows.
+    """
+    hints = Hints(x, y, name, crs)
+    text = read_text(path)
+    reader = next((module.read for module in (cooja, geojson, ns2) if module.recognises(text)), table.read)
+    try:
+        return assemble(reader(text, hints), hints)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,68 @@
+"""Cooja simulations (`.csc`), in the old syntax and the new."""
+
+import re
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+
+import numpy as np
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import DefusedXMLParser
+
+from codec.errors import InputError
+from host_preprocess.sites.numbers import number
+from host_preprocess.sites.projection import PLANAR
+from host_preprocess.sites.site import Hints, Records
+
+_MAX_DEPTH = 64
+
+
+class _ShallowTreeBuilder(TreeBuilder):
+    depth = 0
+
+    def start(self, tag: str, attributes: dict[str, str], /) -> Element:  # type: ignore[override]
+        self.depth += 1
+        if self.depth > _MAX_DEPTH:
+            raise InputError(f"the XML is nested more than {_MAX_DEPTH} deep")
+        return super().start(tag, attributes)
+
+    def end(self, tag: str, /) -> Element:
+        self.depth -= 1
+        return super().end(tag)
+
+
+def recognises(text: str) -> bool:
+    return bool(re.match(r"\s*<[?!\w]", text))
+
+
+def read(text: str, hints: Hints) -> Records:
+    parser = DefusedXMLParser(target=_ShallowTreeBuilder(), forbid_dtd=True)
+    try:
+        parser.feed(text.lstrip())
+        simulation = parser.close().find("simulation")
+    except DefusedXmlException:
+        raise InputError("XML with a DTD or entities is refused; Cooja writes neither") from None
+    except ParseError as error:
+        raise InputError(f"not valid XML ({error})") from None
+    if simulation is None:
+        raise InputError("this XML is not a Cooja simulation")
+
+    # Plugins also have <mote> elements, which are not nodes; they stand outside <simulation>.
+    motes = simulation.findall("mote") + simulation.findall("motetype/mote")
+    points = np.empty((len(motes), 2))
+    for place, mote in enumerate(motes):
+        try:
+            points[place] = _coordinate(mote, "x"), _coordinate(mote, "y")
+        except InputError as error:
+            raise InputError(f"mote {place + 1}: {error}") from None
+    names = [mote.findtext("interface_config/id", "").strip() for mote in motes]
+    stated = simulation.findtext("radiomedium/transmitting_range", "").strip()
+    notes = ["positions from a Cooja simulation; heights are ignored"]
+    if stated:
+        notes.append(f"the file's range is {stated}")
+    return Records(
+        "mote", range(1, len(motes) + 1), points, {"id": names}, PLANAR, notes, number(stated) if stated else None
+    )
+
+
+def _coordinate(mote: Element, axis: str) -> float:
+    position = mote.find("interface_config/pos")
+    return number(mote.findtext(f"interface_config/{axis}", "") if position is None else position.get(axis, ""))

@@ -1,0 +1,55 @@
+"""From the globe to a plane in metres."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from codec.arrays import Floats
+from codec.errors import InputError
+
+if TYPE_CHECKING:
+    import pyproj
+
+PLANAR = "planar"
+DEGREES = "EPSG:4326"
+
+
+def _system(crs: str) -> "pyproj.CRS":
+    import pyproj  # slow to load, and planar sites do without
+
+    try:
+        system = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"unknown coordinate system {crs!r}: give --crs planar, or a code such as EPSG:4326") from None
+    if not (system.is_geographic or system.is_projected):
+        raise InputError(f"the coordinate system {crs!r} is neither geographic nor projected")
+    return system
+
+
+def is_geographic(crs: str) -> bool:
+    return _system(crs).is_geographic
+
+
+def to_local_metres(points: Floats, crs: str) -> Floats:
+    """An azimuthal equidistant projection about the centre. Map grids go through it too: some stretch distances."""
+    import pyproj
+
+    # Staying on the system's own ellipsoid needs no datum shift, and so no grid files.
+    system = _system(crs)
+    globe = system.geodetic_crs
+    assert globe is not None
+    assert globe.ellipsoid is not None
+    degrees = pyproj.Transformer.from_crs(system, globe, always_xy=True).transform(points[:, 0], points[:, 1])
+    longitude, latitude = np.multiply(degrees, np.degrees(globe.axis_info[0].unit_conversion_factor))
+    if not np.isfinite([longitude, latitude]).all():
+        raise InputError(f"some positions lie outside the coordinate system {crs}")
+    # A median, so that a stray point does not pull the centre; unwrapped, for sites on the 180th meridian.
+    unwrapped = (longitude - longitude[0] + 180) % 360 - 180 + longitude[0]
+    project = pyproj.Proj(
+        proj="aeqd",
+        lon_0=round(float(np.median(unwrapped)), 6),
+        lat_0=round(float(np.median(latitude)), 6),
+        a=globe.ellipsoid.semi_major_metre,
+        b=globe.ellipsoid.semi_minor_metre,
+    )
+    return np.column_stack(project(longitude, latitude))

@@ -1,0 +1,71 @@
+"""From bytes to text, and from text to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from codec.errors import InputError
+from codec.files import PathLike, read_file
+from host_preprocess.limits import MAX_SITE_BYTES
+
+SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are rare inside cells first
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_MAX_CELL_CHARACTERS = 1 << 24  # a polygon may fill one cell
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def read_text(path: PathLike) -> str:
+    data = read_file(path, MAX_SITE_BYTES)
+    if data.startswith(b"HOPLABEL"):
+        raise InputError(f"{path} is a bundle, not a site file")
+    if data.startswith(_ARCHIVES):
+        raise InputError(f"{path} is a spreadsheet or an archive: save the table as CSV, or unpack it")
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ["utf-8", "cp1252"]
+    if len(encodings) > 1 and data[:200].count(0) > len(data[:200]) / 4:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding).rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n?", lambda ends: "\n" if "\n" in ends[0] else "\n" * len(ends[0]), text).replace(
+                "\ufeff", ""
+            )
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+
+
+def rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not empty, with their cells trimmed."""
+    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_CHARACTERS))
+    lines: Iterator[str] = io.StringIO(text)
+    if separator == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and "".join(cells).count("\n") > reader.line_num - line:
+                raise InputError(f"line {line}: a quotation mark is never closed")
+            if any(trimmed := [cell.strip() for cell in cells]):
+                yield Row(line, trimmed)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {line}: {error}") from None
