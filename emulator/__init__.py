@@ -1,0 +1,1 @@
+"""Many node runtimes side by side: the verifier, the radios, the engines and the reports."""

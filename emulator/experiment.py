@@ -1,0 +1,175 @@
+"""One experiment, from booting the nodes to the results."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from random import Random
+
+import simpy
+
+from codec.bundle import Bundle
+from codec.errors import CheckError, InputError
+from codec.files import PathLike, atomic_write, csv_rows
+from codec.frame import data_overhead_bytes
+from codec.inputs import read_application, read_key
+from codec.options import check_choice, check_number
+from codec.progress import Progress, silent
+from emulator.engines import ENGINES, CPythonEngine, Firmware, MicroPythonEngine, Setup
+from emulator.medium import IdealMedium, SharedMedium
+from emulator.mesh import Mesh
+from emulator.micropython import WorkerError
+from emulator.pcap import Capture
+from emulator.radios import IDEAL, Radio, radio_named
+from emulator.report import page
+from emulator.results import Results, summarise
+from emulator.scenario import Scenario, read_scenario
+from emulator.tracker import PACKET_COLUMNS, Tracker
+from emulator.traffic import Traffic
+
+_WARM_UP_SLOTS = 800  # the firmware's two rounds of hellos are over within 768
+_DEFAULT_PACKETS = 1000
+_APPLICATION_SECONDS = 60.0
+_EVENTS_BETWEEN_SWEEPS = 4096
+_OPEN_PACKETS = 2048  # beyond those still under way
+
+
+def emulate(
+    bundle: Bundle,
+    *,
+    radio: str = "ideal",
+    engine: str = "cpython",
+    seed: int = 0,
+    packets: int | None = None,
+    rate: float | None = None,
+    payload: int = 8,
+    gateway: str | None = None,
+    scenario: Scenario | PathLike | None = None,
+    app: Setup | PathLike | None = None,
+    contacts: Sequence[str] = (),
+    duration: float | None = None,
+    dead: float = 0.0,
+    rescue: bool = True,
+    cache: int = 64,
+    key: PathLike | None = None,
+    edge_success: float = 1.0,
+    interference: float = 2.0,
+    csv: PathLike | None = None,
+    pcap: PathLike | None = None,
+    report: PathLike | None = None,
+    progress: Progress = silent,
+) -> Results:
+    """Run the firmware of every node on an emulated radio. docs/emulator.md explains each argument."""
+    model = radio_named(radio)
+    if packets is None:
+        packets = _DEFAULT_PACKETS if scenario is None and app is None else 0
+    rate = model.packets_per_second if rate is None else rate
+    check_choice("engine", engine, ENGINES)
+    check_number("packets", packets, whole=True)
+    check_number("rate", rate, 1e-6)
+    check_number("payload", payload, most=65535, whole=True)
+    check_number("dead", dead, most=1)
+    check_number("cache", cache, 1, whole=True)
+    check_number("edge success", edge_success, most=1)
+    check_number("interference", interference, 1)
+    check_number("duration", duration or 0)
+    if model is IDEAL and edge_success < 1:
+        raise InputError("the ideal radio loses nothing: choose another with --radio")
+    plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
+    _check_frames(bundle, model, plan, payload if packets else 0, keyed=key is not None)
+    gateway_id = None if gateway is None else bundle.id_of(gateway)
+    known = [*contacts, *([] if gateway is None else [gateway])]
+    firmware = Firmware(
+        radio=model.profile,
+        key=None if key is None else read_key(key),
+        rescue=rescue,
+        cache=cache,
+        contacts={name: bundle.address(bundle.id_of(name)) for name in known},
+        app=app if app is None or callable(app) else read_application(app),
+    )
+    if duration is None and app is not None:  # its timers may never stop
+        duration = _APPLICATION_SECONDS + max(packets / rate * 1.2, plan.last_second)
+
+    with ExitStack() as stack:
+        report_file = stack.enter_context(atomic_write(report, text=True)) if report else None
+        tracker = Tracker(bundle, stack.enter_context(csv_rows(csv, PACKET_COLUMNS)) if csv else None)
+        capture = Capture(stack.enter_context(atomic_write(pcap)), radio) if pcap else None
+        nodes = CPythonEngine(bundle, firmware) if engine == "cpython" else MicroPythonEngine(bundle, firmware)
+        stack.enter_context(closing(nodes))
+
+        # Separate streams, so that one seed means the same deaths and packets on every radio.
+        env = simpy.Environment()
+        mesh = Mesh(env, bundle, nodes, tracker, Random(f"nodes {seed}"), capture)
+        mesh.medium = (
+            IdealMedium(env, bundle, model, mesh)
+            if model is IDEAL
+            else SharedMedium(env, bundle, model, mesh, Random(f"air {seed}"), edge_success, interference)
+        )
+        traffic = Traffic(mesh, Random(f"traffic {seed}"), has_application=app is not None)
+        mortal = [node for node in range(len(bundle)) if node != gateway_id]
+        doomed = Random(f"deaths {seed}").sample(mortal, min(round(dead * len(bundle)), len(mortal)))
+        expected = packets + sum(flow.count * len(traffic.sources(flow)) for flow in plan.flows)
+        loop = _Loop(mesh, progress, expected)
+        try:
+            loop.warm_up()
+            traffic.start(doomed, plan)
+            env.process(traffic.random_pairs(packets, rate, payload, gateway_id))
+            loop.run(None if duration is None else mesh.now_us + round(duration * 1e6))
+            mesh.finish()
+        except (InputError, OSError):
+            raise
+        except Exception as error:
+            cause = error if isinstance(error, WorkerError) else f"{type(error).__name__}: {error}"
+            raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
+
+        results = summarise(mesh, seed, engine, len(traffic.ever_dead), loop.wall_seconds)
+        if report_file:
+            report_file.write(page(mesh, results, traffic.ever_dead))
+    return results
+
+
+def _check_frames(bundle: Bundle, radio: Radio, plan: Scenario, payload: int, *, keyed: bool) -> None:
+    for outage in plan.outages:
+        bundle.id_of(outage.node)
+    room = radio.frame_bytes - data_overhead_bytes(len(bundle), keyed=keyed)
+    longest = int(bundle.address_bytes.max())
+    for size, reply in [(payload, False), *((flow.payload, flow.reply) for flow in plan.flows)]:
+        if longest * (1 + reply) + size > room:
+            flags = f"--radio {radio.name} --payload {size}" + " --reply" * reply + " --keyed" * keyed
+            raise InputError(
+                f"a frame on {radio.name} has {room} bytes for addresses and payload, too few for {1 + reply} of up to "
+                f"{longest} bytes and {size} more: build with {flags}"
+            )
+
+
+class _Loop:
+    """SimPy's event loop, timed, and paused now and then to settle finished packets."""
+
+    def __init__(self, mesh: Mesh, progress: Progress, expected: int) -> None:
+        self._mesh, self._progress, self._expected = mesh, progress, expected
+        self._sweep_at = _OPEN_PACKETS
+        self.wall_seconds = 0.0
+
+    def warm_up(self) -> None:
+        mesh = self._mesh
+        for node in range(len(mesh.bundle)):
+            mesh.boot(node)
+            self._progress("Starting nodes", node + 1, len(mesh.bundle))
+        self.run(_WARM_UP_SLOTS * mesh.medium.radio.slot_ms * 1000)
+
+    def run(self, until_us: int | None) -> None:
+        mesh, env = self._mesh, self._mesh.env
+        stop = None if until_us is None else env.timeout(until_us - env.now)
+        while env.peek() != simpy.core.Infinity and not (stop and stop.processed):
+            started = time.perf_counter()
+            try:
+                for _ in range(_EVENTS_BETWEEN_SWEEPS):
+                    env.step()
+                    if stop and stop.callbacks is None:
+                        break
+            except simpy.core.EmptySchedule:
+                pass
+            self.wall_seconds += time.perf_counter() - started
+            if len(mesh.tracker.open) > self._sweep_at:
+                mesh.sweep()
+                self._sweep_at = len(mesh.tracker.open) + _OPEN_PACKETS
+            self._progress("Emulating", mesh.tracker.sent, max(self._expected, mesh.tracker.sent, 1))

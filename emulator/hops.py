@@ -1,0 +1,95 @@
+"""Every node's next hop towards a target, from the encoded labels, and the routes that those hops make."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from codec.arrays import Floats, Ints
+from codec.bundle import Bundle
+from codec.errors import InputError
+from codec.links import link_costs
+from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
+from node_runtime.trees import Trees
+
+NextHops = Callable[[int], Ints]
+"""For a target, each node's next hop: the node itself if the packet has arrived, -1 if there is no route."""
+
+
+def router_of(bundle: Bundle, node: int) -> Router:
+    """The node's router, once its label has proved to be what the bundle says it is."""
+    try:
+        router = Router(bundle.labels[node])
+    except LabelError as error:
+        raise InputError(f"the bundle's label for node {bundle.names[node]!r} is damaged: {error}") from None
+    first = bundle.labels[0]
+    same_build = router.address[:3] == first[:3] and router.address[3] >> 3 == first[3] >> 3
+    if router.id != node or router.address != bundle.address(node) or not same_build:
+        raise InputError(f"the bundle's label for node {bundle.names[node]!r} belongs to another node or build")
+    return router
+
+
+class RouterHops:
+    """Asks the real `Router` of every node, each with its own shuffled ports."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self.routers = [router_of(bundle, node) for node in range(len(bundle))]
+        self._broadcasts, self._behind = [], []
+        rng = np.random.default_rng(0)
+        for node in range(len(bundle)):
+            neighbours = rng.permutation(bundle.neighbours(node)).tolist()
+            behind = dict(enumerate(neighbours, 1))
+            self._broadcasts.append({neighbour: port for port, neighbour in behind.items()}.get)
+            self._behind.append({**behind, ARRIVED: node, NO_ROUTE: -1})
+
+    def __call__(self, target: int) -> Ints:
+        address = self.routers[target].address
+        nodes = zip(self.routers, self._broadcasts, self._behind, strict=True)
+        return np.array([behind[router.next_port(address, broadcast)] for router, broadcast, behind in nodes])
+
+
+def route_costs(bundle: Bundle, target: int, hops: Ints, cost: str) -> Floats:
+    """The cost of each node's route to the target; infinite where it loops or stops."""
+    nodes = np.arange(len(hops))
+    ahead = np.where((hops < 0) | (nodes == target), nodes, hops)
+    total = link_costs(bundle.points, np.c_[nodes, ahead], bundle.settings.radio_range, cost) * (ahead != nodes)
+    for _ in range(len(hops).bit_length()):  # each round doubles the hops taken
+        if np.array_equal(further := ahead[ahead], ahead):
+            break
+        total, ahead = total + total[ahead], further
+    return np.where((ahead == target) & (hops[target] == target), total, np.inf)
+
+
+class Step(NamedTuple):
+    node: int
+    portal: int | None  # of the tree that the node steps in; None if it uses none
+    potential: float | None  # in ranges or hops
+
+
+def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
+    """The nodes that a packet visits. It ends at the target, or where there is no route."""
+    address, steps, node = bundle.address(target), list[Step](), source
+    while len(steps) <= len(bundle):
+        router, ports = router_of(bundle, node), {other: other + 1 for other in bundle.neighbours(node)}
+        bound = router.distance_bound(address, ports.get)
+        port = router.next_port(address, ports.get)
+        in_tree = bound is not None and port > 0 and target not in ports
+        portal = _portal(bundle, node, router._table.slot) if in_tree else None  # type: ignore[union-attr]
+        steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
+        if port <= 0:
+            break
+        node = port - 1
+    return steps
+
+
+def _portal(bundle: Bundle, node: int, slot: int) -> int | None:
+    """Labels do not name portals, so climb the tree."""
+    for _ in range(len(bundle)):
+        table = router_of(bundle, node)._table
+        assert isinstance(table, Trees)
+        parent = table.records[table.starts[bisect_right(table.bases, slot) - 1] + 2] - 1
+        if not 0 <= parent < len(bundle):
+            return node
+        node = parent
+    return None

@@ -1,0 +1,119 @@
+"""Each packet's fate. A packet is forgotten once no node or radio holds a copy, so memory stays flat."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from codec.bundle import Bundle
+from codec.links import link_costs
+
+PACKET_COLUMNS = (
+    "packet",
+    "source",
+    "target",
+    "sent_s",
+    "reachable",
+    "outcome",
+    "last_node",
+    "latency_ms",
+    "hops",
+    "stretch",
+)
+_EXAMPLES = 250  # of delivered packets, and as many of lost ones, for the report
+_DIJKSTRA_BATCH = 64
+
+
+@dataclass(slots=True)
+class Flight:
+    number: int
+    source: int
+    target: int
+    sent_us: float
+    reachable: bool
+    came_from: dict[int, int] = field(default_factory=dict)
+    outcome: str = ""  # "delivered", or the reason why the last copy was dropped
+    last_node: int = -1
+    latency_us: float = 0
+
+    def path(self) -> list[int]:
+        nodes = [self.last_node]
+        while nodes[-1] != self.source:
+            nodes.append(self.came_from[nodes[-1]])
+        return nodes[::-1]
+
+
+class Tracker:
+    def __init__(self, bundle: Bundle, write_row: Callable[[Iterable[object]], object] | None) -> None:
+        self._bundle, self._write_row = bundle, write_row
+        self.open: dict[bytes, Flight] = {}
+        self.sent = self.reachable = self.delivered = self.delivered_twice = 0
+        self.lost: Counter[str] = Counter()
+        self.lost_at: Counter[int] = Counter()
+        self.examples: dict[bool, list[Flight]] = {True: [], False: []}
+        self.stretch_sum, self.stretch_max = 0.0, 1.0
+        self._latencies: Counter[float] = Counter()  # rounded to three digits, so there are few
+
+    def launch(self, key: bytes, source: int, target: int, now_us: float, reachable: bool) -> None:
+        if key in self.open:  # a restarted source drew the same number
+            self._close([self.open.pop(key)])
+        self.open[key] = Flight(self.sent, source, target, now_us, reachable, last_node=source)
+        self.sent += 1
+        self.reachable += reachable
+
+    def note(self, key: bytes, node: int, event: str, now_us: float) -> None:
+        """A copy was delivered or dropped. Any copy that arrives counts, and a duplicate explains no loss."""
+        flight = self.open[key]
+        if flight.outcome == "delivered":
+            self.delivered_twice += event == "delivered"
+        elif event != "duplicate" or not flight.outcome:
+            flight.outcome, flight.last_node, flight.latency_us = event, node, now_us - flight.sent_us
+
+    def sweep(self, still_held: set[bytes]) -> None:
+        self._close([self.open.pop(key) for key in list(self.open) if key not in still_held])
+
+    def latency_ms(self, percentile: float) -> float | None:
+        rank = percentile / 100 * self.delivered
+        for latency, count in sorted(self._latencies.items()):
+            if (rank := rank - count) <= 0:
+                return latency
+        return None
+
+    def _close(self, flights: list[Flight]) -> None:
+        stretches = self._stretches([flight for flight in flights if flight.outcome == "delivered"])
+        for flight in flights:
+            measures: tuple[object, ...] = ("", "", "")
+            if arrived := flight.outcome == "delivered":
+                stretch = stretches[flight.number]
+                self.delivered += 1
+                self.stretch_sum += stretch
+                self.stretch_max = max(self.stretch_max, stretch)
+                self._latencies[float(f"{flight.latency_us / 1000:.3g}")] += 1
+                measures = flight.latency_us / 1000, len(flight.path()) - 1, round(stretch, 6)
+            else:
+                flight.outcome = flight.outcome if flight.reachable else "unreachable"
+                self.lost[flight.outcome] += 1
+                self.lost_at[flight.last_node] += 1
+            if len(self.examples[arrived]) < _EXAMPLES:
+                self.examples[arrived].append(flight)
+            if self._write_row:
+                source, target, last = (self._bundle.names[n] for n in (flight.source, flight.target, flight.last_node))
+                fate = int(flight.reachable), flight.outcome, last
+                self._write_row((flight.number, source, target, flight.sent_us / 1e6, *fate, *measures))
+
+    def _stretches(self, flights: list[Flight]) -> dict[int, float]:
+        """Against the shortest path with every node alive."""
+        bundle, stretches = self._bundle, {}
+        flights = sorted(flights, key=lambda flight: flight.target)
+        for first in range(0, len(flights), _DIJKSTRA_BATCH):
+            batch = flights[first : first + _DIJKSTRA_BATCH]
+            targets, row = np.unique([flight.target for flight in batch], return_inverse=True)
+            shortest = dijkstra(bundle.costs, indices=targets)[row, [flight.source for flight in batch]]
+            for flight, least in zip(batch, shortest.tolist(), strict=True):
+                links = np.array(list(pairwise(flight.path())), int).reshape(-1, 2)
+                cost = link_costs(bundle.points, links, bundle.settings.radio_range, bundle.settings.cost).sum()
+                stretches[flight.number] = float(cost / least) if least else 1.0
+        return stretches

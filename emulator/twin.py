@@ -1,0 +1,109 @@
+"""A compiled twin of the router, which answers for all nodes at once.
+
+It reads the tables that the real routers decoded, and the same addresses. The verifier checks the two against
+each other on a sample.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from codec.arrays import Ints, offsets, owners
+from codec.bundle import Bundle
+from emulator.hops import NextHops
+from node_runtime import Router
+from node_runtime.bits import Reader
+
+
+def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
+    tables: list[Any] = [router._table for router in routers]
+    labelled_hops = _tree_hops(bundle, tables) if hasattr(tables[0], "records") else _run_hops(tables)
+    start, neighbour = bundle.costs.indptr, bundle.costs.indices
+
+    def next_hops(target: int) -> Ints:
+        hops = labelled_hops(target)
+        _broadcast(start, neighbour, target, hops)
+        return hops
+
+    return next_hops
+
+
+@numba.njit(cache=True)
+def _broadcast(start: Ints, neighbour: Ints, target: int, hops: Ints) -> None:
+    for node in range(len(hops)):
+        link = start[node] + np.searchsorted(neighbour[start[node] : start[node + 1]], hops[node])
+        if link == start[node + 1] or neighbour[link] != hops[node]:
+            hops[node] = -1
+    hops[neighbour[start[target] : start[target + 1]]] = target
+    hops[target] = target
+
+
+def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
+    arrays = [np.asarray(getattr(table, name), np.int32) for table in tables]
+    return np.concatenate(arrays), np.array([len(array) for array in arrays])
+
+
+def _run_hops(tables: Sequence[Any]) -> NextHops:
+    (ends, counts), (hops, _) = _joined(tables, "ends"), _joined(tables, "hops")
+    nodes = np.arange(len(tables))
+    keys = owners(counts).astype(np.int64) << 32 | ends
+    return lambda target: hops[np.searchsorted(keys, nodes << 32 | target, side="right") + nodes].astype(np.int64)
+
+
+class _Holders(NamedTuple):
+    """Every held tree of every node, by the base of its block."""
+
+    base: Ints
+    node: Ints
+    start: Ints
+    records: Ints
+
+
+def _tree_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
+    (bases, counts), (starts, _) = _joined(tables, "bases"), _joined(tables, "starts")
+    records, lengths = _joined(tables, "records")
+    node = owners(counts)
+    held = np.flatnonzero(starts)
+    held = held[np.argsort(bases[held], kind="stable")]
+    holders = _Holders(bases[held], node[held], offsets(lengths)[node[held]] + starts[held], records)
+    id_bits, light = tables[0].id_bits, tables[0].light
+
+    def hops(target: int) -> Ints:
+        reader = Reader(bundle.address(target))
+        reader.at = 29 + id_bits
+        slot_bits, depth_bits = reader.width(), reader.width()
+        potential, best = np.full(len(tables), 1 << 30), np.full(len(tables), -1)
+        for _ in range(reader.golomb(3)):
+            slot, depth = reader.take(slot_bits), reader.take(depth_bits)
+            lights = np.array([reader.take(id_bits) for _ in range(light and reader.golomb(0))], np.int64)
+            _consider(holders, slot, depth, lights, potential, best)
+        return best
+
+    return hops
+
+
+@numba.njit(cache=True)
+def _consider(holders: _Holders, slot: int, depth: int, lights: Ints, least: Ints, best: Ints) -> None:
+    """Let every holder of the slot's tree take it, if it beats the holder's best so far."""
+    end = np.searchsorted(holders.base, slot, side="right")
+    if not end:
+        return
+    base, records = holders.base[end - 1], holders.records
+    number = slot - base
+    for holder in range(np.searchsorted(holders.base, base), end):
+        at = holders.start[holder]
+        if number >= records[at + 1]:
+            continue
+        potential, hop = depth + records[at], records[at + 2] - 1
+        if number >= records[at + 3]:
+            child = at + 6
+            while records[child] and number >= records[child + 1]:
+                child += 2
+            if number < records[at + 4]:
+                potential, hop = depth - records[at], lights[records[at + 5]] if records[at + 5] < len(lights) else -1
+            elif records[child]:
+                potential, hop = depth - records[at], records[child] - 1
+        if potential < least[holders.node[holder]]:
+            least[holders.node[holder]], best[holders.node[holder]] = potential, hop

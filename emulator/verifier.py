@@ -1,0 +1,121 @@
+"""Checking the promise for every ordered pair, from the encoded labels, against scipy's Dijkstra."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from codec.arrays import Flags, Floats, Ints
+from codec.bundle import Bundle
+from codec.errors import CheckError, InputError
+from codec.progress import Progress, silent
+from emulator.hops import NextHops, RouterHops, route_costs
+
+MAX_NODES_BY_ROUTER = 1100
+_CROSS_CHECKED_DECISIONS = 100_000
+_BATCH = 64
+_TOLERANCE = 1e-7
+_MAX_FAULTS_SHOWN = 5
+
+
+@dataclass
+class Verdict:
+    """`pairs` counts ordered pairs that links connect. The detour is in ranges or hops."""
+
+    promise: str
+    method: str
+    all_pairs: bool
+    pairs: int = 0
+    delivered: int = 0
+    stretch_max: float = 1.0
+    stretch_mean: float = 1.0
+    detour_max: float = 0.0
+    faults: list[str] = field(default_factory=list)  # the first few
+    ok: bool = True
+
+
+def label_hops(bundle: Bundle) -> tuple[NextHops, str]:
+    """The fastest trustworthy way to get next hops from the labels, and a description of it."""
+    real = RouterHops(bundle)
+    if len(bundle) <= MAX_NODES_BY_ROUTER:
+        return real, "the real Router"
+    from emulator.twin import twin  # numba is slow to load
+
+    fast = twin(bundle, real.routers)
+    mean_address_bytes = float(bundle.address_bytes.mean())
+    count = max(3, int(_CROSS_CHECKED_DECISIONS * min(1, 32 / mean_address_bytes)) // len(bundle))
+    for target in np.random.default_rng(0).choice(len(bundle), count, replace=False).tolist():
+        if not np.array_equal(real(target), fast(target)):
+            raise CheckError(f"the compiled twin and the Router disagree on the way to {bundle.names[target]!r}")
+    return fast, f"a compiled twin, which agreed with the real Router on {count * len(bundle):,} decisions"
+
+
+def sample_targets(bundle: Bundle, count: int | None) -> Ints:
+    if count is not None and count < 1:
+        raise InputError(f"the number of targets must be at least 1, not {count}")
+    return np.sort(np.random.default_rng(0).permutation(len(bundle))[:count])
+
+
+def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = silent) -> Verdict:
+    """Route from every node to every target, or to a sample of `targets`."""
+    chosen, settings = sample_targets(bundle, targets), bundle.settings
+    next_hops, method = label_hops(bundle)
+    promise = {
+        "stretch": f"stretch at most {1 + settings.epsilon:g}",
+        "detour": f"detour at most {settings.epsilon:g} D + 2",
+        "delivery": "delivery",
+    }[settings.promise]
+    judge = _Judge(bundle, Verdict(promise, method, all_pairs=len(chosen) == len(bundle)))
+    for first in range(0, len(chosen), _BATCH):
+        batch = chosen[first : first + _BATCH]
+        for target, shortest in zip(batch.tolist(), dijkstra(bundle.costs, indices=batch), strict=True):
+            judge.weigh(target, next_hops(target), shortest)
+        progress("Verifying", first + len(batch), len(chosen))
+    return judge.conclude()
+
+
+@dataclass
+class _Judge:
+    bundle: Bundle
+    verdict: Verdict
+    stretch_sum: float = 0.0
+    diameter: float = 0.0
+
+    def blame(self, sources: Flags, target: int, fault: str) -> None:
+        for source in np.flatnonzero(sources)[: _MAX_FAULTS_SHOWN - len(self.verdict.faults)]:
+            self.verdict.faults.append(f"{self.bundle.names[source]!r} to {self.bundle.names[target]!r}: {fault}")
+
+    def weigh(self, target: int, hops: Ints, shortest: Floats) -> None:
+        verdict, settings = self.verdict, self.bundle.settings
+        routed = route_costs(self.bundle, target, hops, settings.cost)
+        connected = np.isfinite(shortest) & (shortest > 0)
+        arrived = connected & np.isfinite(routed)
+        self.blame(connected & ~arrived, target, "not delivered")
+        self.blame(np.isinf(shortest) & (hops >= 0), target, "forwarded towards another island")
+        if settings.promise == "stretch":
+            too_long = routed > (1 + settings.epsilon + _TOLERANCE) * shortest + _TOLERANCE
+            self.blame(arrived & too_long, target, "the route is too long")
+
+        stretch = routed[arrived] / shortest[arrived]
+        verdict.pairs += int(connected.sum())
+        verdict.delivered += len(stretch)
+        verdict.stretch_max = float(stretch.max(initial=verdict.stretch_max))
+        verdict.detour_max = float((routed[arrived] - shortest[arrived]).max(initial=verdict.detour_max))
+        self.stretch_sum += float(stretch.sum())
+        self.diameter = float(shortest[connected].max(initial=self.diameter))
+
+    def conclude(self) -> Verdict:
+        verdict, settings = self.verdict, self.bundle.settings
+        if settings.promise == "detour" and verdict.detour_max > self.allowed_detour():
+            if not verdict.all_pairs:  # a sample can miss the longest path
+                for node in range(len(self.bundle)):
+                    row = dijkstra(self.bundle.costs, indices=node)
+                    self.diameter = max(self.diameter, row[np.isfinite(row)].max())
+            if verdict.detour_max > self.allowed_detour():
+                verdict.faults.append(f"a detour of {verdict.detour_max:g} exceeds {self.allowed_detour():g}")
+        verdict.stretch_mean = self.stretch_sum / verdict.delivered if verdict.delivered else 1.0
+        verdict.ok = not verdict.faults
+        return verdict
+
+    def allowed_detour(self) -> float:
+        return self.bundle.settings.epsilon * self.diameter + 2 + _TOLERANCE
