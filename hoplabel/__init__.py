@@ -1,0 +1,65 @@
+"""Routing for wireless sensor networks, compiled ahead of time. docs/python.md describes these names."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from codec.bundle import Bundle, load
+    from codec.errors import CheckError, InputError
+    from emulator.experiment import emulate
+    from emulator.scenario import Flow, Outage, Scenario
+    from emulator.verifier import verify
+    from hoplabel.building import build
+    from hoplabel.reading import export, inspect, route
+    from host_preprocess.forest import Forest
+    from host_preprocess.layouts import generate
+    from host_preprocess.network import Network
+    from host_preprocess.sites import read_site
+    from host_preprocess.sites.site import Site
+
+__all__ = [
+    "Bundle",
+    "CheckError",
+    "Flow",
+    "Forest",
+    "InputError",
+    "Network",
+    "Outage",
+    "Scenario",
+    "Site",
+    "build",
+    "emulate",
+    "export",
+    "generate",
+    "inspect",
+    "load",
+    "read_site",
+    "route",
+    "verify",
+]
+
+# Each name is imported on first use: numba and scipy take seconds that `hoplabel --help` should not.
+_HOMES = {
+    "codec.bundle": ("Bundle", "load"),
+    "codec.errors": ("CheckError", "InputError"),
+    "emulator.experiment": ("emulate",),
+    "emulator.scenario": ("Flow", "Outage", "Scenario"),
+    "emulator.verifier": ("verify",),
+    "hoplabel.building": ("build",),
+    "hoplabel.reading": ("export", "inspect", "route"),
+    "host_preprocess.forest": ("Forest",),
+    "host_preprocess.layouts": ("generate",),
+    "host_preprocess.network": ("Network",),
+    "host_preprocess.sites": ("read_site", "Site"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(module), name)
+        raise AttributeError(f"module 'hoplabel' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

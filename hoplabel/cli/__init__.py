@@ -1,0 +1,72 @@
+"""The command line. A command parses, calls the library and prints; it imports what it needs only when it runs."""
+
+import io
+import os
+import signal
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from codec.errors import CheckError, InputError
+from hoplabel.cli import build, compare, emulate, flash, fuzz, look
+from hoplabel.cli.output import complain
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+for _command in (
+    build.run,
+    build.build,
+    look.verify,
+    emulate.emulate,
+    flash.flash,
+    look.inspect,
+    look.route,
+    look.export,
+    build.generate,
+    compare.compare,
+    fuzz.fuzz,
+    emulate.install_micropython,
+):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print("hoplabel", version("hoplabel"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Routing for wireless sensor networks, compiled ahead of time. Start with `hoplabel run`."""
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleaned up
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            app(prog_name="hoplabel")
+        finally:
+            sys.stdout.flush()
+    except (InputError, CheckError) as error:
+        complain("error", error)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        complain("error", "out of memory: raise epsilon, or choose a smaller site or another scheme")
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        if isinstance(error, BrokenPipeError):
+            sys.exit(141)
+        complain("error", error)
+        sys.exit(2)

@@ -1,0 +1,156 @@
+"""`run`, `build` and `generate`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from codec.errors import InputError
+from hoplabel.cli import options as opt
+from hoplabel.cli.output import complain, progress_bar, say, show_json
+from hoplabel.cli.reports import show_results, show_summary, show_verdict
+
+if TYPE_CHECKING:
+    from codec.bundle import Bundle
+    from codec.options import Options
+    from hoplabel.budget import FrameBudget
+    from host_preprocess.linking import Linked
+
+_SITE_HELP = "Positions: a table, GeoJSON, a Cooja simulation or an ns-2 scenario."
+_FRAME, _LINKS = "Fitting a radio", "Links"
+_EXAMPLE, _EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
+
+
+def _label(
+    linked: "Linked", options: "Options", frame: "FrameBudget | None" = None, max_address: int | None = None
+) -> tuple["Bundle", dict[str, Any]]:
+    for warning in linked.site.warnings:
+        complain("warning", warning)
+    with progress_bar() as progress:
+        from hoplabel.building import build_linked
+        from hoplabel.reading import summary
+
+        bundle = build_linked(linked, options, frame, max_address, progress)
+    facts = summary(bundle) | {"notes": linked.site.notes, "warnings": linked.site.warnings}
+    if frame and frame.radio != "ideal":
+        facts["payload_bytes_left"] = frame.payload_left(facts["address_bytes_max"])
+    return bundle, facts
+
+
+def build(
+    site: Annotated[Path, Argument(help=_SITE_HELP, show_default=False)],
+    output: Annotated[Path, Option("--output", "-o", metavar="NET.hop", help="The bundle to write.")],
+    radio_range: opt.Range = None,
+    epsilon: opt.Epsilon = 0.25,
+    scheme: opt.Scheme = "portal",
+    cost: opt.Cost = "distance",
+    prune: opt.Prune = True,
+    radio: Annotated[str | None, Option(help="802.15.4, espnow, lora or nrf24.", rich_help_panel=_FRAME)] = None,
+    payload: Annotated[int, Option(help="Bytes of each frame to keep for the payload.", rich_help_panel=_FRAME)] = 8,
+    reply: Annotated[bool, Option("--reply", help="Keep room for a reply address.", rich_help_panel=_FRAME)] = False,
+    keyed: Annotated[bool, Option("--keyed", help="Keep room for the key's tag.", rich_help_panel=_FRAME)] = False,
+    max_address: Annotated[int | None, Option(help="The longest address, in bytes.", rich_help_panel=_FRAME)] = None,
+    links: Annotated[
+        Path | None, Option(help="Surveyed links, in place of the disk rule.", rich_help_panel=_LINKS)
+    ] = None,
+    block: Annotated[Path | None, Option(help="Links to remove.", rich_help_panel=_LINKS)] = None,
+    without: Annotated[list[str] | None, Option(help="Nodes to leave out: a,b,c.", rich_help_panel=_LINKS)] = None,
+    x: opt.X = None,
+    y: opt.Y = None,
+    name: opt.Id = None,
+    crs: opt.Crs = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Turn node positions into one label per node."""
+    from codec.options import Options
+    from hoplabel.budget import FrameBudget
+    from host_preprocess.linking import link
+    from host_preprocess.sites import read_site
+
+    options = Options(scheme, epsilon, cost, prune)
+    opt.check_outputs([output], [site, links, block])
+    if radio is None and (reply or keyed or payload != FrameBudget.payload):
+        raise InputError("--payload, --reply and --keyed divide a radio's frame: name it with --radio")
+    nodes = read_site(site, x=x, y=y, name=name, crs=crs)
+    dead = [
+        name for value in without or () for name in ([value] if value in nodes.names else opt.split_commas([value]))
+    ]
+    linked = link(nodes, radio_range, survey=links, block=block, without=dead)
+    frame = None if radio is None else FrameBudget(radio, len(linked.site.names), payload, reply, keyed)
+    bundle, facts = _label(linked, options, frame, max_address)
+    bundle.save(output)
+    if as_json:
+        show_json(facts)
+    else:
+        show_summary(facts)
+        say(f"Wrote {output}. Labels of different builds do not mix: a new build means reflashing every node.")
+
+
+def run(
+    site: Annotated[Path | None, Argument(help=f"{_SITE_HELP} Without one, an example town.")] = None,
+    radio_range: opt.Range = None,
+    epsilon: opt.Epsilon = 0.25,
+    scheme: opt.Scheme = "portal",
+    cost: opt.Cost = "distance",
+    prune: opt.Prune = True,
+    packets: Annotated[int, Option(min=0, help="How many packets to emulate.")] = 1000,
+    seed: opt.Seed = 0,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="NET.hop", help="Keep the bundle.")] = None,
+    x: opt.X = None,
+    y: opt.Y = None,
+    name: opt.Id = None,
+    crs: opt.Crs = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Build, verify and emulate in one go."""
+    from codec.options import Options
+    from emulator.experiment import emulate
+    from emulator.verifier import verify
+    from host_preprocess.linking import link
+    from host_preprocess.sites import read_site
+
+    options = Options(scheme, epsilon, cost, prune)
+    opt.check_outputs([output], [site])
+    if site is None:
+        site, radio_range = _EXAMPLE, _EXAMPLE_RANGE if radio_range is None else radio_range
+    bundle, facts = _label(link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range), options)
+    if output:
+        bundle.save(output)
+    if not as_json:
+        show_summary(facts)
+    with progress_bar() as progress:
+        verdict = verify(bundle, progress=progress)
+        results = emulate(bundle, packets=packets, seed=seed, progress=progress)
+    if as_json:
+        show_json({"build": facts, "verify": asdict(verdict), "emulate": asdict(results)})
+    else:
+        say("")
+        show_verdict(verdict)
+        say("")
+        show_results(results)
+    raise Exit(0 if verdict.ok and results.delivered == results.reachable else 1)
+
+
+def generate(
+    layout: Annotated[str, Argument(help="uniform, grid, holes, streets or ring.", show_default=False)],
+    output: Annotated[Path, Option("--output", "-o", metavar="SITE.csv", help="The table to write.")],
+    nodes: Annotated[int, Option("--nodes", "-n", help="How many nodes.")] = 1000,
+    radio_range: Annotated[float, Option("--range", help="The range that the layout is scaled for.")] = 1.0,
+    seed: opt.Seed = 0,
+    as_json: opt.Json = False,
+) -> None:
+    """Write a seeded layout of nodes."""
+    from codec.files import csv_rows
+    from codec.options import check_range
+    from host_preprocess import layouts
+
+    check_range(radio_range)
+    points = layouts.generate(layout, nodes, seed) * radio_range
+    with csv_rows(output, ("id", "x", "y")) as write:
+        for node, (x, y) in enumerate(points.tolist()):
+            write((node, float(f"{x:.12g}"), float(f"{y:.12g}")))
+    if as_json:
+        show_json({"nodes": nodes, "layout": layout, "range": radio_range, "seed": seed})
+    else:
+        say(f"Wrote {nodes:,} nodes to {output}, for --range {radio_range:g}.")

@@ -1,0 +1,120 @@
+"""`compare`."""
+
+from collections.abc import Callable
+from dataclasses import asdict, astuple, fields
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+from typer import Argument, Option
+
+from codec.errors import InputError
+from codec.files import csv_rows
+from hoplabel.cli import options as opt
+from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from hoplabel.rivals import Row
+
+Value = TypeVar("Value")
+
+
+def _values(flag: str, given: list[str] | None, default: str, convert: Callable[[str], Value]) -> list[Value]:
+    try:
+        return [convert(word) for word in dict.fromkeys(opt.split_commas(given or [default]) or [""])]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between them, not {','.join(given or ())!r}") from None
+
+
+def compare(
+    site: Annotated[Path | None, Argument(help="A site to compare on, in place of generated layouts.")] = None,
+    radio_range: opt.Range = None,
+    layouts: Annotated[list[str] | None, Option(help="Layouts to generate.", show_default="uniform,streets")] = None,
+    sizes: Annotated[list[str] | None, Option(help="Numbers of nodes.", show_default="200,400")] = None,
+    epsilons: Annotated[list[str] | None, Option(help="Epsilons.", show_default="0.25,1")] = None,
+    seeds: Annotated[list[str] | None, Option(help="Seeds of the layouts.", show_default="0")] = None,
+    schemes: Annotated[list[str] | None, Option(help="Schemes, table and greedy.", show_default="all")] = None,
+    prune: opt.Prune = True,
+    targets: Annotated[int, Option(min=1, help="Route from every node to at most this many targets.")] = 100,
+    memory_gb: Annotated[float | None, Option(min=1e-6, max=1e6, help="Refuse builds that need more.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="ROWS.csv", help="Write the raw rows.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw label size against stretch and against nodes.")] = None,
+    x: opt.X = None,
+    y: opt.Y = None,
+    name: opt.Id = None,
+    crs: opt.Crs = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Measure every scheme, a plain table and greedy forwarding on the same networks. Lists take commas."""
+    from codec.options import SCHEMES, Options
+    from hoplabel import comparison, plots
+    from hoplabel.rivals import RIVALS, Row
+    from host_preprocess.linking import link
+    from host_preprocess.sites import read_site
+
+    opt.check_outputs([output, plot], [site])
+    if plot:
+        plots.check_format(plot)
+    swept_epsilons = [Options("interval", value).epsilon for value in _values("--epsilons", epsilons, "0.25,1", float)]
+    if site:
+        cases = [comparison.Case(site.name, 0, link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range))]
+        for warning in cases[0].linked.site.warnings:
+            complain("warning", warning)
+    else:
+        sweep = product(
+            _values("--layouts", layouts, "uniform,streets", str),
+            _values("--sizes", sizes, "200,400", int),
+            _values("--seeds", seeds, "0", int),
+        )
+        cases = [comparison.Case.generated(*case) for case in sweep]
+    with progress_bar() as progress:
+        rows = comparison.compare(
+            cases,
+            _values("--schemes", schemes, ",".join(SCHEMES + RIVALS), str),
+            swept_epsilons,
+            prune=prune,
+            targets=targets,
+            memory_bytes=int(memory_gb * 1e9) if memory_gb else None,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    if output:
+        with csv_rows(output, [field.name for field in fields(Row)]) as write:
+            for row in rows:
+                write(astuple(row))
+    if plot:
+        plots.plot_comparison(rows, plot)
+    if as_json:
+        show_json({"rows": [asdict(row) for row in rows]})
+    else:
+        _show(rows)
+
+
+def _show(rows: "list[Row]") -> None:
+    def pair(mean: float | None, worst: float | None) -> str:
+        return "" if mean is None else f"{mean:.2f}/{worst:.2f}"
+
+    header = ("scheme", "eps", "arrive", "stretch", "in hops", "address", "label", "load", "build")
+    for layout, nodes, seed in dict.fromkeys((row.layout, row.nodes, row.seed) for row in rows):
+        say(f"\n{layout}, {nodes:,} nodes, seed {seed} (stretch is mean/worst; sizes are the largest, in bytes)")
+        here = [row for row in rows if (row.layout, row.nodes, row.seed) == (layout, nodes, seed)]
+        cells = [
+            (
+                row.scheme,
+                row.epsilon,
+                f"{row.delivery:.1%}",
+                pair(row.stretch_mean, row.stretch_max),
+                pair(row.hop_stretch_mean, row.hop_stretch_max),
+                row.address_bytes_max,
+                row.label_bytes_max,
+                f"{row.busiest_load or 0:.0%}",
+                f"{row.build_seconds:.2f} s",
+            )
+            for row in here
+            if row.status == "ok"
+        ]
+        show_table(cells, header)
+        for row in here:
+            if row.status != "ok":
+                say(f"{row.scheme} {row.status}")

@@ -1,0 +1,143 @@
+"""`flash`."""
+
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+import hoplabel
+import node_runtime
+from codec.errors import InputError
+from hoplabel.cli import options as opt
+from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from codec.bundle import Bundle
+    from host_preprocess.provisioning.kit import Fleet
+
+
+def flash(
+    net: opt.Net,
+    node: Annotated[str | None, Option(help="The node to write. Without it, each board's node is picked.")] = None,
+    ports: Annotated[list[str] | None, Option("--port", help="A board's port. Repeat it for a batch.")] = None,
+    folder: Annotated[Path | None, Option("--dir", help="Write the node's files here, for mip.")] = None,
+    image: Annotated[Path | None, Option(help="Write the node's files as a littlefs image.")] = None,
+    board: Annotated[str | None, Option(help="For --image and --dir: esp32, pico, pico-w or pico2-w.")] = None,
+    status: Annotated[bool, Option("--status", help="Show who is flashed, missing or on an old build.")] = False,
+    radio: Annotated[
+        str | None, Option(help="espnow, lora, nrf24 or udp.", show_default="the build's, or espnow")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A pin or a radio setting.")
+    ] = None,
+    contacts: opt.Contacts = None,
+    app: opt.App = None,
+    key: opt.Key = None,
+    source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
+    force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
+    ledger: Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Put labels and firmware on boards, in a folder or in an image."""
+    from host_preprocess.provisioning import batch
+    from host_preprocess.provisioning.ledger import Ledger, locked_ledger
+
+    if sum(map(bool, (ports, folder, image, status))) != 1:
+        raise InputError("choose one of --port, --dir, --image and --status")
+    if node is not None and ports and len(ports) > 1:
+        raise InputError("one node goes on one board: give --node one --port, or leave --node out for a batch")
+    opt.check_outputs([image], [net, app, key])
+    bundle = hoplabel.load(net)
+    ledger = ledger or net.with_name(f"{net.name}.ledger.json")
+    if status:
+        (show_json if as_json else _show_status)(Ledger(ledger, bundle).status())
+        return
+    node_id = None if node is None else bundle.id_of(node)
+    fleet = _fleet(bundle, radio, settings or [], contacts or [], app, key)
+    if not ports:
+        if node_id is None:
+            raise InputError("--dir and --image hold one node's files: name it with --node")
+        written = _write_offline(fleet, node_id, folder, image, board, source=source, force=force)
+        if as_json:
+            show_json({"node": node, **written})
+        else:
+            where = f", for flash address {written['address']}" if image else ""
+            say(f"Wrote node {node} to {folder or image}{where}. To put it on a board:")
+            say(written["command"])
+        return
+
+    with locked_ledger(ledger, bundle) as book, progress_bar() as progress:
+        outcomes = batch.flash(fleet, ports, book, node=node, force=force, source=source, progress=progress)
+    if as_json:
+        show_json({"boards": [asdict(outcome) for outcome in outcomes], **book.status()})
+    else:
+        rows = [
+            (done.port, done.board, done.node, "FAILED" if done.error else "flashed and verified") for done in outcomes
+        ]
+        show_table(rows, ("port", "board", "node", "result"))
+        _show_status(book.status())
+    for failed in (outcome for outcome in outcomes if outcome.error):
+        complain("error", f"{failed.port}: {failed.error}")
+    raise Exit(int(any(outcome.error for outcome in outcomes)))
+
+
+def _fleet(
+    bundle: "Bundle", radio: str | None, settings: list[str], contacts: list[str], app: Path | None, key: Path | None
+) -> "Fleet":
+    from codec.inputs import read_application, read_key
+    from codec.options import check_choice
+    from hoplabel.budget import FrameBudget
+    from host_preprocess.provisioning.drivers import DRIVERS, driver_options
+    from host_preprocess.provisioning.kit import Fleet
+
+    radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
+    if radio == "802.15.4":
+        raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
+    check_choice("radio", radio, DRIVERS)
+    frame = FrameBudget(radio.replace("udp", "espnow"), len(bundle), keyed=key is not None)  # UDP frames are as long
+    if frame.payload_left(int(bundle.address_bytes.max())) < 0:
+        flags = f"--radio {frame.radio}" + " --keyed" * frame.keyed
+        raise InputError(
+            f"addresses of up to {bundle.address_bytes.max()} bytes do not fit a frame: build with {flags}"
+        )
+    if malformed := [setting for setting in settings if "=" not in setting]:
+        raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
+    changes = dict(setting.split("=", 1) for setting in settings)
+    driver_options(radio, "esp32", changes, bundle, 0)  # a misspelt setting is found before any board is touched
+    for contact in contacts:
+        bundle.id_of(contact)
+    application, secret = read_application(app) if app else None, read_key(key) if key else None
+    return Fleet(bundle, Path(node_runtime.__file__).parent, radio, changes, contacts, application, secret)
+
+
+def _write_offline(
+    fleet: "Fleet", node: int, folder: Path | None, image: Path | None, board: str | None, *, source: bool, force: bool
+) -> dict[str, Any]:
+    from codec.options import check_choice
+    from host_preprocess.provisioning.offline import BOARDS, write_folder, write_image
+
+    if image and not board:
+        raise InputError(f"an image fits one kind of board: give --board, one of {', '.join(BOARDS)}")
+    check_choice("board", board or "esp32", list(BOARDS))
+    geometry = BOARDS[board or "esp32"]
+    kit = fleet.kit(node, geometry.platform, compiled=not source)
+    if image:
+        write_image(kit, geometry, image)
+        return {
+            "files": list(kit.on_board()),
+            "address": f"{geometry.address:#x}",
+            "command": geometry.write_command(image),
+        }
+    assert folder
+    write_folder(kit, folder, force=force)
+    package = shlex.quote(str(folder.absolute() / "package.json"))
+    return {"files": list(kit.on_board()), "command": f"mpremote connect PORT mip --target / install {package}"}
+
+
+def _show_status(status: dict[str, list[str]]) -> None:
+    from host_preprocess.sites.site import listing
+
+    groups = [(group, names) for group, names in status.items() if names or group != "retired"]
+    show_table((group.replace("_", " ").capitalize(), f"{len(names):,}", listing(names)) for group, names in groups)

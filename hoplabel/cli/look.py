@@ -1,0 +1,100 @@
+"""`verify`, `inspect`, `route` and `export`: the commands that look into a bundle."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import hoplabel
+from codec.errors import FormatError, InputError
+from codec.files import read_file
+from hoplabel.cli import options as opt
+from hoplabel.cli.output import progress_bar, say, show_json, show_table
+from hoplabel.cli.reports import show_summary, show_verdict
+
+
+def verify(
+    net: opt.Net,
+    targets: Annotated[int | None, Option(help="Check a sample of this many targets, from every source.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Check delivery and stretch for every ordered pair, from the encoded labels."""
+    with progress_bar() as progress:
+        verdict = hoplabel.verify(hoplabel.load(net), targets=targets, progress=progress)
+    if as_json:
+        show_json(asdict(verdict))
+    else:
+        show_verdict(verdict)
+    raise Exit(0 if verdict.ok else 1)
+
+
+def inspect(
+    file: Annotated[Path, Argument(help="A bundle, or a board's label.bin.", show_default=False)],
+    node: Annotated[str | None, Option(help="Show this node's label field by field.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Describe a bundle and its weak spots, or one label field by field."""
+    from codec.bundle import MAGIC, MAX_BYTES, decode_bundle
+    from codec.label import label_fields
+
+    data = read_file(file, MAX_BYTES)
+    try:
+        if data.startswith(MAGIC):
+            bundle = decode_bundle(data)
+            if node is None:
+                (show_json if as_json else show_summary)(hoplabel.inspect(bundle))
+                return
+            data = bundle.labels[bundle.id_of(node)]
+        fields = label_fields(data)
+    except FormatError as error:
+        raise InputError(f"{file} is not a usable bundle or label: {error}") from None
+    rows = [(field.name, field.bit_offset, field.bits, field.value) for field in fields]
+    header = ("field", "bit_offset", "bits", "value")
+    if as_json:
+        show_json({"label": data.hex(), "fields": [dict(zip(header, row, strict=True)) for row in rows]})
+    else:
+        show_table(rows, header)
+
+
+def route(
+    net: opt.Net,
+    source: Annotated[str, Argument(metavar="FROM", help="The source's name.", show_default=False)],
+    target: Annotated[str, Argument(metavar="TO", help="The target's name.", show_default=False)],
+    plot: Annotated[Path | None, Option(help="Draw the route against the shortest path: .png, .svg or .pdf.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Follow one packet, with each hop's portal and potential."""
+    opt.check_outputs([plot], [net])
+    bundle = hoplabel.load(net)
+    found = hoplabel.route(bundle, source, target)
+    if plot:
+        from hoplabel.plots import plot_route
+
+        plot_route(bundle, found, target, plot)
+    if as_json:
+        show_json(asdict(found))
+    else:
+        potentials = [None if hop.potential is None else f"{hop.potential:,.5g}" for hop in found.hops]
+        rows = [(number, hop.node, hop.portal, potentials[number]) for number, hop in enumerate(found.hops)]
+        show_table(rows, ("hop", "node", "portal", "potential"))
+        if found.delivered:
+            say(f"Length {found.length:,.6g}, shortest {found.shortest_length:,.6g}, stretch {found.stretch:.4f}.")
+        else:
+            say("No route." if found.shortest_path else "No route: the two are on different islands.")
+    raise Exit(0 if found.delivered else 1)
+
+
+def export(
+    net: opt.Net,
+    output: Annotated[Path, Option("--output", "-o", metavar="NODES.csv", help="The table to write.")],
+    as_json: opt.Json = False,
+) -> None:
+    """Write each node's name, id, position, address and label as CSV."""
+    opt.check_outputs([output], [net])
+    bundle = hoplabel.load(net)
+    hoplabel.export(bundle, output)
+    if as_json:
+        show_json({"nodes": len(bundle)})
+    elif output.is_file():  # else the table itself may be on standard output
+        say(f"Wrote {len(bundle):,} nodes to {output}.")

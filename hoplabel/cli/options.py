@@ -1,0 +1,45 @@
+"""Arguments and options that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from codec.errors import InputError
+
+_SITE_PANEL = "Reading the site"
+
+Net = Annotated[Path, Argument(metavar="NET.hop", help="A bundle from `hoplabel build`.", show_default=False)]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Seed = Annotated[int, Option(help="Decides everything that is random.")]
+Range = Annotated[
+    float | None,
+    Option("--range", help="The radio's range, in the unit of the coordinates; metres for latitude and longitude."),
+]
+Epsilon = Annotated[float, Option(help="Routes are at most 1 + epsilon times the shortest.")]
+Scheme = Annotated[str, Option(help="portal, interval, paper, additive, low-diameter or tree.")]
+Cost = Annotated[str, Option(help="What a route's length counts: distance or hops.")]
+Prune = Annotated[bool, Option(help="--no-prune keeps the construction as proved, and visits no pairs.")]
+X = Annotated[str | None, Option("--x", help="The column of x or the longitude.", rich_help_panel=_SITE_PANEL)]
+Y = Annotated[str | None, Option("--y", help="The column of y or the latitude.", rich_help_panel=_SITE_PANEL)]
+Id = Annotated[str | None, Option("--id", help="The column of the nodes' names.", rich_help_panel=_SITE_PANEL)]
+Crs = Annotated[str | None, Option(help="planar, or a system such as EPSG:4326.", rich_help_panel=_SITE_PANEL)]
+App = Annotated[Path | None, Option(help="An application for every node: a Python file with setup(node).")]
+Contacts = Annotated[list[str] | None, Option("--contact", help="A node whose address every node gets. Repeatable.")]
+Key = Annotated[Path | None, Option(help="A file with the network key, which authenticates every frame.")]
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Find a hopeless output path before the work, not after it."""
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for output in filter(None, outputs):
+        if output.is_dir() or not output.parent.is_dir():
+            raise InputError(f"cannot write {output}: " + ("it is a folder" if output.is_dir() else "no such folder"))
+        if os.path.realpath(output) in taken:
+            raise InputError(f"cannot write {output}: this command also uses that file for something else")
+        taken.add(os.path.realpath(output))
+
+
+def split_commas(values: list[str]) -> list[str]:
+    return [part.strip() for value in values for part in value.split(",") if part.strip()]

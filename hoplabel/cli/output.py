@@ -1,0 +1,74 @@
+"""Printing. All text goes through `printable`, and Rich never reads it as markup."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from codec.files import printable
+from codec.progress import Progress
+
+_LOG_SECONDS = 15
+
+
+def _console(*, stderr: bool = False) -> Console:
+    piped = not (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=10_000 if piped else None)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def complain(kind: str, problem: object) -> None:
+    print(f"{kind}: {printable(problem)}", file=sys.stderr)
+
+
+def show_json(value: object) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+def show_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+    table = Table(box=None, show_header=bool(header), pad_edge=False)
+    cells = [["" if cell is None else printable(cell) for cell in row] for row in rows]
+    for place, title in enumerate(header or [""] * len(cells[0])):
+        table.add_column(title, overflow="fold", style="bold" if place == 0 and not header else "")
+    for row in cells:
+        table.add_row(*row)
+    console = _console()
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar on a terminal; elsewhere a line now and then. Both go to standard error."""
+    if not sys.stderr.isatty():
+        last_line = time.monotonic()
+
+        def log(stage: str, done: int, total: int) -> None:
+            nonlocal last_line
+            if time.monotonic() - last_line > _LOG_SECONDS:
+                last_line = time.monotonic()
+                print(f"{stage}: {done:,} of {total:,}", file=sys.stderr)
+
+        yield log
+        return
+    columns = bars.SpinnerColumn(), *bars.Progress.get_default_columns()
+    with bars.Progress(*columns, console=_console(stderr=True), transient=True, redirect_stdout=False) as display:
+        task, shown = display.add_task("Working", total=None), ""
+
+        def update(stage: str, done: int, total: int) -> None:
+            nonlocal shown
+            if stage != shown:
+                shown = stage
+                display.reset(task, description=stage)
+            display.update(task, completed=done, total=total)
+
+        yield update

@@ -1,0 +1,85 @@
+"""Results as people read them."""
+
+from typing import TYPE_CHECKING, Any
+
+from hoplabel.cli.output import say, show_table
+
+if TYPE_CHECKING:
+    from emulator.results import Results
+    from emulator.verifier import Verdict
+
+_ISLANDS_SHOWN = 8
+
+
+def show_summary(facts: dict[str, Any]) -> None:
+    from host_preprocess.sites.site import listing
+
+    width, height = facts["extent"]
+    how = f"epsilon {facts['epsilon']:g}, by {facts['cost']}" + ("" if facts["pruned"] else ", not pruned")
+    rows = [
+        ("Nodes", f"{facts['nodes']:,}, over {width:,.6g} by {height:,.6g}"),
+        *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
+        ("Links", f"{facts['links']:,} at range {facts['range']:g}" + ("" if facts["disk_graph"] else ", as listed")),
+        ("Islands", f"{facts['islands']:,}"),
+    ]
+    for place, island in enumerate(facts["cut_off"][:_ISLANDS_SHOWN]):
+        joining = f" (range {island['joins_at_range']:g} would connect)" if facts["disk_graph"] else ""
+        rows.append(("" if place else "Cut off", listing(island["nodes"]) + joining))
+    if len(facts["cut_off"]) > _ISLANDS_SHOWN:
+        rows.append(("", f"and {len(facts['cut_off']) - _ISLANDS_SHOWN:,} more islands, which --json lists"))
+    if facts["cut_off"] and facts["disk_graph"]:
+        rows.append(("", f"range {facts['cut_off'][-1]['joins_at_range']:g} would connect all"))
+    if "cut_nodes" in facts:
+        cuts = [f"{name} (cuts off {count:,})" for name, count in facts["cut_nodes"].items()]
+        rows.append(("Weak spots", listing(cuts) or "none: no single loss splits the network"))
+    rows += [
+        ("Scheme", f"{facts['scheme']}, {how}; build {facts['build_id']}"),
+        ("Address", f"{facts['address_bytes_max']:,} bytes at most, {facts['address_bytes_mean']:,.1f} on average"),
+        ("Label", f"{facts['label_bytes_max']:,} bytes at most, {facts['label_bytes_mean']:,.1f} on average"),
+        ("Plain table", f"{facts['plain_table_bytes_max']:,} bytes at most, for comparison"),
+    ]
+    if "payload_bytes_left" in facts:
+        rows.append(("Payload", f"{facts['payload_bytes_left']:,} bytes are left in every {facts['radio']} frame"))
+    show_table(rows)
+
+
+def show_verdict(verdict: "Verdict") -> None:
+    scope = "every ordered pair" if verdict.all_pairs else "every source and a sample of the targets"
+    show_table(
+        [
+            ("Checked", f"{scope}, through {verdict.method}"),
+            ("Delivered", f"{verdict.delivered:,} of {verdict.pairs:,} connected pairs"),
+            ("Stretch", f"{verdict.stretch_max:.4f} at worst, {verdict.stretch_mean:.4f} on average"),
+            ("Promise", f"{verdict.promise}: {'kept' if verdict.ok else 'BROKEN'}"),
+        ]
+    )
+    for fault in verdict.faults:
+        say(fault)
+
+
+def show_results(results: "Results") -> None:
+    def counts(tally: dict[str, int]) -> str:
+        return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
+
+    rows = [
+        (
+            "Emulated",
+            f"{results.emulated_seconds:,.1f} s on radio {results.radio}, {results.engine}, seed {results.seed}",
+        ),
+        ("Delivered", f"{results.delivered:,} of {results.sent:,} sent, {results.reachable:,} reachable"),
+        ("Lost", counts(results.lost)),
+    ]
+    if results.dead:
+        rows.append(("Dead nodes", f"{results.dead:,}"))
+    if results.delivered:
+        rows.append(("Latency", ", ".join(f"{name} {value:,g} ms" for name, value in results.latency_ms.items())))
+        rows.append(("Stretch", f"{results.stretch_max:.4f} at worst, {results.stretch_mean:.4f} on average"))
+    rows.append(("Frames", f"{counts(results.frames)}; control is {results.control_overhead:.1%} of the bytes"))
+    if results.energy_mj["max"]:
+        energy = results.energy_mj
+        rows.append(("Collisions", f"{results.collisions:,} receptions spoilt"))
+        rows.append(
+            ("Energy", f"{energy['mean']:,.0f} mJ a node, of which at most {energy['transmit_max']:,.1f} to send")
+        )
+    rows.append(("Speed", f"{results.hops:,} hops in {results.wall_seconds:.2f} s; trace {results.trace_sha256[:16]}"))
+    show_table(rows)

@@ -1,0 +1,111 @@
+"""Sweeping schemes and their rivals over the same networks."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
+
+import joblib
+
+from codec.errors import InputError
+from codec.options import SCHEMES, Options, check_choice
+from codec.progress import Progress, silent
+from emulator.verifier import label_hops, sample_targets
+from hoplabel import rivals
+from hoplabel.rivals import RIVALS, Row
+from host_preprocess import limits
+from host_preprocess.build import build, check_size, make_network
+from host_preprocess.layouts import generate
+from host_preprocess.linking import Linked, link
+from host_preprocess.sites.site import Site
+
+_CONNECT_SECONDS = 10
+
+
+class Case(NamedTuple):
+    layout: str
+    seed: int
+    linked: Linked
+
+    @classmethod
+    def generated(cls, layout: str, nodes: int, seed: int) -> "Case":
+        return cls(layout, seed, link(Site.of(generate(layout, nodes, seed)), 1.0))
+
+
+def compare(
+    cases: Sequence[Case],
+    schemes: Sequence[str],
+    epsilons: Sequence[float],
+    *,
+    prune: bool = True,
+    targets: int | None = None,
+    memory_bytes: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> list[Row]:
+    """One row for each case, scheme and epsilon. A build that would need over `memory_bytes` is refused."""
+    memory_bytes = memory_bytes or limits.available_bytes() // joblib.cpu_count()
+    rows, jobs = [], {}
+    for scheme in schemes:
+        check_choice("scheme", scheme, SCHEMES + RIVALS)
+    for case in cases:
+        for scheme in schemes:
+            for epsilon in (None,) if scheme in (*RIVALS, "tree") else epsilons:
+                row = Row(case.layout, len(case.linked.site.names), case.seed, epsilon, scheme)
+                try:
+                    options = Options("tree", prune=False) if scheme in RIVALS else _options(scheme, epsilon, prune)
+                    check_size(make_network(case.linked, options)[0], options, memory_bytes)
+                    jobs[len(rows)] = joblib.delayed(_fill)(row, case.linked, options, targets)
+                except InputError as refusal:
+                    row.status = f"refused: {refusal}"
+                rows.append(row)
+    with _backend(scheduler):
+        filled = joblib.Parallel(n_jobs=-1, return_as="list" if scheduler else "generator")(jobs.values())
+        for count, (place, row) in enumerate(zip(jobs, filled, strict=True), 1):
+            rows[place] = row
+            progress("Comparing", count, len(jobs))
+    return rows
+
+
+def _options(scheme: str, epsilon: float | None, prune: bool) -> Options:
+    return Options(scheme, Options.epsilon if epsilon is None else epsilon, prune=prune)
+
+
+@contextmanager
+def _backend(scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs the `dask` extra: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+    with client, joblib.parallel_config(backend="dask"):
+        yield
+
+
+@cache
+def _load_kernels(options: Options) -> None:
+    """Keep numba's start-up out of the build times."""
+    build(Case.generated("ring", 24, 0).linked, options)
+
+
+def _fill(row: Row, linked: Linked, options: Options, targets: int | None) -> Row:
+    _load_kernels(options)
+    started = time.perf_counter()
+    bundle = build(linked, options)  # the rivals use only its nodes and links
+    if row.scheme in RIVALS:
+        next_hops = (rivals.plain_table if row.scheme == "table" else rivals.greedy)(row, bundle)
+    else:
+        row.build_seconds = time.perf_counter() - started
+        sizes = [len(label) for label in bundle.labels]
+        row.address_bytes_max = int(bundle.address_bytes.max())
+        row.label_bytes_max, row.label_bytes_mean = max(sizes), sum(sizes) / len(sizes)
+        next_hops = label_hops(bundle)[0]
+    rivals.measure(row, bundle, next_hops, sample_targets(bundle, targets))
+    return row

@@ -1,0 +1,1 @@
+"""The fuzzer. docs/fuzzing.md says what it checks."""

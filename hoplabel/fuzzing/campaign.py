@@ -1,0 +1,177 @@
+"""A fuzzing run: its corpus, its two mutators, and its findings."""
+
+import hashlib
+import math
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+
+from codec.errors import CheckError, InputError
+from codec.files import read_file, write_file
+from codec.options import check_choice, check_number
+from codec.progress import Progress, silent
+from hoplabel.fuzzing import samples
+from hoplabel.fuzzing.checks import TARGETS
+from hoplabel.fuzzing.executor import Executor
+from hoplabel.fuzzing.mutation import mutate
+
+_MAX_INPUT_BYTES = 1 << 20
+_MAX_FINDINGS = 3  # one fault shows in many ways
+_MIN_ATHERIS_SECONDS, _MIN_ATHERIS_EXECUTIONS = 2, 2000  # for one target: less is not worth starting it
+
+
+class Limit(NamedTuple):
+    seconds: float | None
+    executions: int | None
+
+
+@dataclass
+class Finding:
+    target: str
+    problem: str
+    file: str
+
+
+@dataclass
+class Tally:
+    micropython: bool
+    executions: int = 0
+    atheris_executions: int = 0
+    by_target: dict[str, int] = field(default_factory=dict)
+    details: list[Finding] = field(default_factory=list)
+
+    def count(self, target: str, executions: int = 1) -> None:
+        self.executions += executions
+        self.by_target[target] = self.by_target.get(target, 0) + executions
+
+
+def replay(path: Path) -> Tally:
+    """Run a saved input again. Its name, or its folder's, says which target it is for."""
+    data = read_file(path, _MAX_INPUT_BYTES)
+    target = next((name for name in (*re.split(r"[-.]", path.name)[:1], path.parent.name) if name in TARGETS), None)
+    if target is None:
+        raise InputError(f"the name of {path} must start with its target: {', '.join(TARGETS)}")
+    with closing(Executor()) as executor:
+        tally, outcome = Tally(executor.has_micropython), executor.run(target, data, weigh=True)
+    tally.count(target)
+    if outcome.is_finding:
+        tally.details.append(Finding(target, outcome.summary, str(path)))
+    return tally
+
+
+def fuzz(
+    corpus: Path, targets: Sequence[str], limit: Limit, seed: int, atheris: bool, progress: Progress = silent
+) -> Tally:
+    targets = list(dict.fromkeys(targets or TARGETS))
+    for target in targets:
+        check_choice("target", target, TARGETS)
+    check_number("seconds", limit.seconds or 0)
+    with closing(Executor()) as executor:
+        run = _Campaign(corpus, executor, Tally(executor.has_micropython), limit, progress)
+        if atheris and find_spec("atheris"):
+            for target in targets:
+                run.guided(target, seed, share=0.5 / len(targets))
+        run.built_in(targets, Random(seed))
+    return run.tally
+
+
+@dataclass
+class _Campaign:
+    corpus: Path
+    executor: Executor
+    tally: Tally
+    limit: Limit
+    progress: Progress
+    started: float = field(default_factory=time.monotonic)
+
+    def is_over(self) -> bool:
+        seconds, executions = (math.inf if bound is None else bound for bound in self.limit)
+        if not (seconds and executions):
+            return True
+        done = max((time.monotonic() - self.started) / seconds, self.tally.executions / executions)
+        self.progress("Fuzzing, percent", min(int(100 * done), 100), 100)
+        return done >= 1 or len(self.tally.details) >= _MAX_FINDINGS
+
+    def folder(self, name: str) -> Path:
+        try:
+            (self.corpus / name).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot keep a corpus in {self.corpus}: {error.strerror}") from None
+        return self.corpus / name
+
+    def keep(self, folder: str, data: bytes, prefix: str = "") -> Path:
+        path = self.folder(folder) / f"{prefix}{hashlib.sha1(data).hexdigest()}"  # as libFuzzer names its files
+        if not path.exists():
+            write_file(path, data)
+        return path
+
+    def report(self, target: str, data: bytes, problem: str) -> None:
+        if all((found.target, found.problem) != (target, problem) for found in self.tally.details):
+            path = self.keep("findings", self.executor.shrink(target, data), f"{target}-")
+            self.tally.details.append(Finding(target, problem, str(path)))
+
+    def built_in(self, targets: Sequence[str], rng: Random) -> None:
+        """Run the seeds and the corpus, then mutants. An input joins the corpus if its outcome is new."""
+        seeds = {target: samples.seeds(target) for target in targets}
+        kept = {
+            t: [read_file(p, _MAX_INPUT_BYTES) for p in sorted(self.folder(t).iterdir()) if p.is_file()]
+            for t in targets
+        }
+        waiting = {target: seeds[target] + kept[target] for target in targets}
+        seen = set()
+        while not self.is_over():
+            target = rng.choice(targets)
+            if is_known := bool(waiting[target]):
+                data = waiting[target].pop()
+            else:
+                data = mutate(target, rng.choice(rng.choice((seeds[target], kept[target] or seeds[target]))), rng)
+            outcome = self.executor.run(target, data)
+            self.tally.count(target)
+            if outcome.is_finding:
+                self.report(target, data, outcome.summary)
+            elif (target, outcome) not in seen and not is_known:
+                kept[target].append(data)
+                self.keep(target, data)
+            seen.add((target, outcome))
+
+    def guided(self, target: str, seed: int, share: float) -> None:
+        seconds, runs = (None if bound is None else int(bound * share) for bound in self.limit)
+        too_short = (seconds is not None and seconds < _MIN_ATHERIS_SECONDS) or (
+            runs is not None and runs < _MIN_ATHERIS_EXECUTIONS
+        )
+        if too_short or self.is_over():
+            return
+        for data in samples.seeds(target):
+            self.keep(target, data)
+        flags = [f"-seed={seed % 0xFFFFFFFF + 1}", f"-max_total_time={seconds or 0}", f"-runs={runs or -1}"]
+        flags += ["-use_value_profile=1", "-max_len=4096", "-print_final_stats=1", str(self.folder(target).absolute())]
+        with tempfile.TemporaryDirectory() as scratch:
+            finding = Path(scratch, "finding")
+            command = [
+                sys.executable,
+                "-m",
+                "hoplabel.fuzzing.guided",
+                target,
+                str(finding),
+                f"-artifact_prefix={scratch}/",
+            ]
+            done = subprocess.run(command + flags, capture_output=True, text=True, errors="replace")
+            if done.returncode:
+                raise CheckError(
+                    f"Atheris failed on {target} (--no-atheris does without): {done.stderr.strip()[-300:]}"
+                )
+            counts = re.findall(r"^(?:#|stat::number_of_executed_units: )(\d+)", done.stderr, re.MULTILINE)
+            executions = max(map(int, counts), default=0)
+            self.tally.count(target, executions)
+            self.tally.atheris_executions += executions
+            if finding.exists():
+                self.report(target, finding.read_bytes(), self.executor.run(target, finding.read_bytes()).summary)

@@ -1,0 +1,176 @@
+"""What must hold for any input. Each check returns a word for what happened, or raises `Violation`."""
+
+import re
+from collections import deque
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from codec.bits import BitStream
+from codec.bundle import Bundle, decode_bundle, encode_bundle
+from codec.errors import FormatError
+from codec.frame import FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
+from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label
+from emulator.micropython import Worker
+from hoplabel.fuzzing import probe, reference, samples
+from hoplabel.fuzzing.samples import LISTENER
+from node_runtime.node import Node
+
+TARGETS = ("label", "address", "packet", "node", "bundle")
+PROBE = Path(probe.__file__)
+
+_KEY = b"a key for the fuzzer alone"
+_ROOMY_RADIO = (1 << 16, 4, False)
+_MOST_HELD = [16, 3, 32]  # packets, neighbours and absent ids
+
+_decoded_sample = cache(decode_label)
+
+
+class Violation(Exception):  # noqa: N818  it reports a finding; nothing went wrong in the fuzzer
+    pass
+
+
+def require(holds: object, problem: str) -> None:
+    if not holds:
+        raise Violation(problem)
+
+
+def _refusal(error: FormatError) -> str:
+    return re.sub(r"\d+", "", f"{error.field}: {error.problem}")
+
+
+def _same_build(address: Any, bundle: Bundle) -> bool:
+    own = _decoded_sample(bundle.labels[0]).address
+    return all(address[name] == own[name] for name in ("kind", "build", "id_bits"))
+
+
+class Checks:
+    def __init__(self, micropython: Worker | None) -> None:
+        self.micropython = micropython
+
+    def _ask_node(self, function: str, *arguments: object) -> Any:
+        answer = getattr(probe, function)(*arguments)
+        if self.micropython:
+            require(self.micropython.call(function, *arguments) == answer, "MicroPython and CPython disagree")
+        return answer
+
+    def label(self, data: bytes) -> str:
+        tables = self._ask_node("read_label", data.hex())
+        try:
+            label = decode_label(data)
+        except FormatError as error:
+            require(tables is None, f"the node accepts a label that the codec refuses ({_refusal(error)})")
+            return _refusal(error)
+        require(tables is not None, "the node refuses a label that the codec accepts")
+        require(encode_label(label) == data, "an accepted label encodes to other bytes")
+        require(tables == reference.expected_tables(label), "the decoders read different fields from a label")
+        return f"kind {label.address.kind}, {len(data).bit_length()}"
+
+    def address(self, data: bytes) -> str:
+        bundle, stream = samples.network_of(data[1:3]), BitStream(data)
+        start = sum(data) % len(bundle)
+        step = self._ask_node("read_address", bundle.labels[start].hex(), data.hex())
+        try:
+            address = ADDRESS.parse_stream(stream)
+        except FormatError as error:
+            require(step is None, f"the node accepts an address that the codec refuses ({_refusal(error)})")
+            return _refusal(error)
+        data = data[: stream.offset // 8]  # a router ignores what follows
+        require(encode_address(address) == data, "an accepted address encodes to other bytes")
+        require((step is not None) == _same_build(address, bundle), "the node misjudges whose build an address is of")
+        if step is None:
+            return "another build"
+        expected = reference.expected_step(_decoded_sample(bundle.labels[start]), address)
+        require(step == [address.node, *expected, len(data)], "the decoders read different steps from an address")
+        if not _circles(bundle, start, address.node, data):
+            return f"kind {address.kind}, {len(data).bit_length()}"
+        require(address.kind == Kind.LIGHT, "a forged address makes a packet circle")
+        require(_firmware_stops(bundle, start, data), "the firmware lets a packet circle")
+        return "stopped by the firmware"
+
+    def packet(self, data: bytes) -> str:
+        bundle = samples.network_of(data[1:3])
+        sent, got, drops, _ = self._ask_node(
+            "run_node", bundle.labels[LISTENER].hex(), _ROOMY_RADIO, None, [(0, data.hex())]
+        )
+        refused = bool({"malformed", "other_build"} & set(drops)) or not data
+        try:
+            frame = decode_frame(data)
+        except FormatError as error:
+            overheard = data[:1] and data[0] & 7 == FrameType.DATA and not (sent or got)
+            require(refused or overheard, f"the node accepts a frame that the codec refuses ({_refusal(error)})")
+            return _refusal(error)
+        require(encode_frame(frame) == data, "an accepted frame encodes to other bytes")
+        if frame.type == FrameType.DATA and frame.subject != LISTENER:  # a node does not read other nodes' packets
+            require(not (sent or got), "the node takes a packet that was for another")
+            return "overheard"
+        addresses = [frame.body[name] for name in ("target", "reply") if frame.body.get(name)]
+        ours = (frame.build, frame.id_bytes) == (int(bundle.build_id, 16), id_bytes(len(bundle)))
+        ours = ours and all(_same_build(address, bundle) for address in addresses)
+        require(refused != ours, "the decoders disagree on accepting a frame")
+        body, expected = frame.body, []
+        if ours and frame.type == FrameType.DATA and body.target.node == LISTENER:
+            expected = [[body.source, body.payload.hex(), body.reply and encode_address(body.reply).hex()]]
+        require(got == expected, "the decoders read different fields from a packet")
+        return f"type {frame.type}, {ours}, {len(sent)} sent"
+
+    def node(self, data: bytes) -> str:
+        steps = list(samples.split_steps(data))
+        bundle, key = samples.network_of(data[3:5]), _KEY if len(data) % 4 == 0 else None
+        # With a key, frames after an odd delay go untagged, and must have no effect.
+        genuine = [frame for delay, frame in steps if not (key and delay & 1)]
+        aired = [
+            (delay, frame + tag(key, frame) if key and frame and not delay & 1 else frame) for delay, frame in steps
+        ]
+        radio = (100, 4, len(data) % 3 == 0)
+        script = [(delay, frame.hex()) for delay, frame in aired]
+        sent, got, drops, most = self._ask_node(
+            "run_node", bundle.labels[LISTENER].hex(), radio, key and key.hex(), script
+        )
+        require(
+            all(held <= limit for held, limit in zip(most, _MOST_HELD, strict=True)), "the node outgrows its bounds"
+        )
+        require(len(got) <= len(set(genuine)), "the application gets a packet twice, or a forged one")
+        packets = {frame[link_header_bytes(len(bundle)) :] for frame in genuine}
+        kinds = set()
+        for frame in map(bytes.fromhex, set(sent)):
+            require(len(frame) <= radio[0], "the node sends a frame that is too long for its radio")
+            kinds.add(kind := decode_frame(frame, key).type)
+            packet = frame[link_header_bytes(len(bundle)) : len(frame) - len(tag(key, b"") if key else b"")]
+            require(kind != FrameType.DATA or packet in packets, "a packet changes in flight")
+        return f"{sorted(kinds)} {drops}"
+
+    def bundle(self, data: bytes) -> str:
+        try:
+            bundle = decode_bundle(data)
+        except FormatError as error:
+            return _refusal(error)
+        require(encode_bundle(bundle) == data, "an accepted bundle encodes to other bytes")
+        return "accepted"
+
+
+def _circles(bundle: Bundle, node: int, target: int, address: bytes) -> bool:
+    for _ in range(len(bundle)):
+        neighbours = bundle.neighbours(node)
+        hop = probe.read_address(bundle.labels[node].hex(), address.hex())[1]
+        if target == node or target in neighbours or hop not in neighbours:
+            return False
+        node = hop
+    return True
+
+
+def _firmware_stops(bundle: Bundle, start: int, address: bytes) -> bool:
+    nodes = [Node(label, _ROOMY_RADIO, 1, 0) for label in bundle.labels]
+    nodes[start].send(address, b"")
+    speaking = deque([start])
+    for _ in range(100 * len(bundle)):
+        if not speaking:
+            return True
+        sender = speaking.popleft()
+        while nodes[sender].outbox:
+            frame = nodes[sender].outbox.pop(0)[0]
+            for neighbour in bundle.neighbours(sender):
+                nodes[neighbour].receive(frame, sender + 1, 0)
+                if nodes[neighbour].outbox:
+                    speaking.append(neighbour)
+    return False

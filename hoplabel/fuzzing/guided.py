@@ -1,0 +1,43 @@
+"""Coverage-guided fuzzing with Atheris. It runs as a process of its own, because libFuzzer never returns.
+
+Usage: python -m hoplabel.fuzzing.guided TARGET FINDING_FILE [libFuzzer's arguments]
+"""
+
+import os
+import sys
+from pathlib import Path
+from random import Random
+
+import atheris
+
+
+def main(target: str, finding_file: str, *arguments: str) -> None:
+    with atheris.instrument_imports(include=["codec", "node_runtime"]):
+        import codec.bundle
+        import codec.frame  # noqa: F401
+        import node_runtime.auth
+        import node_runtime.node
+        import node_runtime.runs
+        import node_runtime.trees  # noqa: F401
+    from hoplabel.fuzzing.executor import Executor
+    from hoplabel.fuzzing.mutation import mutate, sealed, unsealed
+
+    executor = Executor()
+
+    def test_one(data: bytes) -> None:
+        if executor.run(target, data).is_finding:
+            Path(finding_file).write_bytes(data)
+            executor.close()
+            os._exit(0)
+
+    def mutant(data: bytes, max_bytes: int, seed: int) -> bytes:
+        if seed % 4:
+            return mutate(target, data, Random(seed))[:max_bytes]
+        return sealed(target, atheris.Mutate(unsealed(target, data) or b"\0", max_bytes))[:max_bytes]
+
+    atheris.Setup([target, *arguments], test_one, custom_mutator=mutant)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,58 @@
+"""What the node should make of a label or an address, worked out from `construct`'s fields by docs/format.md."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from codec.label import Kind, encode_address
+
+NO_POTENTIAL = (1 << 30) - 1
+
+
+def _trees(label: Any) -> Iterator[Any]:
+    return (tree for group in label.table.groups for tree in group.trees)
+
+
+def expected_tables(label: Any) -> list[Any]:
+    """What `probe.read_label` must return."""
+    ids, table = [neighbour.id for neighbour in label.table.neighbours], label.table
+    head = [label.address.node, encode_address(label.address).hex()]
+    if label.address.kind == Kind.INTERVAL:
+        ends, hops = [run.end for run in table.runs], [ids[run.via] for run in table.runs]
+        return [*head, 0, [[table.first, *ends], [-1, *hops, -1]]]
+    bases, starts, records = [0], [0], [0]
+    for tree in _trees(label):
+        bases.append(tree.base)
+        starts.append(len(records))
+        records += [tree.depth, tree.end - tree.base, ids[tree.parent] + 1 if tree.depth else 0]
+        if below := tree.subtree:
+            children = [value for child in below.children for value in (ids[child.via] + 1, child.end)]
+            records += [below.first, below.own_end, below.level or 0, *children, 0]
+        else:
+            records.append(tree.end - tree.base)
+    return [*head, table.unit, [bases, starts, records]]
+
+
+def expected_step(label: Any, address: Any) -> tuple[int, int]:
+    """The next hop (-1 for none) and the potential."""
+    ids, table = [neighbour.id for neighbour in label.table.neighbours], label.table
+    if address.kind == Kind.INTERVAL:
+        runs = [run for run in table.runs if table.first <= address.node < run.end]
+        return ids[runs[0].via] if runs else -1, -1
+    steps = [
+        _tree_step(tree, entry, ids)
+        for entry in address.entries
+        for tree in _trees(label)
+        if tree.base <= entry.slot < tree.end
+    ]
+    return min(steps, key=lambda step: step[1], default=(-1, NO_POTENTIAL))
+
+
+def _tree_step(tree: Any, entry: Any, ids: list[int]) -> tuple[int, int]:
+    number, below = entry.slot - tree.base, tree.subtree
+    if below and below.first <= number < below.own_end:
+        lights = (entry.lights or [])[below.level or 0 :]
+        return lights[0] if lights else -1, entry.depth - tree.depth
+    for child in below.children if below else ():
+        if below.first <= number < child.end:
+            return ids[child.via], entry.depth - tree.depth
+    return ids[tree.parent] if tree.depth else -1, entry.depth + tree.depth

@@ -1,0 +1,96 @@
+"""Pictures, with matplotlib."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from codec.bundle import Bundle
+from codec.files import atomic_write, printable
+from codec.options import check_choice
+from hoplabel.reading import Route
+from hoplabel.rivals import Row
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def check_format(path: Path) -> None:
+    check_choice("picture format", path.suffix.lower(), _FORMATS)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    check_format(path)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
+    def places(names: Sequence[str]) -> np.ndarray:
+        return bundle.points[np.array([bundle.id_of(name) for name in names], int)].T
+
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    axes = figure.subplots()
+    axes.add_collection(LineCollection(list(bundle.points[bundle.links]), colors="#dde2e8", linewidths=0.6, zorder=0))
+    axes.scatter(*bundle.points.T, s=5, color="#9aa5b1", linewidths=0)
+    taken, portals = places([hop.node for hop in route.hops]), places([hop.portal for hop in route.hops if hop.portal])
+    axes.plot(*places(route.shortest_path), color="#2f81f7", linewidth=5, alpha=0.45, label="shortest path")
+    axes.plot(*taken, "o-", color="#d9480f", markersize=3, linewidth=1.4, label="route")
+    if portals.size:
+        axes.scatter(*portals, marker="*", s=140, color="#6f2dbd", zorder=3, label="portals steered by")
+    for name in (route.hops[0].node, target):
+        box = {"facecolor": "white", "edgecolor": "#57606a", "boxstyle": "round"}
+        axes.annotate(
+            printable(name), tuple(places([name])[:, 0]), (8, 8), textcoords="offset points", bbox=box, parse_math=False
+        )
+
+    shown = np.hstack([taken, portals, places([target, *route.shortest_path])])
+    margin = 0.15 * np.ptp(shown, axis=1).max() + bundle.settings.radio_range
+    centre, half = (shown.min(axis=1) + shown.max(axis=1)) / 2, np.ptp(shown, axis=1) / 2 + margin
+    half = np.maximum(half, half[::-1] * (1.5, 1 / 1.5))
+    axes.set(xlim=(centre[0] - half[0], centre[0] + half[0]), ylim=(centre[1] - half[1], centre[1] + half[1]))
+    axes.set_aspect("equal")
+    axes.set_title(f"{len(route.hops) - 1} hops, stretch {route.stretch:.3f}" if route.delivered else "No route")
+    axes.legend(loc="best")
+    _save(figure, path)
+
+
+def plot_comparison(rows: Sequence[Row], path: Path) -> None:
+    """One row of panels for each layout. Seeds are averaged."""
+    measured = [row for row in rows if row.status == "ok"]
+    layouts = list(dict.fromkeys(row.layout for row in measured)) or ["nothing was measured"]
+    figure = Figure(figsize=(11, 0.6 + 3.4 * len(layouts)), layout="constrained")
+    for layout, (by_stretch, by_size) in zip(layouts, figure.subplots(len(layouts), 2, squeeze=False), strict=True):
+        here = [row for row in measured if row.layout == layout]
+        largest = max((row.nodes for row in here), default=0)
+        tightest = min((row.epsilon for row in here if row.epsilon is not None), default=0)
+        for colour, scheme in enumerate(dict.fromkeys(row.scheme for row in rows)):
+            mine = [row for row in here if row.scheme == scheme]
+            _series(by_stretch, [row for row in mine if row.nodes == largest], "epsilon", "stretch_max", scheme, colour)
+            _series(by_size, [row for row in mine if row.epsilon in (tightest, None)], "nodes", "nodes", scheme, colour)
+        by_stretch.set_title(f"{printable(layout)}, {largest:,} nodes", parse_math=False)
+        by_size.set_title(f"{printable(layout)}, epsilon {tightest:g}", parse_math=False)
+        by_stretch.set(xlabel="worst stretch of delivered packets", ylabel="largest label, bytes")
+        by_size.set(xlabel="nodes")
+        for axes in (by_stretch, by_size):
+            axes.set(xscale="log", yscale="log")
+            axes.grid(alpha=0.25, which="both")
+            axes.xaxis.set_major_formatter("{x:g}")
+        by_stretch.set_xticks(
+            [tick for tick in (1, 1.25, 1.5, 2, 3, 5, 10, 30, 100) if tick <= by_stretch.get_xlim()[1]]
+        )
+        by_size.set_xticks(sorted({row.nodes for row in here}))
+        for axes in (by_stretch, by_size):
+            axes.set_xticks([], minor=True)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+    _save(figure, path)
+
+
+def _series(axes: Axes, rows: Sequence[Row], swept: str, x: str, scheme: str, colour: int) -> None:
+    groups = [[row for row in rows if getattr(row, swept) == value] for value in {getattr(r, swept) for r in rows}]
+    points = sorted((fmean(getattr(r, x) for r in g), fmean(r.label_bytes_max or 0 for r in g)) for g in groups)
+    xs, ys = np.array(points).reshape(-1, 2).T
+    axes.plot(xs, ys, marker="osD^vPXh"[colour % 8], color=f"C{colour}", label=scheme)

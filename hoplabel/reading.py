@@ -1,0 +1,108 @@
+"""Questions about a finished bundle. None of them needs numba."""
+
+import math
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from codec.arrays import Ints, bit_length
+from codec.bundle import Bundle
+from codec.files import PathLike, csv_rows
+from codec.label import id_bits
+from emulator.hops import trace
+from host_preprocess.connectivity import cut_nodes, cut_off_islands
+
+
+def plain_table_bytes(bundle: Bundle) -> Ints:
+    """A bit-packed next-hop table for each node: its neighbours' ids, and an index into them for each target."""
+    island = connected_components(bundle.costs, directed=False)[1]
+    degree = np.diff(bundle.costs.indptr)
+    bits = (np.bincount(island)[island] - 1) * bit_length(np.maximum(degree - 1, 0)) + degree * id_bits(len(bundle))
+    return np.asarray((bits + 7) // 8)
+
+
+def _rounded_up(value: float) -> float:
+    """To four digits, so that a range copied from the screen does connect."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 3)
+    return float(f"{math.ceil(value / step - 1e-7) * step:.4g}")
+
+
+def summary(bundle: Bundle) -> dict[str, Any]:
+    label_bytes = np.array([len(label) for label in bundle.labels])
+    cut_off = [
+        {"nodes": [bundle.names[node] for node in island.nodes], "joins_at_range": _rounded_up(island.joins_at)}
+        for island in cut_off_islands(bundle.points, bundle.costs)
+    ]
+    settings = asdict(bundle.settings)
+    return {
+        "nodes": len(bundle),
+        "links": len(bundle.links),
+        "islands": 1 + len(cut_off),
+        "extent": np.ptp(bundle.points, axis=0).tolist(),
+        "range": settings.pop("radio_range"),
+        **settings,
+        "build_id": bundle.build_id,
+        "address_bytes_max": int(bundle.address_bytes.max()),
+        "address_bytes_mean": float(bundle.address_bytes.mean()),
+        "label_bytes_max": int(label_bytes.max()),
+        "label_bytes_mean": float(label_bytes.mean()),
+        "plain_table_bytes_max": int(plain_table_bytes(bundle).max()),
+        "cut_off": cut_off,
+    }
+
+
+def inspect(bundle: Bundle) -> dict[str, Any]:
+    """What `hoplabel inspect --json` prints: counts, sizes, cut-off islands, and the nodes that hold the rest on."""
+    cuts = sorted(cut_nodes(bundle.costs).items(), key=lambda cut: -cut[1])
+    return summary(bundle) | {"cut_nodes": {bundle.names[node]: stranded for node, stranded in cuts}}
+
+
+def export(bundle: Bundle, path: PathLike) -> None:
+    """Write the CSV columns name, id, x, y, address and label, in the site file's order."""
+    with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
+        for node in bundle.rows.argsort().tolist():
+            x, y = bundle.points[node].tolist()
+            write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
+
+
+@dataclass(frozen=True)
+class Hop:
+    node: str
+    portal: str | None  # of the tree that the node steps in; None if it needs none
+    potential: float | None  # the node's bound on the rest of the route
+
+
+@dataclass(frozen=True)
+class Route:
+    """Lengths are in the unit of the coordinates, or in hops where those are the cost."""
+
+    delivered: bool
+    hops: list[Hop]  # every node on the way, the source included
+    length: float
+    shortest_path: list[str]  # empty if the target is on another island
+    shortest_length: float | None
+    stretch: float | None
+
+
+def route(bundle: Bundle, source: str, target: str) -> Route:
+    """Follow one packet through the real routers."""
+    start, end, names = bundle.id_of(source), bundle.id_of(target), bundle.names
+    unit = bundle.settings.radio_range if bundle.settings.cost == "distance" else 1
+    steps = trace(bundle, start, end)
+    hops = [
+        Hop(names[node], None if portal is None else names[portal], None if potential is None else potential * unit)
+        for node, portal, potential in steps
+    ]
+    length = unit * float(sum(bundle.costs[a.node, b.node] for a, b in pairwise(steps)))
+    distance, towards_end = dijkstra(bundle.costs, indices=end, return_predecessors=True)
+    if np.isinf(distance[start]):
+        return Route(False, hops, length, [], None, None)
+    path = [start]
+    while path[-1] != end:
+        path.append(towards_end[path[-1]])
+    shortest, delivered = unit * float(distance[start]), steps[-1].node == end
+    stretch = (length / shortest if shortest else 1.0) if delivered else None
+    return Route(delivered, hops, length, [names[node] for node in path], shortest, stretch)
