@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from bitarray import bitarray
 from bitarray.util import ba2int, int2ba
-from construct import Construct, ListContainer, Subconstruct
+from construct import Construct, Subconstruct
 
 from codec.errors import FormatError
 
@@ -148,7 +148,7 @@ class Counted(Subconstruct):
         count = self.count._parse(stream, context, path)
         if count > stream.left:
             raise stream.error(f"{count} items cannot fit in the {stream.left} bits that are left")
-        return ListContainer(self.subcon._parse(stream, context, f"{path}[{i}]") for i in range(count))
+        return [self.subcon._parse(stream, context, f"{path}[{i}]") for i in range(count)]
 
     def _build(self, items: list[Any], stream: BitStream, context: Context, path: str) -> list[Any]:
         self.count._build(len(items), stream, context, path)

@@ -19,7 +19,7 @@ def check_choice(what: str, value: object, choices: "tuple[str, ...] | list[str]
 
 def check_number(what: str, value: object, least: float = 0, most: float = 1e9, *, whole: bool = False) -> None:
     kinds = int if whole else int | float
-    if isinstance(value, bool) or not isinstance(value, kinds) or not least <= value <= most:  # type: ignore[operator]
+    if isinstance(value, bool) or not isinstance(value, kinds) or not least <= value <= most:
         raise InputError(f"{what} must be a {'whole ' * whole}number from {least:g} to {most:,.0f}, not {value!r}")
 
 

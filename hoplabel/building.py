@@ -61,7 +61,7 @@ def build_linked(
 ) -> Bundle:
     if max_address is not None:
         check_number("the address budget", max_address, whole=True)
-    budgets = [budget for budget in (max_address, frame and frame.address_bytes) if budget is not None]
+    budgets = [budget for budget in (max_address, frame.address_bytes if frame else None) if budget is not None]
     radio = frame.radio if frame else ""
     try:
         return pipeline.build(linked, options, max_address=min(budgets, default=None), radio=radio, progress=progress)

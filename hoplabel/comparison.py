@@ -46,7 +46,8 @@ def compare(
 ) -> list[Row]:
     """One row for each case, scheme and epsilon. A build that would need over `memory_bytes` is refused."""
     memory_bytes = memory_bytes or limits.available_bytes() // joblib.cpu_count()
-    rows, jobs = [], {}
+    rows: list[Row] = []
+    jobs = {}
     for scheme in schemes:
         check_choice("scheme", scheme, SCHEMES + RIVALS)
     for case in cases:

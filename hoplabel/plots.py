@@ -30,17 +30,17 @@ def _save(figure: Figure, path: Path) -> None:
 
 def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
     def places(names: Sequence[str]) -> np.ndarray:
-        return bundle.points[np.array([bundle.id_of(name) for name in names], int)].T
+        return bundle.points.take([bundle.id_of(name) for name in names], axis=0).T
 
     figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.subplots()
     axes.add_collection(LineCollection(list(bundle.points[bundle.links]), colors="#dde2e8", linewidths=0.6, zorder=0))
-    axes.scatter(*bundle.points.T, s=5, color="#9aa5b1", linewidths=0)
+    axes.scatter(bundle.points[:, 0], bundle.points[:, 1], s=5, color="#9aa5b1", linewidths=0)
     taken, portals = places([hop.node for hop in route.hops]), places([hop.portal for hop in route.hops if hop.portal])
     axes.plot(*places(route.shortest_path), color="#2f81f7", linewidth=5, alpha=0.45, label="shortest path")
     axes.plot(*taken, "o-", color="#d9480f", markersize=3, linewidth=1.4, label="route")
     if portals.size:
-        axes.scatter(*portals, marker="*", s=140, color="#6f2dbd", zorder=3, label="portals steered by")
+        axes.scatter(portals[0], portals[1], marker="*", s=140, color="#6f2dbd", zorder=3, label="portals steered by")
     for name in (route.hops[0].node, target):
         box = {"facecolor": "white", "edgecolor": "#57606a", "boxstyle": "round"}
         axes.annotate(

@@ -60,7 +60,7 @@ def check_size(network: Network, options: Options, memory_bytes: int) -> None:
     needed = estimate_bytes(network, options)
     if needed > memory_bytes:
         raise InputError(
-            f"scheme {options.scheme_name} would need about {needed / 1e9:.3g} GB for these {len(network):,} nodes, and "
+            f"scheme {options.scheme_name} would need about {needed / 1e9:.3g} GB for {len(network):,} nodes, and "
             f"{memory_bytes / 1e9:.3g} GB are available: raise epsilon or choose another scheme"
         )
 

@@ -18,7 +18,7 @@ def _uniform(nodes: int, rng: np.random.Generator) -> Floats:
 
 
 def _grid(nodes: int, rng: np.random.Generator) -> Floats:
-    return 0.7 * np.column_stack(np.divmod(np.arange(nodes), math.ceil(math.sqrt(nodes)))).astype(float)
+    return np.asarray(0.7 * np.column_stack(np.divmod(np.arange(nodes), math.ceil(math.sqrt(nodes)))))
 
 
 def _holes(nodes: int, rng: np.random.Generator) -> Floats:

@@ -43,7 +43,7 @@ def disk_links(points: Floats, radio_range: float) -> Ints:
     tree = KDTree(points)
     if (tree.count_neighbors(tree, reach) - len(points)) // 2 > MAX_LINKS:
         raise too_many
-    return tree.query_pairs(reach, output_type="ndarray").astype(np.int64)
+    return np.asarray(tree.query_pairs(reach, output_type="ndarray"), np.int64)
 
 
 def link(

@@ -112,7 +112,7 @@ def farthest_first(graph: Graph, candidates: Ints, least_gap: float) -> tuple[In
             return picks[:count], gaps[:count]
         picks[count], gaps[count] = pick, gap
         count += 1
-        explore(graph, np.int64(pick), np.inf, search)
+        explore(graph, pick, np.inf, search)
 
 
 @kernel

@@ -133,7 +133,7 @@ def cover(offer: Offer, demand: Demand, agreed: int, bias: Floats) -> tuple[Ints
     must_pay = np.full(nodes, agreed, np.uint8)
     found = np.empty(len(bias), np.int32)
     options, option_start = np.empty(4096, np.int32), np.zeros(len(demand.sources) + 1, np.int64)
-    trees = np.empty(0, np.int32)
+    trees: Ints = np.empty(0, np.int32)
     witnesses, rounds = 0, 0
     missed = demand.sources
     while len(missed):

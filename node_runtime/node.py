@@ -91,10 +91,10 @@ class Node:
             self._room -= 8
         self._rescue = rescue
         # A random first number keeps a restarted node's packets from passing for duplicates.
-        self._sequence = seed % 0x7FFFFF
+        self._sequence = seed
         self._noise = seed % 1048572 + 1
-        self._seen = bytearray(b"\xff" * (_WINDOW * (width + 3)))
-        self._seen_at = 0
+        self._seen = bytearray(_WINDOW * (width + 3))  # a ring of packet keys
+        self._seen_bytes = 0  # written to it; past one turn, only the remainder matters
 
         self._cache = cache
         self._ports: dict[int, Any] = {}
@@ -119,7 +119,7 @@ class Node:
         body = address[: self._plan(address)[3]] + (self.address if reply else b"") + payload
         if len(body) > self._room:
             raise ValueError("packet too long")
-        self._sequence = (self._sequence + 1) % 0x7FFFFF
+        self._sequence = self._sequence + 1 & 0x7FFFFF
         packet = self._from[2:] + (reply << 23 | self._sequence).to_bytes(3, "big") + body
         if self.observer:
             self.observer("sent", packet)
@@ -251,9 +251,12 @@ class Node:
                 if 0 <= mine < potential:
                     offer = mine.to_bytes(4, "big")
                     self._set(_OFFER_TIMER, self._jitter(_OFFER_SLOTS), self._emit, _OFFER, target, offer)
-            elif self._waiting == _RESCUE and target == self._subject:
-                if potential < (self._offer[0] if self._offer else self._queue[0][1][2]):
-                    self._offer = (potential, sender, port)
+            elif (
+                self._waiting == _RESCUE
+                and target == self._subject
+                and potential < (self._offer[0] if self._offer else self._queue[0][1][2])
+            ):
+                self._offer = (potential, sender, port)
         except LabelError:
             self._drop("malformed")
 
@@ -277,9 +280,9 @@ class Node:
             self._drop("malformed", packet)
             return False
         seen = self._seen
-        found = seen.find(key)
+        found = seen.find(key, 0, self._seen_bytes)
         while found > 0 and found % size:
-            found = seen.find(key, found + 1)
+            found = seen.find(key, found + 1, self._seen_bytes)
         arrived = plan[0] == self.id
         if found < 0 and not arrived and len(self._queue) == _QUEUE:
             self._drop("queue_full", packet)
@@ -289,8 +292,9 @@ class Node:
         if found >= 0:
             self._drop("duplicate", packet)
             return False
-        seen[self._seen_at : self._seen_at + size] = key
-        self._seen_at = (self._seen_at + size) % len(seen)
+        turns, at = divmod(self._seen_bytes, len(seen))
+        seen[at : at + size] = key
+        self._seen_bytes = at + size + (turns and len(seen))
         if arrived:
             if self.observer:
                 self.observer("delivered", packet)

@@ -31,4 +31,4 @@ class Radio:
 
     def receive(self) -> "tuple[bytes, bytes] | None":
         mac, frame = self._link.recv(0)
-        return (bytes(frame), bytes(mac)) if mac and frame else None
+        return (frame, mac) if mac and frame else None

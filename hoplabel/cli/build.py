@@ -32,9 +32,9 @@ def _label(
         from hoplabel.reading import summary
 
         bundle = build_linked(linked, options, frame, max_address, progress)
-    facts = summary(bundle) | {"notes": linked.site.notes, "warnings": linked.site.warnings}
+    facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": linked.site.warnings}
     if frame and frame.radio != "ideal":
-        facts["payload_bytes_left"] = frame.payload_left(facts["address_bytes_max"])
+        facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
     return bundle, facts
 
 

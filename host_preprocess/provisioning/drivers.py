@@ -50,4 +50,6 @@ def _defaults(radio: str, platform: str, modem: str) -> dict[str, Any]:
     if radio == "nrf24":
         return {"pins": {**spi, "ce": first}, "channel": 46}
     pins = {**spi, "busy" if modem.startswith("SX126") else "dio0": first, "dio1": second, "reset": third}
-    return {"pins": pins, "lora_cfg": dict(_LORA_CONFIG), "modem": modem}
+    # An SX127x starts with its checksum off, and on an antenna pin that most modules leave unconnected.
+    antenna = {} if "busy" in pins else {"tx_ant": "PA_BOOST"}
+    return {"pins": pins, "lora_cfg": {**_LORA_CONFIG, "crc_en": 1, **antenna}, "modem": modem}

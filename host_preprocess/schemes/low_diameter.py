@@ -26,7 +26,7 @@ def cluster_vertices(network: Network, radius: float) -> Ints:
 
 def with_bridges(network: Network, cluster: Ints) -> Flags:
     """Z: the cluster vertices, and the ends of the shortest link between any two clusters whose vertices share none."""
-    in_z = cluster == np.arange(len(network))
+    in_z: Flags = cluster == np.arange(len(network))
     if not len(network.links):
         return in_z
     a, b = network.links.T

@@ -18,7 +18,7 @@ _MAX_DEPTH = 64
 class _ShallowTreeBuilder(TreeBuilder):
     depth = 0
 
-    def start(self, tag: str, attributes: dict[str, str], /) -> Element:  # type: ignore[override]
+    def start(self, tag: str, attributes: dict[str, str], /) -> Element:
         self.depth += 1
         if self.depth > _MAX_DEPTH:
             raise InputError(f"the XML is nested more than {_MAX_DEPTH} deep")

@@ -51,7 +51,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
         return ","
     example = doubtful.get(",") or doubtful["."]
     raise InputError(
-        f"{example!r} could have a decimal mark or a thousands mark: save the numbers with a decimal point and no grouping"
+        f"{example!r} could hold a decimal or a thousands mark: save numbers with a decimal point and no grouping"
     )
 
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from operator import index
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,8 +71,8 @@ class Records(NamedTuple):
     notes: list[str]
     radio_range: float | None = None
 
-    def place(self, row: int) -> str:
-        return f"{self.place_word} {self.places[row]}"
+    def place(self, row: SupportsIndex) -> str:
+        return f"{self.place_word} {self.places[index(row)]}"
 
 
 def squashed(header: str) -> str:
@@ -94,8 +95,8 @@ def listing(items: Sequence[str]) -> str:
 
 def assemble(records: Records, hints: Hints) -> Site:
     check_node_count(len(records.points), "the site")
-    points, notes, warnings = records.points.reshape(-1, 2), list(records.notes), []
-    kept = ~np.isnan(points).any(axis=1)
+    points, notes, warnings = records.points.reshape(-1, 2), list(records.notes), list[str]()
+    kept: Flags = np.isnan(points).sum(axis=1) == 0
     if (too_far := np.flatnonzero(kept & (np.abs(points) > MAX_COORDINATE).any(axis=1))).size:
         raise InputError(f"{records.place(too_far[0])}: a coordinate is beyond {MAX_COORDINATE:g}")
     in_degree_bounds = ~kept | (np.abs(points) <= (180, 90)).all(axis=1)

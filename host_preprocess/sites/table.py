@@ -59,7 +59,7 @@ def _check_width(row: Row, layout: Layout) -> None:
     shifted = layout.separator == " " and max(layout.position) < len(row.cells) < width
     if any(row.cells[width:]) or shifted:
         raise InputError(
-            f"there are {len(row.cells)} cells where {width} are expected; quote cells that contain {layout.separator!r}"
+            f"there are {len(row.cells)} cells where {width} are expected; quote cells that hold {layout.separator!r}"
         )
 
 
@@ -127,7 +127,7 @@ def _name_columns(layout: Layout, body: Sequence[Row], hints: Hints) -> dict[str
     else:
         before = [column for column in others if column < min(layout.position)]
         texts = [column for column in others if body and not is_number(body[0].cell(column))]
-        found = {"name": column for column in (before + texts)[:1]}
+        found = {"name": (before + texts)[0]} if before or texts else {}
     if hints.name is not None:
         column = find_column(layout.header, hints.name)
         if column is None:

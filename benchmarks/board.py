@@ -1,0 +1,60 @@
+"""The firmware on MicroPython's unix port: code size, the router's RAM, and the time for one decision."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+from common import site_arguments
+
+import hoplabel
+import node_runtime
+from emulator.micropython import install_micropython
+from host_preprocess.provisioning.drivers import DRIVERS
+from host_preprocess.provisioning.kit import Fleet, compile_module
+
+RUNTIME = Path(node_runtime.__file__).parent
+
+ON_BOARD = """
+import gc, time
+from node_runtime import Router, runs, trees
+lines = [bytes.fromhex(line.strip()) for line in open("input")]
+label, addresses = lines[0], lines[1:]
+gc.collect()
+before = gc.mem_alloc()
+router = Router(label)
+gc.collect()
+print("router RAM:", gc.mem_alloc() - before, "B for a label of", len(label), "B")
+ports, table = {}.get, {address: 1 for address in addresses}
+def plain(address, broadcast):
+    return table[address]
+times = []
+for decide in (router.next_port, plain):
+    started = time.ticks_us()
+    for _ in range(20):
+        for address in addresses:
+            decide(address, ports)
+    times.append(time.ticks_diff(time.ticks_us(), started) / 20 / len(addresses))
+print("decision: %.1f us, %.0f times a call that looks in a dict" % (times[0], times[0] / times[1]))
+"""
+
+
+def code_bytes(modules: list[str]) -> int:
+    return sum(len(compile_module(RUNTIME / f"{module}.py")) for module in modules)
+
+
+def main() -> None:
+    arguments = site_arguments(__doc__).parse_args()
+    bundle = hoplabel.build(arguments.site, arguments.range)
+    print(f"router: {code_bytes(['__init__', 'bits', 'router', 'trees']):,} B of .mpy")
+    for radio in DRIVERS:
+        print(f"firmware for {radio}, keyed: {code_bytes(Fleet(bundle, RUNTIME, radio, key=b'k').modules()):,} B")
+    print(f"every module: {code_bytes([path.stem for path in RUNTIME.glob('*.py')]):,} B", flush=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]
+        Path(scratch, "input").write_text("\n".join(data.hex() for data in [max(bundle.labels, key=len), *addresses]))
+        Path(scratch, "node_runtime").symlink_to(RUNTIME)
+        subprocess.run([install_micropython(), "-c", ON_BOARD], cwd=scratch, check=True)
+
+
+if __name__ == "__main__":
+    main()
