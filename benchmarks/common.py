@@ -19,7 +19,9 @@ class Measured(NamedTuple):
 def command(*words: object) -> Measured:
     """Run `hoplabel WORDS --json` in a process of its own, start-up included."""
     started = time.perf_counter()
-    with subprocess.Popen([sys.executable, "-m", "hoplabel", *map(str, words), "--json"], stdout=subprocess.PIPE) as run:
+    with subprocess.Popen(
+        [sys.executable, "-m", "hoplabel", *map(str, words), "--json"], stdout=subprocess.PIPE
+    ) as run:
         assert run.stdout
         output = run.stdout.read()
         _, status, usage = os.wait4(run.pid, 0)

@@ -149,7 +149,8 @@ class Mesh:
             self.hops += 1
             self.tracker.open[frame[self._key]].came_from.setdefault(receiver, sender)
         self.active, firmware = receiver, self._nodes[receiver]
-        firmware.receive(frame, (self._shuffled[sender] + self._salt[receiver]) % self._size + 1, self._now_ms)
+        port = (self._shuffled[sender] + self._salt[receiver]) % self._size + 1
+        firmware.receive(frame, port, self._now_ms)
         if firmware.outbox or firmware.retimed:
             self._serve(receiver)
 

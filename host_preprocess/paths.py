@@ -78,9 +78,12 @@ def explore(graph: Graph, source: int, limit: float, search: Search) -> Ints:
         for link in range(np.uint64(start[node]), np.uint64(start[node + 1])):
             other = neighbour[link]
             through = here + weight[link]
-            if through < distance[other] and through <= limit:
+            old = distance[other]
+            if through < old and through <= limit:
                 distance[other] = through
                 if before[other] >= 0:
+                    if int(through * scale) == int(old * scale):  # most improvements are slight
+                        continue
                     after[before[other]] = after[other]
                     before[after[other]] = before[other]
                 else:  # a settled node comes back only over a link shorter than a bucket
@@ -88,7 +91,7 @@ def explore(graph: Graph, source: int, limit: float, search: Search) -> Ints:
                     if before[other] == _IDLE:
                         reached[count] = other
                         count += 1
-                tail = nodes + int(through * scale) % _BUCKETS
+                tail = nodes + (int(through * scale) & _BUCKETS - 1)
                 before[other], after[other] = before[tail], tail
                 after[before[tail]] = other
                 before[tail] = other

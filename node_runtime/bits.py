@@ -11,29 +11,20 @@ def require(holds: object, field: str) -> None:
 
 
 class Reader:
-    """A cursor over bytes. Reading past the end raises IndexError."""
+    """A cursor over bytes, for fields from the third byte on. Reading past the end raises IndexError."""
 
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.at = 0
 
     def take(self, width: int) -> int:
-        if not width:
-            return 0
+        if width > 17:
+            return self.take(width - 17) << 17 | self.take(17)
         data = self.data
-        at = self.at
-        self.at = at + width
-        index = at >> 3
-        value = data[index] & 255 >> (at & 7)
-        width -= 8 - (at & 7)
-        if width <= 0:
-            return value >> -width
-        while width > 8:
-            index += 1
-            value = value << 8 | data[index]
-            width -= 8
-        # Only the wanted bits of the last byte come in, so the value never outgrows its field.
-        return value << width | data[index + 1] >> 8 - width
+        self.at = end = self.at + width
+        # The three bytes that end with the field: a fourth would overflow a small integer.
+        last = end - 1 >> 3
+        return (data[last - 2] << 16 | data[last - 1] << 8 | data[last]) >> (-end & 7) & (1 << width) - 1
 
     def golomb(self, order: int) -> int:
         width = order

@@ -13,6 +13,7 @@ a neighbour that it does not know, or for any neighbour with a lower potential (
 """
 
 from node_runtime.bits import LabelError, require
+from node_runtime.memory import Neighbours, Window
 from node_runtime.router import Router
 
 TYPE_CHECKING = False
@@ -43,7 +44,6 @@ _APP_TIMER = const(4)
 _CLOCK_MASK = const(0x1FFFFFFF)
 
 _QUEUE = const(16)  # packets
-_WINDOW = const(256)  # packets remembered, to suppress duplicates
 _ABSENT = const(32)  # ids remembered as not answering
 _TRIES = const(4)  # for one send, question or rescue
 _PATIENCE = const(24)  # for all of them together, per packet
@@ -93,14 +93,8 @@ class Node:
         # A random first number keeps a restarted node's packets from passing for duplicates.
         self._sequence = seed
         self._noise = seed % 1048572 + 1
-        self._seen = bytearray(_WINDOW * (width + 3))  # a ring of packet keys
-        self._seen_bytes = 0  # written to it; past one turn, only the remainder matters
-
-        self._cache = cache
-        self._ports: dict[int, Any] = {}
-        self._by_age: list[int] = []
-        self._absent: list[int] = []
-        self._overflowed = False
+        self._seen = Window(width + 3)
+        self._neighbours = Neighbours(cache)
 
         self._queue: list[tuple[bytes, tuple[int, int, int, int]]] = []
         self._waiting = self._subject = _IDLE
@@ -116,7 +110,7 @@ class Node:
 
     def send(self, address: bytes, payload: bytes, reply: bool = False) -> bool:
         """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
-        body = address[: self._plan(address)[3]] + (self.address if reply else b"") + payload
+        body = address[: self._router._plan(address)[3]] + (self.address if reply else b"") + payload
         if len(body) > self._room:
             raise ValueError("packet too long")
         self._sequence = self._sequence + 1 & 0x7FFFFF
@@ -130,7 +124,7 @@ class Node:
         self._set(_APP_TIMER, delay_ms, action)
 
     def distance_bound(self, address: bytes) -> "int | None":
-        return self._router.distance_bound(address, self._ports.get)
+        return self._router.distance_bound(address, self._neighbours.ports.get)
 
     # For the shell
 
@@ -147,19 +141,23 @@ class Node:
             return self._drop("other_build")
         kind = frame[0] ^ self._lead
         extra = len(frame) - start
-        if kind > _OFFER or not (
-            0 < extra - width - 3 <= self._room
-            if kind == _DATA
-            else extra > 4
-            if kind == _RESCUE
-            else extra == (width + 3 if kind == _ACK else 4 * (kind == _OFFER))
-        ):
+        if kind == _DATA:
+            well_formed = 0 < extra - width - 3 <= self._room
+        elif kind == _RESCUE:
+            well_formed = extra > 4
+        else:
+            well_formed = kind <= _OFFER and extra == (width + 3 if kind == _ACK else 4 * (kind == _OFFER))
+        if not well_formed:
             return self._drop("malformed")
         sender = int.from_bytes(frame[3 : 3 + width], "big")
         subject = int.from_bytes(frame[3 + width : start], "big")
         body = frame[start:]
-        if sender not in self._ports:
-            self._learn(sender, port)
+        if sender not in self._neighbours.ports:
+            asked = self._waiting == _WHO_HAS and sender == self._subject
+            self._neighbours.learn(sender, port, asked)
+            if asked:
+                self._stop_waiting()
+                self._advance()
 
         if kind == _DATA:
             if subject == self.id:
@@ -183,7 +181,8 @@ class Node:
         if self._waiting == _DATA:
             if acknowledged:
                 self._finish()
-                self._advance()
+                if self._queue:
+                    self._advance()
             else:
                 self._set(_WAIT_TIMER, self._jitter(_ANSWER_SLOTS << self._tries), self._time_out)
 
@@ -219,32 +218,14 @@ class Node:
         if self.observer:
             self.observer(reason, packet)
 
-    # Neighbours
-
-    def _learn(self, node: int, port: "Any") -> None:
-        """A full cache takes only the answer to this node's own question, so chatter cannot flush it."""
-        asked = self._waiting == _WHO_HAS and node == self._subject
-        if node in self._absent:
-            self._absent.remove(node)
-        if len(self._by_age) == self._cache:
-            self._overflowed = True
-            if not asked:
-                return
-            del self._ports[self._by_age.pop(0)]
-        self._by_age.append(node)
-        self._ports[node] = port
-        if asked:
-            self._waiting = _IDLE
-            self._tries = 0
-            self._timers[_WAIT_TIMER] = None
-            self._advance()
+    # Packets
 
     def _hear_rescue(self, kind: int, target: int, body: bytes, sender: int, port: "Any") -> None:
         try:
             require(body[0] < 64, "potential")
             potential = int.from_bytes(body[:4], "big")
             if kind == _RESCUE:
-                target, _, mine, length = self._plan(body[4:])
+                target, _, mine, length = self._router._plan(body[4:])
                 require(length == len(body) - 4, "length")
                 if target == self.id:
                     mine = 0
@@ -260,41 +241,30 @@ class Node:
         except LabelError:
             self._drop("malformed")
 
-    # Packets
-
-    def _plan(self, address: bytes) -> "tuple[int, int, int, int]":
-        self._router.next_port(address, self._ports.get)
-        return self._router._last()
-
     def _accept(self, packet: bytes, sender: int = -1) -> bool:
         size = self._width + 3
         key = packet[:size]
         reply = None
         try:
-            plan = self._plan(packet[size:])
+            plan = self._router._plan(packet[size:])
             start = size + plan[3]
             if key[-3] > 127:
-                reply = packet[start : start + self._plan(packet[start:])[3]]
+                reply = packet[start : start + self._router._plan(packet[start:])[3]]
                 start += len(reply)
         except LabelError:
             self._drop("malformed", packet)
             return False
-        seen = self._seen
-        found = seen.find(key, 0, self._seen_bytes)
-        while found > 0 and found % size:
-            found = seen.find(key, found + 1, self._seen_bytes)
+        duplicate = self._seen.holds(key)
         arrived = plan[0] == self.id
-        if found < 0 and not arrived and len(self._queue) == _QUEUE:
+        if len(self._queue) == _QUEUE and not (duplicate or arrived):
             self._drop("queue_full", packet)
             return False
         if sender >= 0 and not self._radio_acks:
             self._emit(_ACK, sender, key)
-        if found >= 0:
+        if duplicate:
             self._drop("duplicate", packet)
             return False
-        turns, at = divmod(self._seen_bytes, len(seen))
-        seen[at : at + size] = key
-        self._seen_bytes = at + size + (turns and len(seen))
+        self._seen.add(key)
         if arrived:
             if self.observer:
                 self.observer("delivered", packet)
@@ -307,7 +277,8 @@ class Node:
 
     def _advance(self) -> None:
         """Take the next step for the first packet, unless one is under way."""
-        ports = self._ports
+        neighbours = self._neighbours
+        ports = neighbours.ports
         while self._queue and self._waiting == _IDLE:
             packet, (target, hop, potential, length) = self._queue[0]
             self._patience += 1
@@ -317,9 +288,9 @@ class Node:
                 self._request(_DATA, self._offer[1], packet, self._offer[2])
             elif target in ports:
                 self._request(_DATA, target, packet, ports[target])
-            elif hop >= 0 and hop not in ports and hop not in self._absent:
+            elif hop >= 0 and hop not in ports and hop not in neighbours.absent:
                 self._request(_WHO_HAS, hop)
-            elif (self._overflowed or hop not in ports) and target not in self._absent:
+            elif (neighbours.overflowed or hop not in ports) and target not in neighbours.absent:
                 self._request(_WHO_HAS, target)
             elif hop in ports:
                 self._request(_DATA, hop, packet, ports[hop])
@@ -351,19 +322,23 @@ class Node:
             if kind == _RESCUE:
                 self._finish("no_route")
             elif kind == _WHO_HAS:
-                self._absent.append(subject)
-                del self._absent[:-_ABSENT]
+                absent = self._neighbours.absent
+                absent.append(subject)
+                del absent[:-_ABSENT]
                 if not self._timers[_EXPIRY_TIMER]:
-                    self._set(_EXPIRY_TIMER, _EXPIRY_SLOTS * self._slot, self._absent.clear)
-            elif subject in self._ports:
-                del self._ports[subject]
-                self._by_age.remove(subject)
+                    self._set(_EXPIRY_TIMER, _EXPIRY_SLOTS * self._slot, absent.clear)
+            else:
+                self._neighbours.forget(subject)
         self._advance()
+
+    def _stop_waiting(self) -> None:
+        self._waiting = _IDLE
+        self._tries = 0
+        self._offer = self._timers[_WAIT_TIMER] = None
 
     def _finish(self, reason: str = "") -> None:
         packet = self._queue.pop(0)[0]
-        self._waiting = _IDLE
-        self._tries = self._patience = 0
-        self._offer = self._timers[_WAIT_TIMER] = None
+        self._patience = 0
+        self._stop_waiting()
         if reason:
             self._drop(reason, packet)

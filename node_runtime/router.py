@@ -43,7 +43,7 @@ class Router:
             from node_runtime import trees
 
             self._table = trees.Trees(id_bits, label[0] & 1)
-        self.id = self._target = self._read(label)
+        self.id = self._read(label)
         self.address = bytes(label[: reader.at >> 3])
         try:
             neighbours = []
@@ -69,16 +69,16 @@ class Router:
         try:
             if target[0] != own[0] or target[1] != own[1] or target[2] != own[2] or target[3] ^ own[3] > 7:
                 raise LabelError("another build")
-            self._target = node = reader.take(table.id_bits)
+            node = reader.take(table.id_bits)
             table.plan(reader, node)
             reader.align()
         except IndexError:
             raise LabelError("bad length") from None
         return node
 
-    def _last(self) -> "tuple[int, int, int, int]":
-        """Of the address read last: its node, the hop towards it, the potential, and its length in bytes."""
-        return self._target, self._table.hop, self._table.potential, self._reader.at >> 3
+    def _plan(self, target: bytes) -> "tuple[int, int, int, int]":
+        """For the firmware, whose broadcast takes time: the node, the hop, the potential and the address's length."""
+        return self._read(target), self._table.hop, self._table.potential, self._reader.at >> 3
 
     def next_port(self, target: bytes, broadcast: "Callable[[int], int | None]") -> int:
         """The port towards `target`, an address or a whole label; or ARRIVED, or NO_ROUTE."""
@@ -93,8 +93,11 @@ class Router:
 
         None if there is no route, and for `interval` labels, which hold no distances.
         """
-        port = self.next_port(target, broadcast)
-        if port < 0 or not self.units_per_range:
+        node, hop, potential, _ = self._plan(target)
+        if not self.units_per_range:
             return None
-        potential = self._table.potential
-        return port and (self.units_per_range if broadcast(self._target) else potential)
+        if node == self.id:
+            return 0
+        if broadcast(node):
+            return self.units_per_range
+        return potential if hop >= 0 and broadcast(hop) else None

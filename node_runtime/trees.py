@@ -66,47 +66,50 @@ class Trees:
         """Read an address's entries. Leave the least `potential`, its `slot` and its `hop` (-1 for none)."""
         bases = self.bases
         records = self.records
-        slot_bits = reader.width()
-        depth_bits = reader.width()
-        require(slot_bits, "width")
+        slot_bits = reader.take(5)
+        depth_bits = reader.take(5)
+        require(0 < slot_bits < 30 and depth_bits < 30, "width")
         self.hop = self.slot = -1
         self.potential = 0x3FFFFFFF
+        count = len(bases)
         for _ in range(reader.golomb(3)):
             slot = reader.take(slot_bits)
-            potential = reader.take(depth_bits)
             low = 0
-            high = len(bases)
+            high = count
             while high - low > 1:
-                middle = low + high >> 1
+                middle = (low + high) // 2
                 if bases[middle] > slot:
                     high = middle
                 else:
                     low = middle
             at = self.starts[low]
             number = slot - bases[low]
-            held = at and number < records[at + 1]
-            hop = level = -1
-            if held:
-                below = number >= records[at + 3]
-                if below and number < records[at + 4]:
-                    level = records[at + 5]
-                elif below:
+            level = -1
+            if at and number < records[at + 1]:
+                depth = records[at]
+                hop = records[at + 2] - 1
+                own = -1
+                if number >= records[at + 3]:
                     child = at + 6
                     while records[child] and number >= records[child + 1]:
                         child += 2
-                    hop = records[child] - 1
-                    below = hop >= 0
-                if below:
-                    potential -= records[at]
-                else:
-                    potential += records[at]
-                    hop = records[at + 2] - 1
+                    if number < records[at + 4]:  # no listed child leads there; a light one may
+                        depth = -depth
+                        hop = -1
+                        own = records[at + 5]
+                    elif records[child]:
+                        depth = -depth
+                        hop = records[child] - 1
+                potential = reader.take(depth_bits) + depth
+                if potential < self.potential:
+                    self.potential = potential
+                    self.slot = slot
+                    self.hop = hop
+                    level = own
+            else:
+                reader.at += depth_bits
             if self.light:
                 for index in range(reader.golomb(0)):
                     light = reader.take(self.id_bits)
                     if index == level:
-                        hop = light
-            if held and potential < self.potential:
-                self.potential = potential
-                self.slot = slot
-                self.hop = hop
+                        self.hop = light

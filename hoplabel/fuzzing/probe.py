@@ -26,10 +26,9 @@ def read_address(label: str, address: str) -> "Any":
     if label not in _routers:
         _routers[label] = Router(bytes.fromhex(label))
     try:
-        _routers[label].next_port(bytes.fromhex(address), lambda node: None)
+        return list(_routers[label]._plan(bytes.fromhex(address)))
     except LabelError:
         return None
-    return list(_routers[label]._last())
 
 
 def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int, str]]") -> "Any":
@@ -53,5 +52,6 @@ def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int
             node.sent(bool(delay & 1), now)
         frames += [sent.hex() for sent, _ in node.outbox]
         node.outbox.clear()
-        most = [max(most[0], len(node._queue)), max(most[1], len(node._ports)), max(most[2], len(node._absent))]
+        held = node._queue, node._neighbours.ports, node._neighbours.absent
+        most = [max(most[place], len(held[place])) for place in range(3)]
     return [frames, got, sorted(node.drops), most]

@@ -66,7 +66,9 @@ class Fleet:
 
     def modules(self) -> list[str]:
         table = "runs" if self.bundle.labels[0][0] & 0xF == Kind.INTERVAL else "trees"
-        return ["__init__", "bits", "router", table, "node", "board", f"radio_{self.radio}"] + ["auth"] * bool(self.key)
+        return ["__init__", "bits", "router", table, "memory", "node", "board", f"radio_{self.radio}"] + [
+            "auth"
+        ] * bool(self.key)
 
     def kit(self, node: int, platform: str, *, compiled: bool) -> Kit:
         bundle = self.bundle
