@@ -117,7 +117,7 @@ def emulate(
             mesh.finish()
         except (InputError, OSError):
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             cause = error if isinstance(error, WorkerError) else f"{type(error).__name__}: {error}"
             raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
 

@@ -96,7 +96,7 @@ class _Judge:
             too_long = routed > (1 + settings.epsilon + _TOLERANCE) * shortest + _TOLERANCE
             self.blame(arrived & too_long, target, "the route is too long")
 
-        stretch = routed[arrived] / shortest[arrived]
+        stretch = np.maximum(routed[arrived], _TOLERANCE) / np.maximum(shortest[arrived], _TOLERANCE)
         verdict.pairs += int(connected.sum())
         verdict.delivered += len(stretch)
         verdict.stretch_max = float(stretch.max(initial=verdict.stretch_max))

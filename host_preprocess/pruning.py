@@ -13,6 +13,7 @@ from codec.arrays import Flags, Ints, spans
 from codec.bits import MAX_BITS
 from codec.errors import CheckError
 from codec.label import address_bits
+from codec.links import SHORTEST_LINK
 from codec.progress import Progress, silent
 from host_preprocess import limits
 from host_preprocess.compiled import all_cores, kernel
@@ -25,6 +26,7 @@ from host_preprocess.set_cover import UNSERVED, Demand, Offer, cover, target_dep
 _BATCH = 32
 _PRICE_STEP = 1.25  # each such factor beyond a tree's reach costs one more
 _AGREED_PRICES = (1, 2, 3, 4)
+_MAX_POTENTIAL = (2 << MAX_BITS) - 2
 _NO_TREES = np.empty(0, np.int32)
 
 
@@ -116,12 +118,12 @@ def _set_prices(start: Ints, depth: Ints, reach: np.ndarray, price: Ints) -> Non
 
 
 @kernel
-def _demand(costs: Graph, offer: Offer, target: int, stretch: float, detour: float) -> Demand:
+def _demand(costs: Graph, offer: Offer, target: int, stretch: float, detour: float, free: int) -> Demand:
     search = new_search(costs)
     reached = explore(costs, target, np.inf, search)
     allowance = np.full(len(search.distance), -1, np.int32)
     for node in reached[1:]:
-        allowance[node] = int(min(stretch * search.distance[node] + detour, (1 << MAX_BITS + 1) - 2))
+        allowance[node] = int(min(max(stretch * search.distance[node] + detour, free), _MAX_POTENTIAL))
     for neighbour in costs.neighbour[costs.start[target] : costs.start[target + 1]]:
         allowance[neighbour] = -1
     return Demand(reached[allowance[reached] >= 0], allowance, target_depths(offer, target))
@@ -139,10 +141,14 @@ class _Pruner:
     def __post_init__(self) -> None:
         self.costs = Graph.of(self.network.costs)
         self.bias_per_depth = 4 / np.maximum(self.forest.reach, 1)
+        # A route whose potential is below every real link's weight stays among nodes in one spot, and has no length.
+        # That serves two of them whose own link is blocked.
+        real_weights = self.network.weights.data[self.network.costs.data > SHORTEST_LINK]
+        self.free_potential = int(real_weights.min(initial=_MAX_POTENTIAL)) - 1
 
     def choose(self, target: int) -> _Choice:
         stretch, detour = (float(self.network.unit * term) for term in self.allowance)
-        demand = _demand(self.costs, self.offer, target, stretch, detour)
+        demand = _demand(self.costs, self.offer, target, stretch, detour, self.free_potential)
         # A portal near the target leaves fewer nodes between them, and each of those pays for a number range.
         bias = 1 / np.sqrt(1 + demand.target_depth * self.bias_per_depth)
 

@@ -17,11 +17,11 @@ from hoplabel.fuzzing.mutation import mutate
 _MUTANTS = 3000
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items() if not name.startswith("_") and item is not None}
+        return {name: plain(item) for name, item in value.items() if not name.startswith("_") and item is not None}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value.hex() if isinstance(value, bytes) else value
 
 
@@ -29,7 +29,7 @@ def _vectors(target: str, decode: Callable[[bytes], Any], rng: Random) -> Iterat
     """The samples, and one mutant for each field that can be at fault."""
     seeds, blamed = samples.seeds(target), set()
     for data in seeds:
-        yield {"hex": data.hex(), "valid": True, "fields": _plain(decode(data))}
+        yield {"hex": data.hex(), "valid": True, "fields": plain(decode(data))}
     for _ in range(_MUTANTS):
         data = mutate(target, rng.choice(seeds), rng)
         try:

@@ -1,0 +1,120 @@
+"""A stand-in for a board on a serial port: real MicroPython on a littlefs image, its REPL relayed to a socket."""
+
+import os
+import pty
+import select
+import socket
+import struct
+import subprocess
+import threading
+import tty
+from contextlib import suppress
+
+from littlefs import LittleFS, UserContext
+from support import ROOT
+
+BOOT = ROOT / "tests/on_micropython/board.py"
+RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n>"
+
+
+class Board:
+    def __init__(self, program, image, unique_id, files=None, program_bytes=256):
+        self.program, self.image, self.unique_id, self.program_bytes = program, image, unique_id, program_bytes
+        if not image.exists():
+            system = LittleFS(block_size=4096, block_count=64, read_size=32, prog_size=256, disk_version=0x20000)
+            for name, data in (files or {}).items():
+                with system.open(name, "wb") as file:
+                    file.write(data)
+            image.write_bytes(system.context.buffer)
+
+    def files(self):
+        data = self.image.read_bytes()
+        context = UserContext(buffer=bytearray(data))
+        system = LittleFS(context, mount=False, block_size=4096, block_count=len(data) // 4096)
+        system.mount()
+        found = {}
+        for folder, _, names in system.walk("/"):
+            for path in (f"{folder.rstrip('/')}/{name}" for name in names):
+                with system.open(path, "rb") as file:
+                    found[path] = file.read()
+        return found
+
+    def take_writes(self):
+        """Each (offset, bytes) written to the flash since the last call."""
+        log = self.image.with_name(self.image.name + ".log")
+        data, at = log.read_bytes(), 0
+        log.write_bytes(b"")
+        while at < len(data):
+            offset, length = struct.unpack_from("<II", data, at)
+            yield offset, data[at + 8 : (at := at + 8 + length)]
+
+    def _environment(self):
+        return {
+            "BOARD_IMAGE": str(self.image),
+            "BOARD_ID": self.unique_id,
+            "BOARD_PROGRAM_BYTES": str(self.program_bytes),
+        }
+
+    def start(self):
+        """Power the board up, so that it runs its main.py."""
+        environment = self._environment() | {"BOARD_START": "1"}
+        return subprocess.Popen(
+            [self.program, BOOT], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+
+    def plug_in(self):
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = f"socket://127.0.0.1:{self._listener.getsockname()[1]}"
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+        return self
+
+    def unplug(self):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._thread.join()
+        self._listener.close()
+
+    def _serve(self):
+        with suppress(OSError):
+            while True:
+                with self._listener.accept()[0] as client, suppress(ConnectionError):
+                    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    soft_reset = False
+                    while self._relay(client, soft_reset):
+                        soft_reset = True
+
+    def _relay(self, client, soft_reset):
+        """Run one MicroPython process. The unix port exits on a soft reset; then this returns True."""
+        ours, theirs = pty.openpty()
+        tty.setraw(theirs)
+        process = subprocess.Popen(
+            [self.program, "-i", BOOT], env=self._environment(), stdin=theirs, stdout=theirs, stderr=theirs
+        )
+        os.close(theirs)
+        try:
+            _read_until(ours, b">>> ")
+            if soft_reset:
+                os.write(ours, b"\x01")
+                _read_until(ours, RAW_BANNER)
+                client.sendall(b"MPY: soft reboot\r\n" + RAW_BANNER)
+            while True:
+                if client in select.select([client, ours], [], [])[0]:
+                    if not (data := client.recv(4096)):
+                        return False
+                    os.write(ours, data)
+                    continue
+                try:
+                    data = os.read(ours, 4096)
+                except OSError:
+                    return True
+                client.sendall(data)
+        finally:
+            process.kill()
+            process.wait()
+            os.close(ours)
+
+
+def _read_until(descriptor, ending):
+    data = b""
+    while not data.endswith(ending):
+        data += os.read(descriptor, 4096)

@@ -1,0 +1,62 @@
+import json
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import hoplabel
+from codec.options import SCHEMES
+from emulator.micropython import install_micropython
+from hoplabel.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def micropython():
+    return install_micropython()
+
+
+@pytest.fixture(scope="session")
+def field():
+    """200 nodes in one island, about 7 ranges across."""
+    bundle = hoplabel.build(hoplabel.generate("uniform", 200, seed=1), 1)
+    assert hoplabel.inspect(bundle)["islands"] == 1
+    return bundle
+
+
+@pytest.fixture(scope="session")
+def every_scheme():
+    return {scheme: hoplabel.build(hoplabel.generate("uniform", 60), 1, scheme=scheme) for scheme in SCHEMES}
+
+
+class Finished:
+    def __init__(self, status, out, err):
+        self.status, self.out, self.err = status, out, err
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def refused(self, cause, status=2):
+        assert (self.status, self.out) == (status, ""), self.err
+        assert self.err.count("error: ") == 1
+        return cause in self.err
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch, tmp_path):
+    """Run the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        capfd.readouterr()
+        monkeypatch.setattr(sys, "argv", ["hoplabel", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Finished(stop.value.code or 0, *capfd.readouterr())
+
+    return run

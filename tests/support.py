@@ -1,0 +1,104 @@
+"""Layouts and helpers that several test files use."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import shortest_path
+
+import hoplabel
+from codec.options import Options
+from host_preprocess.build import make_network
+from host_preprocess.linking import link
+from node_runtime import ARRIVED, NO_ROUTE, Router
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+CASES = {
+    path.stem: np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:] for path in sorted(ROOT.glob("tests/cases/*.csv"))
+}
+CASES |= {
+    "one_node": np.array([[3.0, 4.0]]),
+    "two_nodes": np.array([[0, 0], [1.0, 0]]),
+    "two_strangers": np.array([[0, 0], [5.0, 0]]),
+    "clique": np.random.default_rng(0).random((25, 2)) / 2,
+    "one_spot": np.zeros((5, 2)),
+}
+
+
+@st.composite
+def layouts(draw):
+    """Scattered, snapped to a lattice (twins, lines, circles, links exactly at range), or strung along a walk."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    nodes, side = draw(st.integers(1, 70)), draw(st.sampled_from([0.5, 2, 4, 7]))
+    points = rng.random((nodes, 2)) * (side, draw(st.sampled_from([side, 0.5, 1e-13])))
+    shape = draw(st.sampled_from(["scattered", "lattice", "walk"]))
+    if shape == "lattice":
+        points = (points * 2).round() / 2
+    if shape == "walk":
+        points = np.cumsum(rng.uniform(-0.4, 0.7, (nodes, 2)), axis=0)
+    return points + draw(st.sampled_from([0, 5e6]))
+
+
+def on_every_layout(check):
+    """Make a test that runs `check(points)` on each case and on generated layouts."""
+
+    def test():
+        for points in CASES.values():
+            check(points)
+        given(layouts())(check)()
+
+    return test
+
+
+def network_of(points, epsilon=0.25, cost="distance"):
+    return make_network(link(hoplabel.Site.of(points), 1.0), Options(epsilon=epsilon, cost=cost))[0]
+
+
+def walk(bundle, source, target, routers=None):
+    """The nodes that a packet visits; None if it finds no route."""
+    path = [source]
+    while len(path) <= len(bundle):
+        router = routers[path[-1]] if routers else Router(bundle.labels[path[-1]])
+        port = router.next_port(bundle.address(target), broadcast_of(bundle, path[-1]))
+        if port in (ARRIVED, NO_ROUTE):
+            return path if port == ARRIVED else None
+        path.append(port - 7)
+    raise AssertionError(f"a packet from {source} to {target} loops")
+
+
+def broadcast_of(bundle, node):
+    return {neighbour: neighbour + 7 for neighbour in bundle.neighbours(node)}.get
+
+
+def true_distances(points, cost="distance"):
+    """From the positions alone, for a range of 1."""
+    gaps = np.linalg.norm(points[:, None] - points[None], axis=2)
+    costs = np.maximum(gaps, 1e-7) if cost == "distance" else np.ones_like(gaps)
+    return shortest_path(np.where(gaps <= 1 + 1e-9, costs, 0), directed=False)
+
+
+def shared(relative):
+    if not (SHARED / relative).exists():
+        pytest.skip(f"the reference data, shared/{relative}, is not beside this checkout")
+    return SHARED / relative
+
+
+def tool(name):
+    if path := shutil.which(name):
+        return path
+    assert not os.environ.get("HOPLABEL_REQUIRE_TOOLS"), f"{name} is not installed"
+    pytest.skip(f"{name} is not installed")
+
+
+def run_micropython(program, script, *arguments, heap="8M", path=ROOT):
+    command = [program, "-X", f"heapsize={heap}", ROOT / "tests/on_micropython" / script, *map(str, arguments)]
+    done = subprocess.run(command, env={"MICROPYPATH": f"{path}:.frozen"}, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,280 @@
+"""Experiments, from the outside."""
+
+import csv
+import gc
+import json
+import os
+import re
+import struct
+import subprocess
+from collections import Counter, defaultdict
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import psutil
+import pytest
+from support import CASES, ROOT, shared, tool
+
+import hoplabel
+from codec.frame import FrameType, decode_frame, link_header_bytes
+from emulator import experiment
+from emulator.tracker import Flight
+from hoplabel import Flow, Outage, Scenario
+
+pytestmark = pytest.mark.filterwarnings("ignore:the range")
+
+REASONS = {"no_route", "no_ack", "queue_full", "node_died", "unreachable", "unfinished"}
+
+
+def captured(path):
+    data, at = path.read_bytes(), 24
+    while at < len(data):
+        length = struct.unpack_from("<I", data, at + 8)[0]
+        yield data[at + 16 : (at := at + 16 + length)]
+
+
+def read_rows(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_packets_take_the_routers_routes(every_scheme, tmp_path):
+    for bundle in every_scheme.values():
+        results = hoplabel.emulate(bundle, packets=60, csv=tmp_path / "packets.csv")
+        assert results.delivered == results.reachable == 60
+        for row in read_rows(tmp_path / "packets.csv"):
+            route = hoplabel.route(bundle, row["source"], row["target"])
+            assert (int(row["hops"]), float(row["stretch"])) == (len(route.hops) - 1, pytest.approx(route.stretch))
+
+
+def test_no_byte_of_a_packet_changes_in_flight(field, tmp_path):
+    results = hoplabel.emulate(field, radio="lora", packets=60, dead=0.05, pcap=tmp_path / "air.pcap")
+    copies, relays = defaultdict(set), defaultdict(set)
+    for data in captured(tmp_path / "air.pcap"):
+        if (frame := decode_frame(data)).type == FrameType.DATA:
+            copies[frame.body.source, frame.body.sequence].add(data[link_header_bytes(len(field)) :])
+            relays[frame.body.source, frame.body.sequence].add(frame.sender)
+    assert all(results.frames.values())  # so every type of frame was decoded by the codec
+    assert {len(versions) for versions in copies.values()} == {1}
+    assert max(map(len, relays.values())) > 5
+
+
+def test_steady_traffic_asks_nothing(field):
+    assert hoplabel.emulate(field, packets=500).frames["who_has"] == len(field)  # each node's one hello
+
+
+@pytest.mark.parametrize("cache", [1, 4])
+def test_more_neighbours_than_the_cache_holds(field, cache):
+    results = hoplabel.emulate(field, packets=200, cache=cache, rate=10)
+    assert (results.delivered, results.stretch_max) == (200, hoplabel.emulate(field, packets=200).stretch_max)
+
+
+def test_an_overflowed_cache_still_settles_for_a_steady_flow(field):
+    def questions(count):
+        flow = Flow(field.names[0], field.names[120], count=count, interval=0.005, start=0)
+        return hoplabel.emulate(field, cache=4, scenario=Scenario([flow])).frames["who_has"]
+
+    assert questions(1) == questions(15) > len(field)
+
+
+@pytest.mark.parametrize(
+    ("site", "radio_range", "share"),
+    [("fields/uniform_1000.csv", 1, 0.90), ("sites/cambridge_streetlights.geojson", 100, 0.82)],
+)
+def test_rescue_on_the_reference_sites(site, radio_range, share):
+    bundle = hoplabel.build(shared(site), radio_range)
+    runs = [hoplabel.emulate(bundle, dead=0.05, seed=seed, packets=200) for seed in range(5)]
+    assert sum(run.delivered for run in runs) >= share * sum(run.reachable for run in runs)
+
+
+def test_rescue_helps_and_never_revisits_a_node(field):
+    rescued, stranded = (hoplabel.emulate(field, dead=0.1, rescue=rescue) for rescue in (True, False))
+    assert stranded.delivered < 0.85 * stranded.reachable < 0.93 * rescued.reachable < rescued.delivered
+    assert "duplicate" not in rescued.drops
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        {"radio": "ideal", "rate": 1e6, "gateway": "0"},
+        {"radio": "802.15.4", "rate": 2000},
+        {"radio": "802.15.4", "edge_success": 0, "dead": 0.2},
+        {"radio": "espnow", "rate": 3000, "gateway": "0", "edge_success": 0.1},
+        {"radio": "lora", "rate": 5, "edge_success": 0.2},
+        {"radio": "802.15.4", "rate": 500, "duration": 0.5},
+    ],
+    ids=str,
+)
+def test_every_packet_is_accounted_for_and_none_arrives_twice(field, trouble, monkeypatch, tmp_path):
+    monkeypatch.setattr(experiment, "_OPEN_PACKETS", 20)
+    got = Counter()
+
+    def setup(node):
+        node.on_packet = lambda sender, payload, reply: got.update([payload])
+
+    outages = [Outage(name, start=0.01 * place, end=0.02 * place) for place, name in enumerate(field.names[::10])]
+    options = {"packets": 600, "duration": 5000, "scenario": Scenario(outages=outages), "csv": tmp_path / "p.csv"}
+    results = hoplabel.emulate(field, app=setup, **options | trouble)
+    assert results.sent == results.delivered + sum(results.lost.values())
+    assert set() < results.lost.keys() <= REASONS
+    assert (len(got), max(got.values()), results.delivered_twice) == (results.delivered, 1, 0)
+    rows = read_rows(tmp_path / "p.csv")
+    assert Counter(row["outcome"] for row in rows) == {"delivered": results.delivered, **results.lost}
+
+
+def test_the_seed_decides_everything(field):
+    traces = [
+        hoplabel.emulate(field, radio="espnow", packets=50, dead=0.05, seed=seed).trace_sha256 for seed in (1, 1, 2)
+    ]
+    assert traces[0] == traces[1] != traces[2]
+
+
+def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
+    monkeypatch.setattr(experiment, "_OPEN_PACKETS", 100)
+    remembered = []
+
+    def count(stage, done, total):
+        if done > 5000:
+            remembered.append(sum(type(thing) is Flight for thing in gc.get_objects()))
+
+    gc.collect()
+    assert hoplabel.emulate(every_scheme["interval"], packets=8000, progress=count).delivered == 8000
+    assert max(remembered) < 1000
+
+
+def test_a_scenario_with_an_outage(tmp_path):
+    (tmp_path / "plan.toml").write_text(
+        '[[flow]]\nsource = 0\ntarget = "2"\ncount = 30\nstart = 0.5\n[[outage]]\nnode = "1"\nstart = 10\nend = 20\n'
+    )
+    results = hoplabel.emulate(hoplabel.build(CASES["three_points"], 1), scenario=tmp_path / "plan.toml")
+    assert (results.delivered, results.lost, results.dead) == (20, {"unreachable": 10}, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[[flow]]\nsource='0'", "flow 1: target is missing"),
+        ("[[flow]]\nsource='0'\ntarget='1'\ncuont=2", "unknown key 'cuont'"),
+        ("[[flow]]\nsource='0'\ntarget='x'", "no node is named 'x'"),
+        ("[[flow]]\nsource='0'\ntarget='1'\ninterval=nan", "interval must be"),
+        ("[[outage]]\nnode='0'\nstart=5\nend=1", "end must be"),
+        ("[flow]", r"under \[\[flow"),
+        ("flow = ", "Invalid value"),
+    ],
+)
+def test_a_bad_scenario_is_explained(field, tmp_path, text, cause):
+    (tmp_path / "plan.toml").write_text(text)
+    with pytest.raises(hoplabel.InputError, match=cause):
+        hoplabel.emulate(field, scenario=tmp_path / "plan.toml")
+
+
+def test_addresses_that_do_not_fit_the_radio_are_refused(field):
+    with pytest.raises(hoplabel.InputError, match="build with --radio nrf24 --payload 8"):
+        hoplabel.emulate(field, radio="nrf24")
+
+
+class TestMicroPythonEngine:
+    @pytest.fixture(autouse=True)
+    def _leaves_no_process(self, micropython):
+        yield
+        assert [child for child in psutil.Process().children() if child.name() == "micropython"] == []
+
+    def test_both_engines_agree_on_the_reference_field(self):
+        bundle = hoplabel.build(shared("fields/uniform_1000.csv"), 1)
+        runs = [
+            hoplabel.emulate(bundle, radio="802.15.4", engine=engine, packets=200)
+            for engine in ("cpython", "micropython")
+        ]
+        assert runs[0].trace_sha256 == runs[1].trace_sha256
+
+    @pytest.mark.parametrize("radio", ["802.15.4", "lora"])
+    def test_both_engines_agree_under_trouble(self, radio, tmp_path):
+        bundle = hoplabel.build(hoplabel.Site.of(hoplabel.generate("uniform", 60), ["gateway", "é", *range(2, 60)]), 1)
+        (tmp_path / "key").write_bytes(bytes(range(200, 232)))
+        options = {
+            "app": ROOT / "examples/sensor_app.py",
+            "contacts": ["gateway", "é"],
+            "key": tmp_path / "key",
+            "cache": 6,
+        }
+        options |= {
+            "radio": radio,
+            "edge_success": 0.5,
+            "dead": 0.05,
+            "scenario": Scenario(outages=[Outage("é", 5, 9)]),
+        }
+        first, second = (hoplabel.emulate(bundle, engine=engine, **options) for engine in ("cpython", "micropython"))
+        assert first.trace_sha256 == second.trace_sha256
+        assert first.delivered == second.delivered > 0
+
+    @pytest.mark.parametrize(
+        ("engine", "fault", "cause"),
+        [
+            ("cpython", "1 / 0", "ZeroDivisionError"),
+            ("cpython", "raise SystemExit(3)", "SystemExit"),
+            ("micropython", "1 / 0", "ZeroDivisionError"),
+            ("micropython", "raise SystemExit(3)", "ended with status 3"),
+            ("micropython", "while True: pass", "hung"),
+        ],
+    )
+    def test_a_failure_names_the_node(self, field, tmp_path, monkeypatch, engine, fault, cause):
+        monkeypatch.setattr("emulator.micropython.TIMEOUT_SECONDS", 3)
+        app = f"def setup(node):\n def fail():\n  {fault}\n if node.id == 17:\n  node.after(5, fail)\n"
+        (tmp_path / "app.py").write_text(app)
+        with pytest.raises(hoplabel.CheckError, match=f"node '{field.names[17]}' failed: .*{cause}"):
+            hoplabel.emulate(field, engine=engine, app=tmp_path / "app.py", pcap=tmp_path / "air.pcap")
+        assert os.listdir(tmp_path) == ["app.py"]
+
+
+def test_tshark_reads_the_capture(field, tmp_path):
+    results = hoplabel.emulate(field, radio="802.15.4", packets=200, dead=0.05, pcap=tmp_path / "air.pcap")
+    fields = ["-T", "fields", "-e", "frame.protocols", "-e", "_ws.malformed", "-e", "_ws.expert", "-e", "wpan.src16"]
+    output = subprocess.run(
+        [tool("tshark"), "-n", "-r", tmp_path / "air.pcap", *fields], capture_output=True, text=True
+    )
+    rows = [line.split("\t") for line in output.stdout.splitlines()]
+    assert len(rows) == sum(results.frames.values())
+    assert {tuple(row[:3]) for row in rows} == {("wpan:data", "", "")}
+    assert {int(row[3], 16) for row in rows} == set(range(len(field)))
+
+
+USE_THE_PAGE = """<script>
+const picture = () => document.getElementById("map").toDataURL(), map = document.getElementById("map"), seen = {};
+function changes(name, action) { const before = picture(); action(); seen[name] = picture() !== before; }
+changes("zoom", () => map.dispatchEvent(new WheelEvent("wheel", { deltaY: -200 })));
+changes("pan", () => map.dispatchEvent(new PointerEvent("pointermove", { buttons: 1, movementX: 30 })));
+document.getElementById("fit").click();
+changes("replay", () => document.getElementById("replay").click());
+setTimeout(() => {
+  seen.route = document.getElementById("route").textContent;
+  seen.results = document.getElementById("results").textContent;
+  seen.injected = document.querySelectorAll("img").length;
+  document.body.textContent = "SEEN" + encodeURIComponent(JSON.stringify(seen)) + "END";
+}, 3000);
+</script>"""
+
+
+def test_the_report_works_in_a_browser_and_names_stay_text(tmp_path):
+    names = ["</script>", "<img src=x onerror=alert(1)>", "<!--<script>", "__DATA__"]
+    bundle = hoplabel.build(hoplabel.Site.of(np.c_[np.arange(4) * 0.9, np.zeros(4)], names), 1)
+    page = tmp_path / "report.html"
+    hoplabel.emulate(
+        bundle, scenario=Scenario([Flow(names[0], names[3], count=3)], [Outage(names[1], 1.5)]), report=page
+    )
+    assert "http" not in page.read_text().replace("http-equiv", "")
+    page.write_text(page.read_text().replace("</body>", USE_THE_PAGE + "</body>"))
+
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += " --disable-component-update --virtual-time-budget=6000 --dump-dom" + " --no-sandbox" * (os.geteuid() == 0)
+    command = [tool("chromium"), *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", Path(page).as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=90).stdout
+    seen = json.loads(unquote(re.search("SEEN(%7B.*)END", dom)[1]))
+    assert "Delivered2Lost: unreachable1" in seen.pop("results")
+    assert seen == {
+        "zoom": True,
+        "pan": True,
+        "replay": True,
+        "route": " → ".join(names) + " (delivered)",
+        "injected": 0,
+    }

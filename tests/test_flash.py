@@ -1,0 +1,282 @@
+"""Flashing, with real mpremote against real MicroPython on littlefs images."""
+
+import json
+import random
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from boards import Board
+from filelock import FileLock
+
+import hoplabel
+from host_preprocess.provisioning import batch, kit, remote
+from host_preprocess.provisioning.offline import BOARDS
+
+NODES = 10
+
+
+def free_udp_ports():
+    """The first of NODES free ports, below the range that the kernel hands out."""
+    while True:
+        base = random.randrange(20_000, 30_000)
+        try:
+            with ExitStack() as stack:
+                for port in range(base, base + NODES):
+                    stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
+            return base
+        except OSError:
+            continue
+
+
+@pytest.fixture
+def flash(cli, monkeypatch):
+    """`hoplabel flash` for a street of ten poles, each in range of two on either side."""
+    monkeypatch.setattr(batch, "_RETRY_SECONDS", 0)
+    Path("site.csv").write_text("name,x,y\n" + "".join(f"pole-{n},{45 * n},0\n" for n in range(NODES)))
+    assert cli("build", "site.csv", "--range", 100, "-o", "net.hop").status == 0
+    udp = ("--radio", "udp", "--set", f"base_port={free_udp_ports()}")
+    return lambda *words: cli("flash", "net.hop", *udp, *words)
+
+
+@pytest.fixture
+def board(micropython, tmp_path):
+    boards = []
+
+    def plugged_in(**files):
+        image, unique_id = tmp_path / f"board-{len(boards)}.img", f"240ac40000{len(boards):02x}"
+        boards.append(Board(micropython, image, unique_id, {f"{name}.py": data for name, data in files.items()}))
+        return boards[-1].plug_in()
+
+    yield plugged_in
+    for each in boards:
+        each.unplug()
+
+
+@pytest.fixture
+def dead_port():
+    with socket.socket() as bound:  # ours, and not listening
+        bound.bind(("127.0.0.1", 0))
+        yield f"socket://127.0.0.1:{bound.getsockname()[1]}"
+
+
+def ports(*boards):
+    return [word for each in boards for word in ("--port", getattr(each, "port", each))]
+
+
+def lines_printed(process, count):
+    """The first lines of a board's output, waiting at most 30 s. The board is then switched off."""
+    watchdog = threading.Timer(30, process.kill)
+    watchdog.start()
+    try:
+        return [process.stdout.readline().strip() for _ in range(count)]
+    finally:
+        watchdog.cancel()
+        process.kill()
+        process.communicate()
+
+
+def label_on(each):
+    (label,) = (data for path, data in each.files().items() if path.endswith("/label.bin"))
+    return label
+
+
+def label_of(name):
+    bundle = hoplabel.load("net.hop")
+    return bundle.labels[bundle.id_of(name)]
+
+
+def test_one_board(flash, board):
+    first = board(boot=b"# mine", notes=b"keep me")
+    assert flash("--node", "pole-3", *ports(first)).status == 0
+    files = first.files()
+    assert label_on(first) == label_of("pole-3")
+    assert (files["/boot.py"], files["/notes.py"]) == (b"# mine", b"keep me")
+    modules = {path.rpartition("/")[2] for path in files if "/node_runtime/" in path}
+    assert modules == {
+        f"{name}.mpy" for name in ("__init__", "bits", "router", "trees", "memory", "node", "board", "radio_udp")
+    }
+    assert "forwarding as node" in lines_printed(first.start(), 1)[0]
+
+    refusal = flash("--node", "pole-4", *ports(first))
+    assert (refusal.status, first.files()) == (1, files)
+    assert "already node 'pole-3'" in refusal.err
+    assert flash("--node", "pole-4", "--force", *ports(first)).status == 0
+    assert label_on(first) == label_of("pole-4")
+    assert flash("--status", "--json").json["flashed"] == ["pole-4"]
+
+
+def test_a_foreign_main_is_kept_and_other_bytecode_gets_source(flash, board, monkeypatch):
+    used = board(main=b"print('blink')")
+    assert "did not write" in flash(*ports(used)).err
+    assert used.files() == {"/main.py": b"print('blink')"}
+    monkeypatch.setattr(batch, "mpy_version", lambda runtime: 5)
+    assert flash("--force", *ports(used)).status == 0
+    assert not any(path.endswith(".mpy") for path in used.files())
+    assert "forwarding as node" in lines_printed(used.start(), 1)[0]
+
+
+def test_a_batch_carries_on_past_a_dead_port_and_resumes(flash, board, dead_port, cli):
+    first, second, third = board(), board(), board()
+    done = flash(*ports(first, dead_port, second), "--json")
+    assert done.status == 1
+    assert [(each["node"], bool(each["error"])) for each in done.json["boards"]] == [
+        ("pole-0", False),
+        (None, True),
+        ("pole-1", False),
+    ]
+
+    resumed = flash(*ports(third, second), "--json")
+    assert (resumed.status, [each["node"] for each in resumed.json["boards"]]) == (0, ["pole-2", "pole-1"])
+    assert json.loads(Path("net.hop.ledger.json").read_text())["nodes"]["pole-2"]["board"] == third.unique_id
+
+    cli("build", "site.csv", "--range", 100, "--without", "pole-2", "-o", "net.hop")
+    status = flash(*ports(second), "--json").json
+    assert (status["flashed"], status["old_build"], status["retired"]) == (["pole-1"], ["pole-0"], ["pole-2"])
+    assert (len(status["missing"]), label_on(second)) == (7, label_of("pole-1"))
+
+
+def test_boards_are_matched_by_mac(flash, board, cli):
+    known, stranger = board(), board()
+    Path("site.csv").write_text("name,MAC,x,y\na,11-22-33-44-55-66,0,0\nb,24:0A:C4:00:00:00,90,0\n")
+    cli("build", "site.csv", "--range", 100, "-o", "net.hop")
+    done = flash(*ports(stranger, known), "--json")
+    assert (done.status, done.json["flashed"], stranger.files()) == (1, ["b"], {})
+    assert "not in the site file" in done.err
+    assert "gives node 'a' to board 112233445566" in flash("--node", "a", *ports(stranger)).err
+
+
+def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, monkeypatch):
+    real, spoilt = remote._mpremote, []
+
+    def flaky(port, *commands):
+        for command in commands:
+            if command[0] == "cp" and len(spoilt) < 4:
+                spoilt.append(Path(command[1]).write_bytes(b"noise"))
+        return real(port, *commands)
+
+    monkeypatch.setattr(remote, "_mpremote", flaky)
+    unlucky = board()
+    assert "label.bin read back differently" in flash(*ports(unlucky)).err
+    assert "/main.py" not in unlucky.files()
+    assert flash(*ports(unlucky), "--json").json["flashed"] == ["pole-0"]
+
+
+REQUEST_AND_REPLY = """
+def setup(node):
+    def ask():
+        node.send(node.contacts["pole-9"], b"ping", reply=True)
+        node.after(500, ask)
+
+    def hear(sender, payload, reply_address):
+        if reply_address:
+            node.send(reply_address, payload + b" pong")
+        else:
+            print("reply", sender, payload.decode())
+
+    node.on_packet = hear
+    if node.address == node.contacts["pole-0"]:
+        node.after(500, ask)
+"""
+
+
+def test_ten_boards_carry_a_request_and_its_reply(flash, board):
+    Path("app.py").write_text(REQUEST_AND_REPLY)
+    Path("key").write_text("0123456789abcdef0123456789abcdef\n")
+    boards, bundle = [board() for _ in range(NODES)], hoplabel.load("net.hop")
+    done = flash(*ports(*boards), "--app", "app.py", "--contact", "pole-0", "--contact", "pole-9", "--key", "key")
+    assert done.status == 0
+    assert "0123456789abcdef" not in done.out + done.err + Path("net.hop.ledger.json").read_text()
+    assert len(hoplabel.route(bundle, "pole-0", "pole-9").hops) > 4
+
+    with ExitStack() as stack:
+        for relay in boards[1:]:
+            stack.callback(lines_printed, relay.start(), 0)
+        assert lines_printed(boards[0].start(), 2)[1] == f"reply {bundle.id_of('pole-9')} ping pong"
+
+
+def test_power_lost_after_any_write_leaves_one_whole_build(flash, board, cli, micropython, tmp_path):
+    def install(version):
+        Path("app.py").write_text(
+            f"def setup(node):\n    print('{version}', node.address.hex())\n    raise SystemExit\n"
+        )
+        assert flash("--node", "pole-5", "--app", "app.py", *ports(updated)).status == 0
+        bundle = hoplabel.load("net.hop")
+        return f"{version} {bundle.address(bundle.id_of('pole-5')).hex()}"
+
+    updated = board()
+    old = install("old")
+    image, _ = bytearray(updated.image.read_bytes()), list(updated.take_writes())
+    cli("build", "site.csv", "--range", 100, "--scheme", "interval", "-o", "net.hop")
+    new = install("new")
+
+    started = []
+    for offset, data in updated.take_writes():
+        for written in (len(data) // 2, len(data)):  # cut during the write, and after it
+            image[offset : offset + written] = data[:written]
+            (tmp_path / "cut.img").write_bytes(image)
+            started.append(lines_printed(Board(micropython, tmp_path / "cut.img", "00").start(), 2)[1])
+    assert image == updated.image.read_bytes()
+    switch = started.index(new)
+    assert switch > 100
+    assert started == [old] * switch + [new] * (len(started) - switch)
+
+
+@pytest.mark.parametrize("name", BOARDS)
+def test_an_image_mounts_with_its_boards_geometry(flash, micropython, name):
+    geometry = {"esp32": (512, 32), "pico": (352, 256), "pico-w": (212, 256), "pico2-w": (640, 256)}
+    address = {"esp32": "0x200000", "pico": "0x100a0000", "pico-w": "0x1012c000", "pico2-w": "0x10180000"}[name]
+    assert address in flash("--node", "pole-1", "--board", name, "--image", "fs.bin").out.splitlines()[1]
+    assert Path("fs.bin").stat().st_size == geometry[name][0] * 4096
+    imaged = Board(micropython, Path("fs.bin").absolute(), "00", program_bytes=geometry[name][1])
+    assert "forwarding as node" in lines_printed(imaged.start(), 1)[0]
+
+
+def test_a_damaged_label_is_reported_and_not_used(flash, micropython):
+    flash("--node", "pole-1", "--dir", "out")
+    label = Path("out/label.bin")
+    label.write_bytes(label.read_bytes()[:-1] + bytes([label.read_bytes()[-1] ^ 1]))
+    done = subprocess.run([micropython, "main.py"], cwd="out", capture_output=True, text=True, timeout=20)
+    assert done.stdout == "hoplabel: damaged label, not forwarding: bad checksum\n"
+
+
+def test_a_folder_installs_with_mip(flash, board):
+    command = flash("--node", "pole-1", "--dir", "out", "--json").json["command"]
+    target = board()
+    subprocess.run([sys.executable, "-m", *command.replace("PORT", target.port).split()], check=True)
+    assert kit.identity(target.files()["/main.py"]) == "pole-1"
+    assert "forwarding as node" in lines_printed(target.start(), 1)[0]
+    assert flash("--node", "pole-2", "--dir", "out").refused("holds the files of node 'pole-1'")
+
+
+def test_a_name_stays_text_in_main_py(cli, micropython):
+    name = '"\nraise SystemExit(3) # ../é'
+    hoplabel.build(hoplabel.Site.of([(0, 0)], [name]), 1).save("net.hop")
+    assert cli("flash", "net.hop", "--node", name, "--dir", "out").status == 0
+    main = Path("out/main.py").read_bytes()
+    assert kit.identity(main) == name
+    assert main.splitlines()[1] == b"import os"
+    assert kit.identity(main + b"print('edited')") is None
+
+
+def test_bad_requests_touch_nothing(flash, cli, dead_port):
+    assert flash("--port", "auto").refused("not a port")
+    assert flash("--node", "pole-99", "--dir", "out").refused("no node is named 'pole-99'")
+    assert flash("--node", "pole-1", "--image", "fs.bin").refused("--board")
+    assert flash("--set", "chanel=3", *ports(dead_port)).refused("no setting 'chanel'")
+    assert cli("flash", "net.hop", "--node", "pole-1", "--board", "pico", "--dir", "out").refused("needs an ESP board")
+    with FileLock("net.hop.ledger.json.lock"):
+        assert flash(*ports(dead_port)).refused("another hoplabel flash")
+    Path("net.hop.ledger.json").write_text("{")
+    assert flash(*ports(dead_port)).refused("damaged")
+    assert Path("net.hop.ledger.json").read_text() == "{"
+
+
+def test_a_version_1_ledger_still_opens(cli):
+    golden = Path(__file__).parent / "golden"
+    status = cli("flash", golden / "ring_v1.hop", "--status", "--ledger", golden / "ledger_v1.json", "--json").json
+    assert (status["flashed"], status["old_build"], len(status["missing"])) == (["pole-0"], ["pole-1"], 22)
