@@ -1,74 +1,70 @@
-"""Finding a table's separator, its header, and the columns that hold the position."""
+"""Finding a table's separator, its header, and the columns that hold the position.
+
+Titles decide where they can. Failing that, the cells do, and where they leave a doubt the user must.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
 from codec.errors import InputError
 from host_preprocess.sites.geometry import is_shape, split_pair
+from host_preprocess.sites.headers import chosen_column, columns_of, titled_column
 from host_preprocess.sites.numbers import compass_letter, is_missing, is_number
 from host_preprocess.sites.projection import DEGREES, PLANAR
-from host_preprocess.sites.site import Hints, listing, squashed
+from host_preprocess.sites.site import Hints, listing
 from host_preprocess.sites.text import SEPARATORS, Row, rows
 
 _SAMPLE_ROWS = 200
-_AFFIX = "(?:gps|geo|wgs84|pos|position|loc|location|point|node|coord|coords|coordinate|decimal|deg|degrees|dd|m|ft)*"
-_HEADERS = {
-    role: re.compile(f"{_AFFIX}(?:{words}){_AFFIX}")
-    for role, words in {
-        "longitude": "lon|lng|long|longitude|longitud|longitudine|längengrad|laengengrad|länge",
-        "latitude": "lat|latitude|latitud|latitudine|breitengrad|breite",
-        "x": "x|east|easting|eastings",
-        "y": "y|north|northing|northings",
-        "height": "z|alt|altitude|height|elevation|ele",
-        "pair": "location|position|coordinates|coords|point|geopoint2d|geolocation|gps|geometry|geom|thegeom|wkt",
-        "lat-lon pair": "lat(?:itude)?(?:lon|lng|long|longitude)",
-        "lon-lat pair": "(?:lon|lng|long|longitude)lat(?:itude)?",
-        "x-y pair": "xy",
-    }.items()
-}
+_SPACED_DECIMAL_COMMAS = re.compile(r"^[^,\"\n]*\d,\d+[ \t]+[-+]?\d+,\d", re.MULTILINE)
+
+
+class Position(NamedTuple):
+    columns: tuple[int, ...]  # of x and y, or the one that holds both
+    form: str  # "columns", "WKT or GeoJSON", or the order of a pair, such as "x then y"
+    crs: str | None
 
 
 class Layout(NamedTuple):
     separator: str
     header: list[str]  # made up where the table has none
+    has_header: bool
     first_line: int  # of the data
-    position: tuple[int, ...]  # the columns of x and y, or the one column that holds both
-    form: str  # "columns", "shape", or one of the pairs in _HEADERS
-    crs: str | None
-    has_header: bool = True
+    position: Position
 
 
-def columns_of(header: Sequence[str], role: str) -> list[int]:
-    return [column for column, title in enumerate(header) if _HEADERS[role].fullmatch(squashed(title))]
+class _Sample(NamedTuple):
+    """The first rows, as one separator cuts them."""
 
+    separator: str
+    rows: list[Row]
 
-def find_column(header: Sequence[str], wanted: str) -> int | None:
-    for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold()):
-        for column, title in enumerate(header):
-            if same(title, wanted):
-                return column
-    return int(wanted) - 1 if re.fullmatch("[0-9]{1,6}", wanted) and 1 <= int(wanted) <= len(header) else None
+    @property
+    def width(self) -> int:
+        widths = Counter(len(row.cells) for row in self.rows)
+        return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def find_layout(text: str, hints: Hints) -> Layout:
     if (hints.x is None) != (hints.y is None):
         raise InputError("give both --x and --y")
-    samples = {separator: list(_sample(text, separator)) for separator in SEPARATORS}
-    # The right separator cuts most rows into the same number of cells.
-    ranked = sorted(SEPARATORS, key=lambda separator: _modal_width(samples[separator]) < 2)
-    for find in (_under_header, _without_header):
-        for separator in ranked:
-            if layout := find(samples[separator], separator, hints):
-                return layout
-    sample = samples[ranked[0]]
-    if not sample:
-        list(islice(rows(text, ","), 1))  # an unclosed quotation mark also leaves no rows; say so
+    samples = [_Sample(separator, list(_first_rows(text, separator))) for separator in SEPARATORS]
+    samples.sort(key=lambda sample: sample.width < 2)
+    for sample in samples:
+        if layout := _by_titles(sample, hints):
+            return layout
+    commas_are_decimal = _SPACED_DECIMAL_COMMAS.search(text[:10_000])
+    for sample in samples:
+        if not (sample.separator == "," and commas_are_decimal) and (layout := _by_cells(sample, hints)):
+            return layout
+
+    if not samples[0].rows:
+        next(rows(text, ","), None)  # an unclosed quotation mark also leaves no rows, and raises here
         raise InputError("the file is empty, so there are no nodes")
-    first = next(row for row in sample if len(row.cells) == _modal_width(sample))
+    first = next(row for row in samples[0].rows if len(row.cells) == samples[0].width)
     wanted = f"columns {hints.x!r} and {hints.y!r}" if hints.x else "coordinates"
     raise InputError(
         f"found no {wanted} among {listing([repr(cell[:40]) for cell in first.cells])} (line {first.line}): "
@@ -76,128 +72,113 @@ def find_layout(text: str, hints: Hints) -> Layout:
     )
 
 
-def _sample(text: str, separator: str) -> Iterator[Row]:
+def _first_rows(text: str, separator: str) -> Iterator[Row]:
     with suppress(InputError):  # a wrong separator can misread the quoting
         yield from islice(rows(text, separator), _SAMPLE_ROWS)
 
 
-def _modal_width(sample: Sequence[Row]) -> int:
-    widths = Counter(len(row.cells) for row in sample)
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def _mostly(test: Callable[[str], object], column: int, body: Sequence[Row]) -> bool:
-    cells = [row.cell(column) for row in body if not is_missing(row.cell(column))]
-    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
-
-
-def _under_header(sample: Sequence[Row], separator: str, hints: Hints) -> Layout | None:
-    width = _modal_width(sample)
-    for place, row in enumerate(sample):
-        if _holds_data(row):
-            continue
-        header, body = row.cells, sample[place + 1 :]
-        if header[0] == "#" and separator == " ":
-            header = header[1:]
-        is_title = bool(body) and not _holds_data(body[0]) and sum(map(bool, body[0].cells)) >= sum(map(bool, header))
-        if separator == " " and (len(header) != width or any(mark in "".join(header) for mark in SEPARATORS)):
-            continue
-        found = _position_columns(header, body, hints)
-        if found and not (is_title and _position_columns(body[0].cells, body[1:], hints)):
-            if any(all(is_number(above.cell(column)) for column in found[0]) for above in sample[:place]):
-                raise InputError(f"line {row.line} looks like the header, but there are data above it")
-            return Layout(separator, header, row.line + 1, *found)
+def _by_titles(sample: _Sample, hints: Hints) -> Layout | None:
+    """The header is the first row whose titles name two coordinates."""
+    for place, (line, header) in enumerate(sample.rows):
+        if sample.separator == " ":
+            header = header[1:] if header[0] == "#" else header
+            if len(header) != sample.width or any(mark in "".join(header) for mark in SEPARATORS):
+                continue  # a sentence, or a header with another separator
+        if columns := _titled_coordinates(header, hints):
+            if any(all(is_number(above.cell(column)) for column in columns) for above in sample.rows[:place]):
+                raise InputError(f"line {line} looks like the header, but there are data above it")
+            return Layout(sample.separator, header, True, line + 1, _two_columns(header, *columns))
     return None
 
 
-def _holds_data(row: Row) -> bool:
-    return any(is_number(cell) or is_shape(cell) or split_pair(cell) for cell in row.cells)
-
-
-def _position_columns(
-    header: Sequence[str], body: Sequence[Row], hints: Hints
-) -> tuple[tuple[int, ...], str, str | None] | None:
+def _titled_coordinates(header: list[str], hints: Hints) -> tuple[int, int] | None:
     if hints.x and hints.y:
-        x, y = find_column(header, hints.x), find_column(header, hints.y)
-        if x is None or y is None:
-            return None
-        if x == y:
-            return (x,), "shape" if _mostly(is_shape, x, body) else "x-y pair", None
-        if hints.x.isdigit() and not (body and _holds_data(body[0])):
-            return None
-        degrees = {x, y} <= {*columns_of(header, "longitude"), *columns_of(header, "latitude")}
-        return (x, y), "columns", DEGREES if degrees else PLANAR
-
-    for x_role, y_role, crs in (("longitude", "latitude", DEGREES), ("x", "y", PLANAR)):
+        x, y = titled_column(header, hints.x), titled_column(header, hints.y)
+        return None if x is None or y is None or x == y or is_number(hints.x) else (x, y)
+    for x_role, y_role in (("longitude", "latitude"), ("x", "y")):
         xs, ys = columns_of(header, x_role), columns_of(header, y_role)
         if xs and ys:
             if len(xs) + len(ys) > 2:
                 titles = listing([repr(header[column]) for column in xs + ys])
                 raise InputError(f"several columns could hold the position ({titles}): choose with --x and --y")
-            return (xs[0], ys[0]), "columns", crs
-
-    if not (body and _holds_data(body[0]) and len(body[0].cells) <= len(header)):
-        body = [row for row in body if len(row.cells) == len(header) > 1]
-    if shapes := [column for column in range(len(header)) if header[column] and _mostly(is_shape, column, body)]:
-        return (shapes[0],), "shape", None
-    for role, form, crs in (
-        ("lat-lon pair", "lat-lon pair", DEGREES),
-        ("lon-lat pair", "lon-lat pair", DEGREES),
-        ("x-y pair", "x-y pair", PLANAR),
-        ("pair", "lat-lon pair", DEGREES),
-    ):
-        if pairs := [column for column in columns_of(header, role) if _mostly(split_pair, column, body)]:
-            if len(pairs) > 1:
-                raise InputError("several columns hold a pair of coordinates: name one as both --x and --y")
-            return (pairs[0],), form, crs
+            return xs[0], ys[0]
     return None
 
 
-def _without_header(sample: Sequence[Row], separator: str, hints: Hints) -> Layout | None:
-    width = _modal_width(sample)
-    body = [row for row in sample if len(row.cells) == width and _holds_data(row)]
-    if not body:
-        return None
-    header = [f"column {column + 1}" for column in range(width)]
-    numeric = [column for column in range(width) if _mostly(is_number, column, body)]
-    above = [row for row in sample if row.line < body[0].line and len(row.cells) == width > 1 and all(row.cells)]
+def _two_columns(header: list[str], x: int, y: int) -> Position:
+    in_degrees = {x, y} <= {*columns_of(header, "longitude"), *columns_of(header, "latitude")}
+    return Position((x, y), "columns", DEGREES if in_degrees else PLANAR)
 
-    def layout(position: tuple[int, ...], form: str, crs: str | None) -> Layout:
-        first_line = min(row.line for row in sample if _holds_data(row) and (row is body[0] or is_number(row.cells[0])))
-        return Layout(separator, header, first_line, position, form, crs, has_header=False)
+
+def _by_cells(sample: _Sample, hints: Hints) -> Layout | None:
+    """The data start with the first row that holds a position. A full row above them is the header."""
+    width = sample.width
+    start = next((place for place, row in enumerate(sample.rows) if _may_hold_position(row)), None)
+    if start is None:
+        return None
+    body = [row for row in sample.rows[start:] if len(row.cells) == width]
+    full = (row for row in sample.rows[:start] if len(row.cells) == width and all(row.cells[1:]))
+    titles = next((row for row in full if row.cells[0] != "#" and not any(map(is_number, row.cells))), None)
+    header = titles.cells if titles else [f"column {column + 1}" for column in range(width)]
 
     if hints.x and hints.y:
-        x, y = find_column(header, hints.x), find_column(header, hints.y)
-        return (
-            layout((x, y), "columns", PLANAR)
-            if x in numeric and y in numeric and x is not None and y is not None
-            else None
-        )
-    if shapes := [column for column in range(width) if _mostly(is_shape, column, body)]:
-        return layout((shapes[0],), "shape", None)
-    if len(numeric) < 2:
-        pairs = [column for column in range(width) if column not in numeric and _mostly(split_pair, column, body)]
-        if above and pairs:
-            return Layout(separator, above[-1].cells, above[-1].line + 1, (pairs[0],), "lat-lon pair", DEGREES)
-        return layout((pairs[0],), "lat-lon pair", DEGREES) if len(pairs) == 1 else None
-    if above:  # a header that we do not know, so the order may be any
+        position = _chosen(header, body, chosen_column(header, hints.x), chosen_column(header, hints.y))
+    else:
+        position = _one_column(header, body, range(width)) or (None if titles else _numeric_columns(body, width))
+    first_line = titles.line + 1 if titles else sample.rows[start].line
+    return position and Layout(sample.separator, header, titles is not None, first_line, position)
+
+
+def _may_hold_position(row: Row) -> bool:
+    return sum(map(is_number, row.cells)) > 1 or any(is_shape(cell) or _is_pair(cell) for cell in row.cells)
+
+
+def _is_pair(cell: str) -> bool:
+    """Whole numbers, as in "12/3", are too likely to be something else."""
+    return any(re.search("[.,°]", number) for number in split_pair(cell) or ())
+
+
+def _mostly(test: Callable[[str], object], column: int, body: list[Row]) -> bool:
+    cells = [row.cell(column) for row in body if not is_missing(row.cell(column))]
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def _chosen(header: list[str], body: list[Row], x: int | None, y: int | None) -> Position | None:
+    if x is None or y is None:
         return None
-    if len(numeric) > 2 and numeric[0] == 0 and _counts_rows(0, body):
-        numeric = numeric[1:]
-    elif len(numeric) > 2 and all(row.cells[numeric[0]].isdigit() for row in body):
-        raise InputError("there is no header, and the first number could be an id or x: give --x and --y, from 1")
+    if x == y:
+        return _one_column(header, body, range(x, x + 1))
+    return _two_columns(header, x, y) if _mostly(is_number, x, body) and _mostly(is_number, y, body) else None
+
+
+def _one_column(header: list[str], body: list[Row], candidates: range) -> Position | None:
+    shapes = [column for column in candidates if _mostly(is_shape, column, body)]
+    pairs = [c for c in candidates if _mostly(lambda cell: _is_pair(cell) and not is_number(cell), c, body)]
+    if len(found := shapes or pairs) > 1:
+        titles = listing([repr(header[column]) for column in found])
+        raise InputError(f"several columns could hold the position ({titles}): name one as both --x and --y")
+    if shapes or not pairs:
+        return Position((shapes[0],), "WKT or GeoJSON", None) if shapes else None
+    for form, crs in (("x then y", PLANAR), ("longitude then latitude", DEGREES)):
+        if pairs[0] in columns_of(header, form):
+            return Position((pairs[0],), form, crs)
+    return Position((pairs[0],), "latitude then longitude", DEGREES)
+
+
+def _numeric_columns(body: list[Row], width: int) -> Position | None:
+    """With no header: x and y, perhaps after an id and before a height."""
+    numeric = [column for column in range(width) if _mostly(is_number, column, body)]
+    if len(numeric) < 2:
+        return None
+    if len(numeric) > 2 and all(re.fullmatch("[0-9]{1,30}", row.cells[numeric[0]]) for row in body):
+        ids = [int(row.cells[numeric[0]]) for row in body]
+        beside_fractions = any(re.search("[.,]", row.cells[numeric[1]]) for row in body)
+        if numeric[0] > 0 or not (beside_fractions or ids == list(range(ids[0], ids[0] + len(ids)))):
+            raise InputError("there is no header, and the first number could be an id or x: give --x and --y, from 1")
+        del numeric[0]
     if len(numeric) > 3:
         raise InputError(f"there is no header, and {len(numeric)} columns hold numbers: give --x and --y, from 1")
     x, y = numeric[:2]
     if letter := compass_letter(body[0].cells[x]):
-        return layout((x, y) if letter in "EW" else (y, x), "columns", DEGREES)
-    return layout((x, y), "columns", PLANAR)
-
-
-def _counts_rows(column: int, body: Sequence[Row]) -> bool:
-    """Whether the column holds distinct whole numbers that rise, or stand beside fractions."""
-    cells = [row.cells[column] for row in body]
-    if not all(re.fullmatch("[0-9]{1,30}", cell) for cell in cells):
-        return False
-    fractions = any(re.search("[.,]", row.cells[column + 1]) for row in body)
-    return fractions or list(map(int, cells)) == list(range(int(cells[0]), int(cells[0]) + len(cells)))
+        return Position((x, y) if letter in "EW" else (y, x), "columns", DEGREES)
+    return Position((x, y), "columns", PLANAR)

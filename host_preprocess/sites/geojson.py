@@ -9,7 +9,8 @@ import numpy as np
 from codec.errors import InputError
 from host_preprocess.limits import check_node_count
 from host_preprocess.sites.geometry import centre, parse_json
-from host_preprocess.sites.site import Hints, Records, may_identify
+from host_preprocess.sites.headers import may_identify
+from host_preprocess.sites.site import Hints, Records
 
 
 def recognises(text: str) -> bool:

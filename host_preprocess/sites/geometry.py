@@ -8,7 +8,7 @@ from typing import Any
 from codec.errors import InputError
 from host_preprocess.sites.numbers import compass_letter, is_missing, is_number, number
 
-Position = tuple[float, float]
+Point = tuple[float, float]
 NOWHERE = (math.nan, math.nan)
 
 _WKT = re.compile(
@@ -32,7 +32,7 @@ def parse_json(text: str) -> list[Any]:
     return values
 
 
-def centre(geometry: Any) -> Position:
+def centre(geometry: Any) -> Point:
     """Where a GeoJSON point is, or a polygon's centre. Other shapes have no position."""
     if not geometry:
         return NOWHERE
@@ -52,7 +52,7 @@ def centre(geometry: Any) -> Position:
         raise InputError(f"the geometry is malformed ({error})") from None
 
 
-def _shape_centre(shape: Any) -> Position:
+def _shape_centre(shape: Any) -> Point:
     one_place = "Polygon" in shape.geom_type or ("Point" in shape.geom_type and shape.convex_hull.geom_type == "Point")
     if shape.is_empty or not one_place:
         return NOWHERE
@@ -65,7 +65,7 @@ def is_shape(cell: str) -> bool:
     return bool(_WKT.fullmatch(cell)) or (cell.startswith("{") and '"coordinates"' in cell)
 
 
-def shape_position(cell: str) -> Position:
+def shape_position(cell: str) -> Point:
     if is_missing(cell):
         return NOWHERE
     if cell.startswith("{"):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from codec.arrays import Flags, Floats
 from codec.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
+from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, squashed
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres
 
 _MAX_LISTED = 10
@@ -73,19 +74,6 @@ class Records(NamedTuple):
 
     def place(self, row: SupportsIndex) -> str:
         return f"{self.place_word} {self.places[index(row)]}"
-
-
-def squashed(header: str) -> str:
-    """A header without case, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", header).casefold())
-
-
-_NAME_HEADERS = ("name", "nodename", "id", "nodeid", "node", "moteid", "mote", "featureid", "label")
-_MAC_HEADERS = ("mac", "macaddress", "macaddr", "eui", "eui64", "deveui", "uniqueid", "chipid")
-
-
-def may_identify(header: str) -> bool:
-    return squashed(header) in _NAME_HEADERS + _MAC_HEADERS or squashed(header).endswith(("id", "name"))
 
 
 def listing(items: Sequence[str]) -> str:
@@ -152,7 +140,7 @@ def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], 
     columns = {header: cells for header, cells in records.columns.items() if any(cells)}
     if chosen is not None and chosen not in columns:
         raise InputError(f"--id {chosen!r} is not a filled column of this file")
-    declared = [header for wanted in _NAME_HEADERS for header in columns if squashed(header) == wanted]
+    declared = [header for wanted in NAME_TITLES for header in columns if squashed(header) == wanted]
     if chosen is not None:
         declared = [chosen]
     for header in declared or columns:
@@ -178,7 +166,7 @@ def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], 
 
 
 def _macs(records: Records, kept: Flags, notes: list[str], warnings: list[str]) -> list[str]:
-    header = next((header for header in records.columns if squashed(header) in _MAC_HEADERS), None)
+    header = next((header for header in records.columns if squashed(header) in MAC_TITLES), None)
     if header is None:
         return [""] * len(kept)
     macs = [re.sub(r"^0x|[-:. ]", "", cell.lower()) for cell in records.columns[header]]

@@ -8,11 +8,12 @@ import numpy as np
 from codec.arrays import Floats
 from codec.errors import InputError
 from host_preprocess.limits import MAX_NODES, check_node_count
-from host_preprocess.sites.columns import Layout, columns_of, find_column, find_layout
-from host_preprocess.sites.geometry import NOWHERE, Position, shape_position, split_pair
+from host_preprocess.sites.columns import Layout, find_layout
+from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair
+from host_preprocess.sites.headers import chosen_column, columns_of, may_identify
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
-from host_preprocess.sites.site import Hints, Records, listing, may_identify
+from host_preprocess.sites.site import Hints, Records, listing
 from host_preprocess.sites.text import Row, rows
 
 _SUMS = ("total", "totals", "sum", "grand total")
@@ -35,7 +36,7 @@ def read(text: str, hints: Hints) -> Records:
             points[place] = NOWHERE if row is body[-1] and row.cells[0].casefold() in _SUMS else position(row)
         except InputError as error:
             raise InputError(f"line {row.line}: {error}") from None
-    if not layout.has_header and layout.crs == PLANAR and hints.crs is None and _looks_like_degrees(points):
+    if not layout.has_header and layout.position.crs == PLANAR and hints.crs is None and _looks_like_degrees(points):
         raise InputError(
             "there is no header, and the numbers look like degrees: give --crs EPSG:4326 with the columns of the "
             "longitude (--x) and the latitude (--y), from 1; or --crs planar"
@@ -43,20 +44,24 @@ def read(text: str, hints: Hints) -> Records:
     columns = {
         title: [row.cell(column) for row in body] for title, column in _name_columns(layout, body, hints).items()
     }
-    return Records("line", [row.line for row in body], points, columns, layout.crs, notes)
+    return Records("line", [row.line for row in body], points, columns, layout.position.crs, notes)
 
 
 def _is_remark(row: Row, layout: Layout) -> bool:
     """A comment, a rule, or the header again."""
-    comment = row.cells[0].startswith("#") and not any(is_number(row.cell(column)) for column in layout.position)
-    rule = "---" in row.cell(layout.position[0]) and not "".join(row.cells).strip("-+:")
-    return (comment and len(row.cells) != len(layout.header)) or rule or row.cells == layout.header
+    comment = row.cells[0].startswith("#") and not any(
+        is_number(row.cell(column)) for column in layout.position.columns
+    )
+    rule = "---" in row.cell(layout.position.columns[0]) and not "".join(row.cells).strip("-+:")
+    return (
+        row.cells[0] == "#" or (comment and len(row.cells) != len(layout.header)) or rule or row.cells == layout.header
+    )
 
 
 def _check_width(row: Row, layout: Layout) -> None:
     """A stray separator shifts the cells after it, and the wrong numbers would be read without a word."""
     width = len(layout.header)
-    shifted = layout.separator == " " and max(layout.position) < len(row.cells) < width
+    shifted = layout.separator == " " and max(layout.position.columns) < len(row.cells) < width
     if any(row.cells[width:]) or shifted:
         raise InputError(
             f"there are {len(row.cells)} cells where {width} are expected; quote cells that hold {layout.separator!r}"
@@ -64,36 +69,33 @@ def _check_width(row: Row, layout: Layout) -> None:
 
 
 def _assumptions(layout: Layout) -> list[str]:
-    titles = [repr(layout.header[column]) for column in layout.position]
-    if layout.form == "columns":
-        x, y = ("x", "y") if layout.crs == PLANAR else ("longitude", "latitude")
+    titles = [repr(layout.header[column]) for column in layout.position.columns]
+    if layout.position.form == "columns":
+        x, y = ("x", "y") if layout.position.crs == PLANAR else ("longitude", "latitude")
         notes = [
             f"{x} from {titles[0]}, {y} from {titles[1]}" + ("" if layout.has_header else ", as there is no header")
         ]
     else:
-        order = {
-            "shape": "WKT or GeoJSON",
-            "lat-lon pair": "latitude then longitude",
-            "lon-lat pair": "longitude then latitude",
-        }
-        notes = [f"positions from {titles[0]}, read as {order.get(layout.form, 'x then y')}"]
+        notes = [f"positions from {titles[0]}, read as {layout.position.form}"]
+    if above := layout.first_line - 1 - layout.has_header:
+        notes.append(f"skipped {above} line{'s' * (above > 1)} above the table")
     notes += [f"ignored the height in {layout.header[column]!r}" for column in columns_of(layout.header, "height")]
     return notes
 
 
-def _position_reader(layout: Layout, body: Sequence[Row], notes: list[str]) -> Callable[[Row], Position]:
-    x, y = layout.position[0], layout.position[-1]
-    if layout.form == "shape":
+def _position_reader(layout: Layout, body: Sequence[Row], notes: list[str]) -> Callable[[Row], Point]:
+    x, y = layout.position.columns[0], layout.position.columns[-1]
+    if layout.position.form == "WKT or GeoJSON":
         return lambda row: shape_position(row.cell(x))
-    if layout.form != "columns":
-        return lambda row: _pair(row.cell(x), layout.form)
+    if layout.position.form != "columns":
+        return lambda row: _pair(row.cell(x), layout.position.form)
     # Degrees never reach a thousand, so there any comma is a decimal one.
     cells = (row.cell(column) for row in body for column in (x, y))
-    decimal = decimal_mark(cells, layout.separator) if layout.crs == PLANAR else ""
+    decimal = decimal_mark(cells, layout.separator) if layout.position.crs == PLANAR else ""
     if decimal == ",":
         notes.append("read commas as decimal marks")
 
-    def position(row: Row) -> Position:
+    def position(row: Row) -> Point:
         east, north = row.cell(x), row.cell(y)
         if compass_letter(east) in ("N", "S") or compass_letter(north) in ("E", "W"):
             raise InputError(f"the compass letters in {east!r} and {north!r} contradict the columns: give --x and --y")
@@ -102,14 +104,14 @@ def _position_reader(layout: Layout, body: Sequence[Row], notes: list[str]) -> C
     return position
 
 
-def _pair(cell: str, form: str) -> Position:
+def _pair(cell: str, form: str) -> Point:
     if is_missing(cell.strip("()[], ")):
         return NOWHERE
     pair = split_pair(cell)
     if pair is None:
         raise InputError(f"{cell!r} is not a pair of finite numbers")
     first, second = map(number, pair)
-    return (second, first) if form == "lat-lon pair" or compass_letter(pair[0]) else (first, second)
+    return (second, first) if form == "latitude then longitude" or compass_letter(pair[0]) else (first, second)
 
 
 def _looks_like_degrees(points: Floats) -> bool:
@@ -121,15 +123,15 @@ def _looks_like_degrees(points: Floats) -> bool:
 
 
 def _name_columns(layout: Layout, body: Sequence[Row], hints: Hints) -> dict[str, int]:
-    others = [column for column in range(len(layout.header)) if column not in layout.position]
+    others = [column for column in range(len(layout.header)) if column not in layout.position.columns]
     if layout.has_header:
         found = {layout.header[column]: column for column in others if may_identify(layout.header[column])}
     else:
-        before = [column for column in others if column < min(layout.position)]
+        before = [column for column in others if column < min(layout.position.columns)]
         texts = [column for column in others if body and not is_number(body[0].cell(column))]
         found = {"name": (before + texts)[0]} if before or texts else {}
     if hints.name is not None:
-        column = find_column(layout.header, hints.name)
+        column = chosen_column(layout.header, hints.name)
         if column is None:
             raise InputError(
                 f"--id {hints.name!r} is none of the columns {listing([repr(title) for title in layout.header])}"

@@ -1,0 +1,47 @@
+"""What a column's title says about it."""
+
+import re
+from collections.abc import Sequence
+
+NAME_TITLES = ("name", "nodename", "id", "nodeid", "node", "moteid", "mote", "featureid", "label")  # best first
+MAC_TITLES = ("mac", "macaddress", "macaddr", "eui", "eui64", "deveui", "uniqueid", "chipid")
+
+_AFFIX = "(?:gps|geo|wgs84|pos|position|loc|location|point|node|coord|coords|coordinate|decimal|deg|degrees|dd|m|ft)*"
+_ROLES = {
+    role: re.compile(f"{_AFFIX}(?:{words}){_AFFIX}")
+    for role, words in {
+        "longitude": "lon|lng|long|longitude|longitud|longitudine|längengrad|laengengrad|länge",
+        "latitude": "lat|latitude|latitud|latitudine|breitengrad|breite",
+        "x": "x|east|easting|eastings",
+        "y": "y|north|northing|northings",
+        "height": "z|alt|altitude|height|elevation|ele",
+        "longitude then latitude": "(?:lon|lng|long|longitude)lat(?:itude)?",
+        "x then y": "xy",
+    }.items()
+}
+
+
+def squashed(title: str) -> str:
+    """Without case, punctuation or a unit in brackets."""
+    return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", title[:100]).casefold())
+
+
+def may_identify(title: str) -> bool:
+    return squashed(title) in NAME_TITLES + MAC_TITLES or squashed(title).endswith(("id", "name"))
+
+
+def columns_of(header: Sequence[str], role: str) -> list[int]:
+    return [column for column, title in enumerate(header) if _ROLES[role].fullmatch(squashed(title))]
+
+
+def titled_column(header: Sequence[str], title: str) -> int | None:
+    """An exact match wins over one in another letter case."""
+    matches = [column for column, other in enumerate(header) if other.casefold() == title.casefold()]
+    return header.index(title) if title in header else next(iter(matches), None)
+
+
+def chosen_column(header: Sequence[str], choice: str) -> int | None:
+    """The column that the user means by a title, or by a number from 1."""
+    by_number = int(choice) - 1 if re.fullmatch("[1-9][0-9]{0,5}", choice) and int(choice) <= len(header) else None
+    by_title = titled_column(header, choice)
+    return by_number if by_title is None else by_title

@@ -1,0 +1,93 @@
+"""`hoplabel fuzz` finds nothing in the real decoders, and finds bugs planted in a copy."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+from codec.errors import FormatError
+from codec.frame import decode_frame
+from codec.label import decode_address, decode_label, encode_address
+from hoplabel.fuzzing import samples
+from hoplabel.fuzzing.checks import TARGETS, Checks
+
+
+def test_a_short_seeded_run_finds_nothing(cli, micropython):
+    done = cli("fuzz", "--executions", 8000, "--seed", 1, "--no-atheris", "--json")
+    assert (done.status, done.json["executions"], done.json["details"], done.json["micropython"]) == (0, 8000, [], True)
+    assert all(any(Path("fuzz-corpus", target).iterdir()) for target in TARGETS)
+
+
+def fuzz_a_copy(folder, *words):
+    """Python looks in the working folder first, so this fuzzes the node_runtime that is there."""
+    command = [sys.executable, "-m", "hoplabel", "fuzz", "--json", *map(str, words)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.stdout, done.stderr
+    return done.returncode, json.loads(done.stdout)
+
+
+def plant(folder, module, right, wrong):
+    shutil.copytree(ROOT / "node_runtime", folder / "node_runtime", ignore=shutil.ignore_patterns("__pycache__"))
+    path = folder / "node_runtime" / module
+    assert path.read_text().count(right) == 1
+    path.write_text(path.read_text().replace(right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("target", "module", "right", "wrong", "problem"),
+    [
+        ("label", "bits.py", "not self.take(-self.at & 7)", "self.take(-self.at & 7) >= 0", "padding"),
+        ("label", "trees.py", "end <= block", "end <= block + 1", "numbers run past"),
+        ("label", "runs.py", "end <= 1 << self.id_bits", "True", "ids run past"),
+        ("label", "trees.py", "max(values) >> 16", "max(values) >> 17", "OverflowError"),
+        ("address", "trees.py", "potential < self.potential", "potential <= self.potential", "different steps"),
+        ("address", "router.py", "target[3] ^ own[3] > 7", "False", "the node"),
+        ("packet", "node.py", "key[-3] > 127", "key[-3] > 128", "packet"),
+        ("node", "node.py", "len(self._queue) == _QUEUE", "False", "outgrows"),
+        ("label", "bits.py", "width = order\n", "width = order + 0 * order.bit_length()\n", "on MicroPython"),
+    ],
+)
+def test_a_planted_bug_is_found_shrunk_and_replayed(tmp_path, micropython, target, module, right, wrong, problem):
+    plant(tmp_path, module, right, wrong)
+    status, tally = fuzz_a_copy(tmp_path, "--target", target, "--executions", 2500, "--no-atheris")
+    finding = next(finding for finding in tally["details"] if problem in finding["problem"])
+    assert status == 1
+    assert fuzz_a_copy(tmp_path, "--replay", finding["file"])[1]["details"] == [finding]
+    assert getattr(Checks(None), target)((tmp_path / finding["file"]).read_bytes())  # the real decoder passes
+
+
+def test_atheris_runs_and_reports(tmp_path):
+    pytest.importorskip("atheris")
+    plant(tmp_path, "bits.py", "not self.take(-self.at & 7)", "self.take(-self.at & 7) >= 0")
+    status, tally = fuzz_a_copy(tmp_path, "--target", "address", "--executions", 4000)
+    assert (status, "padding" in tally["details"][0]["problem"]) == (1, True)
+    assert 0 < tally["atheris_executions"] < 2000  # it stopped at its finding
+    assert (tmp_path / tally["details"][0]["file"]).stat().st_size <= 12
+
+
+def test_the_firmware_stops_a_loop_that_a_forged_light_list_makes():
+    bundle = samples.networks()[7]
+    outcomes = set()
+    for target in range(len(bundle)):
+        address = decode_address(bundle.address(target))
+        for decoy in range(len(bundle)):
+            address.node, address.entries[0].lights = (target + 20) % len(bundle), [decoy] * 4
+            outcomes.add(Checks(None).address(encode_address(address)))
+    assert "stopped by the firmware" in outcomes
+
+
+def test_vectors_say_what_the_codec_does(cli):
+    assert cli("fuzz", "--vectors", "vectors.json").status == 0
+    vectors = json.loads(Path("vectors.json").read_text())
+    for group, decode in (("labels", decode_label), ("addresses", decode_address), ("frames", decode_frame)):
+        assert {vector["valid"] for vector in vectors[group]} == {True, False}
+        for vector in vectors[group]:
+            if vector["valid"]:
+                decode(bytes.fromhex(vector["hex"]))
+            else:
+                with pytest.raises(FormatError, match=f"at bit {vector['error']['bit_offset']}:"):
+                    decode(bytes.fromhex(vector["hex"]))

@@ -1,0 +1,87 @@
+"""The layout's import directions, the public names, the package, and the manual's examples."""
+
+import ast
+import os
+import re
+import shlex
+import subprocess
+import sys
+import sysconfig
+import zipfile
+
+import pytest
+from support import ROOT
+from typer.main import get_command
+
+import hoplabel
+from hoplabel.cli import app
+
+MAY_IMPORT = {
+    "node_runtime": set(),
+    "codec": set(),
+    "host_preprocess": {"codec"},
+    "emulator": {"codec", "node_runtime"},
+    "hoplabel": {"codec", "node_runtime", "host_preprocess", "emulator"},
+}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_import_directions(folder):
+    imported = set()
+    for path in (ROOT / folder).rglob("*.py"):
+        for item in ast.walk(ast.parse(path.read_text())):
+            if isinstance(item, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in item.names}
+            elif isinstance(item, ast.ImportFrom):
+                imported.add(item.module.split(".")[0])
+    assert imported & MAY_IMPORT.keys() == MAY_IMPORT[folder] | {folder}
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs/python.md").read_text()
+    for name in hoplabel.__all__:
+        assert getattr(hoplabel, name).__name__ == name
+        assert f"`{name}" in manual
+
+
+def test_the_wheel_holds_every_file(tmp_path):
+    subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT], check=True)
+    sources = [
+        path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.*") if "__pycache__" not in path.parts
+    ]
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {path.relative_to(ROOT).as_posix() for path in sources} <= set(wheel.namelist())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run(page, tmp_path, micropython):
+    """`sh` and `python` blocks run in order, and a block marked `file=NAME` is saved first.
+
+    `console` blocks install things, need boards or take minutes: their hoplabel commands are only parsed.
+    """
+    for folder in ("examples", "hoplabel"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    environment = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+    for language, name, code in re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text(), re.M | re.S):
+        if name:
+            (tmp_path / name).write_text(code)
+        elif language in ("sh", "python"):
+            command = ["bash", "-euc", code] if language == "sh" else [sys.executable, "-c", code]
+            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+            assert done.returncode == 0, code + done.stderr
+        elif language == "console":
+            for line in re.findall(r"^\$ hoplabel (.*)", code, re.M):
+                name, *words = shlex.split(line, comments=True)
+                get_command(app).commands[name].make_context(name, words)
+
+
+@pytest.mark.parametrize(("example", "says"), [("custom_scheme", "worst stretch 1."), ("nearest_gateway", "nearest: ")])
+def test_the_example_programs_run(example, says):
+    assert says in subprocess.check_output([sys.executable, ROOT / f"examples/{example}.py"], text=True)
