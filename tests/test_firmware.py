@@ -132,7 +132,8 @@ def test_another_builds_packet_is_dropped_and_counted():
     stranger = Node(other.labels[0], (100, 1, False), 0, 0)
     stranger.receive(bytes([0x2A]) + other.labels[0][1:3] + b"\1\0", 1, 0)
     stranger.send(other.address(1), b"")
-    assert decode_frame(frame := stranger.outbox[0][0]).type == FrameType.DATA
+    frame = stranger.outbox[0][0]
+    assert decode_frame(frame).type == FrameType.DATA
     bench.nodes[1].receive(frame, 1, 0)
     assert (bench.nodes[1].drops, bench.nodes[1].outbox, bench.got) == ({"other_build": 1}, [], [])
 

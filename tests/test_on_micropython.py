@@ -111,7 +111,8 @@ def test_code_sizes(every_scheme):
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
     for scheme, table in (("portal", "trees"), ("interval", "runs")):
-        code = f"import sys, node_runtime; node_runtime.Router({every_scheme[scheme].labels[0]!r}); print(*sorted(sys.modules))"
+        label = every_scheme[scheme].labels[0]
+        code = f"import sys, node_runtime; node_runtime.Router({label!r}); print(*sorted(sys.modules))"
         loaded = subprocess.run([micropython, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.split()
         assert loaded == ["node_runtime", "node_runtime.bits", "node_runtime.router", f"node_runtime.{table}"]
 

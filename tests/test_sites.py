@@ -46,7 +46,7 @@ def assert_true_to_the_globe(site, places=PLACES):
         "é,1.5,-2.25\nb,1030.5,4\nc,5.75,6\n",
         "Three poles\né 1,5 -2,25\nb 1030,5 4\nc 5,75 6\n",
         "1.5,-2.25,é\n1030.5,4,b\n5.75,6,c\n",
-        'id , easting , northing,\n"é", 1.5 , -2.25,\nid , easting , northing,\nb,1030.5,4\nc,5.75,6,\nTotal,1037.75,7.75\n',
+        'id , easting , northing,\n"é", 1.5 , -2.25,\nid,easting,northing,\nb,1030.5,4\nc,5.75,6,\nTotal,1037,7\n',
         'id,wkt\né,POINT (1.5 -2.25)\nb,point z(1030.5 4 7)\nc,"POLYGON ((4.75 5, 6.75 5, 6.75 7, 4.75 7, 4.75 5))"\n',
     ],
 )

@@ -19,7 +19,10 @@ from host_preprocess.sites.site import Hints, listing
 from host_preprocess.sites.text import SEPARATORS, Row, rows
 
 _SAMPLE_ROWS = 200
-_SPACED_DECIMAL_COMMAS = re.compile(r"^[^,\"\n]*\d,\d+[ \t]+[-+]?\d+,\d", re.MULTILINE)
+_NO_SEPARATOR = {  # where a mark belongs to a value: "1,5 2,5" and "SRID=4326;POINT(1 2)"
+    ",": re.compile(r"^[^,\"\n]*\d,\d+[ \t]+[-+]?\d+,\d", re.MULTILINE),
+    ";": re.compile(r"(?<!\")SRID=\d+;"),
+}
 
 
 class Position(NamedTuple):
@@ -56,9 +59,9 @@ def find_layout(text: str, hints: Hints) -> Layout:
     for sample in samples:
         if layout := _by_titles(sample, hints):
             return layout
-    commas_are_decimal = _SPACED_DECIMAL_COMMAS.search(text[:10_000])
+    inside_values = [mark for mark, pattern in _NO_SEPARATOR.items() if pattern.search(text[:10_000])]
     for sample in samples:
-        if not (sample.separator == "," and commas_are_decimal) and (layout := _by_cells(sample, hints)):
+        if sample.separator not in inside_values and (layout := _by_cells(sample, hints)):
             return layout
 
     if not samples[0].rows:

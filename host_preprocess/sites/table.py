@@ -36,7 +36,8 @@ def read(text: str, hints: Hints) -> Records:
             points[place] = NOWHERE if row is body[-1] and row.cells[0].casefold() in _SUMS else position(row)
         except InputError as error:
             raise InputError(f"line {row.line}: {error}") from None
-    if not layout.has_header and layout.position.crs == PLANAR and hints.crs is None and _looks_like_degrees(points):
+    unnamed_plane = not layout.has_header and layout.position.crs == PLANAR and hints.crs is None
+    if unnamed_plane and _looks_like_degrees(points):
         raise InputError(
             "there is no header, and the numbers look like degrees: give --crs EPSG:4326 with the columns of the "
             "longitude (--x) and the latitude (--y), from 1; or --crs planar"
@@ -129,7 +130,7 @@ def _name_columns(layout: Layout, body: Sequence[Row], hints: Hints) -> dict[str
     else:
         before = [column for column in others if column < min(layout.position.columns)]
         texts = [column for column in others if body and not is_number(body[0].cell(column))]
-        found = {"name": (before + texts)[0]} if before or texts else {}
+        found = {"name": before[0]} if before else {layout.header[column]: column for column in texts}
     if hints.name is not None:
         column = chosen_column(layout.header, hints.name)
         if column is None:
