@@ -1,7 +1,6 @@
 """What a node remembers, in bounded space: its neighbours, and the packets that it has seen."""
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
+if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
 

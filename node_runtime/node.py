@@ -16,16 +16,14 @@ from node_runtime.bits import LabelError, require
 from node_runtime.memory import Neighbours, Window
 from node_runtime.router import Router
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
+if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
-    from micropython import const
-else:
 
-    def const(value: int) -> int:  # MicroPython's compiler folds these calls away; CPython runs them
-        return value
+def const(value: int) -> int:
+    """MicroPython's compiler folds these calls away; CPython runs them."""
+    return value
 
 
 _DATA = const(0)

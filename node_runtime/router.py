@@ -12,8 +12,7 @@ from binascii import crc32
 
 from node_runtime.bits import LabelError, Reader, require
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
+if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
 
     from node_runtime.runs import Runs

@@ -21,7 +21,8 @@ class Trees:
     def __init__(self, id_bits: int, light: int) -> None:
         self.id_bits = id_bits
         self.light = light
-        self.bases = self.starts = self.records = compact([0])
+        self.bases = self.starts = self.records = self.guide = compact([0])
+        self.slots = self.shift = 0
         self.hop = self.potential = self.slot = -1
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
@@ -57,6 +58,14 @@ class Trees:
                     records += (child + 1, end)
                 require(end <= block, "number")
                 records.append(0)
+        # The slots fall into at most 64 buckets, and guide[k] counts the bases before bucket k.
+        self.slots = block_end
+        while block_end >> self.shift > 63:
+            self.shift += 1
+        guide: list[int] = []
+        for place, base in enumerate(bases + [block_end + (1 << self.shift)]):
+            guide += [place] * ((base >> self.shift) + 1 - len(guide))
+        self.guide = compact(guide)
         self.bases = compact(bases)
         self.starts = compact(starts)
         self.records = compact(records)
@@ -71,19 +80,20 @@ class Trees:
         require(0 < slot_bits < 30 and depth_bits < 30, "width")
         self.hop = self.slot = -1
         self.potential = 0x3FFFFFFF
-        count = len(bases)
         for _ in range(reader.golomb(3)):
             slot = reader.take(slot_bits)
-            low = 0
-            high = count
-            while high - low > 1:
-                middle = (low + high) // 2
-                if bases[middle] > slot:
-                    high = middle
-                else:
-                    low = middle
-            at = self.starts[low]
-            number = slot - bases[low]
+            at = 0
+            if slot < self.slots:
+                low = self.guide[slot >> self.shift] - 1
+                high = self.guide[(slot >> self.shift) + 1]
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    if bases[middle] > slot:
+                        high = middle
+                    else:
+                        low = middle
+                at = self.starts[low]
+                number = slot - bases[low]
             level = -1
             if at and number < records[at + 1]:
                 depth = records[at]

@@ -121,9 +121,7 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
     allowed = {"array", "binascii", "hashlib", "json", "os", "sys", "time", "node_runtime"}
     for path in RUNTIME.glob("*.py"):
         tree = ast.parse(path.read_text())
-        tree.body = [
-            item for item in tree.body if not (isinstance(item, ast.If) and ast.unparse(item.test) == "TYPE_CHECKING")
-        ]
+        tree.body = [item for item in tree.body if not (isinstance(item, ast.If) and ast.unparse(item.test) == "False")]
         names = {alias.name for item in ast.walk(tree) if isinstance(item, ast.Import) for alias in item.names}
         names |= {item.module.split(".")[0] for item in ast.walk(tree) if isinstance(item, ast.ImportFrom)}
         radios = {"espnow", "network", "machine", "lora", "nrf24l01", "socket"} if "radio" in path.stem else set()

@@ -50,13 +50,13 @@ def read(text: str, hints: Hints) -> Records:
 
 def _is_remark(row: Row, layout: Layout) -> bool:
     """A comment, a rule, or the header again."""
-    comment = row.cells[0].startswith("#") and not any(
-        is_number(row.cell(column)) for column in layout.position.columns
-    )
-    rule = "---" in row.cell(layout.position.columns[0]) and not "".join(row.cells).strip("-+:")
-    return (
-        row.cells[0] == "#" or (comment and len(row.cells) != len(layout.header)) or rule or row.cells == layout.header
-    )
+    first, columns = row.cells[0], layout.position.columns
+    if first.startswith("#"):  # which may also begin a name
+        is_node = len(row.cells) == len(layout.header) or any(is_number(row.cell(column)) for column in columns)
+        if first == "#" or not is_node:
+            return True
+    is_rule = "---" in row.cell(columns[0]) and not "".join(row.cells).strip("-+:")
+    return is_rule or row.cells == layout.header
 
 
 def _check_width(row: Row, layout: Layout) -> None:
