@@ -12,7 +12,8 @@ class Key:
         self._outer = bytes([byte ^ 0x5C for byte in key])
 
     def tag(self, frame: bytes, length: int = 8) -> bytes:
-        return sha256(self._outer + sha256(self._inner + frame).digest()).digest()[:length]
+        digest: bytes = sha256(self._outer + sha256(self._inner + frame).digest()).digest()
+        return digest[:length]
 
     def strip(self, tagged: bytes) -> bytes:
         """The frame without its tag; empty if the tag is wrong."""

@@ -10,12 +10,13 @@ from node_runtime.node import Node
 
 
 def _now() -> int:
-    return time.ticks_diff(time.ticks_ms(), 0) & 0x1FFFFFFF  # type: ignore[call-overload,no-any-return,unused-ignore]
+    return time.ticks_diff(time.ticks_ms(), 0) & 0x1FFFFFFF
 
 
 def _read(path: str) -> bytes:
     with open(path, "rb") as file:
-        return file.read()
+        data: bytes = file.read()
+    return data
 
 
 def run(home: str) -> None:

@@ -22,7 +22,7 @@ class Trees:
         self.id_bits = id_bits
         self.light = light
         self.bases = self.starts = self.records = self.guide = compact([0])
-        self.slots = self.shift = 0
+        self.shift = 0
         self.hop = self.potential = self.slot = -1
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
@@ -58,13 +58,13 @@ class Trees:
                     records += (child + 1, end)
                 require(end <= block, "number")
                 records.append(0)
-        # The slots fall into at most 64 buckets, and guide[k] counts the bases before bucket k.
-        self.slots = block_end
-        while block_end >> self.shift > 63:
+        # To narrow the search for a slot: guide[k] counts the bases before the k-th bucket of slots.
+        while block_end >> self.shift > len(bases) >> 1:
             self.shift += 1
         guide: list[int] = []
-        for place, base in enumerate(bases + [block_end + (1 << self.shift)]):
+        for place, base in enumerate(bases):
             guide += [place] * ((base >> self.shift) + 1 - len(guide))
+        guide += [len(bases)] * ((block_end >> self.shift) + 2 - len(guide))
         self.guide = compact(guide)
         self.bases = compact(bases)
         self.starts = compact(starts)
@@ -74,6 +74,7 @@ class Trees:
     def plan(self, reader: Reader, target: int) -> None:
         """Read an address's entries. Leave the least `potential`, its `slot` and its `hop` (-1 for none)."""
         bases = self.bases
+        guide = self.guide
         records = self.records
         slot_bits = reader.take(5)
         depth_bits = reader.take(5)
@@ -83,9 +84,10 @@ class Trees:
         for _ in range(reader.golomb(3)):
             slot = reader.take(slot_bits)
             at = 0
-            if slot < self.slots:
-                low = self.guide[slot >> self.shift] - 1
-                high = self.guide[(slot >> self.shift) + 1]
+            bucket = slot >> self.shift
+            if bucket + 1 < len(guide):
+                low = guide[bucket] - 1
+                high = guide[bucket + 1]
                 while high - low > 1:
                     middle = (low + high) // 2
                     if bases[middle] > slot:
