@@ -9,6 +9,12 @@ from common import command
 import hoplabel
 
 
+def build_uniform(nodes: int, path: Path) -> None:
+    """In other processes, since a child's peak memory starts at its parent's."""
+    command("generate", "uniform", "-n", nodes, "-o", path.with_suffix(".csv"))
+    command("build", path.with_suffix(".csv"), "--range", 1, "-o", path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bundles", type=Path, nargs="*", help="by default, uniform layouts of 1,000 to 16,000 nodes")
@@ -16,13 +22,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for nodes in () if paths else (1000, 4000, 16_000):
             paths.append(Path(scratch, f"{nodes}.hop"))
-            hoplabel.build(hoplabel.generate("uniform", nodes), 1).save(paths[-1])
-        hoplabel.build([(0, 0)], 1).save(lone := Path(scratch, "lone.hop"))
+            build_uniform(nodes, paths[-1])
+        build_uniform(1, lone := Path(scratch, "lone.hop"))
         baseline = command("emulate", lone).seconds
         for path in paths:
-            nodes, (_, seconds, _) = len(hoplabel.load(path)), command("emulate", path, "--packets", 0)
+            bundle, seconds = hoplabel.load(path), command("emulate", path, "--packets", 0).seconds - baseline
             results, _, peak = command("emulate", path)
-            print(f"{nodes:,} nodes: {seconds:.1f} s, {1e3 * (seconds - baseline) / nodes:.2f} ms a node", end="; ")
+            print(f"{len(bundle):,} nodes: {seconds:.1f} s, {1e3 * seconds / len(bundle):.2f} ms a node", end=", ")
+            print(f"{1e6 * seconds / sum(map(len, bundle.labels)):.1f} us a label byte", end="; ")
             print(f"{results['delivered']} of {results['reachable']} packets delivered in {peak / 1e9:.2f} GB")
 
 

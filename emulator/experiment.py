@@ -1,5 +1,6 @@
 """One experiment, from booting the nodes to the results."""
 
+import errno
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -26,7 +27,8 @@ from emulator.scenario import Scenario, read_scenario
 from emulator.tracker import PACKET_COLUMNS, Tracker
 from emulator.traffic import Traffic
 
-_WARM_UP_SLOTS = 800  # the firmware's two rounds of hellos are over within 768
+_WARM_UP_SLOTS = 1040  # the firmware's hellos are over within 1024
+_OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE)  # from our files, not from a node
 _DEFAULT_PACKETS = 1000
 _APPLICATION_SECONDS = 60.0
 _EVENTS_BETWEEN_SWEEPS = 4096
@@ -104,7 +106,7 @@ def emulate(
             if model is IDEAL
             else SharedMedium(env, bundle, model, mesh, Random(f"air {seed}"), edge_success, interference)
         )
-        traffic = Traffic(mesh, Random(f"traffic {seed}"), has_application=app is not None)
+        traffic = Traffic(mesh, seed, has_application=app is not None)
         mortal = [node for node in range(len(bundle)) if node != gateway_id]
         doomed = Random(f"deaths {seed}").sample(mortal, min(round(dead * len(bundle)), len(mortal)))
         expected = packets + sum(flow.count * len(traffic.sources(flow)) for flow in plan.flows)
@@ -114,10 +116,12 @@ def emulate(
             traffic.start(doomed, plan)
             env.process(traffic.random_pairs(packets, rate, payload, gateway_id))
             loop.run(None if duration is None else mesh.now_us + round(duration * 1e6))
-            mesh.finish()
-        except (InputError, OSError):
+            mesh.finish(at_last_activity=duration is None)
+        except InputError:
             raise
         except (Exception, SystemExit) as error:
+            if isinstance(error, OSError) and error.errno in _OUTPUT_ERRORS:
+                raise
             cause = error if isinstance(error, WorkerError) else f"{type(error).__name__}: {error}"
             raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
 

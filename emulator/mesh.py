@@ -54,6 +54,8 @@ class Mesh:
         self.load = [0] * self._size  # data frames transmitted
         self.frames, self.frame_bytes = [0] * len(FrameType), [0] * len(FrameType)
         self.drops: Counter[str] = Counter()
+        self._active_us: float = 0
+        self.end_us = 0
         self.down_us = [0] * self._size
         self._down_since: dict[int, int] = {}
 
@@ -89,11 +91,16 @@ class Mesh:
             self.alive[node], self._parts, self._down_since[node] = False, None, self.now_us
             self.medium.silence(node)
 
-    def finish(self) -> None:
-        """Stop every node, and settle the packets that are still under way."""
+    def finish(self, *, at_last_activity: bool) -> None:
+        """Stop every node, and settle the packets that are still under way.
+
+        Timers that merely expire can run long after the last frame, and that silence should cost no energy.
+        """
+        longest_frame_us = self.medium.radio.airtime_us(self.medium.radio.frame_bytes)
+        self.end_us = min(self.now_us, int(self._active_us) + longest_frame_us) if at_last_activity else self.now_us
         for node in range(self._size):
             self.kill(node, "unfinished")
-            self.down_us[node] += self.now_us - self._down_since[node]
+            self.down_us[node] += max(self.end_us - self._down_since[node], 0)
         self.tracker.sweep(set())
 
     def sweep(self) -> None:
@@ -122,6 +129,7 @@ class Mesh:
 
     def _observe(self, node: int, event: str, packet: bytes) -> None:
         key = packet[: self._key_bytes]
+        self._active_us = self.env.now
         self.trace.update(b"%d %d %s %s" % (self.now_us, node, event.encode(), key))
         if event == "sent":
             header = int.from_bytes(packet[self._key_bytes :][:7].ljust(7, b"\0"))
@@ -140,7 +148,8 @@ class Mesh:
         self.frames[kind] += 1
         self.frame_bytes[kind] += len(frame)
         self.load[sender] += addressee != EVERYONE
-        self.trace.update(b"%d %d %s" % (self.env.now, len(frame), frame))
+        self._active_us = now = self.env.now
+        self.trace.update(b"%d %d %s" % (now, len(frame), frame))
         if self.capture:
             self.capture.write(self.now_us, sender, frame, addressee)
 

@@ -39,7 +39,7 @@ class Results:
 def node_energy_mj(mesh: Mesh) -> list[float]:
     """The radio's alone. It listens whenever the node is alive and not transmitting."""
     radio, transmit_us = mesh.medium.radio, np.array(mesh.medium.transmit_us)
-    listen_us = mesh.now_us - np.array(mesh.down_us) - transmit_us
+    listen_us = mesh.end_us - np.array(mesh.down_us) - transmit_us
     energy: list[float] = (
         SUPPLY_VOLTS * (radio.transmit_ma * transmit_us + radio.listen_ma * listen_us) / 1e6
     ).tolist()
@@ -71,7 +71,7 @@ def summarise(mesh: Mesh, seed: int, engine: str, dead: int, wall_seconds: float
             "transmit_max": SUPPLY_VOLTS * radio.transmit_ma * max(mesh.medium.transmit_us) / 1e6,
         },
         dead=dead,
-        emulated_seconds=mesh.now_us / 1e6,
+        emulated_seconds=mesh.end_us / 1e6,
         wall_seconds=wall_seconds,
         trace_sha256=mesh.trace.hexdigest(),
     )

@@ -17,8 +17,9 @@ def _microseconds(seconds: float) -> int:
 
 
 class Traffic:
-    def __init__(self, mesh: Mesh, rng: Random, *, has_application: bool) -> None:
-        self._mesh, self._rng, self._has_application = mesh, rng, has_application
+    def __init__(self, mesh: Mesh, seed: int, *, has_application: bool) -> None:
+        self._mesh, self._has_application = mesh, has_application
+        self._pairs_rng, self._rng = Random(f"traffic {seed}"), Random(f"flows {seed}")
         self._outages: Counter[int] = Counter()  # outages may overlap
 
     def start(self, doomed: Sequence[int], scenario: Scenario) -> None:
@@ -37,7 +38,7 @@ class Traffic:
 
     def random_pairs(self, packets: int, rate: float, payload: int, gateway: int | None) -> Process:
         """A Poisson stream between random living nodes, or from all of them in turn to the gateway."""
-        mesh, rng = self._mesh, self._rng
+        mesh, rng = self._mesh, self._pairs_rng
         sources = [node for node, alive in enumerate(mesh.alive) if alive and node != gateway]
         rng.shuffle(sources)
         if len(sources) < (2 if gateway is None else 1):

@@ -101,8 +101,7 @@ class Node:
 
         self._now = now
         self._timers: list[tuple[int, Callable[..., object], tuple[Any, ...]] | None] = [None] * 5
-        # Asking for oneself means: I am new, say hello.
-        self._set(_HELLO_TIMER, self._jitter(_HELLO_SLOTS), self._emit, _WHO_HAS, self.id)
+        self._set(_HELLO_TIMER, self._jitter(_HELLO_SLOTS), self._greet, _WHO_HAS, 2)
 
     # For applications
 
@@ -165,11 +164,9 @@ class Node:
                 self.sent(True, now)
         elif kind == _WHO_HAS:
             if subject == self.id:
-                self._emit(_HELLO, sender)
-            elif subject == sender and not self._timers[_HELLO_TIMER]:
-                self._set(
-                    _HELLO_TIMER, _HELLO_SLOTS * self._slot + self._jitter(_HELLO_SLOTS), self._emit, _HELLO, sender
-                )
+                self._emit(_HELLO, self.id)
+            elif subject == sender and not self._timers[_HELLO_TIMER]:  # it has just started, and asks everyone
+                self._set(_HELLO_TIMER, self._jitter(_HELLO_SLOTS), self._greet, _HELLO, 2)
         elif kind != _HELLO:
             self._hear_rescue(kind, subject, body, sender, port)
         return None
@@ -210,6 +207,12 @@ class Node:
     def _emit(self, kind: int, subject: int, body: bytes = b"", port: "Any" = 0) -> None:
         frame = bytes((self._lead | kind,)) + self._from + subject.to_bytes(self._width, "big") + body
         self.outbox.append((frame + self._key.tag(frame) if self._key else frame, port))
+
+    def _greet(self, kind: int, repeats: int) -> None:
+        """Say hello several times: a neighbour that misses them all may send this node's packets the long way."""
+        self._emit(kind, self.id)
+        if repeats:
+            self._set(_HELLO_TIMER, self._jitter(_HELLO_SLOTS), self._greet, _HELLO, repeats - 1)
 
     def _drop(self, reason: str, packet: bytes = b"") -> None:
         self.drops[reason] = self.drops.get(reason, 0) + 1
@@ -290,6 +293,8 @@ class Node:
                 self._request(_WHO_HAS, hop)
             elif (neighbours.overflowed or hop not in ports) and target not in neighbours.absent:
                 self._request(_WHO_HAS, target)
+                if hop in ports:  # there is a way on, so one question is enough
+                    self._tries = _TRIES - 1
             elif hop in ports:
                 self._request(_DATA, hop, packet, ports[hop])
             elif self._rescue and potential > 0 and length + 1 - self._width <= self._room:

@@ -2,6 +2,8 @@
 
 import runpy
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from support import ROOT
 import hoplabel
 from emulator.radios import RADIOS
 from host_preprocess.provisioning.drivers import driver_options
+from host_preprocess.provisioning.kit import Fleet
+from node_runtime import board
 from node_runtime.node import Node
 
 
@@ -55,3 +59,37 @@ def test_a_frame_heard_just_before_sending_is_kept(crowd):
 @pytest.mark.parametrize(("crowd", "nobody"), [("espnow", b"nobody"), ("nrf24", 99)], indirect=["crowd"])
 def test_a_missing_neighbour_is_reported(crowd, nobody):
     assert [crowd[1][0].send(b"frame", nobody) for _ in range(25)] == [False] * 25
+
+
+def test_the_boards_main_loop_tells_the_core_what_the_radio_said(tmp_path, monkeypatch):
+    """Two packets in a row: the second leaves only once the first is reported as acknowledged."""
+    bundle, got = hoplabel.build([(0, 0), (1, 0)], 1), []
+    Path(tmp_path, "label.bin").write_bytes(bundle.labels[0])
+    config = (
+        Fleet(bundle, ROOT / "node_runtime", "espnow", app="app").kit(0, "esp32", compiled=False).files["node.json"]
+    )
+    Path(tmp_path, "node.json").write_bytes(config)
+    clock = iter(range(100_000))
+
+    def run_the_neighbour(milliseconds):
+        while heard := radio.receive():
+            neighbour.receive(*heard, 0)
+        while neighbour.outbox:
+            radio.send(*neighbour.outbox.pop(0))
+        if len(got) == 2 or next(clock) > 5000:
+            raise KeyboardInterrupt
+
+    modules = libraries() | {
+        "app": SimpleNamespace(setup=lambda node: [node.send(bundle.address(1), word) for word in (b"one", b"two")]),
+        "node_runtime.radio_espnow": SimpleNamespace(),
+    }
+    for name, module in modules.items():
+        monkeypatch.setitem(sys.modules, name, module)
+    driver = modules["node_runtime.radio_espnow"].Radio = runpy.run_path(ROOT / "node_runtime/radio_espnow.py")["Radio"]
+    radio, neighbour = driver(1), Node(bundle.labels[1], driver.profile, 1, 0)
+    neighbour.on_packet = lambda sender, payload, reply: got.append(payload)
+    board_time = SimpleNamespace(ticks_ms=clock.__next__, ticks_diff=int.__sub__, sleep_ms=run_the_neighbour)
+    monkeypatch.setattr(board, "time", board_time)
+    with pytest.raises(KeyboardInterrupt):
+        board.run(str(tmp_path))
+    assert got == [b"one", b"two"]

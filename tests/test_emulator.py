@@ -130,6 +130,21 @@ def test_the_seed_decides_everything(field):
     assert traces[0] == traces[1] != traces[2]
 
 
+def test_a_seed_means_the_same_packets_on_every_radio(field, tmp_path):
+    pairs = []
+    for radio in ("ideal", "802.15.4"):
+        plan = Scenario([Flow("0", "1", count=9, interval=0.1)])
+        hoplabel.emulate(field, radio=radio, packets=30, scenario=plan, csv=tmp_path / "p.csv")
+        pairs.append(Counter((row["source"], row["target"]) for row in read_rows(tmp_path / "p.csv")))
+    assert pairs[0] == pairs[1]
+
+
+def test_idle_timers_do_not_lengthen_a_run(field):
+    whole, holed = (hoplabel.emulate(field, radio="802.15.4", packets=40, dead=dead) for dead in (0, 0.1))
+    assert holed.frames["rescue"]
+    assert holed.emulated_seconds < 1.3 * whole.emulated_seconds
+
+
 def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
     monkeypatch.setattr(experiment, "_OPEN_PACKETS", 100)
     remembered = []
@@ -212,6 +227,7 @@ class TestMicroPythonEngine:
         ("engine", "fault", "cause"),
         [
             ("cpython", "1 / 0", "ZeroDivisionError"),
+            ("cpython", "open('no such file')", "FileNotFoundError"),
             ("cpython", "raise SystemExit(3)", "SystemExit"),
             ("micropython", "1 / 0", "ZeroDivisionError"),
             ("micropython", "raise SystemExit(3)", "ended with status 3"),

@@ -23,7 +23,7 @@ class Bench:
         self.bundle = hoplabel.build(hoplabel.Site.of([(0.9 * n, 0) for n in range(4)]), 1)
         self.now, self.options, self.got, self.log, self.lose = start, options, [], [], lambda frame: False
         self.nodes = [self.boot(node, seed=node) for node in range(4)]
-        self.run(800)
+        self.run(1040)
         self.log.clear()
 
     def boot(self, index, seed):
@@ -45,7 +45,7 @@ class Bench:
         return [FrameType(frame[0] & 7) for frame in self.log]
 
 
-@pytest.mark.parametrize("start", [0, 2**29 - 803])
+@pytest.mark.parametrize("start", [0, 2**29 - 1043])
 def test_a_packet_arrives_with_its_sender_and_reply_address(start):
     bench = Bench(start)
     bench.nodes[0].send(bench.bundle.labels[3], b"hello", reply=True)

@@ -150,6 +150,63 @@ def test_boards_are_matched_by_mac(flash, board, cli):
     assert "gives node 'a' to board 112233445566" in flash("--node", "a", *ports(stranger)).err
 
 
+class TestLedger:
+    """Who becomes which node, on boards that exist only as their main.py."""
+
+    @pytest.fixture(autouse=True)
+    def _boards(self, monkeypatch):
+        self.mains, self.broken = {}, set()
+
+        def install(port, kit):
+            if port in self.broken:
+                raise remote.BoardError("no answer")
+            self.mains[port] = kit.main
+
+        monkeypatch.setattr(remote, "probe", lambda port: remote.Probe([port], "esp32", 6, self.mains.get(port)))
+        monkeypatch.setattr(remote, "install", install)
+
+    def nodes(self):
+        return {port: kit.identity(main) for port, main in self.mains.items()}
+
+    def test_a_blank_board_does_not_take_the_node_of_one_beside_it(self, flash):
+        flash(*ports("aa"))
+        Path("net.hop.ledger.json").unlink()
+        assert flash(*ports("bb", "aa")).status == 0
+        assert self.nodes() == {"aa": "pole-0", "bb": "pole-1"}
+
+    def test_a_failed_renaming_does_not_free_the_old_node(self, flash):
+        flash(*ports("aa"))
+        self.broken.add("aa")
+        assert flash("--node", "pole-1", "--force", *ports("aa")).status == 1
+        flash(*ports("bb"))
+        assert self.nodes() == {"aa": "pole-0", "bb": "pole-2"}
+
+    def test_a_broken_board_can_be_replaced(self, flash):
+        self.broken.add("00")
+        flash(*ports(*(f"0{n}" for n in range(NODES))))
+        assert "('pole-0') are reserved" in flash(*ports("aa")).err
+        assert flash("--node", "pole-0", *ports("aa"), "--json").json["missing"] == []
+
+    def test_another_key_is_an_old_build(self, flash):
+        Path("key").write_text("0123456789abcdef")
+        flash(*ports("aa", "bb"))
+        status = flash(*ports("aa"), "--key", "key", "--json").json
+        assert (status["flashed"], status["old_build"]) == (["pole-0"], ["pole-1"])
+
+
+def test_what_could_not_start_is_not_flashed(flash, cli):
+    def to_folder(*words):
+        return cli("flash", "net.hop", "--node", "pole-1", "--dir", "out", *words)
+
+    Path("app.py").write_text("def setup(node):\n    match node:\n        case _: pass\n")
+    Path("key").write_text("0123456789abcdef")
+    assert to_folder("--app", "app.py").refused("MicroPython cannot compile")
+    assert to_folder("--radio", "lora", "--set", "modem=sx1262").refused("unknown modem")
+    assert to_folder("--radio", "lora", "--set", "sf=99").refused("from 5 to 12")
+    assert "room for only" in to_folder("--radio", "nrf24", "--key", "key").err
+    assert (to_folder().status, Path("out/key.bin").exists()) == (0, False)
+
+
 def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, monkeypatch):
     real, spoilt = remote._mpremote, []
 

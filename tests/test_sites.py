@@ -12,6 +12,7 @@ from support import shared, walk
 import hoplabel
 from codec.links import link_matrix
 from host_preprocess.linking import link
+from host_preprocess.sites.pairs import read_pairs
 
 PLANAR = [[1.5, -2.25], [1030.5, 4.0], [5.75, 6.0]]
 PLACES = [(-2.5366, 51.4905), (-2.5368, 51.4903), (-2.5363, 51.4902)]
@@ -45,6 +46,8 @@ def assert_true_to_the_globe(site, places=PLACES):
         "# id x y\né   1.5  -2.25\n# a remark\nb 1.0305e3 +4\n  c 5.75 6\n",
         "é,1.5,-2.25\nb,1030.5,4\nc,5.75,6\n",
         "Three poles\né 1,5 -2,25\nb 1030,5 4\nc 5,75 6\n",
+        'name,"Position (x, y)"\né,"1.5, -2.25"\nb,"1030.5, 4"\nc,"5.75, 6"\n',
+        'name,x,y,note\né,1.5,-2.25,"two\nlines"\n# gone,1,2,\nb,1030.5,4,\nc,5.75,6,\n',
         "1.5,-2.25,é\n1030.5,4,b\n5.75,6,c\n",
         'id , easting , northing,\n"é", 1.5 , -2.25,\nid,easting,northing,\nb,1030.5,4\nc,5.75,6,\nTotal,1037,7\n',
         'id,wkt\né,POINT (1.5 -2.25)\nb,point z(1030.5 4 7)\nc,"POLYGON ((4.75 5, 6.75 5, 6.75 7, 4.75 7, 4.75 5))"\n',
@@ -71,6 +74,8 @@ def test_planar_tables(read, text, encoding):
         ("the_geom", "SRID=4326;POINT({lon} {lat})"),
         ("kind,shape", 'a,"{{""type"": ""Point"", ""coordinates"": [{lon}, {lat}]}}"'),
         ("", "{lat}N {west}W"),
+        ('"Coordinates (lon, lat)"', '"{lon}, {lat}"'),
+        ("lat,NS,lon,EW", "{lat},N,{west},W"),
     ],
 )
 def test_tables_in_degrees(read, header, row):
@@ -88,6 +93,8 @@ def test_minutes_seconds_and_the_180th_meridian(read):
 def test_a_named_system_gives_true_metres(read, crs):
     points = [pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*place) for place in PLACES]
     assert_true_to_the_globe(read("a,b\n" + "".join(f"{x},{y}\n" for x, y in points), x="a", y="2", crs=crs))
+    shapes = "".join(f"{row},SRID={crs[5:]};POINT({x} {y})\n" for row, (x, y) in enumerate(points))
+    assert_true_to_the_globe(read("id,geom\n" + shapes))
     member = {"type": "name", "properties": {"name": crs}}
     assert_true_to_the_globe(read(json.dumps({"crs": member, "features": [feature("Point", p) for p in points]})))
 
@@ -156,6 +163,9 @@ def test_ns2(read):
         ("name x y\npole 1 5 6\nb 1 2\nc 3 4\n", "line 2: there are 4 cells"),
         ('id,x,y\na,1,2\n"b,3,4\nc,5,6\n', "line 3: a quotation mark"),
         ('x,y\n"1,234",5\n', "decimal or a thousands mark"),
+        ("x;y\n950;5\n1.020;6\n", "decimal or a thousands mark"),
+        ('name,x,y,type\na,0,0,pole\nb,50,0,"\nc,100,0,"\n', "line 3: a quotation mark joins the rows up to line 4"),
+        ("0,0.5,6\n80,12.5,6\n160,3.5,6\n", "could be an id or x"),
         ("north,south\n1,2\n", "--x and --y"),
         ("lat,latitude,lon\n1,2,3\n", "--x and --y"),
         ("5,7,2\n3,1,1\n", "could be an id or x"),
@@ -182,6 +192,25 @@ def test_refusals_name_the_cause(read, content, cause):
 @pytest.mark.parametrize("text", ["1,5 2,5\n3,5 400,5\n", "7 1,5 2,5\n8 3,5 400,5\n", "2 poles\n1,5;2,5\n3,5;400,5\n"])
 def test_decimal_commas_without_a_header(read, text):
     assert read(text).points.tolist() == [[1.5, 2.5], [3.5, 400.5]]
+
+
+def test_ids_written_as_floats(read):
+    assert read("0.0e+00 1.5 2.0\n1.0e+00 3.5 4.0\n").points.tolist() == [[1.5, 2], [3.5, 4]]
+
+
+@pytest.mark.parametrize("text", ["link,From,To\n0,1,2\n", "one;other;rssi\n2;1;-70\n", "# measured\n1 2\n2 1\n"])
+def test_link_files(tmp_path, text):
+    (tmp_path / "links").write_text(text)
+    assert read_pairs(tmp_path / "links", {"0": 0, "1": 1, "2": 2}).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("Gate,Yard\ngate,shed\n", "'Gate' is not"), (",a,b\n0,gate,shed\n", "number")]
+)
+def test_a_doubtful_first_link_is_refused(tmp_path, text, cause):
+    (tmp_path / "links").write_text(text)
+    with pytest.raises(hoplabel.InputError, match=cause):
+        read_pairs(tmp_path / "links", {"gate": 0, "yard": 1, "shed": 2})
 
 
 def test_flags_settle_what_is_ambiguous(read):

@@ -90,18 +90,19 @@ def _fleet(
     from codec.options import check_choice
     from hoplabel.budget import FrameBudget
     from host_preprocess.provisioning.drivers import DRIVERS, driver_options
-    from host_preprocess.provisioning.kit import Fleet
+    from host_preprocess.provisioning.kit import Fleet, compile_module
 
     radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
     check_choice("radio", radio, DRIVERS)
     frame = FrameBudget(radio.replace("udp", "espnow"), len(bundle), keyed=key is not None)  # UDP frames are as long
-    if frame.payload_left(int(bundle.address_bytes.max())) < 0:
-        flags = f"--radio {frame.radio}" + " --keyed" * frame.keyed
-        raise InputError(
-            f"addresses of up to {bundle.address_bytes.max()} bytes do not fit a frame: build with {flags}"
-        )
+    left = frame.payload_left(int(bundle.address_bytes.max()))
+    remedy = f"build with --radio {frame.radio}" + " --keyed" * frame.keyed
+    if left < 1:
+        raise InputError(f"addresses of up to {bundle.address_bytes.max()} bytes leave no room in a frame: {remedy}")
+    if left < frame.payload:
+        complain("warning", f"a frame has room for only {left} bytes of payload; for more, {remedy}")
     if malformed := [setting for setting in settings if "=" not in setting]:
         raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
     changes = dict(setting.split("=", 1) for setting in settings)
@@ -109,6 +110,8 @@ def _fleet(
     for contact in contacts:
         bundle.id_of(contact)
     application, secret = read_application(app) if app else None, read_key(key) if key else None
+    if app:
+        compile_module(app)  # boards get its source, which must be Python that they know
     return Fleet(bundle, Path(node_runtime.__file__).parent, radio, changes, contacts, application, secret)
 
 

@@ -5,9 +5,13 @@ from typing import Any
 
 from codec.bundle import Bundle
 from codec.errors import InputError
+from codec.options import check_choice, check_number
 
 DRIVERS = ("espnow", "lora", "nrf24", "udp")
+ON_AIR_SETTINGS = ("channel", "base_port", "freq_khz", "sf", "bw", "preamble_len")
 
+_MODEMS = ("SX1261", "SX1262", "SX1276", "SX1277", "SX1278", "SX1279")
+_BOUNDS = {"sf": (5, 12), "coding_rate": (5, 8), "freq_khz": (137_000, 1_020_000), "output_power": (-17, 22)}
 _SPI_PINS = {
     "esp32": {"spi": 2, "sck": 18, "mosi": 23, "miso": 19, "cs": 5},
     "rp2": {"spi": 0, "sck": 18, "mosi": 19, "miso": 16, "cs": 17},
@@ -29,6 +33,12 @@ def driver_options(radio: str, platform: str, changes: Mapping[str, str], bundle
             settable[name][name] = type(settable[name][name])(value)
         except ValueError:
             raise InputError(f"the setting {name} must be a whole number, not {value!r}") from None
+    if radio == "lora":
+        check_choice("modem", options["modem"], _MODEMS)
+        check_choice("bw", str(options["lora_cfg"]["bw"]), ("125", "250", "500"))
+    for name, bounds in (_BOUNDS | {"channel": (1, 14) if radio == "espnow" else (0, 125)}).items():
+        if name in settable:
+            check_number(f"the setting {name}", settable[name][name], *bounds)
     if unset := [name for name, pin in options.get("pins", {}).items() if pin < 0]:
         raise InputError(f"there are no default pins for {platform!r}: give --set NAME=PIN for {', '.join(unset)}")
     if radio == "udp":

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
-from codec.errors import CheckError
+from codec.errors import InputError
 from codec.label import Kind
-from host_preprocess.provisioning.drivers import driver_options
+from host_preprocess.provisioning.drivers import ON_AIR_SETTINGS, driver_options
 
 ROOT = "/hoplabel"
 FOLDER_NAME_LENGTH = 12
@@ -70,6 +70,12 @@ class Fleet:
             "auth"
         ] * bool(self.key)
 
+    def air_digest(self) -> str:
+        """Of what boards must share to hear each other, besides their build."""
+        options = driver_options(self.radio, "esp32", self.settings, self.bundle, 0)
+        shared = [(options | options.get("lora_cfg", {})).get(name) for name in ON_AIR_SETTINGS]
+        return _digest(repr((self.bundle.labels[0], self.radio, shared, self.key)))
+
     def kit(self, node: int, platform: str, *, compiled: bool) -> Kit:
         bundle = self.bundle
         config = {
@@ -112,10 +118,13 @@ def compile_module(source: Path) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch) / "module.mpy"
         # -O3 leaves out line numbers; a traceback still names the module and function.
-        process = mpy_cross.run("-O3", "-s", source.stem, "-o", str(output), str(source), stderr=subprocess.PIPE)
+        process = mpy_cross.run(
+            "-O3", "-s", source.stem.lstrip("-"), "-o", str(output), str(source.absolute()), stderr=subprocess.PIPE
+        )
         complaint = process.communicate()[1]
         if process.returncode:
-            raise CheckError(f"mpy-cross could not compile {source.name}: {complaint.decode().strip()}")
+            cause = " ".join(line.strip() for line in complaint.decode(errors="replace").splitlines()[-2:])
+            raise InputError(f"MicroPython cannot compile {source}: {cause}")
         return output.read_bytes()
 
 

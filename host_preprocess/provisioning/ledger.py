@@ -21,7 +21,8 @@ _MAX_BYTES = 1 << 30
 class Entry:
     board: str  # its unique id; empty if it has none
     port: str
-    build: str  # a digest of all labels; empty while the node is reserved and not yet flashed
+    build: str = ""  # a digest of all labels; empty while the node is reserved and not yet flashed
+    air: str = ""  # a digest of the radio, its settings and the key
 
 
 class Ledger:
@@ -41,19 +42,24 @@ class Ledger:
         raise InputError(f"{self._path} has ledger version {version!r}, which needs a newer hoplabel")
 
     def record(self, name: str, entry: Entry) -> None:
-        """One board is one node, so this also frees any other node that the board was."""
-        self.entries = {other: old for other, old in self.entries.items() if not old.board or old.board != entry.board}
+        """Entries stay in the order of recording. Once a board is flashed, any other node that it was is free."""
+        was = [other for other, old in self.entries.items() if entry.build and old.board and old.board == entry.board]
+        self.entries = {other: old for other, old in self.entries.items() if other not in (name, *was)}
         self.entries[name] = entry
         content = {"version": VERSION, "nodes": {name: asdict(entry) for name, entry in self.entries.items()}}
         write_file(self._path, json.dumps(content, indent=1).encode() + b"\n")
 
     def status(self) -> dict[str, list[str]]:
-        """Names in the site file's order. `retired` nodes were flashed, and are not in this bundle."""
+        """Names in the site file's order. `retired` nodes were flashed, and are not in this bundle.
+
+        A board is on an old build if it could not talk to the one that was flashed last with these labels.
+        """
+        airs = [entry.air for entry in self.entries.values() if entry.build == self.build]
         groups: dict[str, list[str]] = {"flashed": [], "old_build": [], "missing": []}
         for node in self._bundle.rows.argsort():
-            name = self._bundle.names[node]
-            build = self.entries[name].build if name in self.entries else ""
-            groups["flashed" if build == self.build else "old_build" if build else "missing"].append(name)
+            entry = self.entries.get(name := self._bundle.names[node], Entry("", ""))
+            current = entry.build == self.build and entry.air == airs[-1]
+            groups["flashed" if current else "old_build" if entry.build else "missing"].append(name)
         return groups | {"retired": sorted(self.entries.keys() - set(self._bundle.names))}
 
 

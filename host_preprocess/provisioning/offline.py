@@ -55,6 +55,8 @@ def write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
             write_file(folder / name, data, permissions=_PRIVATE if name == "key.bin" else 0o666)
             if name.endswith(".mpy"):  # MicroPython would prefer an earlier run's source
                 (folder / name).with_suffix(".py").unlink(missing_ok=True)
+        if holder and "key.bin" not in files:
+            (folder / "key.bin").unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 

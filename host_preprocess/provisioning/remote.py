@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from codec.errors import CheckError, InputError
-from host_preprocess.provisioning.kit import ROOT, Kit
+from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120
 
@@ -26,6 +26,14 @@ class Probe(NamedTuple):
     platform: str
     mpy: int
     main: bytes | None
+
+    @property
+    def id(self) -> str:
+        return self.identities[0] if self.identities else ""
+
+    @property
+    def holds(self) -> str | None:
+        return identity(self.main) if self.main else None
 
 
 def check_port(port: str) -> None:

@@ -7,13 +7,13 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from codec.errors import InputError
 from host_preprocess.sites.geometry import is_shape, split_pair
-from host_preprocess.sites.headers import chosen_column, columns_of, titled_column
-from host_preprocess.sites.numbers import compass_letter, is_missing, is_number
+from host_preprocess.sites.headers import chosen_column, columns_of, pair_order, titled_column
+from host_preprocess.sites.numbers import compass_letter, is_missing, is_number, number
 from host_preprocess.sites.projection import DEGREES, PLANAR
 from host_preprocess.sites.site import Hints, listing
 from host_preprocess.sites.text import SEPARATORS, Row, rows
@@ -138,7 +138,7 @@ def _may_hold_position(row: Row) -> bool:
 
 def _is_pair(cell: str) -> bool:
     """Whole numbers, as in "12/3", are too likely to be something else."""
-    return any(re.search("[.,°]", number) for number in split_pair(cell) or ())
+    return any(re.search("[.,°]", part) for part in split_pair(cell) or ())
 
 
 def _mostly(test: Callable[[str], object], column: int, body: list[Row]) -> bool:
@@ -160,12 +160,19 @@ def _one_column(header: list[str], body: list[Row], candidates: range) -> Positi
     if len(found := shapes or pairs) > 1:
         titles = listing([repr(header[column]) for column in found])
         raise InputError(f"several columns could hold the position ({titles}): name one as both --x and --y")
-    if shapes or not pairs:
-        return Position((shapes[0],), "WKT or GeoJSON", None) if shapes else None
-    for form, crs in (("x then y", PLANAR), ("longitude then latitude", DEGREES)):
-        if pairs[0] in columns_of(header, form):
-            return Position((pairs[0],), form, crs)
-    return Position((pairs[0],), "latitude then longitude", DEGREES)
+    if shapes:
+        return Position((shapes[0],), "WKT or GeoJSON", _stated_system([row.cell(shapes[0]) for row in body]))
+    if pairs:
+        order = pair_order(header[pairs[0]])
+        return Position((pairs[0],), order, PLANAR if order == "x then y" else DEGREES)
+    return None
+
+
+def _stated_system(shapes: list[str]) -> str | None:
+    codes = {int(match[1]) for cell in shapes if (match := re.match(r"SRID=(\d{1,9});", cell, re.IGNORECASE))} - {0}
+    if len(codes) > 1:
+        raise InputError("the shapes name different SRIDs: convert them to one system")
+    return f"EPSG:{codes.pop()}" if codes else None
 
 
 def _numeric_columns(body: list[Row], width: int) -> Position | None:
@@ -173,12 +180,14 @@ def _numeric_columns(body: list[Row], width: int) -> Position | None:
     numeric = [column for column in range(width) if _mostly(is_number, column, body)]
     if len(numeric) < 2:
         return None
-    if len(numeric) > 2 and all(re.fullmatch("[0-9]{1,30}", row.cells[numeric[0]]) for row in body):
-        ids = [int(row.cells[numeric[0]]) for row in body]
-        beside_fractions = any(re.search("[.,]", row.cells[numeric[1]]) for row in body)
-        if numeric[0] > 0 or not (beside_fractions or ids == list(range(ids[0], ids[0] + len(ids)))):
-            raise InputError("there is no header, and the first number could be an id or x: give --x and --y, from 1")
-        del numeric[0]
+    if len(numeric) > 2:
+        first, *others = ([number(row.cells[c]) for row in body if is_number(row.cells[c])] for c in numeric[:3])
+        if all(value.is_integer() for value in first):
+            counts_up = len(first) > 1 and all(after - before == 1 for before, after in pairwise(first))
+            beside_fractions = not any(all(value.is_integer() for value in values) for values in others)
+            if numeric[0] > 0 or not (counts_up or beside_fractions):
+                raise InputError("with no header, the first number could be an id or x: give --x and --y, from 1")
+            del numeric[0]
     if len(numeric) > 3:
         raise InputError(f"there is no header, and {len(numeric)} columns hold numbers: give --x and --y, from 1")
     x, y = numeric[:2]

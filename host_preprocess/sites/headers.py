@@ -15,8 +15,6 @@ _ROLES = {
         "x": "x|east|easting|eastings",
         "y": "y|north|northing|northings",
         "height": "z|alt|altitude|height|elevation|ele",
-        "longitude then latitude": "(?:lon|lng|long|longitude)lat(?:itude)?",
-        "x then y": "xy",
     }.items()
 }
 
@@ -32,6 +30,15 @@ def may_identify(title: str) -> bool:
 
 def columns_of(header: Sequence[str], role: str) -> list[int]:
     return [column for column, title in enumerate(header) if _ROLES[role].fullmatch(squashed(title))]
+
+
+def pair_order(title: str) -> str:
+    """How to read two numbers in one cell, under a title such as "Position (x, y)"."""
+    if re.search(r"(lon|lng)[a-z]*[\W_]*lat", title, re.IGNORECASE):
+        return "longitude then latitude"
+    if re.search(r"(?<![a-z])(x[\W_]*y(?![a-z])|east[a-z]*[\W_]*north)", title, re.IGNORECASE):
+        return "x then y"
+    return "latitude then longitude"
 
 
 def titled_column(header: Sequence[str], title: str) -> int | None:

@@ -36,18 +36,19 @@ def compass_letter(cell: str) -> str:
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str:
     """The mark that settles a cell such as 1,234, judging by the cells that leave no doubt."""
-    sure, doubtful = set(), {}
+    sure, doubtful, has_hundreds = set(), {}, False
     for cell in cells:
         marks = [character for character in cell if character in ".,"]
+        has_hundreds |= len(cell) == 3 and cell.isdigit()  # 950 beside 1.020, where semicolons go with decimal commas
         if marks and _EITHER_WAY.fullmatch(cell):
             doubtful[marks[0]] = cell
         elif marks:
             sure.add(marks[-1] if marks.count(marks[-1]) == 1 else ".,".replace(marks[-1], ""))
     if len(sure) == 1:
         return sure.pop()
-    if "," not in doubtful and not (sure and doubtful):
+    if "," not in doubtful and not (doubtful and (sure or (has_hundreds and separator == ";"))):
         return "."
-    if not sure and len(doubtful) == 1 and separator == ";":
+    if not sure and doubtful.keys() == {","} and separator == ";":
         return ","
     example = doubtful.get(",") or doubtful["."]
     raise InputError(

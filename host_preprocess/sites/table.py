@@ -53,7 +53,7 @@ def _is_remark(row: Row, layout: Layout) -> bool:
     first, columns = row.cells[0], layout.position.columns
     if first.startswith("#"):  # which may also begin a name
         is_node = len(row.cells) == len(layout.header) or any(is_number(row.cell(column)) for column in columns)
-        if first == "#" or not is_node:
+        if first.split()[0] == "#" or not is_node:
             return True
     is_rule = "---" in row.cell(columns[0]) and not "".join(row.cells).strip("-+:")
     return is_rule or row.cells == layout.header
@@ -78,6 +78,8 @@ def _assumptions(layout: Layout) -> list[str]:
         ]
     else:
         notes = [f"positions from {titles[0]}, read as {layout.position.form}"]
+        if layout.position.form == "WKT or GeoJSON" and layout.position.crs:
+            notes.append(f"its SRID is {layout.position.crs}, with x or the longitude first")
     if above := layout.first_line - 1 - layout.has_header:
         notes.append(f"skipped {above} line{'s' * (above > 1)} above the table")
     notes += [f"ignored the height in {layout.header[column]!r}" for column in columns_of(layout.header, "height")]
@@ -96,13 +98,29 @@ def _position_reader(layout: Layout, body: Sequence[Row], notes: list[str]) -> C
     if decimal == ",":
         notes.append("read commas as decimal marks")
 
+    east_west = north_south = None
+    if layout.position.crs != PLANAR:
+        east_west, north_south = _hemisphere_column(body, x + 1, "EW"), _hemisphere_column(body, y + 1, "NS")
+    if east_west or north_south:
+        notes.append("took each hemisphere from the column after its coordinate")
+
+    def lettered(row: Row, column: int, hemisphere: int | None) -> str:
+        cell = row.cell(column)
+        return cell if hemisphere is None or is_missing(cell) or cell[0] == "-" else cell + row.cell(hemisphere)
+
     def position(row: Row) -> Point:
-        east, north = row.cell(x), row.cell(y)
+        east, north = lettered(row, x, east_west), lettered(row, y, north_south)
         if compass_letter(east) in ("N", "S") or compass_letter(north) in ("E", "W"):
             raise InputError(f"the compass letters in {east!r} and {north!r} contradict the columns: give --x and --y")
         return number(east, decimal), number(north, decimal)
 
     return position
+
+
+def _hemisphere_column(body: Sequence[Row], column: int, letters: str) -> int | None:
+    """GPS loggers write the compass letter in a column of its own, after the number."""
+    cells = {row.cell(column).upper() for row in body} - {""}
+    return column if cells and cells <= set(letters) else None
 
 
 def _pair(cell: str, form: str) -> Point:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from codec.errors import InputError
 from codec.files import PathLike, read_file
 from host_preprocess.limits import MAX_SITE_BYTES
+from host_preprocess.sites.numbers import is_number
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are rare inside cells first
 
@@ -64,8 +65,16 @@ def rows(text: str, separator: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > line and "".join(cells).count("\n") > reader.line_num - line:
                 raise InputError(f"line {line}: a quotation mark is never closed")
+            if reader.line_num > line and _swallows_a_row(cells, separator):
+                raise InputError(f"line {line}: a quotation mark joins the rows up to line {reader.line_num}")
             if any(trimmed := [cell.strip() for cell in cells]):
                 yield Row(line, trimmed)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line}: {error}") from None
+
+
+def _swallows_a_row(cells: list[str], separator: str) -> bool:
+    """Whether a cell's later lines look like rows of the table, as between two ditto marks."""
+    later_lines = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
+    return any(len(parts) == len(cells) and sum(map(is_number, parts)) > 1 for parts in later_lines)

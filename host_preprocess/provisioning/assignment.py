@@ -1,0 +1,54 @@
+"""Which node a board becomes. No two boards may become the same one."""
+
+from codec.bundle import Bundle
+from host_preprocess.provisioning.ledger import Ledger
+from host_preprocess.provisioning.remote import BoardError, Probe
+from host_preprocess.sites.site import listing
+
+
+def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None, *, force: bool) -> str:
+    name = wanted or claim(bundle, ledger, board) or _next_free(bundle, ledger, board)
+    if board.main and board.holds is None:
+        objection: str | None = "the board has a main.py that hoplabel did not write"
+    elif board.holds not in (None, name):
+        objection = f"the board is already node {board.holds!r}"
+    else:
+        objection = _other_owner(bundle, ledger, board, name)
+    if objection and not force:
+        raise BoardError(f"{objection}; --force flashes it as {name!r} all the same")
+    return name
+
+
+def claim(bundle: Bundle, ledger: Ledger, board: Probe) -> str | None:
+    """The node that this board already is: by the site file, by its own files, or by the ledger."""
+    for name, mac in zip(bundle.names, bundle.macs, strict=True):
+        if mac in board.identities:
+            return name
+    recorded = [name for name, entry in ledger.entries.items() if board.id and entry.board == board.id]
+    for known in (board.holds, *recorded):
+        if known and known in bundle.names and not _other_owner(bundle, ledger, board, known):
+            return known
+    return None
+
+
+def _other_owner(bundle: Bundle, ledger: Ledger, board: Probe, name: str) -> str | None:
+    mac, entry = bundle.macs[bundle.id_of(name)], ledger.entries.get(name)
+    if mac:
+        return None if mac in board.identities else f"the site file gives node {name!r} to board {mac}"
+    if entry and entry.build and entry.board != board.id:
+        return f"the ledger gives node {name!r} to board {entry.board}"
+    return None
+
+
+def _next_free(bundle: Bundle, ledger: Ledger, board: Probe) -> str:
+    unsurveyed = [bundle.names[node] for node in map(int, bundle.rows.argsort()) if not bundle.macs[node]]
+    for name in unsurveyed:
+        if name not in ledger.entries:
+            return name
+    if reserved := [repr(name) for name in unsurveyed if not ledger.entries[name].build]:
+        raise BoardError(
+            f"the nodes that are left ({listing(reserved)}) are reserved for boards that are not finished: "
+            "plug those in again, or replace one with --node NAME"
+        )
+    reason = "is not in the site file" if any(bundle.macs) else "is not needed: every node has a board"
+    raise BoardError(f"board {board.id} {reason}")
