@@ -1,5 +1,6 @@
 """The bundle (`.hop`): one build's labels with the names, positions, links and settings behind them."""
 
+import difflib
 import hashlib
 import io
 import math
@@ -39,6 +40,7 @@ VERSION = 1
 MAX_BYTES = 1 << 33
 PROMISES = ("stretch", "detour", "delivery")
 DIGEST_BYTES = 32
+_NAMES_SEARCHED = 20_000  # for a likely misspelling; difflib is slow
 
 _TEXT = PascalString(Int8ul, "utf8")
 _BOOLEAN = Mapping(Int8ul, {False: 0, True: 1})
@@ -115,9 +117,10 @@ class Bundle:
         return {name: node for node, name in enumerate(self.names)}
 
     def id_of(self, name: str) -> int:
-        if name not in self._ids:
-            examples = ", ".join(repr(self.names[node]) for node in np.argsort(self.rows)[:3])
-            raise InputError(f"no node is named {name!r}; the first names are {examples}")
+        if (name := str(name)) not in self._ids:
+            alike = difflib.get_close_matches(name, self.names[:_NAMES_SEARCHED])
+            examples = ", ".join(map(repr, alike or [self.names[node] for node in np.argsort(self.rows)[:3]]))
+            raise InputError(f"no node is named {name!r}; the {'nearest' if alike else 'first'} names are {examples}")
         return self._ids[name]
 
     def address(self, node: int) -> bytes:

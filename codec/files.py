@@ -18,6 +18,8 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def read_file(path: PathLike, max_bytes: int) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not {type(path).__name__}")
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size

@@ -1,6 +1,6 @@
 """Two small files that both the emulator and the flasher take: the network key and the application."""
 
-import ast
+import os
 import tokenize
 from io import BytesIO
 
@@ -13,6 +13,10 @@ _MAX_BYTES = 1 << 20
 
 def read_key(path: PathLike) -> bytes:
     """The file's bytes. A text key loses the white space round it, so that an editor cannot change it."""
+    if not isinstance(path, str | os.PathLike) or not os.path.exists(
+        path
+    ):  # this may be the key itself: do not echo it
+        raise InputError("the key must be given as the path of a file that exists")
     key = read_file(path, _MAX_BYTES)
     if key.isascii():
         key = key.strip()
@@ -25,7 +29,7 @@ def read_application(path: PathLike) -> str:
     data = read_file(path, _MAX_BYTES)
     try:
         source = data.decode(tokenize.detect_encoding(BytesIO(data).readline)[0])
-        names = compile(ast.parse(source), "app.py", "exec").co_names
+        names = compile(source, "app.py", "exec").co_names
     except (SyntaxError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid Python: {error}") from None
     if "setup" not in names:

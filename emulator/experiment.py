@@ -1,7 +1,10 @@
 """One experiment, from booting the nodes to the results."""
 
 import errno
+import re
+import shlex
 import time
+import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from random import Random
@@ -13,7 +16,7 @@ from codec.errors import CheckError, InputError
 from codec.files import PathLike, atomic_write, csv_rows
 from codec.frame import data_overhead_bytes
 from codec.inputs import read_application, read_key
-from codec.options import check_choice, check_number
+from codec.options import as_names, check_choice, check_number
 from codec.progress import Progress, silent
 from emulator.engines import ENGINES, CPythonEngine, Firmware, MicroPythonEngine, Setup
 from emulator.medium import IdealMedium, SharedMedium
@@ -62,8 +65,9 @@ def emulate(
 ) -> Results:
     """Run the firmware of every node on an emulated radio. docs/emulator.md explains each argument."""
     model = radio_named(radio)
+    plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
     if packets is None:
-        packets = _DEFAULT_PACKETS if scenario is None and app is None else 0
+        packets = _DEFAULT_PACKETS if app is None and (gateway is not None or not plan.flows) else 0
     rate = model.packets_per_second if rate is None else rate
     check_choice("engine", engine, ENGINES)
     check_number("packets", packets, whole=True)
@@ -76,16 +80,15 @@ def emulate(
     check_number("duration", duration or 0)
     if model is IDEAL and edge_success < 1:
         raise InputError("the ideal radio loses nothing: choose another with --radio")
-    plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
     _check_frames(bundle, model, plan, payload if packets else 0, keyed=key is not None)
     gateway_id = None if gateway is None else bundle.id_of(gateway)
-    known = [*contacts, *([] if gateway is None else [gateway])]
+    known = [*as_names(contacts), *([] if gateway is None else [gateway])]
     firmware = Firmware(
         radio=model.profile,
         key=None if key is None else read_key(key),
         rescue=rescue,
         cache=cache,
-        contacts={name: bundle.address(bundle.id_of(name)) for name in known},
+        contacts={str(name): bundle.address(bundle.id_of(name)) for name in known},
         app=app if app is None or callable(app) else read_application(app),
     )
     if duration is None and app is not None:  # its timers may never stop
@@ -107,12 +110,13 @@ def emulate(
             else SharedMedium(env, bundle, model, mesh, Random(f"air {seed}"), edge_success, interference)
         )
         traffic = Traffic(mesh, seed, has_application=app is not None)
-        mortal = [node for node in range(len(bundle)) if node != gateway_id]
+        mortal = [node for node in range(len(bundle)) if bundle.names[node] not in firmware.contacts]
         doomed = Random(f"deaths {seed}").sample(mortal, min(round(dead * len(bundle)), len(mortal)))
         expected = packets + sum(flow.count * len(traffic.sources(flow)) for flow in plan.flows)
         loop = _Loop(mesh, progress, expected)
         try:
             loop.warm_up()
+            tracker.start_us = mesh.now_us
             traffic.start(doomed, plan)
             env.process(traffic.random_pairs(packets, rate, payload, gateway_id))
             loop.run(None if duration is None else mesh.now_us + round(duration * 1e6))
@@ -122,13 +126,23 @@ def emulate(
         except (Exception, SystemExit) as error:
             if isinstance(error, OSError) and error.errno in _OUTPUT_ERRORS:
                 raise
-            cause = error if isinstance(error, WorkerError) else f"{type(error).__name__}: {error}"
-            raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
+            raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {_explained(error, bundle)}") from error
 
         results = summarise(mesh, seed, engine, len(traffic.ever_dead), loop.wall_seconds)
         if report_file:
             report_file.write(page(mesh, results, traffic.ever_dead))
     return results
+
+
+def _explained(error: BaseException, bundle: Bundle) -> str:
+    cause = str(error) if isinstance(error, WorkerError) else f"{type(error).__name__}: {error}"
+    if lines := [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == "app.py"]:
+        cause += f" (line {lines[-1]} of the application)"
+    if (missing := re.match("KeyError: '?([^']*)", cause)) and missing[1] in bundle.names:
+        cause += f"; for that node's address, add --contact {shlex.quote(missing[1])}"
+    if "packet too long" in cause:
+        cause += "; make room with build's --radio, --payload, --reply and --keyed"
+    return cause
 
 
 def _check_frames(bundle: Bundle, radio: Radio, plan: Scenario, payload: int, *, keyed: bool) -> None:

@@ -97,7 +97,11 @@ class Mesh:
         Timers that merely expire can run long after the last frame, and that silence should cost no energy.
         """
         longest_frame_us = self.medium.radio.airtime_us(self.medium.radio.frame_bytes)
-        self.end_us = min(self.now_us, int(self._active_us) + longest_frame_us) if at_last_activity else self.now_us
+        self.end_us = (
+            min(self.now_us, max(int(self._active_us) + longest_frame_us, self.tracker.start_us))
+            if at_last_activity
+            else self.now_us
+        )
         for node in range(self._size):
             self.kill(node, "unfinished")
             self.down_us[node] += max(self.end_us - self._down_since[node], 0)

@@ -31,6 +31,7 @@ class Results:
     drops: dict[str, int]
     energy_mj: dict[str, float]
     dead: int
+    boot_seconds: float
     emulated_seconds: float
     wall_seconds: float
     trace_sha256: str
@@ -71,6 +72,7 @@ def summarise(mesh: Mesh, seed: int, engine: str, dead: int, wall_seconds: float
             "transmit_max": SUPPLY_VOLTS * radio.transmit_ma * max(mesh.medium.transmit_us) / 1e6,
         },
         dead=dead,
+        boot_seconds=tracker.start_us / 1e6,
         emulated_seconds=mesh.end_us / 1e6,
         wall_seconds=wall_seconds,
         trace_sha256=mesh.trace.hexdigest(),

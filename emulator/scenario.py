@@ -26,6 +26,8 @@ class Flow:
     reply: bool = False  # whether to enclose the source's address
 
     def __post_init__(self) -> None:
+        if self.target == EVERY_NODE:
+            raise InputError(f"only the source may be {EVERY_NODE!r}")
         check_number("count", self.count, whole=True)
         check_number("start", self.start)
         check_number("interval", self.interval)

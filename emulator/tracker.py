@@ -49,6 +49,7 @@ class Flight:
 class Tracker:
     def __init__(self, bundle: Bundle, write_row: Callable[[Iterable[object]], object] | None) -> None:
         self._bundle, self._write_row = bundle, write_row
+        self.start_us = 0  # when the hellos were over, and the scenario began
         self.open: dict[bytes, Flight] = {}
         self.sent = self.reachable = self.delivered = self.delivered_twice = 0
         self.lost: Counter[str] = Counter()
@@ -102,7 +103,9 @@ class Tracker:
             if self._write_row:
                 source, target, last = (self._bundle.names[n] for n in (flight.source, flight.target, flight.last_node))
                 fate = int(flight.reachable), flight.outcome, last
-                self._write_row((flight.number, source, target, flight.sent_us / 1e6, *fate, *measures))
+                self._write_row(
+                    (flight.number, source, target, (flight.sent_us - self.start_us) / 1e6, *fate, *measures)
+                )
 
     def _stretches(self, flights: list[Flight]) -> dict[int, float]:
         """Against the shortest path with every node alive."""

@@ -1,5 +1,6 @@
 """Pictures, with matplotlib."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from codec.bundle import Bundle
 from codec.files import atomic_write, printable
@@ -16,6 +18,7 @@ from hoplabel.reading import Route
 from hoplabel.rivals import Row
 
 _FORMATS = (".png", ".svg", ".pdf")
+_STRETCH_TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
 
 
 def check_format(path: Path) -> None:
@@ -24,7 +27,8 @@ def check_format(path: Path) -> None:
 
 def _save(figure: Figure, path: Path) -> None:
     check_format(path)
-    with atomic_write(path) as file:
+    with atomic_write(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks is drawn as boxes
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
@@ -62,35 +66,34 @@ def plot_comparison(rows: Sequence[Row], path: Path) -> None:
     """One row of panels for each layout. Seeds are averaged."""
     measured = [row for row in rows if row.status == "ok"]
     layouts = list(dict.fromkeys(row.layout for row in measured)) or ["nothing was measured"]
-    figure = Figure(figsize=(11, 0.6 + 3.4 * len(layouts)), layout="constrained")
+    figure = Figure(figsize=(11, 0.8 + 3.6 * len(layouts)), layout="constrained")
     for layout, (by_stretch, by_size) in zip(layouts, figure.subplots(len(layouts), 2, squeeze=False), strict=True):
         here = [row for row in measured if row.layout == layout]
         largest = max((row.nodes for row in here), default=0)
         tightest = min((row.epsilon for row in here if row.epsilon is not None), default=0)
-        for colour, scheme in enumerate(dict.fromkeys(row.scheme for row in rows)):
+        for style, scheme in enumerate(dict.fromkeys(row.scheme for row in measured)):
             mine = [row for row in here if row.scheme == scheme]
-            _series(by_stretch, [row for row in mine if row.nodes == largest], "epsilon", "stretch_max", scheme, colour)
-            _series(by_size, [row for row in mine if row.epsilon in (tightest, None)], "nodes", "nodes", scheme, colour)
-        by_stretch.set_title(f"{printable(layout)}, {largest:,} nodes", parse_math=False)
-        by_size.set_title(f"{printable(layout)}, epsilon {tightest:g}", parse_math=False)
-        by_stretch.set(xlabel="worst stretch of delivered packets", ylabel="largest label, bytes")
-        by_size.set(xlabel="nodes")
-        for axes in (by_stretch, by_size):
-            axes.set(xscale="log", yscale="log")
-            axes.grid(alpha=0.25, which="both")
-            axes.xaxis.set_major_formatter("{x:g}")
-        by_stretch.set_xticks(
-            [tick for tick in (1, 1.25, 1.5, 2, 3, 5, 10, 30, 100) if tick <= by_stretch.get_xlim()[1]]
-        )
-        by_size.set_xticks(sorted({row.nodes for row in here}))
-        for axes in (by_stretch, by_size):
-            axes.set_xticks([], minor=True)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+            worst = min(row.delivery or 0 for row in measured if row.scheme == scheme)
+            name = scheme if worst == 1 else f"{scheme} (delivers as little as {worst:.0%})"
+            of_largest = [row for row in mine if row.nodes == largest and row.stretch_max]
+            _series(by_stretch, of_largest, "epsilon", "stretch_max", name, style)
+            _series(by_size, [row for row in mine if row.epsilon in (tightest, None)], "nodes", "nodes", name, style)
+        _dress(by_stretch, f"{layout}, {largest:,} nodes", "worst stretch of delivered packets", _STRETCH_TICKS)
+        _dress(by_size, f"{layout}, epsilon {tightest:g}", "nodes", sorted({row.nodes for row in here}))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     _save(figure, path)
 
 
-def _series(axes: Axes, rows: Sequence[Row], swept: str, x: str, scheme: str, colour: int) -> None:
+def _series(axes: Axes, rows: Sequence[Row], swept: str, x: str, name: str, style: int) -> None:
     groups = [[row for row in rows if getattr(row, swept) == value] for value in {getattr(r, swept) for r in rows}]
     points = sorted((fmean(getattr(r, x) for r in g), fmean(r.label_bytes_max or 0 for r in g)) for g in groups)
     xs, ys = np.array(points).reshape(-1, 2).T
-    axes.plot(xs, ys, marker="osD^vPXh"[colour % 8], color=f"C{colour}", label=scheme)
+    axes.plot(xs, ys, marker="osD^vPXh"[style % 8], color=f"C{style}", label=name)
+
+
+def _dress(axes: Axes, title: str, x_label: str, x_ticks: Sequence[float]) -> None:
+    axes.set_title(printable(title), parse_math=False)
+    axes.set(xlabel=x_label, ylabel="largest label, bytes", xscale="log", yscale="log")
+    axes.grid(alpha=0.25)
+    for axis, locator in ((axes.xaxis, FixedLocator(x_ticks)), (axes.yaxis, LogLocator(subs=(1, 3)))):
+        axis.set(major_locator=locator, minor_locator=NullLocator(), major_formatter="{x:,g}")

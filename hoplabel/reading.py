@@ -12,6 +12,7 @@ from codec.arrays import Ints, bit_length
 from codec.bundle import Bundle
 from codec.files import PathLike, csv_rows
 from codec.label import id_bits
+from codec.links import SHORTEST_LINK
 from emulator.hops import trace
 from host_preprocess.connectivity import cut_nodes, cut_off_islands
 
@@ -87,6 +88,11 @@ class Route:
     stretch: float | None
 
 
+def _without_stand_ins(cost: float) -> float:
+    """Links between nodes in one spot count as tiny, not as 0."""
+    return float(cost) if cost > 100 * SHORTEST_LINK else 0.0
+
+
 def route(bundle: Bundle, source: str, target: str) -> Route:
     """Follow one packet through the real routers."""
     start, end, names = bundle.id_of(source), bundle.id_of(target), bundle.names
@@ -96,13 +102,13 @@ def route(bundle: Bundle, source: str, target: str) -> Route:
         Hop(names[node], None if portal is None else names[portal], None if potential is None else potential * unit)
         for node, portal, potential in steps
     ]
-    length = unit * float(sum(bundle.costs[a.node, b.node] for a, b in pairwise(steps)))
+    length = unit * _without_stand_ins(sum(bundle.costs[a.node, b.node] for a, b in pairwise(steps)))
     distance, towards_end = dijkstra(bundle.costs, indices=end, return_predecessors=True)
     if np.isinf(distance[start]):
         return Route(False, hops, length, [], None, None)
     path = [start]
     while path[-1] != end:
         path.append(towards_end[path[-1]])
-    shortest, delivered = unit * float(distance[start]), steps[-1].node == end
+    shortest, delivered = unit * _without_stand_ins(distance[start]), steps[-1].node == end
     stretch = (length / shortest if shortest else 1.0) if delivered else None
     return Route(delivered, hops, length, [names[node] for node in path], shortest, stretch)

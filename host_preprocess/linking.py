@@ -10,7 +10,7 @@ from codec.arrays import Floats, Ints
 from codec.errors import InputError
 from codec.files import PathLike
 from codec.links import link_costs
-from codec.options import check_range
+from codec.options import as_names, check_range
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites.pairs import read_pairs
 from host_preprocess.sites.site import Site
@@ -60,7 +60,7 @@ def link(
     check_range(radio_range)
     row_of = {name: row for row, name in enumerate(site.names)}
     kept = np.ones(len(site.names), bool)
-    for name in without:
+    for name in as_names(without):
         if name not in row_of:
             raise InputError(f"--without names {name!r}, which is not a node of the site")
         kept[row_of[name]] = False
@@ -68,7 +68,7 @@ def link(
         raise InputError("--without leaves no nodes")
 
     links = disk_links(site.points, radio_range) if survey is None else read_pairs(survey, row_of)
-    warnings, notes = list(site.warnings), list(site.notes)
+    warnings = list(site.warnings)
     if block is not None:
         keys, blocked = links @ [len(kept), 1], read_pairs(block, row_of) @ [len(kept), 1]
         links = links[~np.isin(keys, blocked)]
@@ -79,11 +79,11 @@ def link(
 
     longest = float(link_costs(site.points, links, 1, "distance").max(initial=0))
     if survey is not None and longest > radio_range * RANGE_TOLERANCE:
-        notes.append(f"the range was raised from {radio_range:g} to {longest:g}, the longest surveyed link")
+        warnings.append(f"the range was raised from {radio_range:g} to {longest:g}, the longest surveyed link")
         radio_range = longest
     if survey is None:
         warnings += _unit_warnings(site, len(links), radio_range)
-    return Linked(replace(site, notes=notes, warnings=warnings), links, radio_range, survey is None and block is None)
+    return Linked(replace(site, warnings=warnings), links, radio_range, survey is None and block is None)
 
 
 def _unit_warnings(site: Site, links: int, radio_range: float) -> list[str]:

@@ -105,11 +105,13 @@ class Node:
 
     # For applications
 
-    def send(self, address: bytes, payload: bytes, reply: bool = False) -> bool:
+    def send(self, address: bytes, payload: "bytes | str", reply: bool = False) -> bool:
         """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
+        if isinstance(payload, str):
+            payload = payload.encode()
         body = address[: self._router._plan(address)[3]] + (self.address if reply else b"") + payload
         if len(body) > self._room:
-            raise ValueError("packet too long")
+            raise ValueError(f"packet too long by {len(body) - self._room} B")
         self._sequence = self._sequence + 1 & 0x7FFFFF
         packet = self._from[2:] + (reply << 23 | self._sequence).to_bytes(3, "big") + body
         if self.observer:
@@ -118,7 +120,7 @@ class Node:
 
     def after(self, delay_ms: int, action: "Callable[[], object]") -> None:
         """Call `action` later, in place of any that is pending. The delay must be below 2^28 (three days)."""
-        self._set(_APP_TIMER, delay_ms, action)
+        self._set(_APP_TIMER, max(1, int(delay_ms)), action)
 
     def distance_bound(self, address: bytes) -> "int | None":
         return self._router.distance_bound(address, self._neighbours.ports.get)

@@ -105,7 +105,7 @@ def test_blocked_twins_are_served(tmp_path, bystanders):
 
 def test_blocked_links_and_dead_nodes_are_gone(tmp_path):
     wall = write_links(tmp_path / "wall.csv", [(10, 11)])
-    bundle = hoplabel.build(CASES["ring_50"], 1, block=wall, without=["30"])
+    bundle = hoplabel.build(CASES["ring_50"], 1, block=wall, without="30")
     assert (len(bundle), len(bundle.links), hoplabel.inspect(bundle)["islands"]) == (49, 47, 2)
     assert hoplabel.verify(bundle).ok
     with pytest.raises(hoplabel.InputError, match="needs the disk graph"):

@@ -145,6 +145,30 @@ def test_idle_timers_do_not_lengthen_a_run(field):
     assert holed.emulated_seconds < 1.3 * whole.emulated_seconds
 
 
+def test_natural_arguments(field, tmp_path):
+    def setup(node):
+        def poll():
+            node.after(0.0, poll)
+
+        poll()
+        node.send(node.contacts["12"], "text")
+
+    results = hoplabel.emulate(field, app=setup, contacts="12", dead=0.99, duration=0.05)
+    assert (results.dead, results.delivered > 0) == (198, True)  # the contact was spared
+    assert hoplabel.emulate(field, scenario=Scenario([Flow(1, 30, start=2)]), csv=tmp_path / "p.csv").delivered == 1
+    assert read_rows(tmp_path / "p.csv")[0]["sent_s"] == "2.0"
+    assert hoplabel.emulate(field, scenario=Scenario(outages=[Outage("1")])).sent == 1000
+    for key in (b"0123456789abcdef", "0123456789abcdef"):
+        with pytest.raises(hoplabel.InputError, match=r"^the key must be given as the path of a file that exists$"):
+            hoplabel.emulate(field, key=key)
+
+
+def test_a_forgotten_contact_is_explained(field, tmp_path):
+    (tmp_path / "app.py").write_text("def setup(node):\n    node.contacts['12']\n")
+    with pytest.raises(hoplabel.CheckError, match=r"line 2 of the application.*--contact 12"):
+        hoplabel.emulate(field, app=tmp_path / "app.py")
+
+
 def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
     monkeypatch.setattr(experiment, "_OPEN_PACKETS", 100)
     remembered = []

@@ -187,6 +187,13 @@ class TestLedger:
         assert "('pole-0') are reserved" in flash(*ports("aa")).err
         assert flash("--node", "pole-0", *ports("aa"), "--json").json["missing"] == []
 
+    def test_two_poles_that_swap_places_are_on_an_old_build(self, flash, cli):
+        flash(*ports("aa"))
+        swapped = Path("site.csv").read_text().replace("pole-0", "spare").replace("pole-9", "pole-0")
+        Path("site.csv").write_text(swapped.replace("spare", "pole-9"))
+        cli("build", "site.csv", "--range", 100, "-o", "net.hop")
+        assert flash("--status", "--json").json["old_build"] == ["pole-0"]
+
     def test_another_key_is_an_old_build(self, flash):
         Path("key").write_text("0123456789abcdef")
         flash(*ports("aa", "bb"))
@@ -301,8 +308,9 @@ def test_a_damaged_label_is_reported_and_not_used(flash, micropython):
     assert done.stdout == "hoplabel: damaged label, not forwarding: bad checksum\n"
 
 
-def test_a_folder_installs_with_mip(flash, board):
-    command = flash("--node", "pole-1", "--dir", "out", "--json").json["command"]
+def test_a_folder_installs_with_mip(flash, board, cli):
+    command = cli("flash", "net.hop", "--node", "pole-1", "--dir", "out", "--json").json["command"]
+    assert "micropython main.py" in flash("--node", "pole-1", "--dir", "out").out  # now for UDP, which can start here
     target = board()
     subprocess.run([sys.executable, "-m", *command.replace("PORT", target.port).split()], check=True)
     assert kit.identity(target.files()["/main.py"]) == "pole-1"

@@ -97,7 +97,8 @@ def _show(rows: "list[Row]") -> None:
 
     header = ("scheme", "eps", "arrive", "stretch", "in hops", "address", "label", "load", "build")
     for layout, nodes, seed in dict.fromkeys((row.layout, row.nodes, row.seed) for row in rows):
-        say(f"\n{layout}, {nodes:,} nodes, seed {seed} (stretch is mean/worst; sizes are the largest, in bytes)")
+        say("")
+        say(f"{layout}, {nodes:,} nodes, seed {seed} (stretch is mean/worst; sizes are the largest, in bytes)")
         here = [row for row in rows if (row.layout, row.nodes, row.seed) == (layout, nodes, seed)]
         cells = [
             (

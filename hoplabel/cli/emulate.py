@@ -10,15 +10,15 @@ from typer import Option
 
 import hoplabel
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import progress_bar, say, show_json
+from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results
 
 
 def emulate(
     net: opt.Net,
-    radio: Annotated[str, Option(help="ideal, 802.15.4, espnow, lora or nrf24.")] = "ideal",
+    radio: Annotated[str | None, Option(help="ideal, 802.15.4, espnow, lora or nrf24.", show_default="ideal")] = None,
     engine: Annotated[str, Option(help="cpython, or micropython for real MicroPython processes.")] = "cpython",
-    packets: Annotated[int | None, Option(help="Random packets: 1,000, or none with a scenario or an app.")] = None,
+    packets: Annotated[int | None, Option(help="Random packets: 1,000, or none beside flows or an app.")] = None,
     seed: opt.Seed = 0,
     rate: Annotated[float | None, Option(help="Random packets a second; the default suits the radio.")] = None,
     payload: Annotated[int, Option(help="Bytes of payload in a random packet.")] = 8,
@@ -40,10 +40,13 @@ def emulate(
 ) -> None:
     """Run the firmware of every node on an emulated radio."""
     opt.check_outputs([csv, pcap, report], [net, scenario, app, key])
+    bundle = hoplabel.load(net)
+    if radio is None and bundle.settings.radio not in ("", "ideal"):
+        complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
     with progress_bar() as progress, redirect_stdout(sys.stderr):  # applications print
         results = hoplabel.emulate(
-            hoplabel.load(net),
-            radio=radio,
+            bundle,
+            radio=radio or "ideal",
             engine=engine,
             seed=seed,
             packets=packets,

@@ -64,7 +64,7 @@ def flash(
             show_json({"node": node, **written})
         else:
             where = f", for flash address {written['address']}" if image else ""
-            say(f"Wrote node {node} to {folder or image}{where}. To put it on a board:")
+            say(f"Wrote node {node} to {folder or image}{where}. To use it:")
             say(written["command"])
         return
 
@@ -135,6 +135,11 @@ def _write_offline(
         }
     assert folder
     write_folder(kit, folder, force=force)
+    if fleet.radio == "udp":
+        return {
+            "files": list(kit.on_board()),
+            "command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py",
+        }
     package = shlex.quote(str(folder.absolute() / "package.json"))
     return {"files": list(kit.on_board()), "command": f"mpremote connect PORT mip --target / install {package}"}
 

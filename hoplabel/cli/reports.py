@@ -19,14 +19,18 @@ def show_summary(facts: dict[str, Any]) -> None:
     rows = [
         ("Nodes", f"{facts['nodes']:,}, over {width:,.6g} by {height:,.6g}"),
         *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
-        ("Links", f"{facts['links']:,} at range {facts['range']:g}" + ("" if facts["disk_graph"] else ", as listed")),
+        (
+            "Links",
+            f"{facts['links']:,} at range {facts['range']:g}"
+            + ("" if facts["disk_graph"] else ", changed by your lists"),
+        ),
         ("Islands", f"{facts['islands']:,}"),
     ]
     for place, island in enumerate(facts["cut_off"][:_ISLANDS_SHOWN]):
         joining = f" (range {island['joins_at_range']:g} would connect)" if facts["disk_graph"] else ""
         rows.append(("" if place else "Cut off", listing(island["nodes"]) + joining))
     if len(facts["cut_off"]) > _ISLANDS_SHOWN:
-        rows.append(("", f"and {len(facts['cut_off']) - _ISLANDS_SHOWN:,} more islands, which --json lists"))
+        rows.append(("", f"and {len(facts['cut_off']) - _ISLANDS_SHOWN:,} more, which --json lists"))
     if facts["cut_off"] and facts["disk_graph"]:
         rows.append(("", f"range {facts['cut_off'][-1]['joins_at_range']:g} would connect all"))
     if "cut_nodes" in facts:
@@ -61,11 +65,9 @@ def show_results(results: "Results") -> None:
     def counts(tally: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
 
+    span = f"{results.emulated_seconds - results.boot_seconds:,.1f} s after {results.boot_seconds:,.1f} s of hellos"
     rows = [
-        (
-            "Emulated",
-            f"{results.emulated_seconds:,.1f} s on radio {results.radio}, {results.engine}, seed {results.seed}",
-        ),
+        ("Emulated", f"{span}; radio {results.radio}, {results.engine}, seed {results.seed}"),
         ("Delivered", f"{results.delivered:,} of {results.sent:,} sent, {results.reachable:,} reachable"),
         ("Lost", counts(results.lost)),
     ]

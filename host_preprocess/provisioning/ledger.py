@@ -21,14 +21,15 @@ _MAX_BYTES = 1 << 30
 class Entry:
     board: str  # its unique id; empty if it has none
     port: str
-    build: str = ""  # a digest of all labels; empty while the node is reserved and not yet flashed
+    build: str = ""  # a digest of all names and labels; empty while the node is reserved and not yet flashed
     air: str = ""  # a digest of the radio, its settings and the key
 
 
 class Ledger:
     def __init__(self, path: Path, bundle: Bundle) -> None:
         self._path, self._bundle = path, bundle
-        self.build = hashlib.sha256(b"".join(bundle.labels)).hexdigest()[:16]  # build ids are too short to tell apart
+        # The build id is too short to tell builds apart, and stays the same if two nodes swap places.
+        self.build = hashlib.sha256(json.dumps(list(bundle.names)).encode() + b"".join(bundle.labels)).hexdigest()[:16]
         self.entries = self._read() if path.exists() else {}
 
     def _read(self) -> dict[str, Entry]:

@@ -14,7 +14,7 @@ def read_site(
 
     `x`, `y` and `name` pick columns, by header or by number from 1. `crs` is "planar" or one that pyproj knows.
     """
-    hints = Hints(x, y, name, crs)
+    hints = Hints(*(None if hint is None else str(hint) for hint in (x, y, name, crs)))
     text = read_text(path)
     reader = next((module.read for module in (cooja, geojson, ns2) if module.recognises(text)), table.read)
     try:

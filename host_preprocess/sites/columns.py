@@ -85,7 +85,9 @@ def _by_titles(sample: _Sample, hints: Hints) -> Layout | None:
     for place, (line, header) in enumerate(sample.rows):
         if sample.separator == " ":
             header = header[1:] if header[0] == "#" else header
-            if len(header) != sample.width or any(mark in "".join(header) for mark in SEPARATORS):
+            following = sample.rows[place + 1 : place + 2]
+            heads_data = len(header) <= sample.width and any(map(_may_hold_position, following))
+            if not (len(header) == sample.width or heads_data) or any(mark in "".join(header) for mark in SEPARATORS):
                 continue  # a sentence, or a header with another separator
         if columns := _titled_coordinates(header, hints):
             if any(all(is_number(above.cell(column)) for column in columns) for above in sample.rows[:place]):

@@ -43,7 +43,7 @@ def read(text: str, hints: Hints) -> Records:
     except ParseError as error:
         raise InputError(f"not valid XML ({error})") from None
     if simulation is None:
-        raise InputError("this XML is not a Cooja simulation")
+        raise InputError("this XML is not a Cooja simulation; save other positions as CSV or GeoJSON")
 
     # Plugins also have <mote> elements, which are not nodes; they stand outside <simulation>.
     motes = simulation.findall("mote") + simulation.findall("motetype/mote")

@@ -56,7 +56,7 @@ def _nodes(feature: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
         if isinstance(feature, dict) and feature.get("type") == "Feature":
             feature = {**feature, "geometry": None}
         else:
-            raise InputError("this is not a GeoJSON feature or geometry")
+            raise InputError("this is not a GeoJSON feature or geometry; save other JSON as a CSV table")
     geometry = feature.get("geometry", feature)
     attributes = dict(feature["properties"]) if isinstance(feature.get("properties"), dict) else {}
     if "id" in feature:

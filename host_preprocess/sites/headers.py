@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+UNTITLED_NAMES = "the first column"
 NAME_TITLES = ("name", "nodename", "id", "nodeid", "node", "moteid", "mote", "featureid", "label")  # best first
 MAC_TITLES = ("mac", "macaddress", "macaddr", "eui", "eui64", "deveui", "uniqueid", "chipid")
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from codec.arrays import Flags, Floats
 from codec.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
-from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, squashed
+from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, UNTITLED_NAMES, squashed
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres
 
 _MAX_LISTED = 10
@@ -95,7 +95,7 @@ def assemble(records: Records, hints: Hints) -> Site:
             x, y = points[outside[0]]
             raise InputError(
                 f"{records.place(outside[0])}: longitude {x:g}, latitude {y:g} is not on the globe; "
-                "name the columns with --x and --y, or the system with --crs (--crs planar for plain numbers)"
+                "correct that row, or name the columns with --x and --y, or the system with --crs"
             )
         kept &= points.any(axis=1)
     if not kept.any():
@@ -141,8 +141,8 @@ def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], 
     if chosen is not None and chosen not in columns:
         raise InputError(f"--id {chosen!r} is not a filled column of this file")
     declared = [header for wanted in NAME_TITLES for header in columns if squashed(header) == wanted]
-    if chosen is not None:
-        declared = [chosen]
+    if chosen is not None or UNTITLED_NAMES in columns:
+        declared = [chosen or UNTITLED_NAMES]
     for header in declared or columns:
         if all(columns[header][row] for row in np.flatnonzero(kept)) and not _first_duplicate(columns[header], kept):
             break
@@ -161,7 +161,7 @@ def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], 
         )
     if blank := [records.place(row) for row in np.flatnonzero(kept) if not columns[header][row]]:
         warnings.append(f"named by row number, for want of a name: {listing(blank)}")
-    notes.append(f"names from {header!r}")
+    notes.append(f"names from {header if header == UNTITLED_NAMES else repr(header)}")
     return names
 
 

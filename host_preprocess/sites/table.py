@@ -10,7 +10,7 @@ from codec.errors import InputError
 from host_preprocess.limits import MAX_NODES, check_node_count
 from host_preprocess.sites.columns import Layout, find_layout
 from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair
-from host_preprocess.sites.headers import chosen_column, columns_of, may_identify
+from host_preprocess.sites.headers import UNTITLED_NAMES, chosen_column, columns_of, may_identify
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records, listing
@@ -144,11 +144,14 @@ def _looks_like_degrees(points: Floats) -> bool:
 def _name_columns(layout: Layout, body: Sequence[Row], hints: Hints) -> dict[str, int]:
     others = [column for column in range(len(layout.header)) if column not in layout.position.columns]
     if layout.has_header:
-        found = {layout.header[column]: column for column in others if may_identify(layout.header[column])}
+        # A first column of text names the nodes too, if nothing better does and it is unique.
+        leading = [0] if 0 in others and body and not is_number(body[0].cell(0)) else []
+        titled = [column for column in others if may_identify(layout.header[column])]
+        found = {layout.header[column]: column for column in titled or leading}
     else:
         before = [column for column in others if column < min(layout.position.columns)]
         texts = [column for column in others if body and not is_number(body[0].cell(column))]
-        found = {"name": before[0]} if before else {layout.header[column]: column for column in texts}
+        found = {UNTITLED_NAMES: before[0]} if before else {layout.header[column]: column for column in texts}
     if hints.name is not None:
         column = chosen_column(layout.header, hints.name)
         if column is None:
