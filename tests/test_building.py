@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the range")
         ("fields/uniform_1000.csv", 1, {}, 36, 240),
         ("fields/uniform_1000.csv", 1, {"max_address": 24}, 24, 270),
         ("sites/cambridge_streetlights.geojson", 100, {}, 58, 420),
-        ("sites/cambridge_streetlights.geojson", 100, {"scheme": "interval"}, 6, 220),
+        ("sites/cambridge_streetlights.geojson", 100, {"scheme": "interval"}, 6, 160),
     ],
 )
 def test_sizes_on_the_reference_sites(site, radio_range, options, address_bytes, label_bytes):
