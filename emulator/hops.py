@@ -11,7 +11,7 @@ from codec.bundle import Bundle
 from codec.errors import InputError
 from codec.links import link_costs
 from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
-from node_runtime.trees import Trees
+from node_runtime.trees import _PARENT, Trees
 
 NextHops = Callable[[int], Ints]
 """For a target, each node's next hop: the node itself if the packet has arrived, -1 if there is no route."""
@@ -88,7 +88,7 @@ def _portal(bundle: Bundle, node: int, slot: int) -> int | None:
     for _ in range(len(bundle)):
         table = router_of(bundle, node)._table
         assert isinstance(table, Trees)
-        parent = table.records[table.starts[bisect_right(table.bases, slot) - 1] + 2] - 1
+        parent = table.records[table.starts[bisect_right(table.bases, slot) - 1] + _PARENT] - 1
         if not 0 <= parent < len(bundle):
             return node
         node = parent

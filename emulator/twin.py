@@ -15,6 +15,7 @@ from codec.bundle import Bundle
 from emulator.hops import NextHops
 from node_runtime import Router
 from node_runtime.bits import Reader
+from node_runtime.trees import _BLOCK, _CHILDREN, _FIRST, _LEVEL, _OWN_END, _PARENT
 
 
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
@@ -94,15 +95,16 @@ def _consider(holders: _Holders, slot: int, depth: int, lights: Ints, least: Int
     number = slot - base
     for holder in range(np.searchsorted(holders.base, base), end):
         at = holders.start[holder]
-        if number >= records[at + 1]:
+        if number >= records[at + _BLOCK]:
             continue
-        potential, hop = depth + records[at], records[at + 2] - 1
-        if number >= records[at + 3]:
-            child = at + 6
+        potential, hop = depth + records[at], records[at + _PARENT] - 1
+        if number >= records[at + _FIRST]:
+            child = at + _CHILDREN
             while records[child] and number >= records[child + 1]:
                 child += 2
-            if number < records[at + 4]:
-                potential, hop = depth - records[at], lights[records[at + 5]] if records[at + 5] < len(lights) else -1
+            if number < records[at + _OWN_END]:
+                level = records[at + _LEVEL]
+                potential, hop = depth - records[at], lights[level] if level < len(lights) else -1
             elif records[child]:
                 potential, hop = depth - records[at], records[child] - 1
         if potential < least[holders.node[holder]]:

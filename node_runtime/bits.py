@@ -5,6 +5,11 @@ class LabelError(ValueError):
     """A label or address that is malformed or belongs to another build."""
 
 
+def const(value: int) -> int:
+    """MicroPython's compiler folds these calls away; CPython runs them."""
+    return value
+
+
 def require(holds: object, field: str) -> None:
     if not holds:
         raise LabelError("bad " + field)

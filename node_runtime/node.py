@@ -12,19 +12,13 @@ Packets leave in order. The first in the queue goes to its next hop, or waits wh
 a neighbour that it does not know, or for any neighbour with a lower potential (a rescue).
 """
 
-from node_runtime.bits import LabelError, require
+from node_runtime.bits import LabelError, const, require
 from node_runtime.memory import Neighbours, Window
 from node_runtime.router import Router
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
-
-
-def const(value: int) -> int:
-    """MicroPython's compiler folds these calls away; CPython runs them."""
-    return value
-
 
 _DATA = const(0)
 _ACK = const(1)

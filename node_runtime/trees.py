@@ -1,16 +1,20 @@
 """The table of the tree schemes.
 
 Each tree owns a block of slots. An address entry names a slot, which gives both the tree and the
-target's place in it. One record per held tree, with numbers counted from the block's base:
-
-    depth, block size, parent + 1, first, own end, level, then (child, end) for each child, then 0
-
-A tree in which no target lies below this node has the block size in place of `first`, and stops there.
+target's number in it. Each held tree has a record, and all records lie end to end in one array.
 """
 
 from array import array
 
-from node_runtime.bits import Reader, require
+from node_runtime.bits import Reader, const, require
+
+# A record, after this node's depth. Ids are stored plus 1, so that 0 means none.
+_BLOCK = const(1)  # how many slots the tree has
+_PARENT = const(2)
+_FIRST = const(3)  # of the numbers at or below this node; with none, it is the block size and ends the record
+_OWN_END = const(4)  # those before this lie under no listed child
+_LEVEL = const(5)  # which of the target's light nodes is a child of this node
+_CHILDREN = const(6)  # each child and the end of its numbers, then 0
 
 
 def compact(values: "list[int]") -> "array[int]":
@@ -96,19 +100,19 @@ class Trees:
                         low = middle
                 at = self.starts[low]
                 number = slot - bases[low]
-            level = -1
-            if at and number < records[at + 1]:
-                depth = records[at]
-                hop = records[at + 2] - 1
-                own = -1
-                if number >= records[at + 3]:
-                    child = at + 6
+            level = -1  # set if this entry is the best so far and needs a light node
+            if at and number < records[at + _BLOCK]:
+                depth = records[at]  # counts against the potential if the target is below
+                hop = records[at + _PARENT] - 1
+                light_level = -1
+                if number >= records[at + _FIRST]:
+                    child = at + _CHILDREN
                     while records[child] and number >= records[child + 1]:
                         child += 2
-                    if number < records[at + 4]:  # no listed child leads there; a light one may
+                    if number < records[at + _OWN_END]:  # no listed child leads there; a light one may
                         depth = -depth
                         hop = -1
-                        own = records[at + 5]
+                        light_level = records[at + _LEVEL]
                     elif records[child]:
                         depth = -depth
                         hop = records[child] - 1
@@ -117,7 +121,7 @@ class Trees:
                     self.potential = potential
                     self.slot = slot
                     self.hop = hop
-                    level = own
+                    level = light_level
             else:
                 reader.at += depth_bits
             if self.light:
