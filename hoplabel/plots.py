@@ -18,7 +18,7 @@ from hoplabel.reading import Route
 from hoplabel.rivals import Row
 
 _FORMATS = (".png", ".svg", ".pdf")
-_STRETCH_TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
+_STRETCH_TICKS = (1, 1.5, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
 
 
 def check_format(path: Path) -> None:
