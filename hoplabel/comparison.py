@@ -15,7 +15,7 @@ from emulator.verifier import label_hops, sample_targets
 from hoplabel import rivals
 from hoplabel.rivals import RIVALS, Row
 from host_preprocess import limits
-from host_preprocess.build import build, check_size, make_network
+from host_preprocess.build import build, feasible_network
 from host_preprocess.layouts import generate
 from host_preprocess.linking import Linked, link
 from host_preprocess.sites.site import Site
@@ -56,7 +56,7 @@ def compare(
                 row = Row(case.layout, len(case.linked.site.names), case.seed, epsilon, scheme)
                 try:
                     options = Options("tree", prune=False) if scheme in RIVALS else _options(scheme, epsilon, prune)
-                    check_size(make_network(case.linked, options)[0], options, memory_bytes)
+                    feasible_network(case.linked, options, memory_bytes)
                     jobs[len(rows)] = joblib.delayed(_fill)(row, case.linked, options, targets)
                 except InputError as refusal:
                     row.status = f"refused: {refusal}"

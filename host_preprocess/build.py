@@ -51,18 +51,22 @@ def estimate_bytes(network: Network, options: Options) -> int:
     return graph_bytes + int(members * limits.BYTES_PER_MEMBER)
 
 
-def check_size(network: Network, options: Options, memory_bytes: int) -> None:
-    if len(network) > limits.MAX_NODES_ALL_PAIRS and (options.prune or options.scheme == "interval"):
+def feasible_network(linked: Linked, options: Options, memory_bytes: int) -> tuple[Network, np.ndarray]:
+    """As `make_network`, but refuses a build that would take too long or too much memory."""
+    nodes = len(linked.site.names)
+    if nodes > limits.MAX_NODES_ALL_PAIRS and (options.prune or options.scheme == "interval"):
         raise InputError(
-            f"{len(network):,} nodes are more than the {limits.MAX_NODES_ALL_PAIRS:,} for which all pairs can be "
+            f"{nodes:,} nodes are more than the {limits.MAX_NODES_ALL_PAIRS:,} for which all pairs can be "
             "visited: use --no-prune, with any scheme but interval"
         )
+    network, rows = make_network(linked, options)
     needed = estimate_bytes(network, options)
     if needed > memory_bytes:
         raise InputError(
-            f"scheme {options.scheme_name} would need about {needed / 1e9:.3g} GB for {len(network):,} nodes, and "
+            f"scheme {options.scheme_name} would need about {needed / 1e9:.3g} GB for {nodes:,} nodes, and "
             f"{memory_bytes / 1e9:.3g} GB are available: raise epsilon or choose another scheme"
         )
+    return network, rows
 
 
 def build(
@@ -75,9 +79,8 @@ def build(
 ) -> Bundle:
     if not linked.disk_graph:  # without the geometry, only pruning can prove the promise
         options = replace(options, prune=True)
-    network, rows = make_network(linked, options)
+    network, rows = feasible_network(linked, options, limits.available_bytes())
     names = [linked.site.names[row] for row in rows]
-    check_size(network, options, limits.available_bytes())
 
     if options.scheme == "interval":
         promise, drafts = "stretch", interval.label(network, progress)
