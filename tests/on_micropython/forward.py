@@ -17,12 +17,17 @@ def in_use():
     return gc.mem_alloc()
 
 
+def bytes_per_router():
+    """The median, since the first also loads the code, and a stale pointer can keep garbage alive."""
+    routers, used = [None] * 7, [in_use()] * 8
+    for place in range(7):
+        routers[place] = Router(label)
+        used[place + 1] = in_use()
+    return sorted(used[place + 1] - used[place] for place in range(7))[3]
+
+
 def main():
-    Router(label)  # loads the code, which is not the router's RAM
-    before = in_use()
-    router = Router(label)
-    router_bytes = in_use() - before
-    del router
+    router_bytes = bytes_per_router()
 
     node, at, forwarded, heap = Node(label, (250, 8, True), 1, 0), job["sequence_at"], 0, [0] * 10
     for port, hello in enumerate(hellos, 1):
