@@ -8,7 +8,7 @@ import numpy as np
 
 from codec.arrays import Flags, Ints, bit_length, offsets, owners, row_max
 from codec.bitrows import BitRows, counted, fixed, golomb, join
-from codec.label import MAX_ID_BITS, VERSION, WIDTH_BITS, Kind, Order, with_crc
+from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, Kind, Order, with_crc
 
 
 class Draft(NamedTuple):
@@ -84,7 +84,7 @@ def _previous(values: Ints, counts: Ints) -> Ints:
 
 def _header(ids: Ints, id_bits: int, kind: Kind) -> BitRows:
     lead = (VERSION << 4 | kind) << 16 + WIDTH_BITS | id_bits
-    return join(fixed(np.full(len(ids), lead), 24 + WIDTH_BITS), fixed(ids, id_bits))
+    return join(fixed(np.full(len(ids), lead), NODE_ID_OFFSET), fixed(ids, id_bits))
 
 
 def _tree_addresses(ids: Ints, id_bits: int, kind: Kind, entries: Entries) -> BitRows:

@@ -14,6 +14,7 @@ VERSION = 1
 MAX_ID_BITS = 24
 WIDTH_BITS = 5
 CRC_BYTES = 4
+NODE_ID_OFFSET = 24 + WIDTH_BITS  # in bits: after the version, kind, build id and id_bits
 
 
 class Kind(IntEnum):
@@ -203,4 +204,4 @@ def id_bits(nodes: int) -> int:
 def address_bits(nodes: int, entries: int, entry_bits: int) -> int:
     """The length of a tree address before its padding."""
     count_bits = 2 * (entries + (1 << Order.ENTRIES)).bit_length() - Order.ENTRIES - 1
-    return 24 + 3 * WIDTH_BITS + id_bits(nodes) + count_bits + entries * entry_bits
+    return NODE_ID_OFFSET + id_bits(nodes) + 2 * WIDTH_BITS + count_bits + entries * entry_bits

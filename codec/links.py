@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from codec.arrays import Floats, Ints
 
 COSTS = ("distance", "hops")
+RANGE_TOLERANCE = 1 + 1e-9  # so that rounding cannot break a link that is exactly at range
 SHORTEST_LINK = 1e-10  # in ranges; stands for 0, which a sparse matrix would drop
 
 

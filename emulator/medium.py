@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import simpy
 
 from codec.bundle import Bundle
+from codec.links import RANGE_TOLERANCE
 from emulator.radios import Radio
 
 EVERYONE = -1
@@ -103,7 +104,7 @@ class SharedMedium(IdealMedium):
         interference: float,
     ) -> None:
         super().__init__(env, bundle, radio, stations)
-        self._rng, self._edge_loss, self._interference = rng, 1 - edge_success, interference * (1 + 1e-9)
+        self._rng, self._edge_loss, self._interference = rng, 1 - edge_success, interference * RANGE_TOLERANCE
         self._points = (bundle.points / bundle.settings.radio_range).tolist()
         self._queues: dict[int, deque[_Job]] = {}
         self._on_air: list[_Signal] = []

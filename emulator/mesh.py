@@ -13,11 +13,12 @@ from scipy.sparse.csgraph import connected_components
 from codec.arrays import Ints
 from codec.bundle import Bundle
 from codec.frame import FrameType, link_header_bytes, packet_key_bytes
-from codec.label import id_bits
+from codec.label import NODE_ID_OFFSET, id_bits
 from emulator.engines import Engine, Running
 from emulator.medium import EVERYONE, IdealMedium, call_later
 from emulator.pcap import Capture
 from emulator.tracker import Tracker
+from node_runtime.bits import Reader
 
 _CLOCK_MASK = (1 << 29) - 1
 
@@ -136,8 +137,9 @@ class Mesh:
         self._active_us = self.env.now
         self.trace.update(b"%d %d %s %s" % (self.now_us, node, event.encode(), key))
         if event == "sent":
-            header = int.from_bytes(packet[self._key_bytes :][:7].ljust(7, b"\0"))
-            target = header >> 27 - id_bits(self._size) & (1 << id_bits(self._size)) - 1
+            address = Reader(packet[self._key_bytes :])
+            address.at = NODE_ID_OFFSET
+            target = address.take(id_bits(self._size))
             self.tracker.launch(key, node, min(target, self._size - 1), self.now_us, self._connected(node, target))
             return
         if event != "delivered":

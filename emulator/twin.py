@@ -12,6 +12,7 @@ import numpy as np
 
 from codec.arrays import Ints, offsets, owners
 from codec.bundle import Bundle
+from codec.label import NODE_ID_OFFSET
 from emulator.hops import NextHops
 from node_runtime import Router
 from node_runtime.bits import Reader
@@ -73,7 +74,7 @@ def _tree_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
 
     def hops(target: int) -> Ints:
         reader = Reader(bundle.address(target))
-        reader.at = 29 + id_bits
+        reader.at = NODE_ID_OFFSET + id_bits
         slot_bits, depth_bits = reader.width(), reader.width()
         potential, best = np.full(len(tables), 1 << 30), np.full(len(tables), -1)
         for _ in range(reader.golomb(3)):

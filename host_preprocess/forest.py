@@ -97,6 +97,10 @@ class Forest:
         """The forest in which only the `allowed` nodes may advertise."""
         return replace(self, advertised=allowed[self.node])
 
+    def advertised_only_under(self, portal_of: Ints) -> "Forest":
+        """The forest in which each node may advertise only the tree of its own portal."""
+        return replace(self, advertised=portal_of[self.node] == np.repeat(self.portals, self.sizes))
+
     def within(self, nodes: Ints) -> "Forest":
         """A forest grown in the subgraph on `nodes`, renumbered for the whole network."""
         return replace(self, node=nodes[self.node].astype(np.int32))

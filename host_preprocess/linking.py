@@ -9,13 +9,11 @@ from scipy.spatial import KDTree
 from codec.arrays import Floats, Ints
 from codec.errors import InputError
 from codec.files import PathLike
-from codec.links import link_costs
+from codec.links import RANGE_TOLERANCE, link_costs
 from codec.options import as_names, check_range
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites.pairs import read_pairs
 from host_preprocess.sites.site import Site
-
-RANGE_TOLERANCE = 1 + 1e-9
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from codec.arrays import Floats, Ints
-from codec.links import link_costs, link_matrix
-from host_preprocess.linking import RANGE_TOLERANCE
+from codec.links import RANGE_TOLERANCE, link_costs, link_matrix
 
 _HILBERT_BITS = 20
 

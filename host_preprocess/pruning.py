@@ -53,8 +53,7 @@ class UnservedError(CheckError):
 class _Choice(NamedTuple):
     trees: Ints
     newly_held: Ints
-    own_tree: Forest | None = None  # grown from the target, for the sources that `trees` leave
-    own_wanted: Flags | None = None
+    own: tuple[Forest, Flags] | None  # the target's own tree, and its members that `trees` leave unserved
 
 
 def prune(
@@ -78,10 +77,11 @@ def prune(
                 offer.price[choice.newly_held] = 0
                 mine = slice(offer.node_start[target], offer.node_start[target + 1])
                 advertised[offer.node_member[mine][np.searchsorted(offer.node_tree[mine], choice.trees)]] = True
-                if choice.own_tree is not None and choice.own_wanted is not None:
-                    own_trees.append(choice.own_tree)
-                    own_wanted.append(choice.own_wanted)
-                    room -= len(choice.own_wanted)
+                if choice.own:
+                    tree, wanted = choice.own
+                    own_trees.append(tree)
+                    own_wanted.append(wanted)
+                    room -= len(wanted)
             if room < 0:
                 raise CheckError("addresses this short need more table than fits in memory: allow longer ones")
             progress("Pruning", targets.stop, len(network))
@@ -164,8 +164,8 @@ class _Pruner:
                 raise UnservedError(int(unserved[0]), target)
             left = np.concatenate([sources[:nearest], unserved])
             if self._fits(demand.target_depth[trees], own_tree=len(left) > 0):
-                return _Choice(trees, newly_held, *self._own_tree(target, left, demand))
-        return _Choice(_NO_TREES, _NO_TREES, *self._own_tree(target, sources, demand))
+                return _Choice(trees, newly_held, self._own_tree(target, left, demand))
+        return _Choice(_NO_TREES, _NO_TREES, self._own_tree(target, sources, demand))
 
     def _fits(self, depths: Ints, *, own_tree: bool) -> bool:
         if self.budget is None:
@@ -173,9 +173,9 @@ class _Pruner:
         entry_bits = self.budget.slot_bits + int(depths.max(initial=0)).bit_length()
         return address_bits(len(self.network), len(depths) + own_tree, entry_bits) <= self.budget.bits
 
-    def _own_tree(self, target: int, sources: Ints, demand: Demand) -> tuple[Forest | None, Flags | None]:
+    def _own_tree(self, target: int, sources: Ints, demand: Demand) -> tuple[Forest, Flags] | None:
         if not len(sources):
-            return None, None
+            return None
         tree = Forest.grow(self.network.weights, target, demand.allowance[sources].max())
         wanted = np.isin(tree.node, sources) & (tree.depth <= demand.allowance[tree.node])
         if wanted.sum() < len(sources):

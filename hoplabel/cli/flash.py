@@ -126,22 +126,16 @@ def _write_offline(
     check_choice("board", board or "esp32", list(BOARDS))
     geometry = BOARDS[board or "esp32"]
     kit = fleet.kit(node, geometry.platform, compiled=not source)
+    files = {"files": list(kit.on_board())}
     if image:
         write_image(kit, geometry, image)
-        return {
-            "files": list(kit.on_board()),
-            "address": f"{geometry.address:#x}",
-            "command": geometry.write_command(image),
-        }
+        return files | {"address": f"{geometry.address:#x}", "command": geometry.write_command(image)}
     assert folder
     write_folder(kit, folder, force=force)
     if fleet.radio == "udp":
-        return {
-            "files": list(kit.on_board()),
-            "command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py",
-        }
+        return files | {"command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"}
     package = shlex.quote(str(folder.absolute() / "package.json"))
-    return {"files": list(kit.on_board()), "command": f"mpremote connect PORT mip --target / install {package}"}
+    return files | {"command": f"mpremote connect PORT mip --target / install {package}"}
 
 
 def _show_status(status: dict[str, list[str]]) -> None:

@@ -1,7 +1,6 @@
 """`low-diameter`: a tree for each cluster vertex (the set R), grown over the cluster vertices and bridges (Z)."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -46,7 +45,7 @@ def forest(network: Network, radius: float | None = None) -> Forest:
     kept = in_z[links.row] & (in_z[links.col] | (cluster[links.col] == links.row))
     backbone = csr_array((links.data[kept], (links.row[kept], links.col[kept])), shape=links.shape)
     trees = Forest.grow(backbone, np.unique(cluster))
-    return replace(trees, advertised=cluster[trees.node] == np.repeat(trees.portals, trees.sizes))
+    return trees.advertised_only_under(cluster)
 
 
 def members(network: Network) -> float:

@@ -4,7 +4,6 @@ The router takes one minimum over the trees of all levels. docs/design.md has th
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -32,7 +31,7 @@ def bottom(network: Network) -> Forest:
     """Serves the pairs up to L apart, through the target's own cluster vertex."""
     cluster = greedy_net(Graph.of(network.weights), _net_radius(network))
     trees = Forest.grow(network.weights, np.unique(cluster), near_limit(network) + _net_radius(network))
-    return replace(trees, advertised=cluster[trees.node] == np.repeat(trees.portals, trees.sizes))
+    return trees.advertised_only_under(cluster)
 
 
 def level(network: Network, spanner: csr_array, stretch: float, longest: float) -> Forest:
