@@ -1,1 +1,1 @@
-"""The byte formats (label, frame, bundle) and the few definitions that every host tool shares."""
+"""The byte formats (label, frame, bundle), and the facts about links and radios that every host tool shares."""

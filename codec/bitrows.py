@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from bitarray import bitarray
 
-from codec.arrays import Flags, Ints, bit_length, offsets, spans
+from codec.support.arrays import Flags, Ints, bit_length, offsets, spans
 
 
 class BitRows(NamedTuple):

@@ -12,7 +12,7 @@ from bitarray import bitarray
 from bitarray.util import ba2int, int2ba
 from construct import Construct, Subconstruct
 
-from codec.errors import FormatError
+from codec.support.errors import FormatError
 
 MAX_BITS = 29  # two such values add up to less than 2^30, a small integer on any board
 

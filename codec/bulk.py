@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec.arrays import Flags, Ints, bit_length, offsets, owners, row_max
 from codec.bitrows import BitRows, counted, fixed, golomb, join
 from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, Kind, Order, with_crc
+from codec.support.arrays import Flags, Ints, bit_length, offsets, owners, row_max
 
 
 class Draft(NamedTuple):

@@ -29,11 +29,11 @@ from construct import (
 )
 from scipy.sparse import csr_array
 
-from codec.arrays import Floats, Ints, offsets
-from codec.errors import FormatError, InputError
-from codec.files import PathLike, read_file, write_file
 from codec.label import CRC_BYTES, with_crc
 from codec.links import COSTS, link_costs, link_matrix
+from codec.support.arrays import Floats, Ints, offsets
+from codec.support.errors import FormatError, InputError
+from codec.support.files import PathLike, read_file, write_file
 
 MAGIC = b"HOPLABEL"
 VERSION = 1

@@ -8,8 +8,8 @@ from construct import If, Struct, Switch
 
 from codec import bits
 from codec.bits import Bits, BitStream, Context, Rest, Valid
-from codec.errors import FormatError
 from codec.label import ADDRESS, id_bits
+from codec.support.errors import FormatError
 
 VERSION = 1
 TAG_BYTES = 8

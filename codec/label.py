@@ -8,7 +8,7 @@ from construct import Computed, If, IfThenElse, Struct
 
 from codec import bits
 from codec.bits import MAX_BITS, Bits, BitStream, Context, Counted, Field, Golomb, Padding, Tally, Valid
-from codec.errors import FormatError
+from codec.support.errors import FormatError
 
 VERSION = 1
 MAX_ID_BITS = 24

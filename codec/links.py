@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from codec.arrays import Floats, Ints
+from codec.support.arrays import Floats, Ints
 
 COSTS = ("distance", "hops")
 RANGE_TOLERANCE = 1 + 1e-9  # so that rounding cannot break a link that is exactly at range

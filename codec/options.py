@@ -1,31 +1,16 @@
 """The choices that make a build, checked once."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from codec.errors import InputError
 from codec.links import COSTS
+from codec.support.checks import check_choice
+from codec.support.errors import InputError
 
 SCHEMES = ("portal", "interval", "paper", "additive", "low-diameter", "tree")
 MIN_EPSILON = 1e-6
-
-
-def check_choice(what: str, value: object, choices: "tuple[str, ...] | list[str]") -> None:
-    if value not in choices:
-        raise InputError(f"unknown {what} {value!r}: choose from {', '.join(choices)}")
-
-
-def check_number(what: str, value: object, least: float = 0, most: float = 1e9, *, whole: bool = False) -> None:
-    kinds = int if whole else int | float
-    if isinstance(value, bool) or not isinstance(value, kinds) or not least <= value <= most:
-        raise InputError(f"{what} must be a {'whole ' * whole}number from {least:,.12g} to {most:,.0f}, not {value!r}")
-
-
-def as_names(names: Iterable[str]) -> list[str]:
-    """One name is not a list of letters, and a node named by its number may be given as one."""
-    return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
 
 
 def check_range(radio_range: float) -> None:

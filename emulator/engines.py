@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from codec.bundle import Bundle
-from codec.errors import InputError
+from codec.support.errors import InputError
 from emulator.micropython import Worker
 from node_runtime.node import Node
 

@@ -12,12 +12,12 @@ from random import Random
 import simpy
 
 from codec.bundle import Bundle
-from codec.errors import CheckError, InputError
-from codec.files import PathLike, atomic_write, csv_rows
 from codec.frame import data_overhead_bytes
-from codec.inputs import read_application, read_key
-from codec.options import as_names, check_choice, check_number
-from codec.progress import Progress, silent
+from codec.support.checks import as_names, check_choice, check_number
+from codec.support.errors import CheckError, InputError
+from codec.support.files import PathLike, atomic_write, csv_rows
+from codec.support.inputs import read_application, read_key
+from codec.support.progress import Progress, silent
 from emulator.engines import ENGINES, CPythonEngine, Firmware, MicroPythonEngine, Setup
 from emulator.medium import IdealMedium, SharedMedium
 from emulator.mesh import Mesh

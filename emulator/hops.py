@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec.arrays import Floats, Ints
 from codec.bundle import Bundle
-from codec.errors import InputError
 from codec.links import link_costs
+from codec.support.arrays import Floats, Ints
+from codec.support.errors import InputError
 from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
 from node_runtime.trees import _PARENT, Trees
 

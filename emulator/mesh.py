@@ -10,10 +10,10 @@ import numpy as np
 import simpy
 from scipy.sparse.csgraph import connected_components
 
-from codec.arrays import Ints
 from codec.bundle import Bundle
 from codec.frame import FrameType, link_header_bytes, packet_key_bytes
 from codec.label import NODE_ID_OFFSET, id_bits
+from codec.support.arrays import Ints
 from emulator.engines import Engine, Running
 from emulator.medium import EVERYONE, IdealMedium, call_later
 from emulator.pcap import Capture

@@ -15,7 +15,7 @@ from typing import Any
 from platformdirs import user_cache_path
 
 import node_runtime
-from codec.errors import CheckError, InputError
+from codec.support.errors import CheckError, InputError
 
 _VERSION = "1.29"
 TIMEOUT_SECONDS = 10.0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from codec.options import check_choice
+from codec.support.checks import check_choice
 
 SUPPLY_VOLTS = 3.3
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from codec.errors import InputError
-from codec.files import PathLike, read_file
-from codec.options import check_number
+from codec.support.checks import check_number
+from codec.support.errors import InputError
+from codec.support.files import PathLike, read_file
 
 EVERY_NODE = "*"
 _MAX_FILE_BYTES = 1 << 26

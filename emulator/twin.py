@@ -7,12 +7,12 @@ each other on a sample.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from codec.arrays import Ints, offsets, owners
 from codec.bundle import Bundle
 from codec.label import NODE_ID_OFFSET
+from codec.support.arrays import Ints, offsets, owners
+from codec.support.compiled import kernel
 from emulator.hops import NextHops
 from node_runtime import Router
 from node_runtime.bits import Reader
@@ -32,7 +32,7 @@ def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
     return next_hops
 
 
-@numba.njit(cache=True)
+@kernel
 def _broadcast(start: Ints, neighbour: Ints, target: int, hops: Ints) -> None:
     for node in range(len(hops)):
         link = start[node] + np.searchsorted(neighbour[start[node] : start[node + 1]], hops[node])
@@ -86,7 +86,7 @@ def _tree_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     return hops
 
 
-@numba.njit(cache=True)
+@kernel
 def _consider(holders: _Holders, slot: int, depth: int, lights: Ints, least: Ints, best: Ints) -> None:
     """Let every holder of the slot's tree take it, if it beats the holder's best so far."""
     end = np.searchsorted(holders.base, slot, side="right")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from codec.arrays import Flags, Floats, Ints
 from codec.bundle import Bundle
-from codec.errors import CheckError, InputError
-from codec.progress import Progress, silent
+from codec.support.arrays import Flags, Floats, Ints
+from codec.support.errors import CheckError, InputError
+from codec.support.progress import Progress, silent
 from emulator.hops import NextHops, RouterHops, route_costs
 
 MAX_NODES_BY_ROUTER = 1100

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from codec.bundle import Bundle, load
-    from codec.errors import CheckError, InputError
+    from codec.support.errors import CheckError, InputError
     from emulator.experiment import emulate
     from emulator.scenario import Flow, Outage, Scenario
     from emulator.verifier import verify
@@ -41,7 +41,7 @@ __all__ = [
 # Each name is imported on first use: numba and scipy take seconds that `hoplabel --help` should not.
 _HOMES = {
     "codec.bundle": ("Bundle", "load"),
-    "codec.errors": ("CheckError", "InputError"),
+    "codec.support.errors": ("CheckError", "InputError"),
     "emulator.experiment": ("emulate",),
     "emulator.scenario": ("Flow", "Outage", "Scenario"),
     "emulator.verifier": ("verify",),

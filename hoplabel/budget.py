@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from codec.frame import data_overhead_bytes
-from codec.options import check_number
+from codec.support.checks import check_number
 from emulator.radios import RADIOS, radio_named
 
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable
 from numpy.typing import ArrayLike
 
 from codec.bundle import Bundle
-from codec.errors import CheckError
-from codec.files import PathLike
-from codec.options import Options, check_number
-from codec.progress import Progress, silent
+from codec.options import Options
+from codec.support.checks import check_number
+from codec.support.errors import CheckError
+from codec.support.files import PathLike
+from codec.support.progress import Progress, silent
 from hoplabel.budget import FrameBudget
 from host_preprocess import build as pipeline
 from host_preprocess.forest import Forest

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import joblib
 
-from codec.errors import InputError
-from codec.options import SCHEMES, Options, check_choice
-from codec.progress import Progress, silent
+from codec.options import SCHEMES, Options
+from codec.support.checks import check_choice
+from codec.support.errors import InputError
+from codec.support.progress import Progress, silent
 from emulator.verifier import label_hops, sample_targets
 from hoplabel import rivals
 from hoplabel.rivals import RIVALS, Row

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from codec.bundle import Bundle
-from codec.files import atomic_write, printable
-from codec.options import check_choice
+from codec.support.checks import check_choice
+from codec.support.files import atomic_write, printable
 from hoplabel.reading import Route
 from hoplabel.rivals import Row
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from codec.arrays import Ints, bit_length
 from codec.bundle import Bundle
-from codec.files import PathLike, csv_rows
 from codec.label import id_bits
 from codec.links import SHORTEST_LINK
+from codec.support.arrays import Ints, bit_length
+from codec.support.files import PathLike, csv_rows
 from emulator.hops import trace
 from host_preprocess.connectivity import cut_nodes, cut_off_islands
 

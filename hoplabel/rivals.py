@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from codec.arrays import Ints, owners
 from codec.bundle import Bundle
 from codec.label import id_bits
+from codec.support.arrays import Ints, owners
 from emulator.hops import NextHops, route_costs
 from hoplabel.reading import plain_table_bytes
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from codec import bulk
 from codec.bundle import Bundle, Settings
-from codec.errors import CheckError, InputError
 from codec.label import Kind, address_bits, id_bits
 from codec.options import Options
-from codec.progress import Progress, silent
+from codec.support.errors import CheckError, InputError
+from codec.support.progress import Progress, silent
 from host_preprocess import labelling, limits
 from host_preprocess.forest import Forest
 from host_preprocess.linking import Linked

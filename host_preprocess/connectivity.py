@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from codec.arrays import Floats, Ints
 from codec.links import link_costs, link_matrix
+from codec.support.arrays import Floats, Ints
 from host_preprocess.triangulation import triangulate
 
 

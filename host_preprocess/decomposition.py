@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
-from codec.arrays import Floats, Ints
 from codec.links import link_matrix
+from codec.support.arrays import Floats, Ints
 from host_preprocess.spanner import planar_spanner
 from host_preprocess.triangulation import sides, triangulate
 

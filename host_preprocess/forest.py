@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from codec.arrays import Flags, Floats, Ints, offsets, owners
 from codec.bits import MAX_BITS
-from codec.errors import InputError
-from host_preprocess.compiled import all_cores, kernel
+from codec.support.arrays import Flags, Floats, Ints, offsets, owners
+from codec.support.compiled import all_cores, kernel
+from codec.support.errors import InputError
 from host_preprocess.paths import Graph, explore, new_search
 
 _ROOTS_PER_TASK = 512

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from codec import bulk
-from codec.arrays import Flags, Ints, bit_length, offsets, spans
 from codec.bits import MAX_BITS
-from codec.errors import InputError
 from codec.label import Kind, id_bits
-from codec.progress import Progress, silent
+from codec.support.arrays import Flags, Ints, bit_length, offsets, spans
+from codec.support.errors import InputError
+from codec.support.progress import Progress, silent
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network
 from host_preprocess.tree_routing import ALL_HEAVY, light_arity, light_paths, number

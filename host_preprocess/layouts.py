@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from codec.arrays import Floats
-from codec.errors import InputError
-from codec.options import check_choice
+from codec.support.arrays import Floats
+from codec.support.checks import check_choice
+from codec.support.errors import InputError
 from host_preprocess.limits import check_node_count
 
 _DENSITY = 4  # nodes per square range: about 12 neighbours each

@@ -2,7 +2,7 @@
 
 import psutil
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 
 MAX_NODES = 1_000_000
 MAX_LINKS = 50_000_000

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from codec.arrays import Floats, Ints
-from codec.errors import InputError
-from codec.files import PathLike
 from codec.links import RANGE_TOLERANCE, link_costs
-from codec.options import as_names, check_range
+from codec.options import check_range
+from codec.support.arrays import Floats, Ints
+from codec.support.checks import as_names
+from codec.support.errors import InputError
+from codec.support.files import PathLike
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites.pairs import read_pairs
 from host_preprocess.sites.site import Site

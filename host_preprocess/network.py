@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from codec.arrays import Floats, Ints
 from codec.links import RANGE_TOLERANCE, link_costs, link_matrix
+from codec.support.arrays import Floats, Ints
 
 _HILBERT_BITS = 20
 

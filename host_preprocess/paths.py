@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from codec.arrays import Floats, Ints
-from host_preprocess.compiled import kernel
+from codec.support.arrays import Floats, Ints
+from codec.support.compiled import kernel
 
 _BUCKETS = 32
 _IDLE, _SETTLED = -1, -2

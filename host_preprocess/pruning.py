@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from codec.arrays import Flags, Ints, spans
 from codec.bits import MAX_BITS
-from codec.errors import CheckError
 from codec.label import address_bits
 from codec.links import SHORTEST_LINK
-from codec.progress import Progress, silent
+from codec.support.arrays import Flags, Ints, spans
+from codec.support.compiled import all_cores, kernel
+from codec.support.errors import CheckError
+from codec.support.progress import Progress, silent
 from host_preprocess import limits
-from host_preprocess.compiled import all_cores, kernel
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network
 from host_preprocess.paths import Graph, explore, new_search

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec.arrays import Flags, Floats, Ints
-from host_preprocess.compiled import kernel
+from codec.support.arrays import Flags, Floats, Ints
+from codec.support.compiled import kernel
 
 UNSERVED = 255  # dearer than any price
 _ABSENT = 1 << 30  # deeper than any allowance

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec.arrays import Flags, Ints
-from host_preprocess.compiled import kernel
+from codec.support.arrays import Flags, Ints
+from codec.support.compiled import kernel
 
 ALL_HEAVY = 1 << 30
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
-from codec.arrays import Floats, Ints
+from codec.support.arrays import Floats, Ints
 
 
 class Triangulation(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec.arrays import Flags, Ints
-from codec.errors import InputError
-from host_preprocess.compiled import kernel
+from codec.support.arrays import Flags, Ints
+from codec.support.compiled import kernel
+from codec.support.errors import InputError
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network
 from host_preprocess.paths import Graph

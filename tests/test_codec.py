@@ -11,10 +11,10 @@ from support import CASES, ROOT, broadcast_of
 import hoplabel
 from codec import bitrows, bits
 from codec.bundle import decode_bundle, encode_bundle, with_digest
-from codec.errors import FormatError
 from codec.frame import decode_frame, encode_frame
 from codec.label import decode_address, decode_label, encode_label, label_fields, with_crc
 from codec.options import SCHEMES
+from codec.support.errors import FormatError
 from hoplabel.fuzzing import probe, reference
 from hoplabel.fuzzing.vectors import plain
 from node_runtime import ARRIVED, LabelError, Router

@@ -7,8 +7,8 @@ import pytest
 from support import CASES
 
 import hoplabel
-from codec.errors import FormatError
 from codec.frame import FrameType, decode_frame
+from codec.support.errors import FormatError
 from node_runtime import LabelError
 from node_runtime.auth import Key
 from node_runtime.node import Node

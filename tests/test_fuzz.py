@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from codec.errors import FormatError
 from codec.frame import decode_frame
 from codec.label import decode_address, decode_label, encode_address
+from codec.support.errors import FormatError
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.checks import TARGETS, Checks
 

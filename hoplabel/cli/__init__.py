@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from codec.errors import CheckError, InputError
+from codec.support.errors import CheckError, InputError
 from hoplabel.cli import build, compare, emulate, flash, fuzz, look
 from hoplabel.cli.output import complain
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results, show_summary, show_verdict
@@ -141,8 +141,8 @@ def generate(
     as_json: opt.Json = False,
 ) -> None:
     """Write a seeded layout of nodes."""
-    from codec.files import csv_rows
     from codec.options import check_range
+    from codec.support.files import csv_rows
     from host_preprocess import layouts
 
     check_range(radio_range)

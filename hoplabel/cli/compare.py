@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
 
-from codec.errors import InputError
-from codec.files import csv_rows
+from codec.support.errors import InputError
+from codec.support.files import csv_rows
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 

@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 import hoplabel
 import node_runtime
-from codec.errors import InputError
+from codec.support.errors import InputError
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -86,8 +86,8 @@ def flash(
 def _fleet(
     bundle: "Bundle", radio: str | None, settings: list[str], contacts: list[str], app: Path | None, key: Path | None
 ) -> "Fleet":
-    from codec.inputs import read_application, read_key
-    from codec.options import check_choice
+    from codec.support.checks import check_choice
+    from codec.support.inputs import read_application, read_key
     from hoplabel.budget import FrameBudget
     from host_preprocess.provisioning.drivers import DRIVERS, driver_options
     from host_preprocess.provisioning.kit import Fleet, compile_module
@@ -118,7 +118,7 @@ def _fleet(
 def _write_offline(
     fleet: "Fleet", node: int, folder: Path | None, image: Path | None, board: str | None, *, source: bool, force: bool
 ) -> dict[str, Any]:
-    from codec.options import check_choice
+    from codec.support.checks import check_choice
     from host_preprocess.provisioning.offline import BOARDS, write_folder, write_image
 
     if image and not board:

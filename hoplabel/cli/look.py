@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import hoplabel
-from codec.errors import FormatError, InputError
-from codec.files import read_file
+from codec.support.errors import FormatError, InputError
+from codec.support.files import read_file
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import progress_bar, say, show_json, show_table
 from hoplabel.cli.reports import show_summary, show_verdict

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 
 _SITE_PANEL = "Reading the site"
 

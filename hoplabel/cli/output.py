@@ -10,8 +10,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from codec.files import printable
-from codec.progress import Progress
+from codec.support.files import printable
+from codec.support.progress import Progress
 
 _LOG_SECONDS = 15
 

@@ -15,10 +15,10 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from codec.errors import CheckError, InputError
-from codec.files import read_file, write_file
-from codec.options import check_choice, check_number
-from codec.progress import Progress, silent
+from codec.support.checks import check_choice, check_number
+from codec.support.errors import CheckError, InputError
+from codec.support.files import read_file, write_file
+from codec.support.progress import Progress, silent
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.checks import TARGETS
 from hoplabel.fuzzing.executor import Executor

@@ -8,9 +8,9 @@ from typing import Any
 
 from codec.bits import BitStream
 from codec.bundle import Bundle, decode_bundle, encode_bundle
-from codec.errors import FormatError
 from codec.frame import FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
 from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label
+from codec.support.errors import FormatError
 from emulator.micropython import Worker
 from hoplabel.fuzzing import probe, reference, samples
 from hoplabel.fuzzing.samples import LISTENER

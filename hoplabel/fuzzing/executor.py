@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from emulator.micropython import Worker, WorkerError, find_micropython
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.checks import PROBE, Checks, Violation, require

@@ -9,9 +9,9 @@ from bitarray.util import int2ba
 
 from codec.bits import BitStream, Field
 from codec.bundle import DIGEST_BYTES, with_digest
-from codec.errors import FormatError
 from codec.frame import FRAME
 from codec.label import ADDRESS, CRC_BYTES, LABEL, with_crc
+from codec.support.errors import FormatError
 from hoplabel.fuzzing.samples import join_steps, split_steps
 
 _LAYOUTS = {"label": LABEL, "address": ADDRESS, "packet": FRAME}

@@ -7,10 +7,10 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from codec.errors import FormatError
-from codec.files import write_file
 from codec.frame import decode_frame
 from codec.label import VERSION, decode_address, decode_label
+from codec.support.errors import FormatError
+from codec.support.files import write_file
 from hoplabel.fuzzing import reference, samples
 from hoplabel.fuzzing.mutation import mutate
 

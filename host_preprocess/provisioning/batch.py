@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from codec.errors import InputError
-from codec.progress import Progress, silent
+from codec.support.errors import InputError
+from codec.support.progress import Progress, silent
 from host_preprocess.provisioning import remote
 from host_preprocess.provisioning.assignment import choose_node, claim
 from host_preprocess.provisioning.kit import Fleet, mpy_version

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from codec.bundle import Bundle
-from codec.errors import InputError
-from codec.options import check_choice, check_number
+from codec.support.checks import check_choice, check_number
+from codec.support.errors import InputError
 
 DRIVERS = ("espnow", "lora", "nrf24", "udp")
 ON_AIR_SETTINGS = ("channel", "base_port", "freq_khz", "sf", "bw", "preamble_len")

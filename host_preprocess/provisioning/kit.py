@@ -18,8 +18,8 @@ from typing import NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
-from codec.errors import InputError
 from codec.label import Kind
+from codec.support.errors import InputError
 from host_preprocess.provisioning.drivers import ON_AIR_SETTINGS, driver_options
 
 ROOT = "/hoplabel"

@@ -10,8 +10,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from codec.bundle import Bundle
-from codec.errors import InputError
-from codec.files import read_file, write_file
+from codec.support.errors import InputError
+from codec.support.files import read_file, write_file
 
 VERSION = 1
 _MAX_BYTES = 1 << 30

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from littlefs import LittleFS, LittleFSError
 
-from codec.errors import InputError
-from codec.files import write_file
+from codec.support.errors import InputError
+from codec.support.files import write_file
 from host_preprocess.provisioning.kit import Kit, identity
 
 _BLOCK_BYTES = 4096

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from codec.errors import CheckError, InputError
+from codec.support.errors import CheckError, InputError
 from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from codec.arrays import Ints
+from codec.support.arrays import Ints
 from host_preprocess.decomposition import Piece, decompose
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network

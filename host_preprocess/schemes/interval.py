@@ -7,10 +7,10 @@ Neighbour v may serve target t at s if it is strictly nearer to t and
 import numpy as np
 
 from codec import bulk
-from codec.arrays import Flags, Floats, Ints
 from codec.label import id_bits
-from codec.progress import Progress, silent
-from host_preprocess.compiled import all_cores, kernel
+from codec.support.arrays import Flags, Floats, Ints
+from codec.support.compiled import all_cores, kernel
+from codec.support.progress import Progress, silent
 from host_preprocess.network import Network
 from host_preprocess.paths import Graph, explore, new_search
 

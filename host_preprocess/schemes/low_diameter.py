@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from codec.arrays import Flags, Ints
+from codec.support.arrays import Flags, Ints
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network
 from host_preprocess.paths import Graph, greedy_net

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from codec.arrays import Floats, Ints
+from codec.support.arrays import Floats, Ints
 from host_preprocess.decomposition import decompose
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from codec.arrays import Ints
+from codec.support.arrays import Ints
 from host_preprocess.forest import Forest
 from host_preprocess.network import Network
 

@@ -1,7 +1,7 @@
 """Reading node positions from the files that people have."""
 
-from codec.errors import InputError
-from codec.files import PathLike
+from codec.support.errors import InputError
+from codec.support.files import PathLike
 from host_preprocess.sites import cooja, geojson, ns2, table
 from host_preprocess.sites.site import Hints, Site, assemble
 from host_preprocess.sites.text import read_text

@@ -7,7 +7,7 @@ import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from host_preprocess.sites.numbers import number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from host_preprocess.limits import check_node_count
 from host_preprocess.sites.geometry import centre, parse_json
 from host_preprocess.sites.headers import may_identify

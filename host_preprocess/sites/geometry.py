@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from host_preprocess.sites.numbers import compass_letter, is_missing, is_number, number
 
 Point = tuple[float, float]

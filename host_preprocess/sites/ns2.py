@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 from host_preprocess.sites.numbers import number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records

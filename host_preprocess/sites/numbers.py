@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 
 _MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "unknown", "\\n"))
 _LOOK_ALIKES = str.maketrans("\u2212\u2013\u2014\u2019\u2032\u201d\u2033\u00ba", "---''\"\"°")

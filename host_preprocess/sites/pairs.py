@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from codec.arrays import Ints
-from codec.errors import InputError
-from codec.files import PathLike
+from codec.support.arrays import Ints
+from codec.support.errors import InputError
+from codec.support.files import PathLike
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites.headers import squashed
 from host_preprocess.sites.numbers import is_number

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codec.arrays import Floats
-from codec.errors import InputError
+from codec.support.arrays import Floats
+from codec.support.errors import InputError
 
 if TYPE_CHECKING:
     import pyproj

@@ -9,8 +9,8 @@ from typing import NamedTuple, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codec.arrays import Flags, Floats
-from codec.errors import InputError
+from codec.support.arrays import Flags, Floats
+from codec.support.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
 from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, UNTITLED_NAMES, squashed
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres

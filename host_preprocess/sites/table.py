@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from codec.arrays import Floats
-from codec.errors import InputError
+from codec.support.arrays import Floats
+from codec.support.errors import InputError
 from host_preprocess.limits import MAX_NODES, check_node_count
 from host_preprocess.sites.columns import Layout, find_layout
 from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from codec.errors import InputError
-from codec.files import PathLike, read_file
+from codec.support.errors import InputError
+from codec.support.files import PathLike, read_file
 from host_preprocess.limits import MAX_SITE_BYTES
 from host_preprocess.sites.numbers import is_number
 

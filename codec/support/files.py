@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from codec.errors import InputError
+from codec.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -4,8 +4,8 @@ import os
 import tokenize
 from io import BytesIO
 
-from codec.errors import InputError
-from codec.files import PathLike, read_file
+from codec.support.errors import InputError
+from codec.support.files import PathLike, read_file
 
 MIN_KEY_BYTES = 16
 _MAX_BYTES = 1 << 20
