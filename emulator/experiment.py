@@ -13,6 +13,7 @@ import simpy
 
 from codec.bundle import Bundle
 from codec.frame import data_overhead_bytes
+from codec.radios import IDEAL, Radio, radio_named
 from codec.support.checks import as_names, check_choice, check_number
 from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike, atomic_write, csv_rows
@@ -23,7 +24,6 @@ from emulator.medium import IdealMedium, SharedMedium
 from emulator.mesh import Mesh
 from emulator.micropython import WorkerError
 from emulator.pcap import Capture
-from emulator.radios import IDEAL, Radio, radio_named
 from emulator.report import page
 from emulator.results import Results, summarise
 from emulator.scenario import Scenario, read_scenario

@@ -11,7 +11,7 @@ import simpy
 
 from codec.bundle import Bundle
 from codec.links import RANGE_TOLERANCE
-from emulator.radios import Radio
+from codec.radios import Radio
 
 EVERYONE = -1
 _RADIO_QUEUE = 16  # frames

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from codec.frame import FrameType
+from codec.radios import SUPPLY_VOLTS
 from emulator.mesh import Mesh
-from emulator.radios import SUPPLY_VOLTS
 
 
 @dataclass(frozen=True)

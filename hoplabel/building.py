@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 
 from numpy.typing import ArrayLike
 
+from codec.budget import FrameBudget
 from codec.bundle import Bundle
 from codec.options import Options
 from codec.support.checks import check_number
 from codec.support.errors import CheckError
 from codec.support.files import PathLike
 from codec.support.progress import Progress, silent
-from hoplabel.budget import FrameBudget
 from host_preprocess import build as pipeline
 from host_preprocess.forest import Forest
 from host_preprocess.linking import Linked, link

@@ -3,7 +3,7 @@
 from collections import deque
 from types import SimpleNamespace
 
-from emulator.radios import lora_airtime_us
+from codec.radios import lora_airtime_us
 
 BROADCAST = b"\xff" * 6
 

@@ -11,7 +11,7 @@ from radio_stand_ins import libraries
 from support import ROOT
 
 import hoplabel
-from emulator.radios import RADIOS
+from codec.radios import RADIOS
 from host_preprocess.provisioning.drivers import driver_options
 from host_preprocess.provisioning.kit import Fleet
 from node_runtime import board

@@ -8,8 +8,8 @@ import pytest
 import simpy
 
 import hoplabel
+from codec.radios import RADIOS, lora_airtime_us
 from emulator.medium import EVERYONE, SharedMedium
-from emulator.radios import RADIOS, lora_airtime_us
 
 pytestmark = pytest.mark.filterwarnings("ignore:the range")
 

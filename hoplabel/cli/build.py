@@ -12,9 +12,9 @@ from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results, show_summary, show_verdict
 
 if TYPE_CHECKING:
+    from codec.budget import FrameBudget
     from codec.bundle import Bundle
     from codec.options import Options
-    from hoplabel.budget import FrameBudget
     from host_preprocess.linking import Linked
 
 _SITE_HELP = "Positions: a table, GeoJSON, a Cooja simulation or an ns-2 scenario."
@@ -63,8 +63,8 @@ def build(
     as_json: opt.Json = False,
 ) -> None:
     """Turn node positions into one label per node."""
+    from codec.budget import FrameBudget
     from codec.options import Options
-    from hoplabel.budget import FrameBudget
     from host_preprocess.linking import link
     from host_preprocess.sites import read_site
 

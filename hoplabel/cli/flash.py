@@ -86,9 +86,9 @@ def flash(
 def _fleet(
     bundle: "Bundle", radio: str | None, settings: list[str], contacts: list[str], app: Path | None, key: Path | None
 ) -> "Fleet":
+    from codec.budget import FrameBudget
     from codec.support.checks import check_choice
     from codec.support.inputs import read_application, read_key
-    from hoplabel.budget import FrameBudget
     from host_preprocess.provisioning.drivers import DRIVERS, driver_options
     from host_preprocess.provisioning.kit import Fleet, compile_module
 

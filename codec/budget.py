@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from codec.frame import data_overhead_bytes
+from codec.radios import RADIOS, radio_named
 from codec.support.checks import check_number
-from emulator.radios import RADIOS, radio_named
 
 
 @dataclass(frozen=True)
