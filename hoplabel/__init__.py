@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from emulator.verifier import verify
     from hoplabel.building import build
     from hoplabel.reading import export, inspect, route
-    from host_preprocess.forest import Forest
-    from host_preprocess.layouts import generate
-    from host_preprocess.network import Network
+    from host_preprocess.graph.forest import Forest
+    from host_preprocess.graph.network import Network
     from host_preprocess.sites import read_site
+    from host_preprocess.sites.layouts import generate
     from host_preprocess.sites.site import Site
 
 __all__ = [
@@ -47,9 +47,9 @@ _HOMES = {
     "emulator.verifier": ("verify",),
     "hoplabel.building": ("build",),
     "hoplabel.reading": ("export", "inspect", "route"),
-    "host_preprocess.forest": ("Forest",),
-    "host_preprocess.layouts": ("generate",),
-    "host_preprocess.network": ("Network",),
+    "host_preprocess.graph.forest": ("Forest",),
+    "host_preprocess.sites.layouts": ("generate",),
+    "host_preprocess.graph.network": ("Network",),
     "host_preprocess.sites": ("read_site", "Site"),
 }
 

@@ -14,9 +14,9 @@ from codec.support.errors import CheckError
 from codec.support.files import PathLike
 from codec.support.progress import Progress, silent
 from host_preprocess import build as pipeline
-from host_preprocess.forest import Forest
-from host_preprocess.linking import Linked, link
-from host_preprocess.network import Network
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.linking import Linked, link
+from host_preprocess.graph.network import Network
 from host_preprocess.sites import read_site
 from host_preprocess.sites.site import Site
 

@@ -17,8 +17,8 @@ from hoplabel import rivals
 from hoplabel.rivals import RIVALS, Row
 from host_preprocess import limits
 from host_preprocess.build import build, feasible_network
-from host_preprocess.layouts import generate
-from host_preprocess.linking import Linked, link
+from host_preprocess.graph.linking import Linked, link
+from host_preprocess.sites.layouts import generate
 from host_preprocess.sites.site import Site
 
 _CONNECT_SECONDS = 10

@@ -14,7 +14,7 @@ from codec.links import SHORTEST_LINK
 from codec.support.arrays import Ints, bit_length
 from codec.support.files import PathLike, csv_rows
 from emulator.hops import trace
-from host_preprocess.connectivity import cut_nodes, cut_off_islands
+from host_preprocess.graph.connectivity import cut_nodes, cut_off_islands
 
 
 def plain_table_bytes(bundle: Bundle) -> Ints:

@@ -11,13 +11,14 @@ from codec.label import Kind, address_bits, id_bits
 from codec.options import Options
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
-from host_preprocess import labelling, limits
-from host_preprocess.forest import Forest
-from host_preprocess.linking import Linked
-from host_preprocess.network import Network, default_unit, id_order
-from host_preprocess.pruning import AddressBudget, UnservedError, prune
+from host_preprocess import limits
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.linking import Linked
+from host_preprocess.graph.network import Network, default_unit, id_order
+from host_preprocess.labelling import packing
+from host_preprocess.labelling.wiring import wire
+from host_preprocess.pruning.pruner import AddressBudget, UnservedError, prune
 from host_preprocess.schemes import Scheme, forest_scheme, interval
-from host_preprocess.wiring import wire
 
 _MAX_UNIT = 1 << 24
 
@@ -143,7 +144,7 @@ def _labels(
     progress("Growing trees", 1, 1)
     if not pruned:
         wiring = wire(network, forest, np.ones(len(forest.node), bool))
-        return labelling.label(network, forest, wiring, scheme.kind, progress)
+        return packing.label(network, forest, wiring, scheme.kind, progress)
 
     # Slots and light lists are known only after pruning. Guess their length, and guess higher after a miss.
     spare_bits = 2
@@ -157,7 +158,7 @@ def _labels(
             budget=budget,
             progress=progress,
         )
-        drafts = labelling.label(network, trees, wire(network, trees, wanted), scheme.kind, progress)
+        drafts = packing.label(network, trees, wire(network, trees, wanted), scheme.kind, progress)
         if max_address is None or max(len(draft.address) for draft in drafts) <= max_address:
             return drafts
         spare_bits = 2 * spare_bits - 1

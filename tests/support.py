@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import shortest_path
 import hoplabel
 from codec.options import Options
 from host_preprocess.build import make_network
-from host_preprocess.linking import link
+from host_preprocess.graph.linking import link
 from node_runtime import ARRIVED, NO_ROUTE, Router
 
 ROOT = Path(__file__).parent.parent

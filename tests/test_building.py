@@ -40,7 +40,7 @@ def test_sizes_on_a_generated_field():
 def test_the_bytes_do_not_depend_on_the_number_of_cores(monkeypatch):
     bundles = []
     for cores in (1, 5):
-        for module in ("pruning", "forest"):
+        for module in ("pruning.pruner", "graph.forest"):
             monkeypatch.setattr(f"host_preprocess.{module}.all_cores", lambda cores=cores: ThreadPoolExecutor(cores))
         bundles.append(encode_bundle(hoplabel.build(hoplabel.generate("streets", 700), 1)))
     assert bundles[0] == bundles[1]

@@ -11,13 +11,13 @@ from support import network_of, on_every_layout, walk
 
 import hoplabel
 from codec.label import decode_label
-from host_preprocess.cover import sparse_cover
-from host_preprocess.decomposition import components, decompose, subgraph
-from host_preprocess.paths import Graph, explore, farthest_first, new_search
+from host_preprocess.graph.cover import sparse_cover
+from host_preprocess.graph.decomposition import components, decompose, subgraph
+from host_preprocess.graph.paths import Graph, explore, farthest_first, new_search
+from host_preprocess.graph.spanner import planar_spanner, spanner_stretch
+from host_preprocess.graph.triangulation import triangulate
+from host_preprocess.labelling.tree_routing import light_arity
 from host_preprocess.schemes import additive, low_diameter
-from host_preprocess.spanner import planar_spanner, spanner_stretch
-from host_preprocess.tree_routing import light_arity
-from host_preprocess.triangulation import triangulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the range")
 

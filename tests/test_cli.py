@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import hoplabel
-from host_preprocess.layouts import LAYOUTS
+from host_preprocess.sites.layouts import LAYOUTS
 
 HOPLABEL = [sys.executable, "-m", "hoplabel"]
 

@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import dijkstra
 from support import CASES, broadcast_of, network_of
 
 import hoplabel
-from host_preprocess.cover import sparse_cover
-from host_preprocess.decomposition import subgraph
+from host_preprocess.graph.cover import sparse_cover
+from host_preprocess.graph.decomposition import subgraph
+from host_preprocess.graph.spanner import planar_spanner
+from host_preprocess.graph.triangulation import triangulate
 from host_preprocess.schemes import low_diameter, paper
-from host_preprocess.spanner import planar_spanner
-from host_preprocess.triangulation import triangulate
 from node_runtime import Router
 
 

@@ -11,7 +11,7 @@ from support import shared, walk
 
 import hoplabel
 from codec.links import link_matrix
-from host_preprocess.linking import link
+from host_preprocess.graph.linking import link
 from host_preprocess.sites.pairs import read_pairs
 
 PLANAR = [[1.5, -2.25], [1030.5, 4.0], [5.75, 6.0]]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from codec.budget import FrameBudget
     from codec.bundle import Bundle
     from codec.options import Options
-    from host_preprocess.linking import Linked
+    from host_preprocess.graph.linking import Linked
 
 _SITE_HELP = "Positions: a table, GeoJSON, a Cooja simulation or an ns-2 scenario."
 _FRAME, _LINKS = "Fitting a radio", "Links"
@@ -65,7 +65,7 @@ def build(
     """Turn node positions into one label per node."""
     from codec.budget import FrameBudget
     from codec.options import Options
-    from host_preprocess.linking import link
+    from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
     options = Options(scheme, epsilon, cost, prune)
@@ -107,7 +107,7 @@ def run(
     from codec.options import Options
     from emulator.experiment import emulate
     from emulator.verifier import verify
-    from host_preprocess.linking import link
+    from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
     options = Options(scheme, epsilon, cost, prune)
@@ -143,7 +143,7 @@ def generate(
     """Write a seeded layout of nodes."""
     from codec.options import check_range
     from codec.support.files import csv_rows
-    from host_preprocess import layouts
+    from host_preprocess.sites import layouts
 
     check_range(radio_range)
     points = layouts.generate(layout, nodes, seed) * radio_range

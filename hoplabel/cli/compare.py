@@ -50,7 +50,7 @@ def compare(
     from codec.options import SCHEMES, Options
     from hoplabel import comparison, plots
     from hoplabel.rivals import RIVALS, Row
-    from host_preprocess.linking import link
+    from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
     opt.check_outputs([output, plot], [site])

@@ -10,8 +10,8 @@ from codec.frame import VERSION, FrameType, encode_frame, id_bytes
 from codec.label import decode_address
 from codec.options import SCHEMES, Options
 from host_preprocess.build import build
-from host_preprocess.layouts import generate
-from host_preprocess.linking import link
+from host_preprocess.graph.linking import link
+from host_preprocess.sites.layouts import generate
 from host_preprocess.sites.site import Site
 
 LISTENER = 3  # the node that is fed frames

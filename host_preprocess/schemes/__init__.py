@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from codec.label import Kind
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.pruning import Allowance
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.pruning.pruner import Allowance
 from host_preprocess.schemes import additive, low_diameter, paper, portal, tree
 
 

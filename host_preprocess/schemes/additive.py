@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from codec.support.arrays import Ints
-from host_preprocess.decomposition import Piece, decompose
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.pruning import Allowance
+from host_preprocess.graph.decomposition import Piece, decompose
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.pruning.pruner import Allowance
 from host_preprocess.schemes.sampling import diameter_at_least
 
 

@@ -11,8 +11,8 @@ from codec.label import id_bits
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.compiled import all_cores, kernel
 from codec.support.progress import Progress, silent
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph, explore, new_search
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph, explore, new_search
 
 _BATCH = 32
 _TOLERANCE = 1e-9  # sums of floats along equally long paths differ

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from codec.support.arrays import Flags, Ints
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph, greedy_net
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph, greedy_net
 
 
 def inner_epsilon(network: Network) -> float:

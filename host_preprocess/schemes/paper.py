@@ -8,14 +8,14 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from host_preprocess.cover import sparse_cover
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph, greedy_net
+from host_preprocess.graph.cover import sparse_cover
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph, greedy_net
+from host_preprocess.graph.spanner import planar_spanner, spanner_stretch
+from host_preprocess.graph.triangulation import triangulate
 from host_preprocess.schemes import additive
 from host_preprocess.schemes.sampling import diameter_at_least, mean_ball
-from host_preprocess.spanner import planar_spanner, spanner_stretch
-from host_preprocess.triangulation import triangulate
 
 
 def near_limit(network: Network) -> float:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from codec.support.arrays import Floats, Ints
-from host_preprocess.decomposition import decompose
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph, farthest_first
+from host_preprocess.graph.decomposition import decompose
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph, farthest_first
 from host_preprocess.schemes.sampling import mean_ball
 
 

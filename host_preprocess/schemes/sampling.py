@@ -5,8 +5,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from codec.support.arrays import Ints
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
 
 _SAMPLES = 16
 

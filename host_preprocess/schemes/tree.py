@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.pruning import Allowance
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.pruning.pruner import Allowance
 
 
 def forest(network: Network) -> Forest:

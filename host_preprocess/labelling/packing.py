@@ -9,10 +9,10 @@ from codec.label import Kind, id_bits
 from codec.support.arrays import Flags, Ints, bit_length, offsets, spans
 from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.tree_routing import ALL_HEAVY, light_arity, light_paths, number
-from host_preprocess.wiring import Wiring
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.labelling.tree_routing import ALL_HEAVY, light_arity, light_paths, number
+from host_preprocess.labelling.wiring import Wiring
 
 _MEMBERS_PER_BATCH = 200_000
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 
 from codec.links import link_costs, link_matrix
 from codec.support.arrays import Floats, Ints
-from host_preprocess.triangulation import triangulate
+from host_preprocess.graph.triangulation import triangulate
 
 
 class CutOff(NamedTuple):

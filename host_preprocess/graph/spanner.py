@@ -5,8 +5,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from codec.links import link_matrix
-from host_preprocess.forest import Forest
-from host_preprocess.triangulation import Triangulation
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.triangulation import Triangulation
 
 _NODES_PER_BATCH = 4096
 

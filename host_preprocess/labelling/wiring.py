@@ -11,9 +11,9 @@ import numpy as np
 from codec.support.arrays import Flags, Ints
 from codec.support.compiled import kernel
 from codec.support.errors import InputError
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph
 
 # Rough costs in a table; they steer the choice and need not be exact.
 _TREE_BITS, _SUBTREE_BITS, _CHILD_BITS = 18, 9, 10

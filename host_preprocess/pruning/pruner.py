@@ -17,10 +17,10 @@ from codec.support.compiled import all_cores, kernel
 from codec.support.errors import CheckError
 from codec.support.progress import Progress, silent
 from host_preprocess import limits
-from host_preprocess.forest import Forest
-from host_preprocess.network import Network
-from host_preprocess.paths import Graph, explore, new_search
-from host_preprocess.set_cover import UNSERVED, Demand, Offer, cover, target_depths
+from host_preprocess.graph.forest import Forest
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph, explore, new_search
+from host_preprocess.pruning.set_cover import UNSERVED, Demand, Offer, cover, target_depths
 
 # Targets of one batch do not see each other's choices, so the result is the same on any number of cores.
 _BATCH = 32

@@ -11,7 +11,7 @@ from codec.bits import MAX_BITS
 from codec.support.arrays import Flags, Floats, Ints, offsets, owners
 from codec.support.compiled import all_cores, kernel
 from codec.support.errors import InputError
-from host_preprocess.paths import Graph, explore, new_search
+from host_preprocess.graph.paths import Graph, explore, new_search
 
 _ROOTS_PER_TASK = 512
 

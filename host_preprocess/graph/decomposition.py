@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 
 from codec.links import link_matrix
 from codec.support.arrays import Floats, Ints
-from host_preprocess.spanner import planar_spanner
-from host_preprocess.triangulation import sides, triangulate
+from host_preprocess.graph.spanner import planar_spanner
+from host_preprocess.graph.triangulation import sides, triangulate
 
 
 class Piece(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from codec.support.arrays import Flags, Ints
-from host_preprocess.decomposition import components, subgraph
+from host_preprocess.graph.decomposition import components, subgraph
 
 _ROUNDS = 3  # enough to bound a cluster's diameter in a planar graph; each round at most doubles the overlap
 

@@ -1,0 +1,1 @@
+"""Keeping only the trees that a forest needs for its promise."""
