@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from codec.support.errors import CheckError, InputError
     from emulator.experiment import emulate
     from emulator.scenario import Flow, Outage, Scenario
-    from emulator.verifier import verify
+    from emulator.verify.verifier import verify
     from hoplabel.building import build
-    from hoplabel.reading import export, inspect, route
+    from hoplabel.queries import export, inspect, route
     from host_preprocess.graph.forest import Forest
     from host_preprocess.graph.network import Network
     from host_preprocess.sites import read_site
@@ -44,9 +44,9 @@ _HOMES = {
     "codec.support.errors": ("CheckError", "InputError"),
     "emulator.experiment": ("emulate",),
     "emulator.scenario": ("Flow", "Outage", "Scenario"),
-    "emulator.verifier": ("verify",),
+    "emulator.verify.verifier": ("verify",),
     "hoplabel.building": ("build",),
-    "hoplabel.reading": ("export", "inspect", "route"),
+    "hoplabel.queries": ("export", "inspect", "route"),
     "host_preprocess.graph.forest": ("Forest",),
     "host_preprocess.sites.layouts": ("generate",),
     "host_preprocess.graph.network": ("Network",),

@@ -12,7 +12,7 @@ from codec.options import SCHEMES, Options
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
-from emulator.verifier import label_hops, sample_targets
+from emulator.verify.verifier import label_hops, sample_targets
 from hoplabel import rivals
 from hoplabel.rivals import RIVALS, Row
 from host_preprocess import limits

@@ -14,7 +14,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 from codec.bundle import Bundle
 from codec.support.checks import check_choice
 from codec.support.files import atomic_write, printable
-from hoplabel.reading import Route
+from hoplabel.queries import Route
 from hoplabel.rivals import Row
 
 _FORMATS = (".png", ".svg", ".pdf")

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 from codec.bundle import Bundle
 from codec.label import id_bits
 from codec.support.arrays import Ints, owners
-from emulator.hops import NextHops, route_costs
-from hoplabel.reading import plain_table_bytes
+from emulator.verify.next_hops import NextHops, route_costs
+from hoplabel.queries import plain_table_bytes
 
 RIVALS = ("table", "greedy")
 _POSITION_BYTES = 8  # two 32-bit coordinates

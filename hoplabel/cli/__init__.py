@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from codec.support.errors import CheckError, InputError
-from hoplabel.cli import build, compare, emulate, flash, fuzz, look
+from hoplabel.cli import build, compare, emulate, flash, fuzz, inspection
 from hoplabel.cli.output import complain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -18,12 +18,12 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for _command in (
     build.run,
     build.build,
-    look.verify,
+    inspection.verify,
     emulate.emulate,
     flash.flash,
-    look.inspect,
-    look.route,
-    look.export,
+    inspection.inspect,
+    inspection.route,
+    inspection.export,
     build.generate,
     compare.compare,
     fuzz.fuzz,

@@ -29,7 +29,7 @@ def _label(
         complain("warning", warning)
     with progress_bar() as progress:
         from hoplabel.building import build_linked
-        from hoplabel.reading import summary
+        from hoplabel.queries import summary
 
         bundle = build_linked(linked, options, frame, max_address, progress)
     facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": linked.site.warnings}
@@ -106,7 +106,7 @@ def run(
     """Build, verify and emulate in one go."""
     from codec.options import Options
     from emulator.experiment import emulate
-    from emulator.verifier import verify
+    from emulator.verify.verifier import verify
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 

@@ -6,7 +6,7 @@ from hoplabel.cli.output import say, show_table
 
 if TYPE_CHECKING:
     from emulator.results import Results
-    from emulator.verifier import Verdict
+    from emulator.verify.verifier import Verdict
 
 _ISLANDS_SHOWN = 8
 

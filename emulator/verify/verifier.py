@@ -9,7 +9,7 @@ from codec.bundle import Bundle
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
-from emulator.hops import NextHops, RouterHops, route_costs
+from emulator.verify.next_hops import NextHops, RouterHops, route_costs
 
 MAX_NODES_BY_ROUTER = 1100
 _CROSS_CHECKED_DECISIONS = 100_000
@@ -39,7 +39,7 @@ def label_hops(bundle: Bundle) -> tuple[NextHops, str]:
     real = RouterHops(bundle)
     if len(bundle) <= MAX_NODES_BY_ROUTER:
         return real, "the real Router"
-    from emulator.twin import twin  # numba is slow to load
+    from emulator.verify.compiled_router import twin  # numba is slow to load
 
     fast = twin(bundle, real.routers)
     mean_address_bytes = float(bundle.address_bytes.mean())

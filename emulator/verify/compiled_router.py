@@ -13,7 +13,7 @@ from codec.bundle import Bundle
 from codec.label import NODE_ID_OFFSET
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
-from emulator.hops import NextHops
+from emulator.verify.next_hops import NextHops
 from node_runtime import Router
 from node_runtime.bits import Reader
 from node_runtime.trees import _BLOCK, _CHILDREN, _FIRST, _LEVEL, _OWN_END, _PARENT

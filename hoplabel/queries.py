@@ -13,7 +13,7 @@ from codec.label import id_bits
 from codec.links import SHORTEST_LINK
 from codec.support.arrays import Ints, bit_length
 from codec.support.files import PathLike, csv_rows
-from emulator.hops import trace
+from emulator.verify.next_hops import trace
 from host_preprocess.graph.connectivity import cut_nodes, cut_off_islands
 
 
