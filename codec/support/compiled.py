@@ -9,9 +9,13 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Raise this when a kernel's argument type moves to another module: numba crashes on a cache that names the old one.
+_CACHE_EDITION = 2
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use and keep the result on disk. Kernels release the GIL, so threads run them in parallel."""
+    function.__qualname__ += f"_{_CACHE_EDITION}"  # names the cache's files
     return cast(Function, numba.njit(cache=True, nogil=True)(function))
 
 
