@@ -17,6 +17,7 @@ from host_preprocess import build as pipeline
 from host_preprocess.graph.forest import Forest
 from host_preprocess.graph.linking import Linked, link
 from host_preprocess.graph.network import Network
+from host_preprocess.schemes.scheme import BudgetError
 from host_preprocess.sites import read_site
 from host_preprocess.sites.site import Site
 
@@ -66,7 +67,7 @@ def build_linked(
     radio = frame.radio if frame else ""
     try:
         return pipeline.build(linked, options, max_address=min(budgets, default=None), radio=radio, progress=progress)
-    except pipeline.BudgetError as error:
+    except BudgetError as error:
         if frame is None or frame.address_bytes >= error.least:
             raise
         remedies = " or ".join(frame.remedies(error.least))

@@ -9,6 +9,7 @@ MAX_LINKS = 50_000_000
 MAX_NODES_ALL_PAIRS = 100_000
 MAX_SITE_BYTES = 1 << 30
 MAX_COORDINATE = 1e15
+BYTES_PER_LINK = 100
 BYTES_PER_MEMBER = 72  # a build's peak memory for each node of each tree
 
 

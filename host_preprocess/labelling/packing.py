@@ -17,9 +17,7 @@ from host_preprocess.labelling.wiring import Wiring
 _MEMBERS_PER_BATCH = 200_000
 
 
-def label(
-    network: Network, forest: Forest, wiring: Wiring, kind: Kind, progress: Progress = silent
-) -> list[bulk.Draft]:
+def pack(network: Network, forest: Forest, wiring: Wiring, kind: Kind, progress: Progress = silent) -> list[bulk.Draft]:
     nodes, tree, parent = len(network), forest.tree, wiring.parent
     anchor = np.where(parent < 0, np.arange(len(parent), dtype=np.int32), parent)
     is_anchor = np.zeros(len(parent), bool)

@@ -1,40 +1,27 @@
-"""The schemes by name. Each picks trees; pruning, the codec and the router are common to them all."""
+"""The schemes by name."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 from codec.label import Kind
-from host_preprocess.graph.forest import Forest
-from host_preprocess.graph.network import Network
-from host_preprocess.pruning.pruner import Allowance
+from codec.options import Options
 from host_preprocess.schemes import additive, low_diameter, paper, portal, tree
+from host_preprocess.schemes.forest_scheme import ForestScheme
+from host_preprocess.schemes.interval import Interval
+from host_preprocess.schemes.scheme import Scheme
 
-
-def _stretch(network: Network) -> Allowance:
-    return Allowance(1 + network.epsilon)
-
-
-class Scheme(NamedTuple):
-    forest: Callable[[Network], Forest]
-    members: Callable[[Network], float] = len  # an estimate of the forest's size, made without growing it
-    kind: Kind = Kind.FULL
-    promise: str = "stretch"
-    allowance: Callable[[Network], Allowance] = _stretch
-    needs_disk_graph: bool = False
-    may_add_trees: bool = False  # whether pruning may finish a forest that leaves some pair unserved
-
-
-_FOREST_SCHEMES = {
-    "tree": Scheme(tree.forest, len, Kind.LIGHT, "delivery", tree.allowance),
-    "low-diameter": Scheme(low_diameter.forest, low_diameter.members, Kind.LIGHT, needs_disk_graph=True),
-    "additive": Scheme(additive.forest, additive.members, Kind.LIGHT, "detour", additive.allowance, True),
-    "paper": Scheme(paper.forest, paper.members, Kind.LIGHT, needs_disk_graph=True),
-    "portal": Scheme(portal.separator_forest, portal.separator_members, needs_disk_graph=True),
+_SCHEMES: dict[str, Scheme] = {
+    "portal": ForestScheme(portal.cluster_forest, portal.cluster_members, may_add_trees=True),
+    "interval": Interval(),
+    "paper": ForestScheme(paper.forest, paper.members, Kind.LIGHT, needs_disk_graph=True),
+    "additive": ForestScheme(additive.forest, additive.members, Kind.LIGHT, "detour", additive.allowance, True),
+    "low-diameter": ForestScheme(low_diameter.forest, low_diameter.members, Kind.LIGHT, needs_disk_graph=True),
+    "tree": ForestScheme(tree.forest, len, Kind.LIGHT, "delivery", tree.allowance),
 }
-_PORTAL_FOR_PRUNING = Scheme(portal.cluster_forest, portal.cluster_members, may_add_trees=True)
+_PORTAL_AS_PROVED = ForestScheme(portal.separator_forest, portal.separator_members, needs_disk_graph=True, pruned=False)
 
 
-def forest_scheme(choice: str | Callable[[Network], Forest], *, pruned: bool) -> Scheme:
-    if callable(choice):
-        return Scheme(choice)
-    return _PORTAL_FOR_PRUNING if choice == "portal" and pruned else _FOREST_SCHEMES[choice]
+def scheme_for(options: Options) -> Scheme:
+    if options.scheme == "portal" and not options.prune:
+        return _PORTAL_AS_PROVED
+    scheme = ForestScheme(options.scheme) if callable(options.scheme) else _SCHEMES[options.scheme]
+    return replace(scheme, pruned=options.prune) if isinstance(scheme, ForestScheme) else scheme

@@ -10,15 +10,28 @@ from codec import bulk
 from codec.label import id_bits
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.compiled import all_cores, kernel
-from codec.support.progress import Progress, silent
+from codec.support.progress import Progress
 from host_preprocess.graph.network import Network
 from host_preprocess.graph.paths import Graph, explore, new_search
 
 _BATCH = 32
+_BYTES_PER_NODE = 10_000
 _TOLERANCE = 1e-9  # sums of floats along equally long paths differ
 
 
-def label(network: Network, progress: Progress = silent) -> list[bulk.Draft]:
+class Interval:
+    promise = "stretch"
+    needs_disk_graph = False
+    visits_all_pairs = True
+
+    def estimate_bytes(self, network: Network) -> int:
+        return _BYTES_PER_NODE * len(network)
+
+    def label(self, network: Network, max_address: int | None, progress: Progress) -> list[bulk.Draft]:
+        return bulk.pack_runs(np.arange(len(network)), id_bits(len(network)), _runs(network, progress))
+
+
+def _runs(network: Network, progress: Progress) -> bulk.Runs:
     graph, nodes = Graph.of(network.costs), len(network)
     _, firsts, sizes = np.unique(network.island, return_index=True, return_counts=True)
     island_first, island_end = firsts[network.island], (firsts + sizes)[network.island]
@@ -39,8 +52,7 @@ def label(network: Network, progress: Progress = silent) -> list[bulk.Draft]:
     runs = np.concatenate(closed)
     owner, via, end = runs[np.argsort(runs[:, 0], kind="stable")].T
     begin = np.where(np.diff(owner, prepend=-1) != 0, island_first[owner], np.roll(end, 1))
-    table = bulk.Runs(np.bincount(owner, minlength=nodes), island_first, via, end - begin)
-    return bulk.pack_runs(np.arange(nodes), id_bits(nodes), table)
+    return bulk.Runs(np.bincount(owner, minlength=nodes), island_first, via, end - begin)
 
 
 @kernel
