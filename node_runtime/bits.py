@@ -1,13 +1,13 @@
 """Reading bit fields in place, without allocating."""
 
+from node_runtime.portable import const
+
+_MAX_BITS = const(29)  # two such values add up to a small integer
+_WINDOW_BITS = const(17)  # any field this wide lies within three bytes; four would overflow a small integer
+
 
 class LabelError(ValueError):
     """A label or address that is malformed or belongs to another build."""
-
-
-def const(value: int) -> int:
-    """MicroPython's compiler folds these calls away; CPython runs them."""
-    return value
 
 
 def require(holds: object, field: str) -> None:
@@ -20,34 +20,39 @@ class Reader:
 
     def __init__(self, data: bytes) -> None:
         self.data = data
-        self.at = 0
+        self.at = 0  # in bits
 
     def take(self, width: int) -> int:
-        if width > 17:
-            return self.take(width - 17) << 17 | self.take(17)
+        if width > _WINDOW_BITS:
+            high = self.take(width - _WINDOW_BITS)
+            return (high << _WINDOW_BITS) | self.take(_WINDOW_BITS)
         data = self.data
         self.at = end = self.at + width
-        # The three bytes that end with the field: a fourth would overflow a small integer.
-        last = end - 1 >> 3
-        return (data[last - 2] << 16 | data[last - 1] << 8 | data[last]) >> (-end & 7) & (1 << width) - 1
+        last = (end - 1) >> 3
+        window = (data[last - 2] << 16) | (data[last - 1] << 8) | data[last]
+        bits_after = -end & 7
+        return (window >> bits_after) & ((1 << width) - 1)
 
     def golomb(self, order: int) -> int:
         width = order
         while not self.take(1):
             width += 1
-            require(width < 29, "number")
+            require(width < _MAX_BITS, "number")
         return self.take(width) + (1 << width) - (1 << order)
 
     def width(self) -> int:
+        """A field that gives the width of later ones."""
         width = self.take(5)
-        require(width < 30, "width")
+        require(width <= _MAX_BITS, "width")
         return width
 
     def pick(self, neighbours: "list[int]") -> int:
+        """A neighbour's id, stored as its place in the list."""
         width = 0
-        while 1 << width < len(neighbours):
+        while (1 << width) < len(neighbours):
             width += 1
         return neighbours[self.take(width)]
 
     def align(self) -> None:
-        require(not self.take(-self.at & 7), "padding")
+        padding = self.take(-self.at & 7)
+        require(padding == 0, "padding")

@@ -12,8 +12,9 @@ Packets leave in order. The first in the queue goes to its next hop, or waits wh
 a neighbour that it does not know, or for any neighbour with a lower potential (a rescue).
 """
 
-from node_runtime.bits import LabelError, const, require
+from node_runtime.bits import LabelError, require
 from node_runtime.memory import Neighbours, Window
+from node_runtime.portable import const
 from node_runtime.router import Router
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -103,7 +104,7 @@ class Node:
         """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
         if isinstance(payload, str):
             payload = payload.encode()
-        body = address[: self._router._plan(address)[3]] + (self.address if reply else b"") + payload
+        body = address[: self._plan(address)[3]] + (self.address if reply else b"") + payload
         if len(body) > self._room:
             raise ValueError(f"packet too long by {len(body) - self._room} B")
         self._sequence = self._sequence + 1 & 0x7FFFFF
@@ -192,6 +193,10 @@ class Node:
 
     # Timers, frames and counters
 
+    def _plan(self, address: bytes) -> "tuple[int, int, int, int]":
+        step = self._router.plan(address)
+        return step.target, step.hop, step.potential, step.length
+
     def _set(self, index: int, delay_ms: int, action: "Callable[..., object]", *arguments: "Any") -> None:
         self._timers[index] = (self._now + delay_ms & _CLOCK_MASK, action, arguments)
         self.retimed = True
@@ -222,7 +227,7 @@ class Node:
             require(body[0] < 64, "potential")
             potential = int.from_bytes(body[:4], "big")
             if kind == _RESCUE:
-                target, _, mine, length = self._router._plan(body[4:])
+                target, _, mine, length = self._plan(body[4:])
                 require(length == len(body) - 4, "length")
                 if target == self.id:
                     mine = 0
@@ -243,10 +248,10 @@ class Node:
         key = packet[:size]
         reply = None
         try:
-            plan = self._router._plan(packet[size:])
+            plan = self._plan(packet[size:])
             start = size + plan[3]
             if key[-3] > 127:
-                reply = packet[start : start + self._router._plan(packet[start:])[3]]
+                reply = packet[start : start + self._plan(packet[start:])[3]]
                 start += len(reply)
         except LabelError:
             self._drop("malformed", packet)

@@ -1,102 +1,126 @@
 """The routing rule.
 
-If the target answers the broadcast, deliver. Otherwise step once in the tree where the potential is
-least, among the trees that are in both the target's address and this node's table.
+If the target answers the broadcast, deliver. Otherwise go to the one next hop that this node's table names.
 
-The next node holds the same tree, at a potential lower by the link's weight. So the least potential
-falls at every hop: no packet loops, and no route is longer than its first potential. If that tree's
-next hop is silent the answer is NO_ROUTE; the second-best tree could lead back here.
+Each table ranks nodes by something that falls at every hop, so no packet loops. If the next hop is silent the
+answer is NO_ROUTE: a second choice could lead back here.
 """
 
 from binascii import crc32
 
 from node_runtime.bits import LabelError, Reader, require
+from node_runtime.portable import const, load
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
+    from typing import Protocol
 
-    from node_runtime.runs import Runs
-    from node_runtime.trees import Trees
+    class Table(Protocol):
+        """What each module in TABLES offers, built from the label's kind and the width of its ids."""
+
+        def load(self, reader: Reader, neighbours: "list[int]") -> int:
+            """Read the table. Returns the units per range, or 0 if it holds no distances."""
+
+        def plan(self, reader: Reader, step: "Step") -> None:
+            """Read what follows the target's id in an address, and set the step's hop and potential."""
+
 
 ARRIVED = 0
 NO_ROUTE = -1
+TABLES = ("trees", "trees", "runs")  # the module for each kind of label
+
+_VERSION = const(1)
+_MAX_ID_BITS = const(24)
+_TARGET_AT = const(29)  # in bits: after the version, the kind, the build and the width of ids
+_CRC_BYTES = const(4)
+_CRC_RESIDUE = const(0x2144DF1C)  # the CRC-32 of any bytes followed by their CRC-32
+
+
+class Step:
+    """A table's answer for one address."""
+
+    def __init__(self) -> None:
+        self.target = -1
+        self.length = 0  # of the address, in bytes
+        self.hop = -1  # none
+        self.potential = -1  # falls at every hop; -1 in a table that holds none
+        self.slot = -1  # in the tree that was chosen, if any
 
 
 class Router:
     """One node's routing function. `id` and `address` are its own."""
 
     def __init__(self, label: bytes) -> None:
-        # The CRC-32 of any bytes followed by their CRC-32 is this constant.
-        require(len(label) > 8 and crc32(label) == 0x2144DF1C, "checksum")
-        require(0x10 <= label[0] <= 0x12, "version")
-        id_bits = label[3] >> 3
-        require(0 < id_bits <= 24, "width")
-        self.address = label
+        require(len(label) > 4 + _CRC_BYTES and crc32(label) == _CRC_RESIDUE, "checksum")
+        kind = label[0] & 0xF
+        require(label[0] >> 4 == _VERSION and kind < len(TABLES), "version")
+        self.id_bits = label[3] >> 3
+        require(0 < self.id_bits <= _MAX_ID_BITS, "width")
+        self.table: Table = load(TABLES[kind]).Table(kind, self.id_bits)
         self._reader = reader = Reader(label)
-        self._table: Runs | Trees
-        if label[0] == 0x12:
-            from node_runtime import runs
+        self._step = Step()
 
-            self._table = runs.Runs(id_bits)
-        else:
-            from node_runtime import trees
-
-            self._table = trees.Trees(id_bits, label[0] & 1)
-        self.id = self._read(label)
-        self.address = bytes(label[: reader.at >> 3])
+        self.address = label
+        own = self.plan(label)
+        self.id = own.target
+        self.address = bytes(label[: own.length])
         try:
-            neighbours = []
-            node = -1
-            for _ in range(reader.golomb(4)):
-                node += reader.golomb(1) + 1
-                require(not node >> id_bits, "id")
-                neighbours.append(node)
-            self.units_per_range = self._table.load(reader, neighbours)
+            self.units_per_range: int = self.table.load(reader, self._read_neighbours())
             reader.align()
         except IndexError:
             raise LabelError("bad table") from None
-        require(reader.at >> 3 == len(label) - 4, "length")
-        reader.data = b""
+        require(reader.at >> 3 == len(label) - _CRC_BYTES, "length")
+        reader.data = b""  # the label can now be freed
 
-    def _read(self, target: bytes) -> int:
-        """Check an address and return its node id. The table is left with the step towards it."""
-        reader = self._reader
-        table = self._table
+    def _read_neighbours(self) -> "list[int]":
+        neighbours = []
+        node = -1
+        for _ in range(self._reader.golomb(4)):
+            node += self._reader.golomb(1) + 1
+            require(node < 1 << self.id_bits, "id")
+            neighbours.append(node)
+        return neighbours
+
+    def plan(self, address: bytes) -> Step:
+        """Check an address and look it up. So that nothing is allocated, the next call reuses the step."""
         own = self.address
-        reader.data = target
-        reader.at = 29
+        step = self._step
+        reader = self._reader
+        reader.data = address
+        reader.at = _TARGET_AT
         try:
-            if target[0] != own[0] or target[1] != own[1] or target[2] != own[2] or target[3] ^ own[3] > 7:
+            if address[0] != own[0] or address[1] != own[1] or address[2] != own[2] or address[3] >> 3 != self.id_bits:
                 raise LabelError("another build")
-            node = reader.take(table.id_bits)
-            table.plan(reader, node)
+            step.target = reader.take(self.id_bits)
+            self.table.plan(reader, step)
             reader.align()
         except IndexError:
             raise LabelError("bad length") from None
-        return node
-
-    def _plan(self, target: bytes) -> "tuple[int, int, int, int]":
-        """For the firmware, whose broadcast takes time: the node, the hop, the potential and the address's length."""
-        return self._read(target), self._table.hop, self._table.potential, self._reader.at >> 3
+        step.length = reader.at >> 3
+        return step
 
     def next_port(self, target: bytes, broadcast: "Callable[[int], int | None]") -> int:
         """The port towards `target`, an address or a whole label; or ARRIVED, or NO_ROUTE."""
-        node = self._read(target)
-        if node == self.id:
+        step = self.plan(target)
+        if step.target == self.id:
             return ARRIVED
-        hop = self._table.hop
-        return broadcast(node) or (hop >= 0 and broadcast(hop)) or NO_ROUTE
+        hop = step.hop
+        port = broadcast(step.target)
+        if not port and hop >= 0:
+            port = broadcast(hop)
+        return port or NO_ROUTE
 
     def distance_bound(self, target: bytes, broadcast: "Callable[[int], int | None]") -> "int | None":
         """An upper bound on the route's length, in 1 / `units_per_range` of a range.
 
         None if there is no route, and for `interval` labels, which hold no distances.
         """
-        node, hop, potential, _ = self._plan(target)
+        step = self.plan(target)
+        hop, potential = step.hop, step.potential
         if not self.units_per_range:
             return None
-        if node == self.id:
+        if step.target == self.id:
             return 0
-        if broadcast(node):
+        if broadcast(step.target):
             return self.units_per_range
         return potential if hop >= 0 and broadcast(hop) else None

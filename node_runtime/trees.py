@@ -1,131 +1,137 @@
-"""The table of the tree schemes.
+"""The table of the tree schemes: step once in the tree where the potential is least.
 
-Each tree owns a block of slots. An address entry names a slot, which gives both the tree and the
-target's number in it. Each held tree has a record, and all records lie end to end in one array.
+The next node holds the same tree, at a potential lower by the link's weight. So the least potential falls at every
+hop, and no route is longer than its first potential.
+
+Each tree owns a block of slots. An address entry names a slot, which gives both the tree and the target's number in
+it. Each held tree has a record, and all records lie end to end in one array.
 """
 
-from array import array
+from node_runtime.arrays import compact, rank
+from node_runtime.bits import Reader, require
+from node_runtime.portable import const
 
-from node_runtime.bits import Reader, const, require
+if False:  # for the type checker alone; this compiles to nothing
+    from node_runtime.router import Step
 
-# A record, after this node's depth. Ids are stored plus 1, so that 0 means none.
-_BLOCK = const(1)  # how many slots the tree has
-_PARENT = const(2)
-_FIRST = const(3)  # of the numbers at or below this node; with none, it is the block size and ends the record
-_OWN_END = const(4)  # those before this lie under no listed child
-_LEVEL = const(5)  # which of the target's light nodes is a child of this node
-_CHILDREN = const(6)  # each child and the end of its numbers, then 0
+# The fields of a record. Ids are stored plus 1, so that 0 means none.
+DEPTH = const(0)
+BLOCK = const(1)  # how many slots the tree has
+PARENT = const(2)
+FIRST = const(3)  # of the numbers at or below this node; with none, it is the block size and ends the record
+OWN_END = const(4)  # those before this lie under no listed child
+LEVEL = const(5)  # which of the target's light nodes is a child of this node
+CHILDREN = const(6)  # each child and the end of its numbers, then 0
+
+_LIGHT = const(1)  # the kind whose addresses list light nodes
+_SLOTS = const(1 << 29)
+_UNREACHABLE = const(0x3FFFFFFF)
 
 
-def compact(values: "list[int]") -> "array[int]":
-    return array("i" if max(values) >> 16 else "H", values)
-
-
-class Trees:
-    def __init__(self, id_bits: int, light: int) -> None:
-        self.id_bits = id_bits
-        self.light = light
-        self.bases = self.starts = self.records = self.guide = compact([0])
-        self.shift = 0
-        self.hop = self.potential = self.slot = -1
+class Table:
+    def __init__(self, kind: int, id_bits: int) -> None:
+        self._id_bits = id_bits
+        self.light = kind == _LIGHT
+        # For each held tree, its first slot and where its record starts. Place 0 stands for the slots before them.
+        self.bases = self.starts = self.records = compact([0])
+        # To narrow the search for a slot: guide[k] counts the bases before the k-th bucket of slots.
+        self._guide = compact([0])
+        self._bucket_bits = 0
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
-        """Read the table; return the units per range."""
-        # Place 0 stands for the slots below the first held tree.
-        bases = [0]
-        starts = [0]
-        records = [0]
-        block_end = 0
-        unit = reader.golomb(6)
-        for _ in range(reader.golomb(3)):
+        bases, starts, records = [0], [0], [0]
+        slots_end = 0
+        units_per_range = reader.golomb(6)
+        for _ in range(reader.golomb(3)):  # groups of trees with the same widths
             number_bits = reader.width()
             depth_bits = reader.width()
             block = 1 << number_bits
             for _ in range(reader.golomb(3)):
-                gap = reader.golomb(0)
-                require(gap < (1 << 29) - block_end >> number_bits, "slot")
-                block_end += gap + 1 << number_bits
-                bases.append(block_end - block)
+                blocks_skipped = reader.golomb(0)
+                require(blocks_skipped < (_SLOTS - slots_end) >> number_bits, "slot")
+                slots_end += (blocks_skipped + 1) * block
+                bases.append(slots_end - block)
                 starts.append(len(records))
                 depth = reader.take(depth_bits)
-                records += (depth, block, depth and reader.pick(neighbours) + 1)
-                if not reader.take(1):
-                    records.append(block)
-                    continue
-                first = reader.take(number_bits)
-                end = first + (reader.golomb(1) if self.light else reader.take(1))
-                records += (first, end, self.light and reader.golomb(0))
-                for _ in range(reader.golomb(0)):
-                    require(end < block, "number")
-                    child = reader.pick(neighbours)
-                    end += reader.golomb(1) + 1
-                    records += (child + 1, end)
-                require(end <= block, "number")
-                records.append(0)
-        # To narrow the search for a slot: guide[k] counts the bases before the k-th bucket of slots.
-        while block_end >> self.shift > len(bases) >> 1:
-            self.shift += 1
+                parent = reader.pick(neighbours) if depth else -1
+                records += (depth, block, parent + 1)
+                has_subtree = reader.take(1)
+                records += self._read_subtree(reader, neighbours, number_bits) if has_subtree else [block]
+        self._make_guide(bases, slots_end)
+        self.bases, self.starts, self.records = compact(bases), compact(starts), compact(records)
+        return units_per_range
+
+    def _read_subtree(self, reader: Reader, neighbours: "list[int]", number_bits: int) -> "list[int]":
+        block = 1 << number_bits
+        first = reader.take(number_bits)
+        if self.light:
+            end = first + reader.golomb(1)
+            fields = [first, end, reader.golomb(0)]
+        else:
+            end = first + reader.take(1)
+            fields = [first, end, 0]
+        for _ in range(reader.golomb(0)):
+            require(end < block, "number")
+            child = reader.pick(neighbours)
+            end += reader.golomb(1) + 1
+            fields += (child + 1, end)
+        require(end <= block, "number")
+        return fields + [0]
+
+    def _make_guide(self, bases: "list[int]", slots_end: int) -> None:
+        """With about one bucket for every two trees."""
+        while slots_end >> self._bucket_bits > len(bases) // 2:
+            self._bucket_bits += 1
+        buckets = (slots_end >> self._bucket_bits) + 1
         guide: list[int] = []
         for place, base in enumerate(bases):
-            guide += [place] * ((base >> self.shift) + 1 - len(guide))
-        guide += [len(bases)] * ((block_end >> self.shift) + 2 - len(guide))
-        self.guide = compact(guide)
-        self.bases = compact(bases)
-        self.starts = compact(starts)
-        self.records = compact(records)
-        return unit
+            while len(guide) <= base >> self._bucket_bits:
+                guide.append(place)
+        self._guide = compact(guide + [len(bases)] * (buckets + 1 - len(guide)))
 
-    def plan(self, reader: Reader, target: int) -> None:
-        """Read an address's entries. Leave the least `potential`, its `slot` and its `hop` (-1 for none)."""
-        bases = self.bases
-        guide = self.guide
-        records = self.records
-        slot_bits = reader.take(5)
-        depth_bits = reader.take(5)
-        require(0 < slot_bits < 30 and depth_bits < 30, "width")
-        self.hop = self.slot = -1
-        self.potential = 0x3FFFFFFF
+    def plan(self, reader: Reader, step: "Step") -> None:
+        slot_bits = reader.width()
+        depth_bits = reader.width()
+        require(slot_bits, "width")
+        step.hop = step.slot = -1
+        step.potential = _UNREACHABLE
+        guide = self._guide
         for _ in range(reader.golomb(3)):
             slot = reader.take(slot_bits)
-            at = 0
-            bucket = slot >> self.shift
-            if bucket + 1 < len(guide):
-                low = guide[bucket] - 1
-                high = guide[bucket + 1]
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    if bases[middle] > slot:
-                        high = middle
-                    else:
-                        low = middle
-                at = self.starts[low]
-                number = slot - bases[low]
-            level = -1  # set if this entry is the best so far and needs a light node
-            if at and number < records[at + _BLOCK]:
-                depth = records[at]  # counts against the potential if the target is below
-                hop = records[at + _PARENT] - 1
-                light_level = -1
-                if number >= records[at + _FIRST]:
-                    child = at + _CHILDREN
-                    while records[child] and number >= records[child + 1]:
-                        child += 2
-                    if number < records[at + _OWN_END]:  # no listed child leads there; a light one may
-                        depth = -depth
-                        hop = -1
-                        light_level = records[at + _LEVEL]
-                    elif records[child]:
-                        depth = -depth
-                        hop = records[child] - 1
-                potential = reader.take(depth_bits) + depth
-                if potential < self.potential:
-                    self.potential = potential
-                    self.slot = slot
-                    self.hop = hop
-                    level = light_level
-            else:
+            bucket = slot >> self._bucket_bits
+            place = rank(self.bases, slot, guide[bucket], guide[bucket + 1]) - 1 if bucket + 1 < len(guide) else 0
+            record = self.starts[place]
+            number = slot - self.bases[place]
+            light_level = -1
+            if record and number < self.records[record + BLOCK]:
+                light_level = self._consider(step, slot, record, number, reader.take(depth_bits))
+            else:  # this node does not hold that tree
                 reader.at += depth_bits
             if self.light:
-                for index in range(reader.golomb(0)):
-                    light = reader.take(self.id_bits)
-                    if index == level:
-                        self.hop = light
+                for level in range(reader.golomb(0)):
+                    light_node = reader.take(self._id_bits)
+                    if level == light_level:
+                        step.hop = light_node
+
+    def _consider(self, step: "Step", slot: int, record: int, number: int, target_depth: int) -> int:
+        """Step in this tree if it is the best so far. Returns which light node is then the hop, or -1."""
+        records = self.records
+        depth = records[record + DEPTH]
+        potential, hop, light_level = target_depth + depth, records[record + PARENT] - 1, -1
+        if number >= records[record + FIRST]:
+            child = record + CHILDREN
+            while records[child] and number >= records[child + 1]:
+                child += 2
+            if number < records[record + OWN_END]:  # no listed child leads there; a light one may
+                potential, hop, light_level = target_depth - depth, -1, records[record + LEVEL]
+            elif records[child]:
+                potential, hop = target_depth - depth, records[child] - 1
+        if potential >= step.potential:
+            return -1
+        step.potential, step.hop, step.slot = potential, hop, slot
+        return light_level
+
+    def parent(self, slot: int) -> int:
+        """This node's parent in the held tree that owns the slot; -1 at the portal."""
+        record = self.starts[rank(self.bases, slot, 0, len(self.bases)) - 1]
+        return self.records[record + PARENT] - 1

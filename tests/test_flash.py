@@ -12,9 +12,11 @@ from pathlib import Path
 import pytest
 from boards import Board
 from filelock import FileLock
+from support import ROOT
 
 import hoplabel
 from host_preprocess.provisioning import batch, kit, remote
+from host_preprocess.provisioning.kit import Fleet
 from host_preprocess.provisioning.offline import BOARDS
 
 NODES = 10
@@ -98,7 +100,7 @@ def test_one_board(flash, board):
     assert (files["/boot.py"], files["/notes.py"]) == (b"# mine", b"keep me")
     modules = {path.rpartition("/")[2] for path in files if "/node_runtime/" in path}
     assert modules == {
-        f"{name}.mpy" for name in ("__init__", "bits", "router", "trees", "memory", "node", "board", "radio_udp")
+        f"{name}.mpy" for name in Fleet(hoplabel.load("net.hop"), ROOT / "node_runtime", "udp").modules()
     }
     assert "forwarding as node" in lines_printed(first.start(), 1)[0]
 

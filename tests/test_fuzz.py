@@ -40,12 +40,12 @@ def plant(folder, module, right, wrong):
 @pytest.mark.parametrize(
     ("target", "module", "right", "wrong", "problem"),
     [
-        ("label", "bits.py", "not self.take(-self.at & 7)", "self.take(-self.at & 7) >= 0", "padding"),
+        ("label", "bits.py", "padding == 0", "True", "padding"),
         ("label", "trees.py", "end <= block", "end <= block + 1", "numbers run past"),
-        ("label", "runs.py", "end <= 1 << self.id_bits", "True", "ids run past"),
-        ("label", "trees.py", "max(values) >> 16", "max(values) >> 17", "OverflowError"),
-        ("address", "trees.py", "potential < self.potential", "potential <= self.potential", "different steps"),
-        ("address", "router.py", "target[3] ^ own[3] > 7", "False", "the node"),
+        ("label", "runs.py", "end <= 1 << self._id_bits", "True", "ids run past"),
+        ("label", "arrays.py", "1 << 16", "1 << 17", "OverflowError"),
+        ("address", "trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
+        ("address", "router.py", "address[3] >> 3 != self.id_bits", "False", "the node"),
         ("packet", "node.py", "key[-3] > 127", "key[-3] > 128", "packet"),
         ("node", "node.py", "len(self._queue) == _QUEUE", "False", "outgrows"),
         ("label", "bits.py", "width = order\n", "width = order + 0 * order.bit_length()\n", "on MicroPython"),
@@ -62,7 +62,7 @@ def test_a_planted_bug_is_found_shrunk_and_replayed(tmp_path, micropython, targe
 
 def test_atheris_runs_and_reports(tmp_path):
     pytest.importorskip("atheris")
-    plant(tmp_path, "bits.py", "not self.take(-self.at & 7)", "self.take(-self.at & 7) >= 0")
+    plant(tmp_path, "bits.py", "padding == 0", "True")
     status, tally = fuzz_a_copy(tmp_path, "--target", "address", "--executions", 4000)
     assert (status, "padding" in tally["details"][0]["problem"]) == (1, True)
     assert 0 < tally["atheris_executions"] < 2000  # it stopped at its finding

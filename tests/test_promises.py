@@ -13,7 +13,7 @@ from support import CASES, broadcast_of, layouts, shared, true_distances, walk
 import hoplabel
 from codec.label import decode_label, encode_label
 from codec.options import SCHEMES
-from emulator.verify import verifier
+from emulator.verify import compiled_router, verifier
 from emulator.verify.compiled_router import twin
 from emulator.verify.next_hops import RouterHops
 from node_runtime import Router
@@ -112,9 +112,7 @@ def test_a_twin_that_disagrees_is_caught(field, monkeypatch):
     monkeypatch.setattr(verifier, "MAX_NODES_BY_ROUTER", 10)
     monkeypatch.setattr(verifier, "_CROSS_CHECKED_DECISIONS", 2000)
     assert "twin" in hoplabel.verify(field).method
-    monkeypatch.setattr(
-        "emulator.verify.compiled_router.twin", lambda bundle, routers: lambda target: np.full(len(bundle), target)
-    )
+    monkeypatch.setattr(compiled_router, "twin", lambda bundle, routers: lambda target: np.full(len(bundle), target))
     with pytest.raises(hoplabel.CheckError, match="disagree"):
         hoplabel.verify(field)
 

@@ -4,24 +4,24 @@ It reads the tables that the real routers decoded, and the same addresses. The v
 each other on a sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from codec.bundle import Bundle
-from codec.label import NODE_ID_OFFSET
+from codec.label import NODE_ID_OFFSET, id_bits
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
 from emulator.verify.next_hops import NextHops
-from node_runtime import Router
+from node_runtime import Router, runs, trees
 from node_runtime.bits import Reader
-from node_runtime.trees import _BLOCK, _CHILDREN, _FIRST, _LEVEL, _OWN_END, _PARENT
+from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 
 
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
-    tables: list[Any] = [router._table for router in routers]
-    labelled_hops = _tree_hops(bundle, tables) if hasattr(tables[0], "records") else _run_hops(tables)
+    tables: list[Any] = [router.table for router in routers]
+    labelled_hops = _TWINS[type(tables[0])](bundle, tables)
     start, neighbour = bundle.costs.indptr, bundle.costs.indices
 
     def next_hops(target: int) -> Ints:
@@ -47,7 +47,7 @@ def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
     return np.concatenate(arrays), np.array([len(array) for array in arrays])
 
 
-def _run_hops(tables: Sequence[Any]) -> NextHops:
+def _run_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     (ends, counts), (hops, _) = _joined(tables, "ends"), _joined(tables, "hops")
     nodes = np.arange(len(tables))
     keys = owners(counts).astype(np.int64) << 32 | ends
@@ -70,16 +70,16 @@ def _tree_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     held = np.flatnonzero(starts)
     held = held[np.argsort(bases[held], kind="stable")]
     holders = _Holders(bases[held], node[held], offsets(lengths)[node[held]] + starts[held], records)
-    id_bits, light = tables[0].id_bits, tables[0].light
+    id_width, light = id_bits(len(bundle)), tables[0].light
 
     def hops(target: int) -> Ints:
         reader = Reader(bundle.address(target))
-        reader.at = NODE_ID_OFFSET + id_bits
+        reader.at = NODE_ID_OFFSET + id_width
         slot_bits, depth_bits = reader.width(), reader.width()
         potential, best = np.full(len(tables), 1 << 30), np.full(len(tables), -1)
         for _ in range(reader.golomb(3)):
             slot, depth = reader.take(slot_bits), reader.take(depth_bits)
-            lights = np.array([reader.take(id_bits) for _ in range(light and reader.golomb(0))], np.int64)
+            lights = np.array([reader.take(id_width) for _ in range(light and reader.golomb(0))], np.int64)
             _consider(holders, slot, depth, lights, potential, best)
         return best
 
@@ -96,17 +96,20 @@ def _consider(holders: _Holders, slot: int, depth: int, lights: Ints, least: Int
     number = slot - base
     for holder in range(np.searchsorted(holders.base, base), end):
         at = holders.start[holder]
-        if number >= records[at + _BLOCK]:
+        if number >= records[at + BLOCK]:
             continue
-        potential, hop = depth + records[at], records[at + _PARENT] - 1
-        if number >= records[at + _FIRST]:
-            child = at + _CHILDREN
+        potential, hop = depth + records[at], records[at + PARENT] - 1
+        if number >= records[at + FIRST]:
+            child = at + CHILDREN
             while records[child] and number >= records[child + 1]:
                 child += 2
-            if number < records[at + _OWN_END]:
-                level = records[at + _LEVEL]
+            if number < records[at + OWN_END]:
+                level = records[at + LEVEL]
                 potential, hop = depth - records[at], lights[level] if level < len(lights) else -1
             elif records[child]:
                 potential, hop = depth - records[at], records[child] - 1
         if potential < least[holders.node[holder]]:
             least[holders.node[holder]], best[holders.node[holder]] = potential, hop
+
+
+_TWINS: dict[type, Callable[[Bundle, Sequence[Any]], NextHops]] = {trees.Table: _tree_hops, runs.Table: _run_hops}

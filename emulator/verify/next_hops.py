@@ -1,6 +1,5 @@
 """Every node's next hop towards a target, from the encoded labels, and the routes that those hops make."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from codec.bundle import Bundle
 from codec.links import link_costs
 from codec.support.arrays import Floats, Ints
 from codec.support.errors import InputError
-from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
-from node_runtime.trees import _PARENT, Trees
+from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router, trees
 
 NextHops = Callable[[int], Ints]
 """For a target, each node's next hop: the node itself if the packet has arrived, -1 if there is no route."""
@@ -75,7 +73,7 @@ def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
         bound = router.distance_bound(address, ports.get)
         port = router.next_port(address, ports.get)
         in_tree = bound is not None and port > 0 and target not in ports
-        portal = _portal(bundle, node, router._table.slot) if in_tree else None  # type: ignore[union-attr]
+        portal = _portal(bundle, node, router.plan(address).slot) if in_tree else None
         steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
         if port <= 0:
             break
@@ -86,9 +84,9 @@ def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
 def _portal(bundle: Bundle, node: int, slot: int) -> int | None:
     """Labels do not name portals, so climb the tree."""
     for _ in range(len(bundle)):
-        table = router_of(bundle, node)._table
-        assert isinstance(table, Trees)
-        parent = table.records[table.starts[bisect_right(table.bases, slot) - 1] + _PARENT] - 1
+        table = router_of(bundle, node).table
+        assert isinstance(table, trees.Table)
+        parent = table.parent(slot)
         if not 0 <= parent < len(bundle):
             return node
         node = parent

@@ -16,7 +16,7 @@ def read_label(label: str) -> "Any":
         router = Router(bytes.fromhex(label))
     except LabelError:
         return None
-    table: Any = router._table
+    table: Any = router.table
     arrays = (table.bases, table.starts, table.records) if hasattr(table, "records") else (table.ends, table.hops)
     return [router.id, router.address.hex(), router.units_per_range, [list(array) for array in arrays]]
 
@@ -26,9 +26,10 @@ def read_address(label: str, address: str) -> "Any":
     if label not in _routers:
         _routers[label] = Router(bytes.fromhex(label))
     try:
-        return list(_routers[label]._plan(bytes.fromhex(address)))
+        step = _routers[label].plan(bytes.fromhex(address))
     except LabelError:
         return None
+    return [step.target, step.hop, step.potential, step.length]
 
 
 def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int, str]]") -> "Any":

@@ -67,7 +67,19 @@ class Fleet:
     def modules(self) -> list[str]:
         table = "runs" if self.bundle.labels[0][0] & 0xF == Kind.INTERVAL else "trees"
         auth = ["auth"] if self.key else []
-        return ["__init__", "bits", "router", table, "memory", "node", "board", f"radio_{self.radio}", *auth]
+        return [
+            "__init__",
+            "portable",
+            "bits",
+            "arrays",
+            "router",
+            table,
+            "memory",
+            "node",
+            "board",
+            f"radio_{self.radio}",
+            *auth,
+        ]
 
     def air_digest(self) -> str:
         """Of what boards must share to hear each other, besides their build."""

@@ -4,7 +4,6 @@ import gc
 import json
 import sys
 
-from node_runtime import Router
 from node_runtime.node import Node
 
 with open(sys.argv[1]) as file:
@@ -17,18 +16,7 @@ def in_use():
     return gc.mem_alloc()
 
 
-def bytes_per_router():
-    """The median, since the first also loads the code, and a stale pointer can keep garbage alive."""
-    routers, used = [None] * 7, [in_use()] * 8
-    for place in range(7):
-        routers[place] = Router(label)
-        used[place + 1] = in_use()
-    return sorted(used[place + 1] - used[place] for place in range(7))[3]
-
-
 def main():
-    router_bytes = bytes_per_router()
-
     node, at, forwarded, heap = Node(label, (250, 8, True), 1, 0), job["sequence_at"], 0, [0] * 10
     for port, hello in enumerate(hellos, 1):
         node.receive(bytes.fromhex(hello), port, 0)
@@ -40,7 +28,7 @@ def main():
         node.sent(True, number)
         if number % 1000 == 999:
             heap[number // 1000] = in_use()
-    print(json.dumps({"router_bytes": router_bytes, "forwarded": forwarded, "heap": heap}))
+    print(json.dumps({"forwarded": forwarded, "heap": heap}))
 
 
 main()
