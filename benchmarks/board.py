@@ -8,7 +8,7 @@ from common import site_arguments
 
 import hoplabel
 import node_runtime
-from emulator.micropython import install_micropython
+from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.drivers import DRIVERS
 from host_preprocess.provisioning.kit import Fleet, compile_module
 

@@ -29,7 +29,7 @@ from construct import (
 )
 from scipy.sparse import csr_array
 
-from codec.label import CRC_BYTES, with_crc
+from codec.label import CRC_BYTES, Kind, with_crc
 from codec.links import COSTS, link_costs, link_matrix
 from codec.support.arrays import Floats, Ints, offsets
 from codec.support.errors import FormatError, InputError
@@ -105,6 +105,13 @@ class Bundle:
     @property
     def build_id(self) -> str:
         return self.labels[0][1:3].hex()
+
+    @property
+    def kind(self) -> Kind:
+        try:
+            return Kind(self.labels[0][0] & 0xF)
+        except ValueError:
+            raise InputError("the bundle's labels are of a kind that needs a newer hoplabel") from None
 
     @cached_property
     def costs(self) -> csr_array:

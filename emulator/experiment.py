@@ -7,11 +7,13 @@ import time
 import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from random import Random
 
 import simpy
 
 from codec.bundle import Bundle
+from codec.firmware import services_for
 from codec.frame import data_overhead_bytes
 from codec.radios import IDEAL, Radio, radio_named
 from codec.support.checks import as_names, check_choice, check_number
@@ -19,18 +21,24 @@ from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike, atomic_write, csv_rows
 from codec.support.inputs import read_application, read_key
 from codec.support.progress import Progress, silent
-from emulator.engines import ENGINES, CPythonEngine, Firmware, MicroPythonEngine, Setup
-from emulator.medium import IdealMedium, SharedMedium
+from emulator.air.channel import Disk
+from emulator.air.energy import Energy
+from emulator.air.ideal import IdealMedium
+from emulator.air.shared import SharedMedium
+from emulator.engines.cpython import CPythonEngine
+from emulator.engines.engine import ENGINES, Firmware, Setup
+from emulator.engines.micropython import MicroPythonEngine
+from emulator.engines.worker import WorkerError
 from emulator.mesh import Mesh
-from emulator.micropython import WorkerError
-from emulator.pcap import Capture
-from emulator.report import page
-from emulator.results import Results, summarise
+from emulator.record.pcap import Capture
+from emulator.record.recorder import Recorder
+from emulator.record.report import page
+from emulator.record.results import Results, summarise
+from emulator.record.tracker import PACKET_COLUMNS, Tracker
 from emulator.scenario import Scenario, read_scenario
-from emulator.tracker import PACKET_COLUMNS, Tracker
+from emulator.stacks.hoplabel import HoplabelStack
 from emulator.traffic import Traffic
 
-_WARM_UP_SLOTS = 1040  # the firmware's hellos are over within 1024
 _OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE)  # from our files, not from a node
 _DEFAULT_PACKETS = 1000
 _APPLICATION_SECONDS = 60.0
@@ -86,7 +94,7 @@ def emulate(
     firmware = Firmware(
         radio=model.profile,
         key=None if key is None else read_key(key),
-        rescue=rescue,
+        services=services_for(bundle.kind, rescue=rescue),
         cache=cache,
         contacts={str(name): bundle.address(bundle.id_of(name)) for name in known},
         app=app if app is None or callable(app) else read_application(app),
@@ -102,14 +110,15 @@ def emulate(
         stack.enter_context(closing(nodes))
 
         # Separate streams, so that one seed means the same deaths and packets on every radio.
-        env = simpy.Environment()
-        mesh = Mesh(env, bundle, nodes, tracker, Random(f"nodes {seed}"), capture)
-        mesh.medium = (
-            IdealMedium(env, bundle, model, mesh)
+        protocol, channel = HoplabelStack(bundle, nodes), Disk(bundle, edge_success, interference)
+        medium = (
+            partial(IdealMedium, model, channel)
             if model is IDEAL
-            else SharedMedium(env, bundle, model, mesh, Random(f"air {seed}"), edge_success, interference)
+            else partial(SharedMedium, model, channel, rng=Random(f"air {seed}"))
         )
-        traffic = Traffic(mesh, seed, has_application=app is not None)
+        recorder = Recorder(len(bundle), protocol.frame_kinds, tracker, capture)
+        mesh = Mesh(len(bundle), protocol, medium, recorder, Random(f"nodes {seed}"))
+        traffic = Traffic(mesh, bundle, seed, has_application=app is not None)
         mortal = [node for node in range(len(bundle)) if bundle.names[node] not in firmware.contacts]
         doomed = Random(f"deaths {seed}").sample(mortal, min(round(dead * len(bundle)), len(mortal)))
         expected = packets + sum(flow.count * len(traffic.sources(flow)) for flow in plan.flows)
@@ -118,7 +127,7 @@ def emulate(
             loop.warm_up()
             tracker.start_us = mesh.now_us
             traffic.start(doomed, plan)
-            env.process(traffic.random_pairs(packets, rate, payload, gateway_id))
+            mesh.env.process(traffic.random_pairs(packets, rate, payload, gateway_id))
             loop.run(None if duration is None else mesh.now_us + round(duration * 1e6))
             mesh.finish(at_last_activity=duration is None)
         except InputError:
@@ -128,9 +137,10 @@ def emulate(
                 raise
             raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {_explained(error, bundle)}") from error
 
-        results = summarise(mesh, seed, engine, len(traffic.ever_dead), loop.wall_seconds)
+        results = summarise(recorder, mesh.medium, seed, engine, len(traffic.ever_dead), loop.wall_seconds)
         if report_file:
-            report_file.write(page(mesh, results, traffic.ever_dead))
+            energy = Energy.of(model, recorder.alive_us, mesh.medium.transmit_us)
+            report_file.write(page(bundle, recorder, energy, results, traffic.ever_dead))
     return results
 
 
@@ -169,10 +179,10 @@ class _Loop:
 
     def warm_up(self) -> None:
         mesh = self._mesh
-        for node in range(len(mesh.bundle)):
+        for node in range(mesh.size):
             mesh.boot(node)
-            self._progress("Starting nodes", node + 1, len(mesh.bundle))
-        self.run(_WARM_UP_SLOTS * mesh.medium.radio.slot_ms * 1000)
+            self._progress("Starting nodes", node + 1, mesh.size)
+        self.run(mesh.stack.settling_slots * mesh.medium.radio.slot_ms * 1000)
 
     def run(self, until_us: int | None) -> None:
         mesh, env = self._mesh, self._mesh.env
@@ -187,7 +197,7 @@ class _Loop:
             except simpy.core.EmptySchedule:
                 pass
             self.wall_seconds += time.perf_counter() - started
-            if len(mesh.tracker.open) > self._sweep_at:
+            if len(mesh.recorder.tracker.open) > self._sweep_at:
                 mesh.sweep()
-                self._sweep_at = len(mesh.tracker.open) + _OPEN_PACKETS
-            self._progress("Emulating", mesh.tracker.sent, max(self._expected, mesh.tracker.sent, 1))
+                self._sweep_at = len(mesh.recorder.tracker.open) + _OPEN_PACKETS
+            self._progress("Emulating", mesh.recorder.tracker.sent, max(self._expected, mesh.recorder.tracker.sent, 1))

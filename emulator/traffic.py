@@ -6,6 +6,7 @@ from random import Random
 
 import simpy
 
+from codec.bundle import Bundle
 from emulator.mesh import Mesh
 from emulator.scenario import EVERY_NODE, Flow, Outage, Scenario
 
@@ -17,8 +18,8 @@ def _microseconds(seconds: float) -> int:
 
 
 class Traffic:
-    def __init__(self, mesh: Mesh, seed: int, *, has_application: bool) -> None:
-        self._mesh, self._has_application = mesh, has_application
+    def __init__(self, mesh: Mesh, bundle: Bundle, seed: int, *, has_application: bool) -> None:
+        self._mesh, self._bundle, self._has_application = mesh, bundle, has_application
         self._pairs_rng, self._rng = Random(f"traffic {seed}"), Random(f"flows {seed}")
         self._outages: Counter[int] = Counter()  # outages may overlap
 
@@ -49,7 +50,7 @@ class Traffic:
             mesh.send(source, target, rng.randbytes(payload), reply=False)
 
     def sources(self, flow: Flow) -> Sequence[int]:
-        bundle = self._mesh.bundle
+        bundle = self._bundle
         if flow.source != EVERY_NODE:
             return [bundle.id_of(flow.source)]
         return [node for node in range(len(bundle)) if node != bundle.id_of(flow.target)]
@@ -60,10 +61,10 @@ class Traffic:
         phase = self._rng.random() * flow.interval if flow.source == EVERY_NODE else 0
         for packet in range(flow.count):
             yield mesh.env.timeout(_microseconds(flow.interval if packet else flow.start + phase))
-            mesh.send(source, mesh.bundle.id_of(flow.target), self._rng.randbytes(flow.payload), flow.reply)
+            mesh.send(source, self._bundle.id_of(flow.target), self._rng.randbytes(flow.payload), flow.reply)
 
     def outage(self, outage: Outage) -> Process:
-        mesh, node = self._mesh, self._mesh.bundle.id_of(outage.node)
+        mesh, node = self._mesh, self._bundle.id_of(outage.node)
         yield mesh.env.timeout(_microseconds(outage.start))
         self.kill(node)
         if outage.end is not None:

@@ -3,7 +3,7 @@
 from array import array
 
 
-def compact(values: "list[int]") -> "array[int]":
+def compact(values: "list[int] | array[int]") -> "array[int]":
     return array("H" if max(values) < 1 << 16 else "i", values)
 
 

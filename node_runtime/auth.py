@@ -2,27 +2,37 @@
 
 from hashlib import sha256
 
+from node_runtime.portable import const
+
+_TAG_BYTES = const(8)
+_BLOCK_BYTES = const(64)
+
 
 class Key:
+    overhead_bytes = _TAG_BYTES
+
     def __init__(self, key: bytes) -> None:
-        if len(key) > 64:
+        if len(key) > _BLOCK_BYTES:
             key = sha256(key).digest()
-        key += bytes(64 - len(key))
+        key += bytes(_BLOCK_BYTES - len(key))
         self._inner = bytes([byte ^ 0x36 for byte in key])
         self._outer = bytes([byte ^ 0x5C for byte in key])
 
-    def tag(self, frame: bytes, length: int = 8) -> bytes:
+    def tag(self, frame: bytes, length: int = _TAG_BYTES) -> bytes:
         digest: bytes = sha256(self._outer + sha256(self._inner + frame).digest()).digest()
         return digest[:length]
 
-    def strip(self, tagged: bytes) -> bytes:
+    def seal(self, frame: bytes) -> bytes:
+        return frame + self.tag(frame)
+
+    def open(self, sealed: bytes) -> bytes:
         """The frame without its tag; empty if the tag is wrong."""
-        frame = tagged[:-8]
+        frame = sealed[:-_TAG_BYTES]
         if not frame:
             return b""
         expected = self.tag(frame)
         # Look at every byte, so that the time taken does not tell how many were right.
         difference = 0
-        for index in range(8):
-            difference |= expected[index] ^ tagged[index - 8]
+        for index in range(_TAG_BYTES):
+            difference |= expected[index] ^ sealed[len(frame) + index]
         return b"" if difference else frame

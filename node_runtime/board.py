@@ -27,7 +27,14 @@ def run(home: str) -> None:
     radio = sys.modules[driver].Radio(config["id"], **config["options"])
     key = _read(home + "/key.bin") if config["keyed"] else None
     try:
-        node = Node(_read(home + "/label.bin"), radio.profile, int.from_bytes(os.urandom(3), "big"), _now(), key)
+        node = Node(
+            _read(home + "/label.bin"),
+            radio.profile,
+            int.from_bytes(os.urandom(3), "big"),
+            _now(),
+            key,
+            config["services"],
+        )
     except (LabelError, OSError) as error:
         print("hoplabel: damaged label, not forwarding:", error)
         return

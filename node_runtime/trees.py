@@ -7,6 +7,8 @@ Each tree owns a block of slots. An address entry names a slot, which gives both
 it. Each held tree has a record, and all records lie end to end in one array.
 """
 
+from array import array
+
 from node_runtime.arrays import compact, rank
 from node_runtime.bits import Reader, require
 from node_runtime.portable import const
@@ -39,7 +41,8 @@ class Table:
         self._bucket_bits = 0
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
-        bases, starts, records = [0], [0], [0]
+        bases, starts = [0], [0]
+        records = array("i", [0])  # a list this long would need the largest block of the whole heap
         slots_end = 0
         units_per_range = reader.golomb(6)
         for _ in range(reader.golomb(3)):  # groups of trees with the same widths
@@ -54,9 +57,9 @@ class Table:
                 starts.append(len(records))
                 depth = reader.take(depth_bits)
                 parent = reader.pick(neighbours) if depth else -1
-                records += (depth, block, parent + 1)
                 has_subtree = reader.take(1)
-                records += self._read_subtree(reader, neighbours, number_bits) if has_subtree else [block]
+                subtree = self._read_subtree(reader, neighbours, number_bits) if has_subtree else [block]
+                records.extend(array("i", [depth, block, parent + 1] + subtree))
         self._make_guide(bases, slots_end)
         self.bases, self.starts, self.records = compact(bases), compact(starts), compact(records)
         return units_per_range

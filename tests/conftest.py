@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import hoplabel
 from codec.options import SCHEMES
-from emulator.micropython import install_micropython
+from emulator.engines.worker import install_micropython
 from hoplabel.cli import main
 
 settings.register_profile(

@@ -19,7 +19,7 @@ from support import CASES, ROOT, shared, tool
 import hoplabel
 from codec.frame import FrameType, decode_frame, link_header_bytes
 from emulator import experiment
-from emulator.tracker import Flight
+from emulator.record.tracker import Flight
 from hoplabel import Flow, Outage, Scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore:the range")
@@ -259,7 +259,7 @@ class TestMicroPythonEngine:
         ],
     )
     def test_a_failure_names_the_node(self, field, tmp_path, monkeypatch, engine, fault, cause):
-        monkeypatch.setattr("emulator.micropython.TIMEOUT_SECONDS", 3)
+        monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 3)
         app = f"def setup(node):\n def fail():\n  {fault}\n if node.id == 17:\n  node.after(5, fail)\n"
         (tmp_path / "app.py").write_text(app)
         with pytest.raises(hoplabel.CheckError, match=f"node '{field.names[17]}' failed: .*{cause}"):

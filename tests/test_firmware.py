@@ -94,7 +94,7 @@ def test_a_restarted_node_is_not_taken_for_a_duplicate_and_asks_its_way():
 
 
 def test_negative_answers_are_kept_and_expire():
-    bench = Bench(rescue=False)
+    bench = Bench(services=())
     bench.lose = lambda frame: True
 
     def frames_for_one_packet():

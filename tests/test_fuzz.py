@@ -46,8 +46,8 @@ def plant(folder, module, right, wrong):
         ("label", "arrays.py", "1 << 16", "1 << 17", "OverflowError"),
         ("address", "trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
         ("address", "router.py", "address[3] >> 3 != self.id_bits", "False", "the node"),
-        ("packet", "node.py", "key[-3] > 127", "key[-3] > 128", "packet"),
-        ("node", "node.py", "len(self._queue) == _QUEUE", "False", "outgrows"),
+        ("packet", "frames.py", "_SEQUENCE_BYTES] & _HAS_REPLY", "_SEQUENCE_BYTES] > _HAS_REPLY", "packet"),
+        ("node", "forwarder.py", "len(self.queue) == _QUEUE_PACKETS", "False", "outgrows"),
         ("label", "bits.py", "width = order\n", "width = order + 0 * order.bit_length()\n", "on MicroPython"),
     ],
 )

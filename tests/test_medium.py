@@ -9,7 +9,10 @@ import simpy
 
 import hoplabel
 from codec.radios import RADIOS, lora_airtime_us
-from emulator.medium import EVERYONE, SharedMedium
+from emulator.air.channel import Disk
+from emulator.air.ideal import IdealMedium
+from emulator.air.medium import EVERYONE
+from emulator.air.shared import SharedMedium
 
 pytestmark = pytest.mark.filterwarnings("ignore:the range")
 
@@ -21,7 +24,8 @@ class Air:
         bundle = hoplabel.build([(x, 0) for x in xs], 1, scheme="tree")
         assert bundle.points[:, 0].tolist() == list(xs)
         self.env, self.alive, self.aired, self.heard, self.verdicts = simpy.Environment(), [True] * len(xs), [], [], []
-        self.medium = SharedMedium(self.env, bundle, radio, self, Random(0), edge_success, interference)
+        parts = radio, Disk(bundle, edge_success, interference), self
+        self.medium = IdealMedium(*parts) if radio.name == "ideal" else SharedMedium(*parts, Random(0))
 
     def on_air(self, sender, frame, addressee):
         self.aired.append(self.env.now)
@@ -82,6 +86,12 @@ def test_a_radio_retries_and_then_gives_up(radio, transmissions):
     air.alive[1] = False
     air.shout(0, addressee=1)
     assert (air.verdicts, len(air.aired)) == ([True, False], 1 + transmissions)
+
+
+@pytest.mark.parametrize("radio", ["ideal", "802.15.4", "espnow", "nrf24"])
+def test_a_frame_for_a_node_out_of_range_is_neither_heard_nor_acknowledged(radio):
+    air = Air([0, 0.9, 1.8], RADIOS[radio])
+    assert (air.shout(0, addressee=2), air.verdicts) == ([], [False])
 
 
 def test_energy_is_current_times_time(monkeypatch):

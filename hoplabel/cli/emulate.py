@@ -76,9 +76,9 @@ def emulate(
 
 def install_micropython(as_json: opt.Json = False) -> None:
     """Get conda-forge's MicroPython, for `--engine micropython` and `fuzz`."""
-    from emulator import micropython
+    from emulator.engines import worker
 
-    program = micropython.install_micropython()
+    program = worker.install_micropython()
     if as_json:
         show_json({"micropython": program})
     else:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from hoplabel.cli.output import say, show_table
 
 if TYPE_CHECKING:
-    from emulator.results import Results
+    from emulator.record.results import Results
     from emulator.verify.verifier import Verdict
 
 _ISLANDS_SHOWN = 8

@@ -11,7 +11,7 @@ from codec.bundle import Bundle, decode_bundle, encode_bundle
 from codec.frame import FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
 from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label
 from codec.support.errors import FormatError
-from emulator.micropython import Worker
+from emulator.engines.worker import Worker
 from hoplabel.fuzzing import probe, reference, samples
 from hoplabel.fuzzing.samples import LISTENER
 from node_runtime.node import Node

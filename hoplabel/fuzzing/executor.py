@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
 from codec.support.errors import InputError
-from emulator.micropython import Worker, WorkerError, find_micropython
+from emulator.engines.worker import Worker, WorkerError, find_micropython
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.checks import PROBE, Checks, Violation, require
 from hoplabel.fuzzing.mutation import sealed, unsealed

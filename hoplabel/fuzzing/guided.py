@@ -18,6 +18,7 @@ def main(target: str, finding_file: str, *arguments: str) -> None:
         import node_runtime.auth
         import node_runtime.node
         import node_runtime.runs
+        import node_runtime.service_rescue
         import node_runtime.trees  # noqa: F401
     from hoplabel.fuzzing.executor import Executor
     from hoplabel.fuzzing.mutation import mutate, sealed, unsealed

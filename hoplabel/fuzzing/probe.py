@@ -53,6 +53,6 @@ def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int
             node.sent(bool(delay & 1), now)
         frames += [sent.hex() for sent, _ in node.outbox]
         node.outbox.clear()
-        held = node._queue, node._neighbours.ports, node._neighbours.absent
+        held = node.forwarder.queue, node.forwarder.neighbours.ports, node.forwarder.neighbours.absent
         most = [max(most[place], len(held[place])) for place in range(3)]
     return [frames, got, sorted(node.drops), most]

@@ -4,6 +4,7 @@ All files but `main.py` live in a folder named after their content, and `main.py
 never writes over the running build, and replacing `main.py`, which littlefs does atomically, switches builds.
 """
 
+import ast
 import hashlib
 import json
 import re
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
-from codec.label import Kind
+from codec.firmware import TABLE_MODULES, services_for
 from codec.support.errors import InputError
 from host_preprocess.provisioning.drivers import ON_AIR_SETTINGS, driver_options
 
@@ -64,22 +65,15 @@ class Fleet:
     app: str | None = None
     key: bytes | None = field(default=None, repr=False)
 
+    @property
+    def services(self) -> list[str]:
+        return services_for(self.bundle.kind)
+
     def modules(self) -> list[str]:
-        table = "runs" if self.bundle.labels[0][0] & 0xF == Kind.INTERVAL else "trees"
-        auth = ["auth"] if self.key else []
-        return [
-            "__init__",
-            "portable",
-            "bits",
-            "arrays",
-            "router",
-            table,
-            "memory",
-            "node",
-            "board",
-            f"radio_{self.radio}",
-            *auth,
-        ]
+        """The main loop, what it loads by name, and all that those import."""
+        roots = ["__init__", "board", TABLE_MODULES[self.bundle.kind], f"radio_{self.radio}"]
+        roots += [f"service_{service}" for service in self.services] + ["auth"] * bool(self.key)
+        return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
     def air_digest(self) -> str:
         """Of what boards must share to hear each other, besides their build."""
@@ -94,6 +88,7 @@ class Fleet:
             "radio": self.radio,
             "options": driver_options(self.radio, platform, self.settings, bundle, node),
             "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
+            "services": self.services,
             "keyed": bool(self.key),
             "app": bool(self.app),
         }
@@ -109,6 +104,15 @@ class Fleet:
         home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
         body = _MAIN.format(home=home)
         return Kit(home, files, f"# hoplabel {_digest(body)} {json.dumps(bundle.names[node])}\n{body}".encode())
+
+
+@cache
+def _imported(runtime: Path, module: str) -> frozenset[str]:
+    """The module, and those of the runtime that importing it loads."""
+    statements = ast.parse((runtime / f"{module}.py").read_bytes()).body
+    sources = [item.module or "" for item in statements if isinstance(item, ast.ImportFrom)]
+    ours = [source.removeprefix("node_runtime.") for source in sources if source.startswith("node_runtime.")]
+    return frozenset([module]).union(*(_imported(runtime, other) for other in ours))
 
 
 def _digest(text: str) -> str:

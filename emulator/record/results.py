@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from codec.frame import FrameType
-from codec.radios import SUPPLY_VOLTS
-from emulator.mesh import Mesh
+from emulator.air.energy import Energy
+from emulator.air.medium import Medium
+from emulator.record.recorder import Recorder
 
 
 @dataclass(frozen=True)
@@ -37,43 +35,33 @@ class Results:
     trace_sha256: str
 
 
-def node_energy_mj(mesh: Mesh) -> list[float]:
-    """The radio's alone. It listens whenever the node is alive and not transmitting."""
-    radio, transmit_us = mesh.medium.radio, np.array(mesh.medium.transmit_us)
-    listen_us = mesh.end_us - np.array(mesh.down_us) - transmit_us
-    energy: list[float] = (
-        SUPPLY_VOLTS * (radio.transmit_ma * transmit_us + radio.listen_ma * listen_us) / 1e6
-    ).tolist()
-    return energy
-
-
-def summarise(mesh: Mesh, seed: int, engine: str, dead: int, wall_seconds: float) -> Results:
-    tracker, radio, energy = mesh.tracker, mesh.medium.radio, node_energy_mj(mesh)
+def summarise(recorder: Recorder, medium: Medium, seed: int, engine: str, dead: int, wall_seconds: float) -> Results:
+    tracker, energy = recorder.tracker, Energy.of(medium.radio, recorder.alive_us, medium.transmit_us)
     return Results(
         seed=seed,
-        radio=radio.name,
+        radio=medium.radio.name,
         engine=engine,
         sent=tracker.sent,
         reachable=tracker.reachable,
         delivered=tracker.delivered,
         delivered_twice=tracker.delivered_twice,
         lost=dict(sorted(tracker.lost.items())),
-        hops=mesh.hops,
+        hops=recorder.hops,
         latency_ms={f"p{percentile}": tracker.latency_ms(percentile) for percentile in (50, 90, 99, 100)},
         stretch_mean=tracker.stretch_sum / tracker.delivered if tracker.delivered else None,
         stretch_max=tracker.stretch_max if tracker.delivered else None,
-        frames={kind.name.lower(): mesh.frames[kind] for kind in FrameType},
-        control_overhead=1 - mesh.frame_bytes[FrameType.DATA] / max(sum(mesh.frame_bytes), 1),
-        collisions=mesh.medium.collisions,
-        drops=dict(sorted(mesh.drops.items())),
+        frames=recorder.frames,
+        control_overhead=1 - recorder.frame_bytes["data"] / max(sum(recorder.frame_bytes.values()), 1),
+        collisions=medium.collisions,
+        drops=dict(sorted(recorder.drops.items())),
         energy_mj={
-            "mean": sum(energy) / len(energy),
-            "max": max(energy),
-            "transmit_max": SUPPLY_VOLTS * radio.transmit_ma * max(mesh.medium.transmit_us) / 1e6,
+            "mean": float(energy.total_mj.mean()),
+            "max": float(energy.total_mj.max()),
+            "transmit_max": float(energy.transmit_mj.max()),
         },
         dead=dead,
         boot_seconds=tracker.start_us / 1e6,
-        emulated_seconds=mesh.end_us / 1e6,
+        emulated_seconds=recorder.end_us / 1e6,
         wall_seconds=wall_seconds,
-        trace_sha256=mesh.trace.hexdigest(),
+        trace_sha256=recorder.trace.hexdigest(),
     )

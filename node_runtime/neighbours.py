@@ -1,18 +1,28 @@
-"""What a node remembers, in bounded space: its neighbours, and the packets that it has seen."""
+"""Who is heard, and who was asked for in vain."""
+
+from node_runtime.portable import const
+from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
+
+    from node_runtime.link import Link
+
+_MOST_ABSENT = const(32)
+_ABSENT_SLOTS = const(4096)
 
 
 class Neighbours:
     """The cache behind the broadcast function. Until it overflows, it holds every neighbour that was heard."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, link: "Link", size: int) -> None:
         self.ports: dict[int, Any] = {}
-        self.absent: list[int] = []  # asked for, in vain
+        self.absent: list[int] = []
         self.overflowed = False
         self._size = size
         self._by_age: list[int] = []
+        self._absent_ms = _ABSENT_SLOTS * link.slot_ms
+        self._expiry = Timer(link.timers, self.absent.clear)
 
     def learn(self, node: int, port: "Any", asked: bool) -> None:
         """A full cache takes only the answers to this node's own questions, so chatter cannot flush it."""
@@ -22,7 +32,7 @@ class Neighbours:
             self.overflowed = True
             if not asked:
                 return
-            self.forget(self._by_age[0])
+            self.ports.pop(self._by_age.pop(0), None)
         self._by_age.append(node)
         self.ports[node] = port
 
@@ -31,23 +41,9 @@ class Neighbours:
             del self.ports[node]
             self._by_age.remove(node)
 
-
-class Window:
-    """The keys of the last 256 packets, in a ring."""
-
-    def __init__(self, key_bytes: int) -> None:
-        self._ring = bytearray(256 * key_bytes)
-        self._at = self._filled = 0
-
-    def holds(self, key: bytes) -> bool:
-        found = self._ring.find(key, 0, self._filled)
-        while found > 0 and found % len(key):  # a match across two keys is none
-            found = self._ring.find(key, found + 1, self._filled)
-        return found >= 0
-
-    def add(self, key: bytes) -> None:
-        end = self._at + len(key)
-        self._ring[self._at : end] = key
-        self._at = end % len(self._ring)
-        if end > self._filled:
-            self._filled = end
+    def mark_absent(self, node: int) -> None:
+        if not self._expiry.running:
+            self._expiry.start(self._absent_ms)
+        if len(self.absent) == _MOST_ABSENT:
+            self.absent.pop(0)
+        self.absent.append(node)

@@ -5,26 +5,28 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.resources import files
 
-from emulator.mesh import Mesh
-from emulator.results import Results, node_energy_mj
+from codec.bundle import Bundle
+from emulator.air.energy import Energy
+from emulator.record.recorder import Recorder
+from emulator.record.results import Results
 
 _MAX_LINKS_DRAWN = 150_000
 
 
-def page(mesh: Mesh, results: Results, dead: Sequence[int]) -> str:
-    bundle, tracker = mesh.bundle, mesh.tracker
+def page(bundle: Bundle, recorder: Recorder, energy: Energy, results: Results, dead: Sequence[int]) -> str:
+    tracker = recorder.tracker
     flights = sorted(tracker.examples[True] + tracker.examples[False], key=lambda flight: flight.number)
     data = {
         "results": asdict(results),
         "names": list(bundle.names),
         "points": ((bundle.points - bundle.points.min(axis=0)) / bundle.settings.radio_range).round(3).tolist(),
         "links": bundle.links.tolist() if len(bundle.links) <= _MAX_LINKS_DRAWN else [],
-        "load": mesh.load,
-        "energy": [round(energy, 1) for energy in node_energy_mj(mesh)],
+        "load": recorder.load,
+        "energy": energy.total_mj.round(1).tolist(),
         "dead": dead,
         "lostAt": tracker.lost_at,
         "packets": [{"number": f.number, "target": f.target, "outcome": f.outcome, "path": f.path()} for f in flights],
     }
     # Without "<", no name can close the script element that holds the data.
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
-    return files("emulator").joinpath("report.html").read_text("utf-8").replace("__DATA__", text)
+    return files("emulator.record").joinpath("report.html").read_text("utf-8").replace("__DATA__", text)

@@ -64,7 +64,7 @@ def install_micropython() -> str:
 
 
 class Worker:
-    """A MicroPython process that runs `emulator/serve.py` over a module's functions, one call at a time."""
+    """A MicroPython process that runs `serve.py` over a module's functions, one call at a time."""
 
     def __init__(self, module: Path, heap_mb: int = 64, library: Path | None = None) -> None:
         """`library` is the folder that holds `node_runtime`."""

@@ -3,7 +3,7 @@
 import struct
 from typing import IO
 
-from emulator.medium import EVERYONE
+from emulator.air.medium import EVERYONE
 
 _IEEE802_15_4_NO_FCS, _USER0 = 230, 147
 _DATA_WITH_SHORT_ADDRESSES, _ACK_REQUEST = 0x8841, 0x20

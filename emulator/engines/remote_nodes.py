@@ -17,12 +17,22 @@ def configure(settings: "dict[str, Any]") -> None:
     _shared["contacts"] = {name: bytes.fromhex(address) for name, address in settings["contacts"].items()}
 
 
+def _observe(event: str, packet: bytes) -> None:
+    _events.append((event, packet.hex()))
+
+
 def boot(index: int, label: str, seed: int, now: int) -> "Any":
     node = _nodes[index] = Node(
-        bytes.fromhex(label), _shared["radio"], seed, now, _shared["key"], _shared["rescue"], _shared["cache"]
+        bytes.fromhex(label),
+        _shared["radio"],
+        seed,
+        now,
+        _shared["key"],
+        _shared["services"],
+        _shared["cache"],
+        _observe,
     )
     node.contacts.update(_shared["contacts"])
-    node.observer = lambda event, packet: _events.append((event, packet.hex()))
     return _outcome(node, None)
 
 
@@ -42,11 +52,11 @@ def call(index: int, method: str, *arguments: "Any") -> "Any":
 
 
 def held(index: int) -> "list[str]":
-    return [packet.hex() for packet, _ in _nodes[index]._queue]
+    return [packet.data.hex() for packet in _nodes[index].forwarder.queue]
 
 
 def _outcome(node: Node, result: object) -> "Any":
-    outcome = result, [(frame.hex(), port) for frame, port in node.outbox], node.retimed, _events[:]
+    outcome = result, [(frame.hex(), port) for frame, port in node.outbox], node.timers.retimed, _events[:]
     node.outbox.clear()
     _events.clear()
     return outcome

@@ -1,0 +1,1 @@
+"""Where the firmware runs: in this process, or in real MicroPython."""

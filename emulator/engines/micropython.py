@@ -1,0 +1,73 @@
+"""The firmware in real MicroPython processes, each of which runs `remote_nodes.py`."""
+
+import math
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from codec.bundle import Bundle
+from codec.support.errors import InputError
+from emulator.engines.engine import Firmware, Observer, Running
+from emulator.engines.worker import Worker
+from node_runtime.timers import CLOCK_MASK
+
+_NODES_PER_WORKER = 128  # one process each would run out of file descriptors
+_MAX_WORKERS = 64
+
+
+class _RemoteNode:
+    def __init__(self, worker: Worker, index: int, observer: Observer) -> None:
+        self.worker, self._index, self._observer = worker, index, observer
+        self.outbox: list[tuple[bytes, Any]] = []
+        self.timers = SimpleNamespace(retimed=False)
+
+    def call(self, function: str, *arguments: object) -> Any:
+        result, frames, self.timers.retimed, events = self.worker.call(function, self._index, *arguments)
+        self.outbox += [(bytes.fromhex(frame), port) for frame, port in frames]
+        for event, packet in events:
+            self._observer(event, bytes.fromhex(packet))
+        return result
+
+    def send(self, address: bytes, payload: bytes, reply: bool) -> bool:
+        return bool(self.call("call", "send", address.hex(), payload.hex(), reply))
+
+    def receive(self, frame: bytes, port: int, now: int) -> None:
+        self.call("call", "receive", frame.hex(), port, now)
+
+    def sent(self, acknowledged: bool, now: int) -> None:
+        self.call("call", "sent", acknowledged, now)
+
+    def tick(self, now: int) -> int | None:
+        wait: int | None = self.call("call", "tick", now)
+        return wait
+
+
+class MicroPythonEngine:
+    def __init__(self, bundle: Bundle, firmware: Firmware) -> None:
+        if callable(firmware.app):
+            raise InputError("the micropython engine needs the application as a file, not as a function")
+        self._labels = bundle.labels
+        self._count = min(math.ceil(len(bundle) / _NODES_PER_WORKER), _MAX_WORKERS)
+        self._heap_mb = 16 + (100 * sum(map(len, bundle.labels)) + 50_000 * len(bundle)) // self._count // 2**20
+        self._workers: dict[int, Worker] = {}
+        self._nodes: dict[int, _RemoteNode] = {}
+        contacts = {name: address.hex() for name, address in firmware.contacts.items()}
+        self._settings = {**vars(firmware), "key": firmware.key and firmware.key.hex(), "contacts": contacts}
+
+    def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
+        if (share := index % self._count) not in self._workers:
+            self._workers[share] = Worker(Path(__file__).with_name("remote_nodes.py"), self._heap_mb)
+            self._workers[share].call("configure", self._settings)
+        node = self._nodes[index] = _RemoteNode(self._workers[share], index, observer)
+        node.call("boot", self._labels[index].hex(), seed, now_ms & CLOCK_MASK)
+        return node
+
+    def start_application(self, index: int, now_ms: int) -> None:
+        self._nodes[index].call("start_application", now_ms & CLOCK_MASK)
+
+    def held(self, index: int) -> list[bytes]:
+        return [bytes.fromhex(packet) for packet in self._nodes[index].worker.call("held", index)]
+
+    def close(self) -> None:
+        while self._workers:
+            self._workers.popitem()[1].close()

@@ -1,0 +1,56 @@
+"""Everything that is counted during a run."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+
+from emulator.record.pcap import Capture
+from emulator.record.tracker import Tracker
+
+
+class Recorder:
+    def __init__(self, nodes: int, frame_kinds: Sequence[str], tracker: Tracker, capture: Capture | None) -> None:
+        self.tracker, self._capture = tracker, capture
+        self.trace = hashlib.sha256()
+        self.hops = 0
+        self.load = [0] * nodes  # data frames transmitted
+        self.frames, self.frame_bytes = dict.fromkeys(frame_kinds, 0), dict.fromkeys(frame_kinds, 0)
+        self.drops: Counter[str] = Counter()
+        self.last_activity_us = self.end_us = 0
+        self.alive_us = [0] * nodes
+        self._booted_us: dict[int, int] = {}
+
+    def booted(self, now_us: int, node: int) -> None:
+        self._booted_us[node] = now_us
+
+    def died(self, now_us: int, node: int) -> None:
+        self.alive_us[node] += max(now_us - self._booted_us.pop(node), 0)
+
+    def transmitted(self, now_us: int, sender: int, frame: bytes, kind: str, addressee: int) -> None:
+        self.frames[kind] += 1
+        self.frame_bytes[kind] += len(frame)
+        self.load[sender] += kind == "data"
+        self.last_activity_us = now_us
+        self.trace.update(b"%d %d %s" % (now_us, len(frame), frame))
+        if self._capture:
+            self._capture.write(now_us, sender, frame, addressee)
+
+    def hopped(self, name: bytes, sender: int, receiver: int) -> None:
+        self.hops += 1
+        self.tracker.open[name].came_from.setdefault(receiver, sender)
+
+    def launched(self, now_us: int, source: int, name: bytes, target: int, reachable: bool) -> None:
+        self._trace_event(now_us, source, "sent", name)
+        self.tracker.launch(name, source, target, now_us, reachable)
+
+    def ended(self, now_us: int, node: int, event: str, name: bytes) -> None:
+        """A copy of a packet was delivered or dropped."""
+        self._trace_event(now_us, node, event, name)
+        if event != "delivered":
+            self.drops[event] += 1
+        if name in self.tracker.open:
+            self.tracker.note(name, node, event, now_us)
+
+    def _trace_event(self, now_us: int, node: int, event: str, name: bytes) -> None:
+        self.last_activity_us = now_us
+        self.trace.update(b"%d %d %s %s" % (now_us, node, event.encode(), name))

@@ -1,0 +1,43 @@
+"""hoplabel's own firmware as a stack. This is the only part of the emulator that reads its frames."""
+
+from collections.abc import Sequence
+
+from codec.bundle import Bundle
+from codec.frame import FrameType, link_header_bytes, packet_key_bytes
+from codec.label import NODE_ID_OFFSET, id_bits
+from emulator.engines.engine import Engine, Running
+from emulator.stacks.stack import Observer
+from node_runtime.bits import Reader
+
+
+class HoplabelStack:
+    frame_kinds: Sequence[str] = tuple(kind.name.lower() for kind in FrameType)
+    settling_slots = 1040  # the hellos are over within 1024
+
+    def __init__(self, bundle: Bundle, engine: Engine) -> None:
+        self._bundle, self._engine = bundle, engine
+        self._name_bytes, header_bytes = packet_key_bytes(len(bundle)), link_header_bytes(len(bundle))
+        self._name_in_frame = slice(header_bytes, header_bytes + self._name_bytes)
+
+    def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running:
+        def observe(event: str, packet: bytes) -> None:
+            observer(event, packet[: self._name_bytes], self._target(packet) if event == "sent" else -1)
+
+        return self._engine.boot(node, seed, now_us // 1000, observe)
+
+    def _target(self, packet: bytes) -> int:
+        address = Reader(packet[self._name_bytes :])
+        address.at = NODE_ID_OFFSET
+        return address.take(id_bits(len(self._bundle)))
+
+    def start_application(self, node: int, now_us: int) -> None:
+        self._engine.start_application(node, now_us // 1000)
+
+    def address(self, node: int) -> bytes:
+        return self._bundle.address(node)
+
+    def describe(self, frame: bytes) -> tuple[str, bytes]:
+        return self.frame_kinds[frame[0] & 7], frame[self._name_in_frame]
+
+    def held(self, node: int) -> list[bytes]:
+        return [packet[: self._name_bytes] for packet in self._engine.held(node)]

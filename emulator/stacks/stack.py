@@ -1,0 +1,26 @@
+"""What the mesh asks of a protocol. A packet's *name* tells it from all others, wherever its copies are."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from emulator.engines.engine import Running
+
+Observer = Callable[[str, bytes, int], object]
+"""Called with an event ("sent", "delivered" or a reason to drop), the packet's name, and for "sent" its target."""
+
+
+class Stack(Protocol):
+    frame_kinds: Sequence[str]  # "data" first
+    settling_slots: int  # from power-on until the nodes know each other
+
+    def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running: ...
+
+    def start_application(self, node: int, now_us: int) -> None: ...
+
+    def address(self, node: int) -> bytes: ...
+
+    def describe(self, frame: bytes) -> tuple[str, bytes]:
+        """The frame's kind, and for data the packet's name."""
+
+    def held(self, node: int) -> list[bytes]:
+        """The names of the packets that wait in the node."""

@@ -1,0 +1,80 @@
+"""The node's end of the radio: frames in and out, under the key. It needs no label, and reads only a frame's build."""
+
+from node_runtime.portable import const, load
+
+if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable
+    from typing import Any
+
+    from node_runtime.auth import Key
+    from node_runtime.timers import Timers
+
+    Observer = Callable[[str, bytes], object]
+
+EVERYONE = const(0)  # a port
+
+# A multiplicative generator whose products stay below 2^30.
+_NOISE_MODULUS = const(1048573)
+_NOISE_FACTOR = const(1021)
+
+
+class Link:
+    def __init__(
+        self,
+        radio: "tuple[int, int, bool]",
+        timers: "Timers",
+        seed: int,
+        key: "bytes | None",
+        observer: "Observer | None",
+    ) -> None:
+        self.frame_bytes, self.slot_ms, self.acknowledges = radio
+        self.timers = timers
+        self.observer = observer
+        self.outbox: list[tuple[bytes, Any]] = []
+        self.drops: dict[str, int] = {}
+        self.on_verdict: Callable[[bool], object] | None = None  # set while the radio owes one
+        self._listeners: dict[bytes, Callable[[bytes, Any], object]] = {}
+        self._noise = seed % (_NOISE_MODULUS - 1) + 1
+        self._guard: Key | None = None
+        if key:
+            self._guard = guard = load("auth").Key(key)
+            self.frame_bytes -= guard.overhead_bytes
+
+    def attach(self, build: bytes, listener: "Callable[[bytes, Any], object]") -> None:
+        self._listeners[build] = listener
+
+    def receive(self, frame: bytes, port: "Any") -> None:
+        if self._guard:
+            frame = self._guard.open(frame)
+            if not frame:
+                self.drop("bad_tag")
+                return
+        listener = self._listeners.get(frame[1:3])
+        if listener:
+            listener(frame, port)
+        else:
+            self.drop("other_build")
+
+    def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
+        """On a radio that acknowledges, `done` gets its verdict on a frame for one port."""
+        self.outbox.append((self._guard.seal(frame) if self._guard else frame, port))
+        if done:
+            self.on_verdict = done
+
+    def sent(self, acknowledged: bool) -> None:
+        done, self.on_verdict = self.on_verdict, None
+        if done:
+            done(acknowledged)
+
+    def jitter(self, slots: int) -> int:
+        """A random wait of less than `slots`, in milliseconds."""
+        self._noise = self._noise * _NOISE_FACTOR % _NOISE_MODULUS
+        return self._noise % (slots * self.slot_ms)
+
+    def drop(self, reason: str, packet: bytes = b"") -> None:
+        self.drops[reason] = self.drops.get(reason, 0) + 1
+        self.report(reason, packet)
+
+    def report(self, event: str, packet: bytes) -> None:
+        if self.observer:
+            self.observer(event, packet)
