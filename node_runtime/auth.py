@@ -12,6 +12,8 @@ class Key:
     overhead_bytes = _TAG_BYTES
 
     def __init__(self, key: bytes) -> None:
+        if not key:
+            raise ValueError("empty key")
         if len(key) > _BLOCK_BYTES:
             key = sha256(key).digest()
         key += bytes(_BLOCK_BYTES - len(key))

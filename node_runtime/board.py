@@ -1,43 +1,36 @@
-"""The board's main loop: the shell round the core, with the radio and the clock."""
+"""The board's main loop: the shell round the core, with the radio, the clock and the files."""
 
 import json
 import os
 import sys
 import time
+from hashlib import sha256
 
 from node_runtime.bits import LabelError
 from node_runtime.node import Node
+from node_runtime.portable import load
+from node_runtime.timers import CLOCK_MASK
 
-
-def _now() -> int:
-    return time.ticks_diff(time.ticks_ms(), 0) & 0x1FFFFFFF
-
-
-def _read(path: str) -> bytes:
-    with open(path, "rb") as file:
-        data: bytes = file.read()
-    return data
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
 
 
 def run(home: str) -> None:
     """Forward for ever, as the files in `home` say."""
-    config = json.loads(_read(home + "/node.json"))
-    driver = "node_runtime.radio_" + config["radio"]
-    __import__(driver)
-    radio = sys.modules[driver].Radio(config["id"], **config["options"])
-    key = _read(home + "/key.bin") if config["keyed"] else None
     try:
-        node = Node(
-            _read(home + "/label.bin"),
-            radio.profile,
-            int.from_bytes(os.urandom(3), "big"),
-            _now(),
-            key,
-            config["services"],
-        )
+        config = json.loads(_read(home + "/node.json"))
+    except (ValueError, OSError) as error:
+        return _refuse("node.json", error)
+    try:
+        key = _read_key(home, config["key_check"]) if config["keyed"] else None
+    except (ValueError, OSError) as error:
+        return _refuse("key", error)
+    radio = load("radio_" + config["radio"]).Radio(config["id"], **config["options"])
+    seed = int.from_bytes(os.urandom(3), "big")
+    try:
+        node = Node(_read(home + "/label.bin"), radio.profile, seed, _now(), key, config["services"])
     except (LabelError, OSError) as error:
-        print("hoplabel: damaged label, not forwarding:", error)
-        return
+        return _refuse("label", error)
     for name, address in config["contacts"].items():
         node.contacts[name] = bytes.fromhex(address)
     print("hoplabel: forwarding as node", node.id)
@@ -48,19 +41,45 @@ def run(home: str) -> None:
             if application:
                 application = False
                 __import__("app").setup(node)
-            node.tick(_now())
-            while node.outbox:
-                frame, port = node.outbox.pop(0)
-                acknowledged = False
-                try:
-                    acknowledged = radio.send(frame, port)
-                finally:
-                    if port and radio.profile[2]:
-                        node.sent(acknowledged, _now())
-            heard = radio.receive()
-            if heard:
-                node.receive(heard[0], heard[1], _now())
-            else:
+            if not step(node, radio):
                 time.sleep_ms(1)
-        except Exception as error:  # a fault in the application or the radio must not take a relay off the air
+        except KeyboardInterrupt:  # mpremote takes the board this way
+            raise
+        except BaseException as error:  # nothing else may take a relay off the air, not even sys.exit()
             sys.print_exception(error)
+
+
+def step(node: Node, radio: "Any") -> bool:
+    """Do what is due, transmit, and listen once. True if a frame was heard."""
+    node.tick(_now())
+    while node.outbox:
+        frame, port = node.outbox.pop(0)
+        acknowledged = radio.send(frame, port)
+        if port:
+            node.sent(acknowledged, _now())
+    node.sent(False, _now())  # a verdict is still owed only if an error cut the last step short
+    heard = radio.receive()
+    if heard:
+        node.receive(heard[0], heard[1], _now())
+    return bool(heard)
+
+
+def _now() -> int:
+    return time.ticks_diff(time.ticks_ms(), 0) & CLOCK_MASK
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb") as file:
+        data: bytes = file.read()
+    return data
+
+
+def _read_key(home: str, check: str) -> bytes:
+    key = _read(home + "/key.bin")
+    if sha256(key).digest()[:4] != bytes.fromhex(check):
+        raise ValueError("key.bin is not the file that was flashed")
+    return key
+
+
+def _refuse(what: str, error: Exception) -> None:
+    print(f"hoplabel: damaged {what}, not forwarding:", error)

@@ -130,6 +130,12 @@ class Forwarder:
 
     # Packets go out
 
+    def resume(self) -> None:
+        """An error, such as a full heap, can strike between a send and its timer. Then nothing would end the wait."""
+        if self.queue and not (self._timeout.running or self.link.on_verdict):
+            self._stop_waiting()
+            self._advance()
+
     def _advance(self) -> None:
         while self.queue and self.waiting_for == _IDLE:
             self._steps += 1

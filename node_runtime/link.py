@@ -36,7 +36,7 @@ class Link:
         self._listeners: dict[bytes, Callable[[bytes, Any], object]] = {}
         self._noise = seed % (_NOISE_MODULUS - 1) + 1
         self._guard: Key | None = None
-        if key:
+        if key is not None:
             self._guard = guard = load("auth").Key(key)
             self.frame_bytes -= guard.overhead_bytes
 

@@ -7,6 +7,7 @@ Its shell, on a board or in the emulator, keeps these rules:
 - After each call, transmit and clear `outbox`. Port 0 means everyone; only data frames go to one port.
 - On a radio with its own acknowledgements, report each data frame's outcome to `sent`.
 - Time is in milliseconds, modulo 2^29.
+- Any call may raise, from the application or for want of memory. Go on calling: that costs one packet at most.
 """
 
 from node_runtime.forwarder import Forwarder
@@ -86,4 +87,5 @@ class Node:
     def tick(self, now: int) -> "int | None":
         """Do what is due. Returns the milliseconds until the next timer, or None."""
         self.timers.now = now
+        self.forwarder.resume()
         return self.timers.tick()

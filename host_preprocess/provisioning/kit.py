@@ -90,6 +90,7 @@ class Fleet:
             "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
             "services": self.services,
             "keyed": bool(self.key),
+            "key_check": self.key and hashlib.sha256(self.key).digest()[:4].hex(),
             "app": bool(self.app),
         }
         files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
