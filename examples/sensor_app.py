@@ -12,7 +12,10 @@ def setup(node: "Node") -> None:
 
     def report() -> None:
         node.send(gateway, b"21.5", reply=True)
-        node.after(PERIOD_MS, report)
+
+    def begin() -> None:
+        report()
+        node.every(PERIOD_MS, report)
 
     def confirm(sender: int, payload: bytes, reply_address: "bytes | None") -> None:
         if reply_address:
@@ -21,4 +24,4 @@ def setup(node: "Node") -> None:
     if node.address == gateway:
         node.on_packet = confirm
     else:
-        node.after(node.id * 7919 % PERIOD_MS, report)  # not everyone at once
+        node.after(node.id * 7919 % PERIOD_MS, begin)  # not everyone at once

@@ -31,6 +31,7 @@ def run(home: str) -> None:
         node = Node(_read(home + "/label.bin"), radio.profile, seed, _now(), key, config["services"])
     except (LabelError, OSError) as error:
         return _refuse("label", error)
+    node.name = config["name"]
     for name, address in config["contacts"].items():
         node.contacts[name] = bytes.fromhex(address)
     print("hoplabel: forwarding as node", node.id)
@@ -40,12 +41,13 @@ def run(home: str) -> None:
         try:
             if application:
                 application = False
-                __import__("app").setup(node)
+                node.start(__import__("app").setup)
             if not step(node, radio):
                 time.sleep_ms(1)
         except KeyboardInterrupt:  # mpremote takes the board this way
             raise
         except BaseException as error:  # nothing else may take a relay off the air, not even sys.exit()
+            print("hoplabel: node", node.name, "goes on after this error:")
             sys.print_exception(error)
 
 

@@ -14,13 +14,14 @@ from node_runtime.forwarder import Forwarder
 from node_runtime.link import Link
 from node_runtime.portable import load
 from node_runtime.router import Router
-from node_runtime.timers import Timer, Timers
+from node_runtime.timers import Timers
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable, Sequence
     from typing import Any
 
     from node_runtime.frames import Packet
+    from node_runtime.schedule import Alarm, Schedule
 
 
 class Node:
@@ -51,9 +52,12 @@ class Node:
         for service in services:
             self.forwarder.services.append(load("service_" + service).Service(self.forwarder))
 
+        self.name = ""
         self.contacts: dict[str, bytes] = {}
         self.on_packet: Callable[[int, bytes, bytes | None], object] | None = None
-        self._after = Timer(self.timers, tuple)
+        self.sensors: dict[str, Callable[[], Any]] = {}  # stand-ins, which only an emulator sets
+        self._schedule: Schedule | None = None
+        self._after: Alarm | None = None
 
     # For applications
 
@@ -61,10 +65,28 @@ class Node:
         """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
         return self.forwarder.send(address, payload.encode() if isinstance(payload, str) else payload, reply)
 
-    def after(self, delay_ms: int, action: "Callable[[], object]") -> None:
-        """Call `action` later, in place of any that is pending. The delay must be below 2^28 (three days)."""
-        self._after.action = action
-        self._after.start(max(1, int(delay_ms)))
+    def now(self) -> int:
+        """Milliseconds since the application started."""
+        return self._scheduled().now()
+
+    def timer(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """Call `action` once, later."""
+        return self._scheduled().add(delay_ms, action, False)
+
+    def every(self, period_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """Call `action` at the end of each period."""
+        return self._scheduled().add(period_ms, action, True)
+
+    def after(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """As `timer`, but in place of the last one that `after` set."""
+        replaced, self._after = self._after, self.timer(delay_ms, action)
+        if replaced:
+            replaced.cancel()
+        return self._after
+
+    def sense(self, name: str, read: "Callable[[], Any]") -> "Any":
+        """What `read` returns, unless an emulator has values for a sensor of this name."""
+        return self.sensors.get(name, read)()
 
     def distance_bound(self, address: bytes) -> "int | None":
         return self._router.distance_bound(address, self._neighbours.ports.get)
@@ -73,7 +95,17 @@ class Node:
         if self.on_packet:
             self.on_packet(*packet.open())
 
+    def _scheduled(self) -> "Schedule":
+        if not self._schedule:  # a plain relay never loads it
+            self._schedule = load("schedule").Schedule(self.timers)
+        return self._schedule
+
     # For the shell
+
+    def start(self, setup: "Callable[[Node], object]") -> None:
+        """Start the application and its clock. This comes before the first `tick`."""
+        self._scheduled()
+        setup(self)
 
     def receive(self, frame: bytes, port: "Any", now: int) -> None:
         """`port` is whatever the radio calls the sender."""

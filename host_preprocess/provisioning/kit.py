@@ -73,6 +73,7 @@ class Fleet:
         """The main loop, what it loads by name, and all that those import."""
         roots = ["__init__", "board", TABLE_MODULES[self.bundle.kind], f"radio_{self.radio}"]
         roots += [f"service_{service}" for service in self.services] + ["auth"] * bool(self.key)
+        roots += ["schedule"] * bool(self.app)
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
     def air_digest(self) -> str:
@@ -85,6 +86,7 @@ class Fleet:
         bundle = self.bundle
         config = {
             "id": node,
+            "name": bundle.names[node],
             "radio": self.radio,
             "options": driver_options(self.radio, platform, self.settings, bundle, node),
             "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
