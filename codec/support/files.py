@@ -1,11 +1,12 @@
 """Writing files so that nothing is lost, and users' text so that it stays text."""
 
 import csv
+import io
 import os
 import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,29 +33,64 @@ def read_file(path: PathLike, max_bytes: int) -> bytes:
     return data
 
 
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[object]) -> None:
+    """Find a hopeless output path before the work, not after it. Inputs that are not paths are passed over."""
+    taken = {os.path.realpath(path) for path in inputs if isinstance(path, str | os.PathLike)}
+    for output in map(Path, filter(None, outputs)):
+        if output.is_dir() or not output.parent.is_dir():
+            raise InputError(f"cannot write {output}: " + ("it is a folder" if output.is_dir() else "no such folder"))
+        if (real := os.path.realpath(output)) in taken and real != os.devnull:
+            raise InputError(f"cannot write {output}: this command also uses that file for something else")
+        taken.add(real)
+
+
 @contextmanager
-def atomic_write(path: PathLike, *, text: bool = False, permissions: int = 0o666) -> Iterator[IO[Any]]:
-    """Open a file that replaces `path` only once it is complete."""
-    options: dict[str, Any] = {"mode": "w", "encoding": "utf-8", "newline": ""} if text else {"mode": "wb"}
-    target = Path(os.path.realpath(path))
-    draft = target.parent / f".hoplabel-{secrets.token_hex(6)}.part"
+def _writing(path: PathLike) -> Iterator[None]:
     try:
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
-            with open(path, **options) as file:
-                yield file
-            return
-        try:
-            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, permissions), **options) as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+class _Output(io.FileIO):
+    """A file that names itself in its errors, so that others raised while it is open are not laid at its door."""
+
+    def __init__(self, descriptor: int, path: PathLike) -> None:
+        super().__init__(descriptor, "w")
+        self._path = path
+
+    def write(self, data: Any) -> int:
+        with _writing(self._path):
+            return super().write(data)
+
+
+@contextmanager
+def atomic_write(path: PathLike, *, text: bool = False, permissions: int = 0o666) -> Iterator[IO[Any]]:
+    """Open a file that replaces `path` only once it is complete."""
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".hoplabel-{secrets.token_hex(6)}.part"
+    in_place = os.path.exists(path) and not os.path.isfile(path)  # a pipe or a device must not be replaced
+    flags = os.O_WRONLY | getattr(os, "O_BINARY", 0)
+    try:
+        with _writing(path):
+            descriptor = (
+                os.open(path, flags) if in_place else os.open(draft, flags | os.O_CREAT | os.O_EXCL, permissions)
+            )
+        binary = io.BufferedWriter(_Output(descriptor, path))
+        with io.TextIOWrapper(binary, "utf-8", newline="") if text else binary as file:
+            yield file
+            file.flush()
+            if not in_place:
+                with _writing(path):
+                    os.fsync(descriptor)
+        if not in_place:
+            with _writing(path):
+                draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def write_file(path: PathLike, data: bytes, *, permissions: int = 0o666) -> None:

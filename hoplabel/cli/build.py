@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from codec.support.errors import InputError
+from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results, show_summary, show_verdict
@@ -69,7 +70,7 @@ def build(
     from host_preprocess.sites import read_site
 
     options = Options(scheme, epsilon, cost, prune)
-    opt.check_outputs([output], [site, links, block])
+    check_outputs([output], [site, links, block])
     if radio is None and (reply or keyed or payload != FrameBudget.payload):
         raise InputError("--payload, --reply and --keyed divide a radio's frame: name it with --radio")
     nodes = read_site(site, x=x, y=y, name=name, crs=crs)
@@ -111,7 +112,7 @@ def run(
     from host_preprocess.sites import read_site
 
     options = Options(scheme, epsilon, cost, prune)
-    opt.check_outputs([output], [site])
+    check_outputs([output], [site])
     if site is None:
         site, radio_range = _EXAMPLE, _EXAMPLE_RANGE if radio_range is None else radio_range
     bundle, facts = _label(link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range), options)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 from typer import Argument, Option
 
 from codec.support.errors import InputError
-from codec.support.files import csv_rows
+from codec.support.files import check_outputs, csv_rows
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -53,7 +53,7 @@ def compare(
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
-    opt.check_outputs([output, plot], [site])
+    check_outputs([output, plot], [site])
     if plot:
         plots.check_format(plot)
     swept_epsilons = [Options("interval", value).epsilon for value in _values("--epsilons", epsilons, "0.25,1", float)]

@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Option
 
 import hoplabel
+from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results
@@ -23,7 +24,7 @@ def emulate(
     rate: Annotated[float | None, Option(help="Random packets a second; the default suits the radio.")] = None,
     payload: Annotated[int, Option(help="Bytes of payload in a random packet.")] = 8,
     gateway: Annotated[str | None, Option(help="Everyone sends to this node, in turn.")] = None,
-    scenario: Annotated[Path | None, Option(help="A TOML file of flows and outages.")] = None,
+    scenario: Annotated[Path | None, Option(help="A TOML file of flows, outages and sensor values.")] = None,
     app: opt.App = None,
     contacts: opt.Contacts = None,
     duration: Annotated[float | None, Option(help="Stop after this many emulated seconds.")] = None,
@@ -39,7 +40,7 @@ def emulate(
     as_json: opt.Json = False,
 ) -> None:
     """Run the firmware of every node on an emulated radio."""
-    opt.check_outputs([csv, pcap, report], [net, scenario, app, key])
+    check_outputs([csv, pcap, report], [net, scenario, app, key])
     bundle = hoplabel.load(net)
     if radio is None and bundle.settings.radio not in ("", "ideal"):
         complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")

@@ -10,6 +10,7 @@ from typer import Exit, Option
 import hoplabel
 import node_runtime
 from codec.support.errors import InputError
+from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -48,7 +49,7 @@ def flash(
         raise InputError("choose one of --port, --dir, --image and --status")
     if node is not None and ports and len(ports) > 1:
         raise InputError("one node goes on one board: give --node one --port, or leave --node out for a batch")
-    opt.check_outputs([image], [net, app, key])
+    check_outputs([image], [net, app, key])
     bundle = hoplabel.load(net)
     ledger = ledger or net.with_name(f"{net.name}.ledger.json")
     if status:

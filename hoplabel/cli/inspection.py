@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 import hoplabel
 from codec.support.errors import FormatError, InputError
-from codec.support.files import read_file
+from codec.support.files import check_outputs, read_file
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import progress_bar, say, show_json, show_table
 from hoplabel.cli.reports import show_summary, show_verdict
@@ -65,7 +65,7 @@ def route(
     as_json: opt.Json = False,
 ) -> None:
     """Follow one packet, with each hop's portal and potential."""
-    opt.check_outputs([plot], [net])
+    check_outputs([plot], [net])
     bundle = hoplabel.load(net)
     found = hoplabel.route(bundle, source, target)
     if plot:
@@ -91,7 +91,7 @@ def export(
     as_json: opt.Json = False,
 ) -> None:
     """Write each node's name, id, position, address and label as CSV."""
-    opt.check_outputs([output], [net])
+    check_outputs([output], [net])
     bundle = hoplabel.load(net)
     hoplabel.export(bundle, output)
     if as_json:

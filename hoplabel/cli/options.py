@@ -1,12 +1,9 @@
 """Arguments and options that several commands share."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
-
-from codec.support.errors import InputError
 
 _SITE_PANEL = "Reading the site"
 
@@ -28,17 +25,6 @@ Crs = Annotated[str | None, Option(help="planar, or a system such as EPSG:4326."
 App = Annotated[Path | None, Option(help="An application for every node: a Python file with setup(node).")]
 Contacts = Annotated[list[str] | None, Option("--contact", help="A node whose address every node gets. Repeatable.")]
 Key = Annotated[Path | None, Option(help="A file with the network key, which authenticates every frame.")]
-
-
-def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Find a hopeless output path before the work, not after it."""
-    taken = {os.path.realpath(path) for path in inputs if path}
-    for output in filter(None, outputs):
-        if output.is_dir() or not output.parent.is_dir():
-            raise InputError(f"cannot write {output}: " + ("it is a folder" if output.is_dir() else "no such folder"))
-        if os.path.realpath(output) in taken:
-            raise InputError(f"cannot write {output}: this command also uses that file for something else")
-        taken.add(os.path.realpath(output))
 
 
 def split_commas(values: list[str]) -> list[str]:
