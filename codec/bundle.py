@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import io
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -105,6 +106,11 @@ class Bundle:
     @property
     def build_id(self) -> str:
         return self.labels[0][1:3].hex()
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells builds apart where the build id cannot: that is short, and stays the same if two names swap places."""
+        return hashlib.sha256(json.dumps(list(self.names)).encode() + b"".join(self.labels)).hexdigest()[:16]
 
     @property
     def kind(self) -> Kind:

@@ -46,6 +46,7 @@ def summary(bundle: Bundle) -> dict[str, Any]:
         "range": settings.pop("radio_range"),
         **settings,
         "build_id": bundle.build_id,
+        "digest": bundle.digest,
         "address_bytes_max": int(bundle.address_bytes.max()),
         "address_bytes_mean": float(bundle.address_bytes.mean()),
         "label_bytes_max": int(label_bytes.max()),

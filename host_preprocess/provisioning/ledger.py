@@ -1,6 +1,5 @@
 """The ledger: which board is which node, and what it was last given."""
 
-import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,8 +27,7 @@ class Entry:
 class Ledger:
     def __init__(self, path: Path, bundle: Bundle) -> None:
         self._path, self._bundle = path, bundle
-        # The build id is too short to tell builds apart, and stays the same if two nodes swap places.
-        self.build = hashlib.sha256(json.dumps(list(bundle.names)).encode() + b"".join(bundle.labels)).hexdigest()[:16]
+        self.build = bundle.digest
         self.entries = self._read() if path.exists() else {}
 
     def _read(self) -> dict[str, Entry]:
