@@ -5,7 +5,7 @@ from typing import Any
 
 from codec.frame import data_overhead_bytes
 from codec.radios import RADIOS, radio_named
-from codec.support.checks import check_number
+from codec.support.checks import check_number, make_plain
 
 
 @dataclass(frozen=True)
@@ -17,18 +17,20 @@ class FrameBudget:
     keyed: bool = False
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_number("payload", self.payload, whole=True)
 
     @property
-    def _room(self) -> int:
+    def room(self) -> int:
+        """For addresses and payload together."""
         return radio_named(self.radio).frame_bytes - data_overhead_bytes(self.nodes, keyed=self.keyed)
 
     @property
     def address_bytes(self) -> int:
-        return (self._room - self.payload) // (1 + self.reply)
+        return (self.room - self.payload) // (1 + self.reply)
 
     def payload_left(self, address_bytes: int) -> int:
-        return self._room - address_bytes * (1 + self.reply)
+        return self.room - address_bytes * (1 + self.reply)
 
     def remedies(self, address_bytes: int) -> list[str]:
         """The changes, each enough alone, that make room for addresses this long."""

@@ -29,6 +29,7 @@ class Mesh:
         self._nodes: dict[int, Running] = {}
         self._wakes_us: dict[int, int] = {}
         self._parts: Ints | None = None
+        self._generating = False
 
         # Node r calls its neighbour s by the port (shuffled[s] + salt[r]) % n + 1, which needs no table per link.
         self._shuffled = rng.sample(range(size), size)
@@ -49,11 +50,11 @@ class Mesh:
         self.active, self.alive[node], self._parts = node, True, None
         self.recorder.booted(self.now_us, node)
         self._nodes[node] = self.stack.boot(node, self._rng.getrandbits(24), self.now_us, partial(self._observe, node))
-        self._serve(node)
 
-    def start_application(self, node: int) -> None:
+    def start(self, node: int) -> None:
+        """This is apart from `boot`, so that what an application sends at once finds the others alive."""
         self.active = node
-        self.stack.start_application(node, self.now_us)
+        self.stack.start(node)
         self._serve(node)
 
     def kill(self, node: int) -> None:
@@ -106,7 +107,9 @@ class Mesh:
             return
         self.active = source
         self._tick(source)
+        self._generating = True
         self._nodes[source].send(self.stack.address(target), payload, reply)
+        self._generating = False
         self._serve(source)
 
     def _observe(self, node: int, event: str, name: bytes, target: int) -> None:
@@ -114,6 +117,8 @@ class Mesh:
             self.recorder.launched(self.now_us, node, name, min(target, self.size - 1), self._connected(node, target))
         else:
             self.recorder.ended(self.now_us, node, event, name)
+            if event == "queue_full" and not self._generating:  # generated traffic cannot try again, so it is lost
+                self.recorder.tracker.withdraw_if_refused(name, node)
 
     # Called by the medium
 

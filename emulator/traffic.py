@@ -7,30 +7,23 @@ from random import Random
 import simpy
 
 from codec.bundle import Bundle
+from emulator.engines.hosting import EVERY_NODE
 from emulator.mesh import Mesh
-from emulator.scenario import EVERY_NODE, Flow, Outage, Scenario
+from emulator.scenario import Flow, Outage, Scenario, microseconds
 
 Process = Generator[simpy.Event, None, None]
 
 
-def _microseconds(seconds: float) -> int:
-    return round(seconds * 1e6)
-
-
 class Traffic:
-    def __init__(self, mesh: Mesh, bundle: Bundle, seed: int, *, has_application: bool) -> None:
-        self._mesh, self._bundle, self._has_application = mesh, bundle, has_application
+    def __init__(self, mesh: Mesh, bundle: Bundle, seed: int) -> None:
+        self._mesh, self._bundle = mesh, bundle
         self._pairs_rng, self._rng = Random(f"traffic {seed}"), Random(f"flows {seed}")
         self._outages: Counter[int] = Counter()  # outages may overlap
 
     def start(self, doomed: Sequence[int], scenario: Scenario) -> None:
-        """The `doomed` die now, after their hellos, so their neighbours have to find out."""
         mesh = self._mesh
         for node in doomed:
             self.kill(node)
-        for node, alive in enumerate(mesh.alive):
-            if alive and self._has_application:
-                mesh.start_application(node)
         for outage in scenario.outages:
             mesh.env.process(self.outage(outage))
         for flow in scenario.flows:
@@ -45,7 +38,7 @@ class Traffic:
         if len(sources) < (2 if gateway is None else 1):
             return
         for packet in range(packets):
-            yield mesh.env.timeout(_microseconds(rng.expovariate(rate)))
+            yield mesh.env.timeout(microseconds(rng.expovariate(rate)))
             source, target = rng.sample(sources, 2) if gateway is None else (sources[packet % len(sources)], gateway)
             mesh.send(source, target, rng.randbytes(payload), reply=False)
 
@@ -60,20 +53,19 @@ class Traffic:
         # Real nodes do not share a clock, so a whole network's packets are spread over the interval.
         phase = self._rng.random() * flow.interval if flow.source == EVERY_NODE else 0
         for packet in range(flow.count):
-            yield mesh.env.timeout(_microseconds(flow.interval if packet else flow.start + phase))
+            yield mesh.env.timeout(microseconds(flow.interval if packet else flow.start + phase))
             mesh.send(source, self._bundle.id_of(flow.target), self._rng.randbytes(flow.payload), flow.reply)
 
     def outage(self, outage: Outage) -> Process:
         mesh, node = self._mesh, self._bundle.id_of(outage.node)
-        yield mesh.env.timeout(_microseconds(outage.start))
+        yield mesh.env.timeout(microseconds(outage.start))
         self.kill(node)
         if outage.end is not None:
-            yield mesh.env.timeout(_microseconds(outage.end - outage.start))
+            yield mesh.env.timeout(microseconds(outage.end - outage.start))
             self._outages[node] -= 1
             if not self._outages[node]:
                 mesh.boot(node)
-                if self._has_application:
-                    mesh.start_application(node)
+                mesh.start(node)
 
     def kill(self, node: int) -> None:
         self._outages[node] += 1

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from codec.bundle import Bundle, load
     from codec.support.errors import CheckError, InputError
     from emulator.experiment import emulate
-    from emulator.scenario import Flow, Outage, Scenario
+    from emulator.scenario import Flow, Outage, Scenario, Sensor
     from emulator.verify.verifier import verify
     from hoplabel.building import build
     from hoplabel.queries import export, inspect, route
@@ -26,6 +26,7 @@ __all__ = [
     "Network",
     "Outage",
     "Scenario",
+    "Sensor",
     "Site",
     "build",
     "emulate",
@@ -43,7 +44,7 @@ _HOMES = {
     "codec.bundle": ("Bundle", "load"),
     "codec.support.errors": ("CheckError", "InputError"),
     "emulator.experiment": ("emulate",),
-    "emulator.scenario": ("Flow", "Outage", "Scenario"),
+    "emulator.scenario": ("Flow", "Outage", "Scenario", "Sensor"),
     "emulator.verify.verifier": ("verify",),
     "hoplabel.building": ("build",),
     "hoplabel.queries": ("export", "inspect", "route"),

@@ -2,19 +2,50 @@
 
 import os
 import pty
+import random
 import select
 import socket
 import struct
 import subprocess
 import threading
 import tty
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from littlefs import LittleFS, UserContext
 from support import ROOT
 
 BOOT = ROOT / "tests/on_micropython/board.py"
 RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n>"
+
+
+def free_udp_ports(count):
+    """The first of so many free ports, below the range that the kernel hands out."""
+    while True:
+        base = random.randrange(20_000, 30_000)
+        try:
+            with ExitStack() as stack:
+                for port in range(base, base + count):
+                    stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
+            return base
+        except OSError:
+            continue
+
+
+def lines_printed(process, count=None, until=None):
+    """A board's first lines, or those up to `until`, waiting at most 30 s. The board is then switched off."""
+    watchdog = threading.Timer(30, process.kill)
+    watchdog.start()
+    try:
+        lines = []
+        while len(lines) != count and until not in lines:
+            lines.append(process.stdout.readline())
+            assert lines[-1], f"the board stopped after {lines}"
+            lines[-1] = lines[-1].strip()
+        return lines
+    finally:
+        watchdog.cancel()
+        process.kill()
+        process.communicate()
 
 
 class Board:

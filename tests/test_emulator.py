@@ -5,6 +5,7 @@ import gc
 import json
 import os
 import re
+import shlex
 import struct
 import subprocess
 from collections import Counter, defaultdict
@@ -14,6 +15,7 @@ from urllib.parse import unquote
 import numpy as np
 import psutil
 import pytest
+import simpy
 from support import CASES, ROOT, shared, tool
 
 import hoplabel
@@ -182,6 +184,90 @@ def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
     assert max(remembered) < 1000
 
 
+def test_a_long_timer_does_not_fill_the_event_queue(field):
+    waiting = []
+
+    def count(stage, done, total):
+        if done == total == 3000:
+            waiting.append(sum(type(thing) is simpy.Timeout for thing in gc.get_objects()))
+
+    gc.collect()
+    options = {"radio": "lora", "packets": 3000, "progress": count}
+    hoplabel.emulate(
+        hoplabel.build(CASES["three_points"], 1), app=lambda node: node.after(2 * 86_400_000, print), rate=1, **options
+    )
+    assert max(waiting) < 50
+
+
+def test_what_a_full_queue_refuses_was_not_sent(tmp_path):
+    bundle, taken = hoplabel.build(CASES["three_points"], 1), []
+
+    def setup(node):
+        if node.name == "0":
+            taken.extend(node.send(node.contacts["2"], b"") for _ in range(20))
+
+    results = hoplabel.emulate(bundle, app=setup, contacts=["2"], csv=tmp_path / "p.csv")
+    assert (results.sent, results.reachable, results.delivered, results.lost) == (sum(taken), 16, 16, {})
+    assert (results.refused, len(read_rows(tmp_path / "p.csv"))) == (4, 16)
+    flow = hoplabel.emulate(bundle, scenario=Scenario([Flow("0", "2", count=20, interval=0)]))
+    assert (flow.sent, flow.refused, flow.lost) == (20, 0, {"queue_full": 4})  # nobody could try these again
+
+
+def test_what_arrives_was_reachable(tmp_path):
+    blink = Scenario([Flow("0", "2", count=10, interval=0.02)], [Outage("1", 0, 0.09)])
+    results = hoplabel.emulate(
+        hoplabel.build(CASES["three_points"], 1), radio="espnow", scenario=blink, csv=tmp_path / "p.csv"
+    )
+    assert results.delivered == results.reachable == 10
+    assert {row["reachable"] for row in read_rows(tmp_path / "p.csv")} == {"1"}
+
+
+def test_no_file_serves_two_ends(field, tmp_path):
+    (tmp_path / "plan.toml").write_text("# mine")
+    (tmp_path / "link").symlink_to(tmp_path / "out")
+    for first, second in [("csv", "pcap"), ("pcap", "report")]:
+        with pytest.raises(hoplabel.InputError, match="also uses that file"):
+            hoplabel.emulate(field, **{first: tmp_path / "out", second: str(tmp_path / "link")})
+    with pytest.raises(hoplabel.InputError, match="also uses that file"):
+        hoplabel.emulate(field, scenario=tmp_path / "plan.toml", csv=tmp_path / "plan.toml")
+    assert hoplabel.emulate(field, packets=1, csv=os.devnull, pcap=os.devnull).sent == 1
+
+
+@pytest.mark.parametrize("error", [RuntimeError("mine"), FileNotFoundError(2, "mine"), SystemExit(3)], ids=repr)
+@pytest.mark.parametrize("failing_stage", ["Starting nodes", "Emulating"])
+def test_the_callers_own_error_comes_back_as_it_is(field, tmp_path, error, failing_stage):
+    def progress(stage, done, total):
+        if stage == failing_stage:
+            raise error
+
+    with pytest.raises(type(error)) as raised:
+        hoplabel.emulate(field, packets=5, progress=progress, csv=tmp_path / "p.csv")
+    assert (raised.value, os.listdir(tmp_path)) == (error, [])
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="this system has no /dev/full")
+def test_a_full_disk_is_laid_to_its_own_file(field, tmp_path):
+    with pytest.raises(hoplabel.InputError, match=r"^cannot write /dev/full: No space"):
+        hoplabel.emulate(field, pcap="/dev/full", csv=tmp_path / "p.csv")
+
+
+def test_the_report_holds_all_that_repeats_the_run(cli, field):
+    field.save("NET.hop")
+    Path("key").write_text("0123456789abcdef")
+    Path("app.py").write_text("def setup(node): node.send(node.contacts['3'], node.sense('s', None))")
+    Path("plan.toml").write_text("outage = [{node = 5, start = 1}]\nsensor = [{name = 's', values = ['warm']}]")
+    flags = "--radio espnow --edge-success 0.625 --interference 1.75 --cache 37 --no-rescue --rate 3.25 --payload 13"
+    flags += " --packets 9 --gateway 7 --dead 0.1 --seed 4 --duration 3 --key key --app app.py --contact 3"
+    first = cli("emulate", "NET.hop", *flags.split(), "--scenario", "plan.toml", "--report", "r.html", "--json").json
+    page = Path("r.html").read_text()
+    data = json.loads(re.search('type="application/json">(.*?)</script>', page)[1])
+    assert (data["build"]["scheme"], data["build"]["id"]) == ("portal", field.build_id)
+    assert "0123456789abcdef" not in page
+    Path("scenario.toml").write_text(data["scenario"])
+    again = cli(*shlex.split(data["command"].replace("\\\n", ""))[1:], "--json").json
+    assert again["trace_sha256"] == first["trace_sha256"]
+
+
 def test_a_scenario_with_an_outage(tmp_path):
     (tmp_path / "plan.toml").write_text(
         '[[flow]]\nsource = 0\ntarget = "2"\ncount = 30\nstart = 0.5\n[[outage]]\nnode = "1"\nstart = 10\nend = 20\n'
@@ -198,6 +284,11 @@ def test_a_scenario_with_an_outage(tmp_path):
         ("[[flow]]\nsource='0'\ntarget='x'", "no node is named 'x'"),
         ("[[flow]]\nsource='0'\ntarget='1'\ninterval=nan", "interval must be"),
         ("[[outage]]\nnode='0'\nstart=5\nend=1", "end must be"),
+        ("[[sensor]]\nname='s'", "sensor 1: values is missing"),
+        ("[[sensor]]\nname='s'\nvalues=[]", "at least one value"),
+        ("[[sensor]]\nname='s'\nvalues=[nan]", "a finite number"),
+        ("[[sensor]]\nname='s'\nvalues=[1]\nnode='x'", "no node is named 'x'"),
+        ("[[sensor]]\nname='s'\nvalues=[1]\n" * 2, "twice"),
         ("[flow]", r"under \[\[flow"),
         ("flow = ", "Invalid value"),
     ],
@@ -246,25 +337,6 @@ class TestMicroPythonEngine:
         first, second = (hoplabel.emulate(bundle, engine=engine, **options) for engine in ("cpython", "micropython"))
         assert first.trace_sha256 == second.trace_sha256
         assert first.delivered == second.delivered > 0
-
-    @pytest.mark.parametrize(
-        ("engine", "fault", "cause"),
-        [
-            ("cpython", "1 / 0", "ZeroDivisionError"),
-            ("cpython", "open('no such file')", "FileNotFoundError"),
-            ("cpython", "raise SystemExit(3)", "SystemExit"),
-            ("micropython", "1 / 0", "ZeroDivisionError"),
-            ("micropython", "raise SystemExit(3)", "ended with status 3"),
-            ("micropython", "while True: pass", "hung"),
-        ],
-    )
-    def test_a_failure_names_the_node(self, field, tmp_path, monkeypatch, engine, fault, cause):
-        monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 3)
-        app = f"def setup(node):\n def fail():\n  {fault}\n if node.id == 17:\n  node.after(5, fail)\n"
-        (tmp_path / "app.py").write_text(app)
-        with pytest.raises(hoplabel.CheckError, match=f"node '{field.names[17]}' failed: .*{cause}"):
-            hoplabel.emulate(field, engine=engine, app=tmp_path / "app.py", pcap=tmp_path / "air.pcap")
-        assert os.listdir(tmp_path) == ["app.py"]
 
 
 def test_tshark_reads_the_capture(field, tmp_path):

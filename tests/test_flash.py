@@ -1,16 +1,14 @@
 """Flashing, with real mpremote against real MicroPython on littlefs images."""
 
 import json
-import random
 import socket
 import subprocess
 import sys
-import threading
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from boards import Board
+from boards import Board, free_udp_ports, lines_printed
 from filelock import FileLock
 from support import ROOT
 
@@ -22,26 +20,13 @@ from host_preprocess.provisioning.offline import BOARDS
 NODES = 10
 
 
-def free_udp_ports():
-    """The first of NODES free ports, below the range that the kernel hands out."""
-    while True:
-        base = random.randrange(20_000, 30_000)
-        try:
-            with ExitStack() as stack:
-                for port in range(base, base + NODES):
-                    stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
-            return base
-        except OSError:
-            continue
-
-
 @pytest.fixture
 def flash(cli, monkeypatch):
     """`hoplabel flash` for a street of ten poles, each in range of two on either side."""
     monkeypatch.setattr(batch, "_RETRY_SECONDS", 0)
     Path("site.csv").write_text("name,x,y\n" + "".join(f"pole-{n},{45 * n},0\n" for n in range(NODES)))
     assert cli("build", "site.csv", "--range", 100, "-o", "net.hop").status == 0
-    udp = ("--radio", "udp", "--set", f"base_port={free_udp_ports()}")
+    udp = ("--radio", "udp", "--set", f"base_port={free_udp_ports(NODES)}")
     return lambda *words: cli("flash", "net.hop", *udp, *words)
 
 
@@ -68,18 +53,6 @@ def dead_port():
 
 def ports(*boards):
     return [word for each in boards for word in ("--port", getattr(each, "port", each))]
-
-
-def lines_printed(process, count):
-    """The first lines of a board's output, waiting at most 30 s. The board is then switched off."""
-    watchdog = threading.Timer(30, process.kill)
-    watchdog.start()
-    try:
-        return [process.stdout.readline().strip() for _ in range(count)]
-    finally:
-        watchdog.cancel()
-        process.kill()
-        process.communicate()
 
 
 def label_on(each):
@@ -267,9 +240,7 @@ def test_ten_boards_carry_a_request_and_its_reply(flash, board):
 
 def test_power_lost_after_any_write_leaves_one_whole_build(flash, board, cli, micropython, tmp_path):
     def install(version):
-        Path("app.py").write_text(
-            f"def setup(node):\n    print('{version}', node.address.hex())\n    raise SystemExit\n"
-        )
+        Path("app.py").write_text(f"def setup(node):\n    print('{version}', node.address.hex())\n")
         assert flash("--node", "pole-5", "--app", "app.py", *ports(updated)).status == 0
         bundle = hoplabel.load("net.hop")
         return f"{version} {bundle.address(bundle.id_of('pole-5')).hex()}"

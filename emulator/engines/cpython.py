@@ -1,44 +1,42 @@
 """The firmware in this process."""
 
-from typing import Any
+import builtins
+import random
+from contextlib import ExitStack
 
 from codec.bundle import Bundle
-from emulator.engines.engine import Firmware, Observer, Running
-from node_runtime.node import Node
-from node_runtime.timers import CLOCK_MASK
+from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
+from emulator.engines.hosting import HostedNode
+from emulator.engines.watchdog import watchdog
 
 
 class CPythonEngine:
-    def __init__(self, bundle: Bundle, firmware: Firmware) -> None:
-        self._labels, self._firmware = bundle.labels, firmware
-        self._nodes: dict[int, Node] = {}
-        self._code = compile(firmware.app, "app.py", "exec") if isinstance(firmware.app, str) else None
+    def __init__(self, bundle: Bundle, firmware: Firmware, app: Application | None, seed: int) -> None:
+        self._bundle, self._firmware = bundle, firmware
+        self._app = compile(app, APPLICATION_FILE, "exec") if isinstance(app, str) else app
+        self._nodes: dict[int, HostedNode] = {}
+        self._cleanup = ExitStack()
+        if app is not None:
+            # A function, or a library, reaches the real `random` and no stand-in.
+            self._cleanup.callback(random.setstate, random.getstate())
+            random.seed(f"application {seed}")
+            self._cleanup.enter_context(watchdog())
 
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
-        settings = self._firmware
-        node = Node(
-            self._labels[index],
-            settings.radio,
-            seed,
-            now_ms & CLOCK_MASK,
-            settings.key,
-            settings.services,
-            settings.cache,
-            observer,
-        )
-        node.contacts.update(settings.contacts)
-        self._nodes[index] = node
-        return node
+        label, name = self._bundle.labels[index], self._bundle.names[index]
+        self._nodes[index] = HostedNode(self._firmware, label, name, seed, now_ms, observer)
+        return self._nodes[index].node
 
-    def start_application(self, index: int, now_ms: int) -> None:
-        namespace: dict[str, Any] = {"__name__": "app", "setup": self._firmware.app}
-        self._nodes[index].tick(now_ms & CLOCK_MASK)
-        if self._code:  # each node gets its own globals, as on a board
-            exec(self._code, namespace)
-        namespace["setup"](self._nodes[index])
+    def start(self, index: int) -> None:
+        hosted = self._nodes[index]
+        if callable(self._app):
+            hosted.node.start(self._app)
+        elif self._app:
+            hosted.start(self._app, {"__builtins__": vars(builtins) | {"__import__": hosted.importer()}})
 
     def held(self, index: int) -> list[bytes]:
-        return [packet.data for packet in self._nodes[index].forwarder.queue]
+        return self._nodes[index].held()
 
     def close(self) -> None:
+        self._cleanup.close()
         self._nodes.clear()

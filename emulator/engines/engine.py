@@ -1,30 +1,31 @@
 """What every engine is given, and what it offers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypedDict
 
 from node_runtime.node import Node
 
 ENGINES = ("cpython", "micropython")
+APPLICATION_FILE = "app.py"  # as on a board
 
 Observer = Callable[[str, bytes], object]
 Setup = Callable[[Node], object]
+Application = str | Setup  # source code, or its `setup` function
+Trace = tuple[int, int, Sequence[object]]  # a sensor's start and interval in microseconds, and its values
 
 
-@dataclass(frozen=True)
-class Firmware:
-    """What is the same on every node."""
+class Firmware(TypedDict):
+    """What every node is given."""
 
     radio: tuple[int, int, bool]
     key: bytes | None
     services: list[str]
     cache: int
     contacts: dict[str, bytes]
-    app: str | Setup | None  # source code, or its `setup` function
+    sensors: dict[str, dict[str, Trace]]  # by the node's name, then by the sensor's
 
 
-class Alarm(Protocol):
+class Clock(Protocol):
     retimed: bool
 
 
@@ -34,7 +35,7 @@ class Running(Protocol):
     outbox: list[tuple[bytes, Any]]
 
     @property
-    def timers(self) -> Alarm: ...
+    def timers(self) -> Clock: ...
 
     def send(self, address: bytes, payload: bytes, reply: bool) -> bool: ...
     def receive(self, frame: bytes, port: int, now: int) -> None: ...
@@ -44,6 +45,6 @@ class Running(Protocol):
 
 class Engine(Protocol):
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running: ...
-    def start_application(self, index: int, now_ms: int) -> None: ...
+    def start(self, index: int) -> None: ...
     def held(self, index: int) -> list[bytes]: ...
     def close(self) -> None: ...

@@ -7,9 +7,8 @@ from typing import Any
 
 from codec.bundle import Bundle
 from codec.support.errors import InputError
-from emulator.engines.engine import Firmware, Observer, Running
+from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
 from emulator.engines.worker import Worker
-from node_runtime.timers import CLOCK_MASK
 
 _NODES_PER_WORKER = 128  # one process each would run out of file descriptors
 _MAX_WORKERS = 64
@@ -43,27 +42,28 @@ class _RemoteNode:
 
 
 class MicroPythonEngine:
-    def __init__(self, bundle: Bundle, firmware: Firmware) -> None:
-        if callable(firmware.app):
+    def __init__(self, bundle: Bundle, firmware: Firmware, app: Application | None) -> None:
+        if callable(app):
             raise InputError("the micropython engine needs the application as a file, not as a function")
-        self._labels = bundle.labels
+        self._bundle, self._source = bundle, app
         self._count = min(math.ceil(len(bundle) / _NODES_PER_WORKER), _MAX_WORKERS)
-        self._heap_mb = 16 + (100 * sum(map(len, bundle.labels)) + 50_000 * len(bundle)) // self._count // 2**20
+        node_bytes = 100 * sum(map(len, bundle.labels)) + 50_000 * len(bundle)
+        self._heap_mb = 16 + (node_bytes // self._count + 20 * len(repr(firmware))) // 2**20
         self._workers: dict[int, Worker] = {}
         self._nodes: dict[int, _RemoteNode] = {}
-        contacts = {name: address.hex() for name, address in firmware.contacts.items()}
-        self._settings = {**vars(firmware), "key": firmware.key and firmware.key.hex(), "contacts": contacts}
+        contacts = {name: address.hex() for name, address in firmware["contacts"].items()}
+        self._firmware = {**firmware, "key": firmware["key"] and firmware["key"].hex(), "contacts": contacts}
 
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         if (share := index % self._count) not in self._workers:
             self._workers[share] = Worker(Path(__file__).with_name("remote_nodes.py"), self._heap_mb)
-            self._workers[share].call("configure", self._settings)
+            self._workers[share].call("configure", self._firmware, self._source, APPLICATION_FILE)
         node = self._nodes[index] = _RemoteNode(self._workers[share], index, observer)
-        node.call("boot", self._labels[index].hex(), seed, now_ms & CLOCK_MASK)
+        node.call("boot", self._bundle.labels[index].hex(), self._bundle.names[index], seed, now_ms)
         return node
 
-    def start_application(self, index: int, now_ms: int) -> None:
-        self._nodes[index].call("start_application", now_ms & CLOCK_MASK)
+    def start(self, index: int) -> None:
+        self._nodes[index].call("start")
 
     def held(self, index: int) -> list[bytes]:
         return [bytes.fromhex(packet) for packet in self._nodes[index].worker.call("held", index)]

@@ -1,61 +1,56 @@
 """Runs in MicroPython: one worker's nodes. Bytes travel as hex."""
 
-from node_runtime.node import Node
+import builtins
+
+from emulator.engines.hosting import HostedNode
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_shared: "dict[str, Any]" = {}
-_nodes: "dict[int, Node]" = {}
+_firmware: "Any" = {}
+_nodes: "dict[int, HostedNode]" = {}
+_importers: "dict[int, Any]" = {}
 _events: "list[tuple[str, str]]" = []
 
 
-def configure(settings: "dict[str, Any]") -> None:
-    _shared.update(settings)
-    _shared["key"] = settings["key"] and bytes.fromhex(settings["key"])
-    _shared["contacts"] = {name: bytes.fromhex(address) for name, address in settings["contacts"].items()}
+def configure(firmware: "dict[str, Any]", source: "str | None", file_name: str) -> None:
+    _firmware.update(firmware)
+    _firmware["key"] = firmware["key"] and bytes.fromhex(firmware["key"])
+    _firmware["contacts"] = {name: bytes.fromhex(address) for name, address in firmware["contacts"].items()}
+    _firmware["app"], _firmware["app_file"] = source, file_name
 
 
 def _observe(event: str, packet: bytes) -> None:
     _events.append((event, packet.hex()))
 
 
-def boot(index: int, label: str, seed: int, now: int) -> "Any":
-    node = _nodes[index] = Node(
-        bytes.fromhex(label),
-        _shared["radio"],
-        seed,
-        now,
-        _shared["key"],
-        _shared["services"],
-        _shared["cache"],
-        _observe,
-    )
-    node.contacts.update(_shared["contacts"])
-    return _outcome(node, None)
+def boot(index: int, label: str, name: str, seed: int, now_ms: int) -> "Any":
+    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, seed, now_ms, _observe)
+    return _outcome(index, None)
 
 
-def start_application(index: int, now: int) -> "Any":
-    node = _nodes[index]
-    node.tick(now)
-    namespace: dict[str, Any] = {"__name__": "app"}
-    exec(_shared["app"], namespace)
-    namespace["setup"](node)
-    return _outcome(node, None)
+def start(index: int) -> "Any":
+    if _firmware["app"]:
+        builtins.__import__ = _importers[index] = _nodes[index].importer()
+        # Compiled anew, since all that run one code object would share their globals.
+        _nodes[index].start(compile(_firmware["app"], _firmware["app_file"], "exec"), {})
+    return _outcome(index, None)
 
 
 def call(index: int, method: str, *arguments: "Any") -> "Any":
-    node = _nodes[index]
-    result = getattr(node, method)(*[bytes.fromhex(value) if isinstance(value, str) else value for value in arguments])
-    return _outcome(node, result)
+    if _firmware["app"]:  # MicroPython has one `__import__` for all, so it changes with the node that runs
+        builtins.__import__ = _importers[index]
+    decoded = [bytes.fromhex(value) if isinstance(value, str) else value for value in arguments]
+    return _outcome(index, getattr(_nodes[index].node, method)(*decoded))
 
 
 def held(index: int) -> "list[str]":
-    return [packet.data.hex() for packet in _nodes[index].forwarder.queue]
+    return [packet.hex() for packet in _nodes[index].held()]
 
 
-def _outcome(node: Node, result: object) -> "Any":
+def _outcome(index: int, result: object) -> "Any":
+    node = _nodes[index].node
     outcome = result, [(frame.hex(), port) for frame, port in node.outbox], node.timers.retimed, _events[:]
     node.outbox.clear()
     _events.clear()

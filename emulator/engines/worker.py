@@ -5,6 +5,7 @@ import json
 import os
 import select
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,10 +20,15 @@ from codec.support.errors import CheckError, InputError
 
 _VERSION = "1.29"
 TIMEOUT_SECONDS = 10.0
+_INTERRUPT_SECONDS = 2.0
 
 
 class WorkerError(CheckError):
     """A MicroPython process crashed or hung."""
+
+    def __init__(self, message: str, traceback: str = "") -> None:
+        super().__init__(message)
+        self.traceback = traceback
 
 
 def _prefix() -> Path:
@@ -70,12 +76,16 @@ class Worker:
         """`library` is the folder that holds `node_runtime`."""
         library = library or Path(node_runtime.__file__).parent.parent
         script = Path(__file__).with_name("serve.py")
-        command = [find_micropython(), "-X", f"heapsize={heap_mb}M", str(script), str(library), str(module)]
+        command = [find_micropython(), "-X", f"heapsize={heap_mb}M", str(script)]
+        arguments = [str(module), str(library), str(script.parents[2])]
         self._replies, their_end = os.pipe()
         try:
             # Replies have their own pipe, so that what an application prints cannot corrupt them.
             self._process = subprocess.Popen(
-                [*command, str(their_end)], stdin=subprocess.PIPE, stdout=sys.__stderr__, pass_fds=[their_end]
+                [*command, str(their_end), *arguments],
+                stdin=subprocess.PIPE,
+                stdout=sys.__stderr__,
+                pass_fds=[their_end],
             )
         finally:
             os.close(their_end)
@@ -88,18 +98,26 @@ class Worker:
             self._process.stdin.flush()
         except BrokenPipeError:
             raise WorkerError("the MicroPython process has died") from None
-        reply, poller = b"", select.poll()
+        if not (reply := self._reply(TIMEOUT_SECONDS)):
+            self._process.send_signal(signal.SIGINT)  # to learn where it hangs
+            reply = self._reply(_INTERRUPT_SECONDS)
+            raise WorkerError(f"MicroPython hung for {TIMEOUT_SECONDS:g} s", reply[2] if reply else "")
+        result, error, traceback = reply
+        if error:
+            raise WorkerError(error, traceback)
+        return result
+
+    def _reply(self, seconds: float) -> Any:
+        """None if there is none in time."""
+        line, poller = b"", select.poll()
         poller.register(self._replies, select.POLLIN)
-        while not reply.endswith(b"\n"):
-            if not poller.poll(1000 * TIMEOUT_SECONDS):
-                raise WorkerError(f"MicroPython hung for {TIMEOUT_SECONDS:g} s")
+        while not line.endswith(b"\n"):
+            if not poller.poll(1000 * seconds):
+                return None
             if not (chunk := os.read(self._replies, 1 << 16)):
                 raise WorkerError(f"the MicroPython process ended with status {self._process.wait()}")
-            reply += chunk
-        result, error = json.loads(reply)
-        if error:
-            raise WorkerError(error)
-        return result
+            line += chunk
+        return json.loads(line)
 
     def close(self) -> None:
         self._process.kill()

@@ -3,20 +3,37 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from importlib.metadata import version
 from importlib.resources import files
 
 from codec.bundle import Bundle
 from emulator.air.energy import Energy
+from emulator.options import RunOptions
 from emulator.record.recorder import Recorder
 from emulator.record.results import Results
+from emulator.scenario import Scenario
 
 _MAX_LINKS_DRAWN = 150_000
 
 
-def page(bundle: Bundle, recorder: Recorder, energy: Energy, results: Results, dead: Sequence[int]) -> str:
+def page(
+    bundle: Bundle,
+    options: RunOptions,
+    plan: Scenario,
+    recorder: Recorder,
+    energy: Energy,
+    results: Results,
+    dead: Sequence[int],
+) -> str:
     tracker = recorder.tracker
     flights = sorted(tracker.examples[True] + tracker.examples[False], key=lambda flight: flight.number)
+    scenario = plan.as_toml()
+    flags = options.flags() + ["--scenario scenario.toml"] * bool(scenario)
     data = {
+        "version": version("hoplabel"),
+        "build": asdict(bundle.settings) | {"id": bundle.build_id, "digest": bundle.digest},
+        "command": " \\\n  ".join(["hoplabel emulate NET.hop", *flags]),
+        "scenario": scenario,
         "results": asdict(results),
         "names": list(bundle.names),
         "points": ((bundle.points - bundle.points.min(axis=0)) / bundle.settings.radio_range).round(3).tolist(),

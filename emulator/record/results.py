@@ -33,6 +33,7 @@ class Results:
     emulated_seconds: float
     wall_seconds: float
     trace_sha256: str
+    refused: int = 0
 
 
 def summarise(recorder: Recorder, medium: Medium, seed: int, engine: str, dead: int, wall_seconds: float) -> Results:
@@ -42,6 +43,7 @@ def summarise(recorder: Recorder, medium: Medium, seed: int, engine: str, dead: 
         radio=medium.radio.name,
         engine=engine,
         sent=tracker.sent,
+        refused=tracker.refused,
         reachable=tracker.reachable,
         delivered=tracker.delivered,
         delivered_twice=tracker.delivered_twice,

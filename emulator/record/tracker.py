@@ -51,7 +51,7 @@ class Tracker:
         self._bundle, self._write_row = bundle, write_row
         self.start_us = 0  # when the hellos were over, and the scenario began
         self.open: dict[bytes, Flight] = {}
-        self.sent = self.reachable = self.delivered = self.delivered_twice = 0
+        self.sent = self.refused = self.reachable = self.delivered = self.delivered_twice = 0
         self.lost: Counter[str] = Counter()
         self.lost_at: Counter[int] = Counter()
         self.examples: dict[bool, list[Flight]] = {True: [], False: []}
@@ -64,6 +64,15 @@ class Tracker:
         self.open[key] = Flight(self.sent, source, target, now_us, reachable, last_node=source)
         self.sent += 1
         self.reachable += reachable
+
+    def withdraw_if_refused(self, key: bytes, node: int) -> None:
+        """A packet that its own source did not take was never sent, and the application was told so."""
+        flight = self.open[key]
+        if node == flight.source and not flight.came_from:
+            del self.open[key]
+            self.sent -= 1
+            self.reachable -= flight.reachable
+            self.refused += 1
 
     def note(self, key: bytes, node: int, event: str, now_us: float) -> None:
         """A copy was delivered or dropped. Any copy that arrives counts, and a duplicate explains no loss."""
@@ -90,6 +99,8 @@ class Tracker:
             if arrived := flight.outcome == "delivered":
                 stretch = stretches[flight.number]
                 self.delivered += 1
+                self.reachable += not flight.reachable  # the way opened while it waited
+                flight.reachable = True
                 self.stretch_sum += stretch
                 self.stretch_max = max(self.stretch_max, stretch)
                 self._latencies[float(f"{flight.latency_us / 1000:.3g}")] += 1

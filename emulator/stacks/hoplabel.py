@@ -30,8 +30,8 @@ class HoplabelStack:
         address.at = NODE_ID_OFFSET
         return address.take(id_bits(len(self._bundle)))
 
-    def start_application(self, node: int, now_us: int) -> None:
-        self._engine.start_application(node, now_us // 1000)
+    def start(self, node: int) -> None:
+        self._engine.start(node)
 
     def address(self, node: int) -> bytes:
         return self._bundle.address(node)

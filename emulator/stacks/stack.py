@@ -15,7 +15,8 @@ class Stack(Protocol):
 
     def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running: ...
 
-    def start_application(self, node: int, now_us: int) -> None: ...
+    def start(self, node: int) -> None:
+        """Run the application's `setup`, if there is one. This follows `boot` in the same instant."""
 
     def address(self, node: int) -> bytes: ...
 

@@ -37,7 +37,7 @@ def show_summary(facts: dict[str, Any]) -> None:
         cuts = [f"{name} (cuts off {count:,})" for name, count in facts["cut_nodes"].items()]
         rows.append(("Weak spots", listing(cuts) or "none: no single loss splits the network"))
     rows += [
-        ("Scheme", f"{facts['scheme']}, {how}; build {facts['build_id']}"),
+        ("Scheme", f"{facts['scheme']}, {how}; build {facts['build_id']}, digest {facts['digest']}"),
         ("Address", f"{facts['address_bytes_max']:,} bytes at most, {facts['address_bytes_mean']:,.1f} on average"),
         ("Label", f"{facts['label_bytes_max']:,} bytes at most, {facts['label_bytes_mean']:,.1f} on average"),
         ("Plain table", f"{facts['plain_table_bytes_max']:,} bytes at most, for comparison"),
@@ -65,12 +65,15 @@ def show_results(results: "Results") -> None:
     def counts(tally: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
 
-    span = f"{results.emulated_seconds - results.boot_seconds:,.1f} s after {results.boot_seconds:,.1f} s of hellos"
+    since = f"after {results.boot_seconds:,.1f} s of hellos" if results.boot_seconds else "from power-on"
+    span = f"{results.emulated_seconds - results.boot_seconds:,.1f} s {since}"
     rows = [
         ("Emulated", f"{span}; radio {results.radio}, {results.engine}, seed {results.seed}"),
         ("Delivered", f"{results.delivered:,} of {results.sent:,} sent, {results.reachable:,} reachable"),
         ("Lost", counts(results.lost)),
     ]
+    if results.refused:
+        rows.append(("Refused", f"{results.refused:,} more, which found their own node's queue full"))
     if results.dead:
         rows.append(("Dead nodes", f"{results.dead:,}"))
     if results.delivered:

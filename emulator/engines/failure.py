@@ -1,0 +1,52 @@
+"""Telling the user why a node failed, in the same words for both engines."""
+
+import re
+import shlex
+import traceback
+from collections.abc import Sequence
+from itertools import dropwhile
+from pathlib import Path
+
+from emulator.engines.engine import APPLICATION_FILE
+from emulator.engines.watchdog import Hung
+from emulator.engines.worker import WorkerError
+
+_Place = tuple[Path, int | None]
+
+
+def explain(error: BaseException, names: Sequence[str]) -> str | None:
+    """The cause, the application's line and any advice. None if the error did not come from a node."""
+    places: list[_Place]
+    if isinstance(error, WorkerError):
+        cause = str(error)
+        places = [(Path(file), int(line)) for file, line in re.findall(r'File "(.*)", line (\d+)', error.traceback)]
+    else:
+        cause = f"CPython {error}" if isinstance(error, Hung) else f"{type(error).__name__}: {error}"
+        places = [(Path(frame.filename), frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+        if not isinstance(error, Hung) and not any(map(_in_firmware, places)):
+            return None
+    return cause + _line(places) + _advice(cause, names)
+
+
+def _in_firmware(place: _Place) -> bool:
+    return place[0].parent.name == "node_runtime"
+
+
+def _line(places: list[_Place]) -> str:
+    """The application is the first foreign file that the firmware called. Its innermost line is the one to show."""
+    called = dropwhile(lambda place: not _in_firmware(place), places)
+    foreign = [place for place in called if not _in_firmware(place) and "emulator" not in place[0].parts[-3:-1]]
+    if not foreign:
+        return ""
+    file, line = [place for place in foreign if place[0] == foreign[0][0]][-1]
+    return f" (line {line} of {'the application' if str(file) == APPLICATION_FILE else file.name})"
+
+
+def _advice(cause: str, names: Sequence[str]) -> str:
+    if (missing := re.match("KeyError: '?([^']*)", cause)) and missing[1] in names:
+        return f"; for that node's address, add --contact {shlex.quote(missing[1])}"
+    if "packet too long" in cause:
+        return "; make room with build's --radio, --payload, --reply and --keyed"
+    if re.match("(Import|ModuleNotFound)Error", cause):
+        return "; the emulator has no hardware: read it inside node.sense(), and give a [[sensor]] in a --scenario"
+    return ""
