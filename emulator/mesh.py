@@ -27,7 +27,7 @@ class Mesh:
         self.medium = medium(self)
         self.active = 0  # whose firmware ran last, to blame for a crash
         self._nodes: dict[int, Running] = {}
-        self._wakes_us: dict[int, int] = {}
+        self._wakes_us: list[list[int]] = [[] for _ in range(size)]  # in SimPy's queue, latest first
         self._parts: Ints | None = None
         self._generating = False
 
@@ -155,15 +155,15 @@ class Mesh:
         wait_ms = self._nodes[node].tick(self._now_ms)
         if wait_ms is not None:
             wake_us = max((self.now_us // 1000 + wait_ms) * 1000, self.now_us + 1)
-            if wake_us < self._wakes_us.get(node, wake_us + 1):
-                self._wakes_us[node] = wake_us
+            pending = self._wakes_us[node]
+            if not pending or wake_us < pending[-1]:  # else an earlier wake will ask again
+                pending.append(wake_us)
                 call_later(self.env, wake_us - self.now_us, self._wake, node)
 
     def _wake(self, event: Any) -> None:
         node = event.value
-        if self._wakes_us.get(node) == self.now_us:  # else an earlier wake took its place
-            del self._wakes_us[node]
-            if self.alive[node]:
-                self.active = node
-                self._tick(node)
-                self._serve(node)
+        self._wakes_us[node].pop()
+        if self.alive[node]:
+            self.active = node
+            self._tick(node)
+            self._serve(node)
