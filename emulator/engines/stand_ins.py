@@ -20,9 +20,12 @@ class _StandIn:
 
     def __getattr__(self, name: str) -> "Any":
         real = _real_import(self._real)
-        if name == "__all__":
-            return [each for each in dir(real) + dir(type(self)) if not each.startswith("_")]
-        return getattr(real, name)
+        if name != "__all__":
+            return getattr(real, name)
+        names = [each for each in dir(real) + dir(type(self)) if not each.startswith("_")]
+        for each in names:  # MicroPython's `import *` does not bind methods
+            setattr(self, each, getattr(self, each))
+        return names
 
 
 class Time(_StandIn):
