@@ -1,22 +1,63 @@
 """Compiled loops, and running them on every core."""
 
 import os
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import is_jitted, typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Raise this when a kernel's argument type moves to another module: numba crashes on a cache that names the old one.
 _CACHE_EDITION = 2
+_INTERRUPTS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(signal, name)]
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use and keep the result on disk. Kernels release the GIL, so threads run them in parallel."""
     function.__qualname__ += f"_{_CACHE_EDITION}"  # names the cache's files
-    return cast(Function, numba.njit(cache=True, nogil=True)(function))
+    compiled = numba.njit(cache=True, nogil=True)(function)
+    return cast(Function, _Kernel(compiled) if is_jitted(compiled) else compiled)
+
+
+class _Kernel:
+    """numba runs Python code to hand back a result, and crashes if a signal's handler raises in the middle of that."""
+
+    def __init__(self, compiled: Any) -> None:
+        self.compiled = compiled
+
+    def __call__(self, *arguments: object) -> Any:
+        if threading.current_thread() is not threading.main_thread():  # where no handler runs
+            return self.compiled(*arguments)
+        if not self.compiled.overloads:  # compiling is slow, and safe to interrupt
+            self.compiled.compile(tuple(map(self.compiled.typeof_pyval, arguments)))
+        with _interrupts_deferred():
+            return self.compiled(*arguments)
+
+
+@typeof_impl.register(_Kernel)  # type: ignore[untyped-decorator]
+def _as_other_kernels_see_it(kernel: _Kernel, context: object) -> Any:
+    return numba.typeof(kernel.compiled)
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    arrived: list[int] = []
+    handlers = {number: handler for number in _INTERRUPTS if callable(handler := signal.getsignal(number))}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, frame: arrived.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in arrived:
+            handlers[number](number, None)
 
 
 def all_cores() -> ThreadPoolExecutor:
