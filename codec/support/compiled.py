@@ -40,7 +40,7 @@ class _Kernel:
             return self.compiled(*arguments)
 
 
-@typeof_impl.register(_Kernel)  # type: ignore[untyped-decorator]
+@typeof_impl.register(_Kernel)
 def _as_other_kernels_see_it(kernel: _Kernel, context: object) -> Any:
     return numba.typeof(kernel.compiled)
 

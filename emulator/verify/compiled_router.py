@@ -76,14 +76,24 @@ def _tree_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
         reader = Reader(bundle.address(target))
         reader.at = NODE_ID_OFFSET + id_width
         slot_bits, depth_bits = reader.width(), reader.width()
-        potential, best = np.full(len(tables), 1 << 30), np.full(len(tables), -1)
+        entries, lights = [], []
         for _ in range(reader.golomb(3)):
             slot, depth = reader.take(slot_bits), reader.take(depth_bits)
-            lights = np.array([reader.take(id_width) for _ in range(light and reader.golomb(0))], np.int64)
-            _consider(holders, slot, depth, lights, potential, best)
-        return best
+            lights += [reader.take(id_width) for _ in range(light and reader.golomb(0))]
+            entries.append((slot, depth, len(lights)))
+        return _best_hops(holders, len(tables), np.array(entries, np.int64).reshape(-1, 3), np.array(lights, np.int64))
 
     return hops
+
+
+@kernel
+def _best_hops(holders: _Holders, nodes: int, entries: Ints, lights: Ints) -> Ints:
+    least, best = np.full(nodes, 1 << 30), np.full(nodes, -1)
+    first_light = 0
+    for slot, depth, end_light in entries:
+        _consider(holders, slot, depth, lights[first_light:end_light], least, best)
+        first_light = end_light
+    return best
 
 
 @kernel
