@@ -29,12 +29,18 @@ def make_network(linked: Linked, options: Options) -> tuple[Network, np.ndarray]
 def feasible_network(linked: Linked, options: Options, memory_bytes: int) -> tuple[Network, np.ndarray]:
     """As `make_network`, but refuses a build that would take too long or too much memory."""
     nodes, scheme = len(linked.site.names), scheme_for(options)
-    if nodes > limits.MAX_NODES_ALL_PAIRS and scheme.visits_all_pairs:
+    if nodes > limits.MAX_NODES_ALL_PAIRS and scheme.link_visits:
         raise InputError(
             f"{nodes:,} nodes are more than the {limits.MAX_NODES_ALL_PAIRS:,} for which all pairs can be "
             "visited: use --no-prune, with any scheme but interval"
         )
     network, rows = make_network(linked, options)
+    links_in = np.bincount(network.island, weights=np.diff(network.costs.indptr))
+    if scheme.link_visits * links_in[network.island].sum() > limits.MAX_LINK_VISITS:
+        raise InputError(
+            f"visiting all pairs of {nodes:,} nodes over {len(network.links):,} links would take hours: "
+            "use a shorter range, or --no-prune with any scheme but interval"
+        )
     needed = limits.BYTES_PER_LINK * len(network.links) + scheme.estimate_bytes(network)
     if needed > memory_bytes:
         raise InputError(
@@ -70,7 +76,7 @@ def build(
 
     address_bytes = np.array([len(draft.address) for draft in drafts])
     if max_address is not None and address_bytes.max() > max_address:
-        advice = "" if scheme.visits_all_pairs else ", or leave out --no-prune"
+        advice = "" if scheme.link_visits else ", or leave out --no-prune"
         raise BudgetError(max_address, int(address_bytes.max()), advice)
     settings = Settings(
         scheme=options.scheme_name,

@@ -7,6 +7,7 @@ from codec.support.errors import InputError
 MAX_NODES = 1_000_000
 MAX_LINKS = 50_000_000
 MAX_NODES_ALL_PAIRS = 100_000
+MAX_LINK_VISITS = 6e12  # about two hours of processor time
 MAX_SITE_BYTES = 1 << 30
 MAX_COORDINATE = 1e15
 BYTES_PER_LINK = 100

@@ -12,6 +12,7 @@ from support import CASES, layouts, shared
 import hoplabel
 from codec.bundle import encode_bundle
 from host_preprocess import limits
+from host_preprocess.pruning import pruner
 
 pytestmark = pytest.mark.filterwarnings("ignore:the range")
 
@@ -162,3 +163,20 @@ def test_limits_are_checked_before_the_work(monkeypatch):
     monkeypatch.setattr(limits, "available_bytes", lambda: 10**6)
     with pytest.raises(hoplabel.InputError, match="would need about"):
         hoplabel.build(hoplabel.generate("uniform", 1000), 1, scheme="low-diameter")
+
+
+def test_a_build_that_would_take_hours_is_refused(monkeypatch):
+    points = hoplabel.generate("uniform", 200, seed=1)
+    monkeypatch.setattr(limits, "MAX_LINK_VISITS", 2 * 200 * len(hoplabel.build(points, 1).links))
+    assert len(hoplabel.build(np.r_[points, [(99, 99)]], 1)) == 201  # nobody searches another island
+    for scheme in ("portal", "interval"):
+        with pytest.raises(hoplabel.InputError, match=r"would take hours.*--no-prune"):
+            hoplabel.build(points, 1.1, scheme=scheme)
+    assert len(hoplabel.build(points, 1.1, prune=False, max_address=10_000)) == 200
+
+
+def test_nobody_searches_from_a_target_that_all_hear(monkeypatch):
+    searched, demand = [], pruner._demand
+    monkeypatch.setattr(pruner, "_demand", lambda *given: searched.append(given[2]) or demand(*given))
+    bundle = hoplabel.build(np.r_[CASES["clique"], CASES["three_points"] + 9], 1)
+    assert sorted(bundle.names[target] for target in searched) == ["25", "27"]

@@ -140,6 +140,7 @@ class _Pruner:
 
     def __post_init__(self) -> None:
         self.costs = Graph.of(self.network.costs)
+        self.hears_all = np.diff(self.costs.start) + 1 == np.bincount(self.network.island)[self.network.island]
         self.bias_per_depth = 4 / np.maximum(self.forest.reach, 1)
         # A route whose potential is below every real link's weight stays among nodes in one spot, and has no length.
         # That serves two of them whose own link is blocked.
@@ -147,6 +148,8 @@ class _Pruner:
         self.free_potential = int(real_weights.min(initial=_MAX_POTENTIAL)) - 1
 
     def choose(self, target: int) -> _Choice:
+        if self.hears_all[target]:  # the broadcast serves every source, so the search can be spared
+            return _Choice(_NO_TREES, _NO_TREES, None)
         stretch, detour = (float(self.network.unit * term) for term in self.allowance)
         demand = _demand(self.costs, self.offer, target, stretch, detour, self.free_potential)
         # A portal near the target leaves fewer nodes between them, and each of those pays for a number range.

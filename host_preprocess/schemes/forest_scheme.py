@@ -37,8 +37,8 @@ class ForestScheme:
     pruned: bool = True
 
     @property
-    def visits_all_pairs(self) -> bool:
-        return self.pruned
+    def link_visits(self) -> int:
+        return int(self.pruned)
 
     def estimate_bytes(self, network: Network) -> int:
         return int(self.members(network) * limits.BYTES_PER_MEMBER)

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-9  # sums of floats along equally long paths differ
 class Interval:
     promise = "stretch"
     needs_disk_graph = False
-    visits_all_pairs = True
+    link_visits = 4
 
     def estimate_bytes(self, network: Network) -> int:
         return _BYTES_PER_NODE * len(network)

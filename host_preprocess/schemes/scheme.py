@@ -17,7 +17,8 @@ class Scheme(Protocol):
     def needs_disk_graph(self) -> bool: ...
 
     @property
-    def visits_all_pairs(self) -> bool: ...
+    def link_visits(self) -> int:
+        """The work for each target and each link of its island, where one search is 1. It is 0 if no pair is visited."""
 
     def estimate_bytes(self, network: Network) -> int:
         """About how much memory `label` needs at its peak, besides the network's."""
