@@ -1,5 +1,7 @@
 """Routing for wireless sensor networks, compiled ahead of time. docs/python.md describes these names."""
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -54,12 +56,28 @@ _HOMES = {
     "host_preprocess.sites": ("read_site", "Site"),
 }
 
+
+def _shadowed(error: ImportError) -> ImportError | None:
+    """Our other packages have plain names, and a file beside the user's script comes first."""
+    package = (error.name or "").partition(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None)
+    ours = os.path.join(os.path.dirname(os.path.dirname(__file__)), package, "__init__.py")
+    if package in ("codec", "emulator", "host_preprocess", "node_runtime") and file not in (None, ours):
+        return ImportError(f"{file} hides hoplabel's own package {package!r}: give it another name", name=package)
+    return None
+
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         for module, names in _HOMES.items():
             if name in names:
-                return getattr(import_module(module), name)
+                try:
+                    return getattr(import_module(module), name)
+                except ImportError as error:
+                    if clearer := _shadowed(error):
+                        raise clearer from None
+                    raise
         raise AttributeError(f"module 'hoplabel' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -171,3 +171,15 @@ def test_light_commands_load_neither_numba_nor_matplotlib(net, words):
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert (done.returncode, loaded & {"numba", "matplotlib", "typer"}) == (0, {"typer"})
+
+
+@pytest.mark.parametrize(
+    "name", ["emulator.py", "codec.py", "codec/__init__.py", "host_preprocess.py", "node_runtime.py"]
+)
+def test_a_users_file_with_one_of_our_names_is_named_or_passed_over(net, name):
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(name).touch()
+    program = "import hoplabel; hoplabel.emulate, hoplabel.inspect"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert f"{Path(name).absolute()} hides hoplabel's own package" in done.stderr.splitlines()[-1]
+    subprocess.run([*HOPLABEL, "route", net, "0", "1"], check=True)
