@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from codec.links import COSTS
-from codec.support.checks import check_choice
+from codec.support.checks import check_choice, make_plain
 from codec.support.errors import InputError
 
 SCHEMES = ("portal", "interval", "paper", "additive", "low-diameter", "tree")
@@ -26,6 +26,7 @@ class Options:
     prune: bool = True
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_choice("cost", self.cost, COSTS)
         if not callable(self.scheme):
             check_choice("scheme", self.scheme, SCHEMES)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from codec.links import RANGE_TOLERANCE, link_costs
 from codec.options import check_range
 from codec.support.arrays import Floats, Ints
-from codec.support.checks import as_names
+from codec.support.checks import as_names, plain
 from codec.support.errors import InputError
 from codec.support.files import PathLike
 from host_preprocess.limits import MAX_LINKS
@@ -53,7 +53,7 @@ def link(
     block: PathLike | None = None,
     without: Iterable[str] = (),
 ) -> Linked:
-    radio_range = site.radio_range if radio_range is None else radio_range
+    radio_range = site.radio_range if radio_range is None else plain(radio_range)
     if radio_range is None:
         raise InputError("give the radio's range with --range, in the unit of the coordinates (metres for degrees)")
     check_range(radio_range)

@@ -18,7 +18,7 @@ class Scheme(Protocol):
 
     @property
     def link_visits(self) -> int:
-        """The work for each target and each link of its island, where one search is 1. It is 0 if no pair is visited."""
+        """The work for each target and each link of its island, where one search is 1. 0 if no pair is visited."""
 
     def estimate_bytes(self, network: Network) -> int:
         """About how much memory `label` needs at its peak, besides the network's."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from codec.support.arrays import Floats
-from codec.support.checks import check_choice
+from codec.support.checks import check_choice, plain
 from codec.support.errors import InputError
 from host_preprocess.limits import check_node_count
 
@@ -73,4 +73,4 @@ def check_layout(layout: str, nodes: int, seed: int) -> None:
 def generate(layout: str, nodes: int, seed: int = 0) -> Floats:
     """Positions for a radio range of 1: uniform, grid, holes, streets or ring."""
     check_layout(layout, nodes, seed)
-    return LAYOUTS[layout](nodes, np.random.default_rng(seed)).round(6)
+    return LAYOUTS[layout](plain(nodes), np.random.default_rng(plain(seed))).round(6)
