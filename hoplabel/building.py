@@ -3,14 +3,15 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
 from codec.options import Options
-from codec.support.checks import check_number
-from codec.support.errors import CheckError
+from codec.support.checks import check_number, make_plain
+from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike
 from codec.support.progress import Progress, silent
 from host_preprocess import build as pipeline
@@ -20,6 +21,29 @@ from host_preprocess.graph.network import Network
 from host_preprocess.schemes.scheme import BudgetError
 from host_preprocess.sites import read_site
 from host_preprocess.sites.site import Site
+
+_SMALLEST_COMMON_FRAME = "802.15.4"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What addresses must fit in."""
+
+    radio: str | None = None
+    payload: int = FrameBudget.payload
+    reply: bool = False
+    keyed: bool = False
+    max_address: int | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        if self.radio is None and (self.reply or self.keyed or self.payload != Fit.payload):
+            raise InputError("--payload, --reply and --keyed divide a radio's frame: name it with --radio")
+        if self.max_address is not None:
+            check_number("the address budget", self.max_address, whole=True)
+
+    def frame(self, nodes: int) -> FrameBudget | None:
+        return None if self.radio is None else FrameBudget(self.radio, nodes, self.payload, self.reply, self.keyed)
 
 
 def build(
@@ -44,26 +68,33 @@ def build(
 
     Whatever the command would warn of, such as rows left out, is a Python warning.
     """
-    options = Options(scheme, epsilon, cost, prune)
+    options, fit = Options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
     if not isinstance(site, Site):
         site = read_site(site) if isinstance(site, str | os.PathLike) else Site.of(site)
     linked = link(site, radio_range, survey=links, block=block, without=without)
-    for warning in linked.site.warnings:
-        warnings.warn(warning, stacklevel=2)
-    frame = None if radio is None else FrameBudget(radio, len(linked.site.names), payload, reply, keyed)
-    return build_linked(linked, options, frame, max_address, progress)
+    return build_linked(linked, options, fit, progress, lambda warning: warnings.warn(warning, stacklevel=4))
 
 
 def build_linked(
-    linked: Linked,
-    options: Options,
-    frame: FrameBudget | None,
-    max_address: int | None,
-    progress: Progress,
+    linked: Linked, options: Options, fit: Fit, progress: Progress, warn: Callable[[str], object]
 ) -> Bundle:
-    if max_address is not None:
-        check_number("the address budget", max_address, whole=True)
-    budgets = [budget for budget in (max_address, frame.address_bytes if frame else None) if budget is not None]
+    for warning in linked.site.warnings:
+        warn(warning)
+    bundle = _fitted(linked, options, fit, progress)
+    longest = int(bundle.address_bytes.max())
+    unbounded = fit.max_address is None and fit.radio in (None, "ideal")
+    if unbounded and longest > FrameBudget(_SMALLEST_COMMON_FRAME, len(bundle)).address_bytes:
+        warn(
+            f"the longest address has {longest:,} bytes, too many for an {_SMALLEST_COMMON_FRAME} frame, and every "
+            "packet carries one: shorten them with --max-address 16, or with --radio"
+            + ("" if bundle.settings.pruned else ", and leave out --no-prune")
+        )
+    return bundle
+
+
+def _fitted(linked: Linked, options: Options, fit: Fit, progress: Progress) -> Bundle:
+    frame = fit.frame(len(linked.site.names))
+    budgets = [budget for budget in (fit.max_address, frame.address_bytes if frame else None) if budget is not None]
     radio = frame.radio if frame else ""
     try:
         return pipeline.build(linked, options, max_address=min(budgets, default=None), radio=radio, progress=progress)

@@ -1,7 +1,9 @@
 """Sizes, budgets, surveyed links, limits and schemes of one's own."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +15,6 @@ import hoplabel
 from codec.bundle import encode_bundle
 from host_preprocess import limits
 from host_preprocess.pruning import pruner
-
-pytestmark = pytest.mark.filterwarnings("ignore:the range")
 
 
 @pytest.mark.parametrize(
@@ -180,3 +180,61 @@ def test_nobody_searches_from_a_target_that_all_hear(monkeypatch):
     monkeypatch.setattr(pruner, "_demand", lambda *given: searched.append(given[2]) or demand(*given))
     bundle = hoplabel.build(np.r_[CASES["clique"], CASES["three_points"] + 9], 1)
     assert sorted(bundle.names[target] for target in searched) == ["25", "27"]
+
+
+def test_a_huge_address_is_warned_of_and_the_cure_works(cli, recwarn):
+    points = np.random.default_rng(0).random((150, 2)) * 100
+    star = write_links(Path("star.csv"), [(0, leaf) for leaf in range(1, 150)])
+    with pytest.warns(UserWarning, match=r"address has \d{3} bytes.*--max-address 16") as caught:
+        hoplabel.build(points, 150, links=star)
+    assert caught[0].filename == __file__
+    assert hoplabel.build(points, 150, links=star, max_address=16).address_bytes.max() <= 16
+    hoplabel.build(points, 150, links=star, radio="lora")
+    assert not recwarn.list
+
+    np.savetxt("site.csv", np.c_[np.arange(150), points], ["%d", "%f", "%f"], ",", header="id,x,y", comments="")
+    done = cli("build", "site.csv", "--range", 150, "--links", star, "-o", "net.hop", "--json")
+    assert "--max-address" in done.json["warnings"][0]
+    assert "warning: the longest address" in done.err
+
+
+@pytest.mark.parametrize("options", [{"reply": True}, {"keyed": True}, {"payload": -5}], ids=str)
+def test_a_frame_is_not_divided_without_a_radio(options):
+    with pytest.raises(hoplabel.InputError, match="name it with --radio"):
+        hoplabel.build(CASES["three_points"], 1, **options)
+
+
+@pytest.mark.parametrize("whole", [np.int64, np.uint8, np.array])
+def test_numpy_numbers_count_as_pythons(whole, tmp_path):
+    def everything(whole, real, flag):
+        points = hoplabel.generate("grid", whole(200), whole(1))
+        fit = {"radio": "lora", "payload": whole(200), "keyed": flag(True), "max_address": whole(40)}
+        bundle = hoplabel.build(points, real(1.5), epsilon=real(0.5), prune=flag(True), without=whole(3), **fit)
+        flow = hoplabel.Flow(whole(1), whole(9), whole(2), real(0.5), whole(200), whole(2), flag(False))
+        options = {name: whole(200) for name in ("seed", "packets", "rate", "payload", "cache")}
+        options |= {"dead": real(0.125), "duration": whole(250), "gateway": whole(5), "contacts": whole(7)}
+        options["scenario"] = hoplabel.Scenario([flow], [hoplabel.Outage(whole(4), whole(1), real(2))])
+        results = asdict(hoplabel.emulate(bundle, report=tmp_path / "report.html", **options)) | {"wall_seconds": 0}
+        verdict, route = hoplabel.verify(bundle, targets=whole(2)), hoplabel.route(bundle, whole(1), whole(90))
+        return json.dumps([hoplabel.inspect(bundle), results, asdict(verdict), asdict(route)])
+
+    assert everything(whole, np.float32, np.bool_) == everything(int, float, bool)
+
+
+def test_a_callers_error_comes_back_from_build_and_verify(field):
+    def progress(stage, done, total):
+        raise OSError(5, "mine")
+
+    for scheme in ("portal", "interval"):
+        with pytest.raises(OSError, match="mine"):
+            hoplabel.build(CASES["ring_50"], 1, scheme=scheme, progress=progress)
+    with pytest.raises(OSError, match="mine"):
+        hoplabel.verify(field, progress=progress)
+
+
+def test_swapped_names_keep_the_build_id_and_change_the_digest():
+    one, other = (
+        hoplabel.inspect(hoplabel.build(hoplabel.Site.of(CASES["three_points"], list(names)), 1))
+        for names in ("abc", "cba")
+    )
+    assert (one["build_id"], one["digest"] == other["digest"]) == (other["build_id"], False)

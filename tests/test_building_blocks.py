@@ -19,8 +19,6 @@ from host_preprocess.graph.triangulation import triangulate
 from host_preprocess.labelling.tree_routing import light_arity
 from host_preprocess.schemes import additive, low_diameter
 
-pytestmark = pytest.mark.filterwarnings("ignore:the range")
-
 
 def least_potentials(forest, nodes):
     least = np.full((nodes, nodes), np.inf)

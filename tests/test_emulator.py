@@ -24,8 +24,6 @@ from emulator import experiment
 from emulator.record.tracker import Flight
 from hoplabel import Flow, Outage, Scenario
 
-pytestmark = pytest.mark.filterwarnings("ignore:the range")
-
 REASONS = {"no_route", "no_ack", "queue_full", "node_died", "unreachable", "unfinished"}
 
 

@@ -14,8 +14,6 @@ from emulator.air.ideal import IdealMedium
 from emulator.air.medium import EVERYONE
 from emulator.air.shared import SharedMedium
 
-pytestmark = pytest.mark.filterwarnings("ignore:the range")
-
 
 class Air:
     """Nodes on a line, numbered from the left, that record what the medium tells them."""

@@ -18,8 +18,6 @@ from emulator.verify.compiled_router import twin
 from emulator.verify.next_hops import RouterHops
 from node_runtime import Router
 
-pytestmark = pytest.mark.filterwarnings("ignore:the range")
-
 
 def assert_kept(points, targets=None, **options):
     verdict = hoplabel.verify(hoplabel.build(points, 1, **options), targets=targets)

@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from codec.support.errors import InputError
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results, show_summary, show_verdict
 
 if TYPE_CHECKING:
-    from codec.budget import FrameBudget
     from codec.bundle import Bundle
     from codec.options import Options
+    from hoplabel.building import Fit
     from host_preprocess.graph.linking import Linked
 
 _SITE_HELP = "Positions: a table, GeoJSON, a Cooja simulation or an ns-2 scenario."
@@ -23,18 +22,20 @@ _FRAME, _LINKS = "Fitting a radio", "Links"
 _EXAMPLE, _EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
 
 
-def _label(
-    linked: "Linked", options: "Options", frame: "FrameBudget | None" = None, max_address: int | None = None
-) -> tuple["Bundle", dict[str, Any]]:
-    for warning in linked.site.warnings:
-        complain("warning", warning)
-    with progress_bar() as progress:
-        from hoplabel.building import build_linked
-        from hoplabel.queries import summary
+def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", dict[str, Any]]:
+    from hoplabel.building import build_linked
+    from hoplabel.queries import summary
 
-        bundle = build_linked(linked, options, frame, max_address, progress)
-    facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": linked.site.warnings}
-    if frame and frame.radio != "ideal":
+    warnings = []
+
+    def warn(warning: str) -> None:
+        warnings.append(warning)
+        complain("warning", warning)
+
+    with progress_bar() as progress:
+        bundle = build_linked(linked, options, fit, progress, warn)
+    facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": warnings}
+    if (frame := fit.frame(len(bundle))) and frame.radio != "ideal":
         facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
     return bundle, facts
 
@@ -64,22 +65,19 @@ def build(
     as_json: opt.Json = False,
 ) -> None:
     """Turn node positions into one label per node."""
-    from codec.budget import FrameBudget
     from codec.options import Options
+    from hoplabel.building import Fit
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
-    options = Options(scheme, epsilon, cost, prune)
+    options, fit = Options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
     check_outputs([output], [site, links, block])
-    if radio is None and (reply or keyed or payload != FrameBudget.payload):
-        raise InputError("--payload, --reply and --keyed divide a radio's frame: name it with --radio")
     nodes = read_site(site, x=x, y=y, name=name, crs=crs)
     dead = [
         name for value in without or () for name in ([value] if value in nodes.names else opt.split_commas([value]))
     ]
     linked = link(nodes, radio_range, survey=links, block=block, without=dead)
-    frame = None if radio is None else FrameBudget(radio, len(linked.site.names), payload, reply, keyed)
-    bundle, facts = _label(linked, options, frame, max_address)
+    bundle, facts = _label(linked, options, fit)
     bundle.save(output)
     if as_json:
         show_json(facts)
@@ -108,6 +106,7 @@ def run(
     from codec.options import Options
     from emulator.experiment import emulate
     from emulator.verify.verifier import verify
+    from hoplabel.building import Fit
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
@@ -115,7 +114,7 @@ def run(
     check_outputs([output], [site])
     if site is None:
         site, radio_range = _EXAMPLE, _EXAMPLE_RANGE if radio_range is None else radio_range
-    bundle, facts = _label(link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range), options)
+    bundle, facts = _label(link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range), options, Fit())
     if output:
         bundle.save(output)
     if not as_json:
