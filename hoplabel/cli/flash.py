@@ -1,9 +1,9 @@
 """`flash`."""
 
-import shlex
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
@@ -13,10 +13,6 @@ from codec.support.errors import InputError
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
-
-if TYPE_CHECKING:
-    from codec.bundle import Bundle
-    from host_preprocess.provisioning.kit import Fleet
 
 
 def flash(
@@ -44,6 +40,8 @@ def flash(
     """Put labels and firmware on boards, in a folder or in an image."""
     from host_preprocess.provisioning import batch
     from host_preprocess.provisioning.ledger import Ledger, locked_ledger
+    from host_preprocess.provisioning.offline import write_offline
+    from host_preprocess.provisioning.planning import plan_fleet
 
     if sum(map(bool, (ports, folder, image, status))) != 1:
         raise InputError("choose one of --port, --dir, --image and --status")
@@ -56,11 +54,20 @@ def flash(
         (show_json if as_json else _show_status)(Ledger(ledger, bundle).status())
         return
     node_id = None if node is None else bundle.id_of(node)
-    fleet = _fleet(bundle, radio, settings or [], contacts or [], app, key)
+    fleet = plan_fleet(
+        bundle,
+        Path(node_runtime.__file__).parent,
+        radio=radio,
+        settings=settings or [],
+        contacts=contacts or [],
+        app=app,
+        key=key,
+        warn=partial(complain, "warning"),
+    )
     if not ports:
         if node_id is None:
             raise InputError("--dir and --image hold one node's files: name it with --node")
-        written = _write_offline(fleet, node_id, folder, image, board, source=source, force=force)
+        written = write_offline(fleet, node_id, folder, image, board, source=source, force=force)
         if as_json:
             show_json({"node": node, **written})
         else:
@@ -82,61 +89,6 @@ def flash(
     for failed in (outcome for outcome in outcomes if outcome.error):
         complain("error", f"{failed.port}: {failed.error}")
     raise Exit(int(any(outcome.error for outcome in outcomes)))
-
-
-def _fleet(
-    bundle: "Bundle", radio: str | None, settings: list[str], contacts: list[str], app: Path | None, key: Path | None
-) -> "Fleet":
-    from codec.budget import FrameBudget
-    from codec.support.checks import check_choice
-    from codec.support.inputs import read_application, read_key
-    from host_preprocess.provisioning.drivers import DRIVERS, driver_options
-    from host_preprocess.provisioning.kit import Fleet, compile_module
-
-    radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
-    if radio == "802.15.4":
-        raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
-    check_choice("radio", radio, DRIVERS)
-    frame = FrameBudget(radio.replace("udp", "espnow"), len(bundle), keyed=key is not None)  # UDP frames are as long
-    left = frame.payload_left(int(bundle.address_bytes.max()))
-    remedy = f"build with --radio {frame.radio}" + " --keyed" * frame.keyed
-    if left < 1:
-        raise InputError(f"addresses of up to {bundle.address_bytes.max()} bytes leave no room in a frame: {remedy}")
-    if left < frame.payload:
-        complain("warning", f"a frame has room for only {left} bytes of payload; for more, {remedy}")
-    if malformed := [setting for setting in settings if "=" not in setting]:
-        raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
-    changes = dict(setting.split("=", 1) for setting in settings)
-    driver_options(radio, "esp32", changes, bundle, 0)  # a misspelt setting is found before any board is touched
-    for contact in contacts:
-        bundle.id_of(contact)
-    application, secret = read_application(app) if app else None, read_key(key) if key else None
-    if app:
-        compile_module(app)  # boards get its source, which must be Python that they know
-    return Fleet(bundle, Path(node_runtime.__file__).parent, radio, changes, contacts, application, secret)
-
-
-def _write_offline(
-    fleet: "Fleet", node: int, folder: Path | None, image: Path | None, board: str | None, *, source: bool, force: bool
-) -> dict[str, Any]:
-    from codec.support.checks import check_choice
-    from host_preprocess.provisioning.offline import BOARDS, write_folder, write_image
-
-    if image and not board:
-        raise InputError(f"an image fits one kind of board: give --board, one of {', '.join(BOARDS)}")
-    check_choice("board", board or "esp32", list(BOARDS))
-    geometry = BOARDS[board or "esp32"]
-    kit = fleet.kit(node, geometry.platform, compiled=not source)
-    files = {"files": list(kit.on_board())}
-    if image:
-        write_image(kit, geometry, image)
-        return files | {"address": f"{geometry.address:#x}", "command": geometry.write_command(image)}
-    assert folder
-    write_folder(kit, folder, force=force)
-    if fleet.radio == "udp":
-        return files | {"command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"}
-    package = shlex.quote(str(folder.absolute() / "package.json"))
-    return files | {"command": f"mpremote connect PORT mip --target / install {package}"}
 
 
 def _show_status(status: dict[str, list[str]]) -> None:

@@ -3,13 +3,14 @@
 import json
 import shlex
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from littlefs import LittleFS, LittleFSError
 
+from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.files import write_file
-from host_preprocess.provisioning.kit import Kit, identity
+from host_preprocess.provisioning.kit import Fleet, Kit, identity
 
 _BLOCK_BYTES = 4096
 _DISK_VERSION = 0x00020000  # older MicroPython refuses 2.1
@@ -39,7 +40,28 @@ BOARDS = {
 }
 
 
-def write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
+def write_offline(
+    fleet: Fleet, node: int, folder: Path | None, image: Path | None, board: str | None, *, source: bool, force: bool
+) -> dict[str, Any]:
+    """Write to the folder or the image. Returns the files' paths on the board, and the command that puts them there."""
+    if image and not board:
+        raise InputError(f"an image fits one kind of board: give --board, one of {', '.join(BOARDS)}")
+    check_choice("board", board or "esp32", list(BOARDS))
+    geometry = BOARDS[board or "esp32"]
+    kit = fleet.kit(node, geometry.platform, compiled=not source)
+    files = {"files": list(kit.on_board())}
+    if image:
+        _write_image(kit, geometry, image)
+        return files | {"address": f"{geometry.address:#x}", "command": geometry.write_command(image)}
+    assert folder
+    _write_folder(kit, folder, force=force)
+    if fleet.radio == "udp":
+        return files | {"command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"}
+    package = shlex.quote(str(folder.absolute() / "package.json"))
+    return files | {"command": f"mpremote connect PORT mip --target / install {package}"}
+
+
+def _write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
     """The files side by side, and a `package.json` that tells `mip` where each belongs on the board."""
     main, package = folder / "main.py", folder / "package.json"
     files = {**kit.files, "main.py": kit.main}
@@ -61,7 +83,7 @@ def write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 
 
-def write_image(kit: Kit, board: Board, path: Path) -> None:
+def _write_image(kit: Kit, board: Board, path: Path) -> None:
     system = LittleFS(
         block_size=_BLOCK_BYTES,
         block_count=board.blocks,

@@ -1,0 +1,50 @@
+"""From what the user asks for to a `Fleet`. Whatever could not start is refused before a board is touched."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from codec.budget import FrameBudget
+from codec.bundle import Bundle
+from codec.support.checks import check_choice
+from codec.support.errors import InputError
+from codec.support.inputs import read_application, read_key
+from host_preprocess.provisioning.drivers import DRIVERS, driver_options
+from host_preprocess.provisioning.kit import Fleet, compile_module
+
+
+def plan_fleet(
+    bundle: Bundle,
+    runtime: Path,
+    *,
+    radio: str | None,
+    settings: Sequence[str],
+    contacts: Sequence[str],
+    app: Path | None,
+    key: Path | None,
+    warn: Callable[[str], object],
+) -> Fleet:
+    radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
+    if radio == "802.15.4":
+        raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
+    check_choice("radio", radio, DRIVERS)
+    frame = FrameBudget(radio.replace("udp", "espnow"), len(bundle), keyed=key is not None)  # UDP frames are as long
+    _check_room(frame, int(bundle.address_bytes.max()), warn)
+    if malformed := [setting for setting in settings if "=" not in setting]:
+        raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
+    changes = dict(setting.split("=", 1) for setting in settings)
+    driver_options(radio, "esp32", changes, bundle, 0)
+    for contact in contacts:
+        bundle.id_of(contact)
+    application, secret = read_application(app) if app else None, read_key(key) if key else None
+    if app:
+        compile_module(app)  # boards get its source, which must be Python that they know
+    return Fleet(bundle, runtime, radio, changes, contacts, application, secret)
+
+
+def _check_room(frame: FrameBudget, address_bytes: int, warn: Callable[[str], object]) -> None:
+    left = frame.payload_left(address_bytes)
+    remedy = f"build with --radio {frame.radio}" + " --keyed" * frame.keyed
+    if left < 1:
+        raise InputError(f"addresses of up to {address_bytes} bytes leave no room in a frame: {remedy}")
+    if left < frame.payload:
+        warn(f"a frame has room for only {left} bytes of payload; for more, {remedy}")
