@@ -1,0 +1,175 @@
+"""What a release offered and what its users stored. With that release installed, this records both:
+
+python tests/release.py tests/released/COMMIT
+"""
+
+import contextlib
+import inspect
+import json
+import shutil
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+from typer.main import get_command
+from typer.testing import CliRunner
+
+import hoplabel
+import node_runtime
+from codec.options import SCHEMES
+from hoplabel.cli import app
+from host_preprocess.provisioning import remote
+from node_runtime.node import Node
+
+LINE = "abcd"  # each hears only the next
+KEY = "an example key, known to all"
+KNOCK = """
+def setup(node):
+    def knock():
+        node.send(node.contacts["d"], b"knock", reply=True)
+        node.after(300, knock)
+
+    def hear(sender, payload, reply_address):
+        if reply_address:
+            node.send(reply_address, payload + b" knock")
+        else:
+            print(payload.decode())
+
+    node.on_packet = hear
+    if node.address == node.contacts["a"]:
+        node.after(300, knock)
+"""
+COMMANDS = {
+    "generate": "generate holes -n 40 -o site.csv",
+    "build": "build site.csv --range 0.7 --radio lora -o net.hop",
+    "run": "run site.csv --range 1 --packets 5",
+    "inspect": "inspect net.hop",
+    "inspect a label": "inspect net.hop --node 1",
+    "verify": "verify net.hop",
+    "emulate": "emulate net.hop --radio espnow --packets 20 --csv packets.csv",
+    "route": "route line.hop a d",
+    "export": "export net.hop -o nodes.csv",
+    "compare": "compare site.csv --range 1 --epsilons 0.5 -o comparison.csv",
+    "flash boards": "flash line.hop --port 0a",
+    "flash a folder": "flash line.hop --node a --dir a",
+    "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
+    "fuzz": "fuzz --executions 20 --no-atheris",
+}
+KEYED_BY_DATA = {"cut_nodes", "lost", "drops"}
+
+
+def command(words):
+    """Run a command in the current folder, on boards that take whatever they are given."""
+    boards = {"probe": lambda port: remote.Probe([port], "esp32", 6, None), "install": lambda port, kit: None}
+    with mock.patch.multiple(remote, **boards):
+        done = CliRunner().invoke(app, [*words.split(), "--json"], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return json.loads(done.stdout)
+
+
+def build_line():
+    hoplabel.build(hoplabel.Site.of([(place, 0) for place in range(len(LINE))], list(LINE)), 1).save("line.hop")
+
+
+def write_board(node):
+    Path("key").write_text(KEY)
+    Path("app.py").write_text(KNOCK)
+    command(
+        f"flash line.hop --node {node} --dir {node} --radio udp --source --key key --app app.py --contact a --contact d"
+    )
+
+
+def json_keys(value, path=""):
+    if isinstance(value, list):
+        for item in value:
+            yield from json_keys(item, path)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{path}.{key}"
+            if key not in KEYED_BY_DATA:
+                yield from json_keys(item, f"{path}.{key}")
+
+
+def flags():
+    for name, each in get_command(app).commands.items():
+        for option in each.params:
+            for flag in option.opts + option.secondary_opts:
+                yield f"flag {name} {flag}"
+
+
+def outputs():
+    build_line()
+    for title, words in COMMANDS.items():
+        yield from json_keys(command(words), f"json {title}: ")
+    for table in ("site.csv", "packets.csv", "nodes.csv", "comparison.csv"):
+        for place, column in enumerate(Path(table).read_text().partition("\n")[0].split(",")):
+            yield f"column {table} {place} {column}"
+
+
+def parameters(name, function):
+    yield f"python {name}"
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        yield f"python {name}({each.name})"
+        if each.kind is each.POSITIONAL_OR_KEYWORD:
+            yield f"python {name}({each.name}) at {place}"
+        if isinstance(each.default, str | int | float | tuple | None):
+            yield f"python {name}({each.name}) = {each.default!r}"
+
+
+def python_names():
+    for name in hoplabel.__all__:
+        thing = getattr(hoplabel, name)
+        yield from (
+            [f"python {name} < {base.__name__}" for base in thing.__mro__]
+            if "Error" in name
+            else parameters(name, thing)
+        )
+    bundle = hoplabel.load("line.hop")
+    scheme = mock.Mock(side_effect=lambda network: hoplabel.Forest.grow(network.weights, range(len(network))))
+    hoplabel.build(bundle.points, 1, scheme=scheme)
+    documented = {
+        "Bundle": (bundle, "names labels points links build_id digest address neighbours id_of save"),
+        "Site": (hoplabel.read_site("site.csv"), "of names points notes warnings"),
+        "Network": (scheme.call_args.args[0], "points epsilon weights unit slack"),
+        "Forest": (hoplabel.Forest, "grow join"),
+        "node_runtime": (node_runtime, "Router LabelError ARRIVED NO_ROUTE"),
+        "Router": (node_runtime.Router(bundle.labels[0]), "next_port distance_bound id address units_per_range"),
+        "node": (
+            Node(bundle.labels[0], (100, 1, False), 0, 0),
+            "id name address contacts drops send on_packet now timer every after sense distance_bound",
+        ),
+    }
+    for result in (hoplabel.verify(bundle), hoplabel.route(bundle, "a", "d"), hoplabel.emulate(bundle, packets=1)):
+        yield from (f"python {type(result).__name__}.{name}" for name in vars(result))
+    for owner, (thing, names) in documented.items():
+        for name in (name for name in names.split() if hasattr(thing, name)):
+            member = getattr(thing, name)
+            yield from parameters(f"{owner}.{name}", member) if inspect.ismethod(member) else [f"python {owner}.{name}"]
+
+
+def surface():
+    """One line for each thing that a program can rely on. It writes files in the current folder."""
+    return {*flags(), *outputs(), *python_names()}
+
+
+def record(folder):
+    folder.mkdir(parents=True)
+    (folder / "surface.txt").write_text("".join(f"{line}\n" for line in sorted(surface())))
+    for scheme in SCHEMES:
+        command(f"build site.csv --range 1 --scheme {scheme} -o {scheme}.hop")
+        command(f"export {scheme}.hop -o {scheme}.csv")
+    shutil.rmtree("a")
+    for node in LINE:
+        write_board(node)
+    stored = ["site.csv", "line.hop", "line.hop.ledger.json", *LINE]
+    with tarfile.open(folder / "stored.tar.xz", "w:xz") as archive:
+        for name in stored + [f"{scheme}.{suffix}" for scheme in SCHEMES for suffix in ("hop", "csv")]:
+            archive.add(name, filter=lambda entry: entry.replace(mtime=0, uid=0, gid=0, uname="", gname="", deep=False))
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]).absolute()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        record(target)

@@ -1,0 +1,89 @@
+"""Every release's programs, files and boards still work. `release.py` recorded them."""
+
+import contextlib
+import json
+import re
+import shutil
+import subprocess
+import tarfile
+from pathlib import Path
+
+import pytest
+import release
+from boards import free_udp_ports, lines_printed
+from support import ROOT
+
+import hoplabel
+
+RELEASES = pytest.mark.parametrize("folder", sorted(ROOT.glob("tests/released/*")), ids=lambda folder: folder.name)
+
+
+@pytest.fixture(scope="module")
+def surface(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("surface")):
+        return release.surface()
+
+
+@pytest.fixture
+def stored(folder, tmp_path, monkeypatch):
+    """The release's files, in the current folder."""
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(folder / "stored.tar.xz") as archive:
+        archive.extractall(filter="data")
+
+
+@RELEASES
+def test_flags_keys_columns_and_names_are_kept(folder, surface):
+    assert set((folder / "surface.txt").read_text().splitlines()) - surface == set()
+
+
+def test_the_manuals_json_keys_are_real(surface):
+    keys = {line.rpartition(".")[2] for line in surface if line.startswith("json ")}
+    commands = (ROOT / "docs/commands.md").read_text().partition("## JSON")[2].partition("\n## ")[0]
+    results = (ROOT / "docs/emulator.md").read_text().partition("| Key of `--json`")[2].partition("\n\n")[0]
+    rows = [row.split("|")[2] for row in commands.splitlines() if row.startswith("| `")]
+    rows += [row.split("|")[1] for row in results.splitlines()[2:]]
+    listed = set(re.findall(r"`(\w+)`", " ".join(rows)))
+    assert len(listed) > 70
+    assert listed - keys == set()
+
+
+@RELEASES
+@pytest.mark.usefixtures("stored")
+def test_bundles_open_whole_and_a_rebuild_matches_its_fleet():
+    bundles = [path for path in Path().glob("*.hop") if path.with_suffix(".csv").exists()]
+    assert len(bundles) >= 6
+    for path in bundles:
+        bundle, rebuilt = hoplabel.load(path), hoplabel.build("site.csv", 1, scheme=path.stem)
+        for each in (bundle, rebuilt):
+            hoplabel.export(each, "again")
+            assert Path("again").read_bytes() == path.with_suffix(".csv").read_bytes()
+        results = hoplabel.emulate(bundle, packets=30)
+        assert hoplabel.verify(bundle).ok
+        assert results.delivered == results.reachable > 0
+
+
+@RELEASES
+@pytest.mark.usefixtures("stored")
+def test_a_ledger_carries_on():
+    status = release.command("flash line.hop --port 0b")
+    assert (status["flashed"], status["old_build"], status["missing"]) == (["a", "b"], [], ["c", "d"])
+
+
+@RELEASES
+@pytest.mark.usefixtures("stored")
+@pytest.mark.parametrize("renewed", ["ac", "bd"])
+def test_released_boards_talk_to_todays(renewed, micropython):
+    for node in renewed:
+        shutil.rmtree(node)
+        release.write_board(node)
+    base_port, boards = free_udp_ports(len(release.LINE)), []
+    with contextlib.ExitStack() as stack:
+        for node in release.LINE:
+            config = json.loads(Path(node, "node.json").read_text())
+            config["options"]["base_port"] = base_port
+            Path(node, "node.json").write_text(json.dumps(config))
+            boards.append(subprocess.Popen([micropython, "main.py"], cwd=node, stdout=subprocess.PIPE, text=True))
+            stack.enter_context(boards[-1])
+            stack.callback(boards[-1].kill)
+        assert lines_printed(boards[0], 2)[1] == "knock knock"
