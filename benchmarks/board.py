@@ -45,10 +45,10 @@ def code_bytes(modules: list[str]) -> int:
 def main() -> None:
     arguments = site_arguments(__doc__).parse_args()
     bundle = hoplabel.build(arguments.site, arguments.range)
-    print(f"router: {code_bytes(['__init__', 'bits', 'router', 'trees']):,} B of .mpy")
+    print(f"router: {code_bytes(['__init__', 'portable', 'arrays', 'bits', 'router', 'trees']):,} B of .mpy")
     for radio in DRIVERS:
         print(f"firmware for {radio}, keyed: {code_bytes(Fleet(bundle, RUNTIME, radio, key=b'k').modules()):,} B")
-    print(f"every module: {code_bytes([path.stem for path in RUNTIME.glob('*.py')]):,} B", flush=True)
+    print(f"with an application: {code_bytes(['schedule']):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]
         Path(scratch, "input").write_text("\n".join(data.hex() for data in [max(bundle.labels, key=len), *addresses]))

@@ -85,8 +85,14 @@ def true_distances(points, cost="distance"):
 
 def shared(relative):
     if not (SHARED / relative).exists():
-        pytest.skip(f"the reference data, shared/{relative}, is not beside this checkout")
+        pytest.skip(f"the real data, shared/{relative}, is not beside this checkout")
     return SHARED / relative
+
+
+def reference_bundle(site, **options):
+    if site == "cambridge":
+        return hoplabel.build(shared("sites/cambridge_streetlights.geojson"), 100, **options)
+    return hoplabel.build(hoplabel.generate("uniform", 1000), 1, **options)
 
 
 def tool(name):

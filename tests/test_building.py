@@ -17,25 +17,18 @@ from host_preprocess import limits
 from host_preprocess.pruning import pruner
 
 
-@pytest.mark.parametrize(
-    ("site", "radio_range", "options", "address_bytes", "label_bytes"),
-    [
-        ("fields/uniform_1000.csv", 1, {}, 36, 240),
-        ("fields/uniform_1000.csv", 1, {"max_address": 24}, 24, 270),
-        ("sites/cambridge_streetlights.geojson", 100, {}, 58, 420),
-        ("sites/cambridge_streetlights.geojson", 100, {"scheme": "interval"}, 6, 160),
-    ],
-)
-def test_sizes_on_the_reference_sites(site, radio_range, options, address_bytes, label_bytes):
-    facts = hoplabel.inspect(hoplabel.build(shared(site), radio_range, **options))
+@pytest.mark.parametrize(("scheme", "address_bytes", "label_bytes"), [("portal", 58, 420), ("interval", 6, 160)])
+def test_sizes_in_cambridge(scheme, address_bytes, label_bytes):
+    facts = hoplabel.inspect(hoplabel.build(shared("sites/cambridge_streetlights.geojson"), 100, scheme=scheme))
     assert facts["address_bytes_max"] <= address_bytes
     assert facts["label_bytes_max"] <= label_bytes
 
 
-def test_sizes_on_a_generated_field():
-    facts = hoplabel.inspect(hoplabel.build(hoplabel.generate("uniform", 1000), 1))
-    assert facts["address_bytes_max"] <= 38
-    assert facts["label_bytes_max"] <= 245
+@pytest.mark.parametrize(("budget", "address_bytes", "label_bytes"), [(None, 36, 240), (24, 24, 270)])
+def test_sizes_on_a_generated_field(budget, address_bytes, label_bytes):
+    facts = hoplabel.inspect(hoplabel.build(hoplabel.generate("uniform", 1000), 1, max_address=budget))
+    assert facts["address_bytes_max"] <= address_bytes
+    assert facts["label_bytes_max"] <= label_bytes
 
 
 def test_the_bytes_do_not_depend_on_the_number_of_cores(monkeypatch):

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 import pytest
 import simpy
-from support import CASES, ROOT, shared, tool
+from support import CASES, ROOT, reference_bundle, tool
 
 import hoplabel
 from codec.frame import FrameType, decode_frame, link_header_bytes
@@ -78,12 +78,9 @@ def test_an_overflowed_cache_still_settles_for_a_steady_flow(field):
     assert questions(1) == questions(15) > len(field)
 
 
-@pytest.mark.parametrize(
-    ("site", "radio_range", "share"),
-    [("fields/uniform_1000.csv", 1, 0.90), ("sites/cambridge_streetlights.geojson", 100, 0.82)],
-)
-def test_rescue_on_the_reference_sites(site, radio_range, share):
-    bundle = hoplabel.build(shared(site), radio_range)
+@pytest.mark.parametrize(("site", "share"), [("generated", 0.90), ("cambridge", 0.82)])
+def test_rescue_with_a_twentieth_dead(site, share):
+    bundle = reference_bundle(site)
     runs = [hoplabel.emulate(bundle, dead=0.05, seed=seed, packets=200) for seed in range(5)]
     assert sum(run.delivered for run in runs) >= share * sum(run.reachable for run in runs)
 
@@ -308,8 +305,8 @@ class TestMicroPythonEngine:
         yield
         assert [child for child in psutil.Process().children() if child.name() == "micropython"] == []
 
-    def test_both_engines_agree_on_the_reference_field(self):
-        bundle = hoplabel.build(shared("fields/uniform_1000.csv"), 1)
+    def test_both_engines_agree_on_a_thousand_nodes(self):
+        bundle = reference_bundle("generated")
         runs = [
             hoplabel.emulate(bundle, radio="802.15.4", engine=engine, packets=200)
             for engine in ("cpython", "micropython")

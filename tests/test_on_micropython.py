@@ -123,6 +123,18 @@ def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
         }
 
 
+@pytest.mark.parametrize("services", [[], ["rescue"]])
+@pytest.mark.parametrize("key", [None, b"key"])
+def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, key):
+    node = f"Node({every_scheme['portal'].labels[0]!r}, (99, 1, True), 0, 0, {key}, {services})"
+    code = f"import sys; from node_runtime.node import Node; {node}.tick(999); print(*sys.modules)"
+    loaded = (
+        subprocess.check_output([micropython, "-c", code], cwd=ROOT, text=True).replace("node_runtime.", "").split()
+    )
+    optional = {name for name in loaded if name in ("auth", "schedule") or name.startswith(("service_", "radio_"))}
+    assert optional == {f"service_{name}" for name in services} | ({"auth"} if key else set())
+
+
 def test_the_runtime_imports_only_built_ins_and_its_radios():
     allowed = {"array", "binascii", "hashlib", "json", "os", "sys", "time", "node_runtime"}
     for path in RUNTIME.glob("*.py"):

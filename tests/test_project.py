@@ -1,6 +1,5 @@
-"""The layout's import directions, the public names, the package, and the manual's examples."""
+"""The public names, the package, and the manual's examples."""
 
-import ast
 import os
 import re
 import shlex
@@ -11,31 +10,13 @@ import zipfile
 
 import pytest
 from support import ROOT
+from test_structure import PACKAGES
 from typer.main import get_command
 
 import hoplabel
 from hoplabel.cli import app
 
-MAY_IMPORT = {
-    "node_runtime": set(),
-    "codec": set(),
-    "host_preprocess": {"codec"},
-    "emulator": {"codec", "node_runtime"},
-    "hoplabel": {"codec", "node_runtime", "host_preprocess", "emulator"},
-}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_import_directions(folder):
-    imported = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        for item in ast.walk(ast.parse(path.read_text())):
-            if isinstance(item, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in item.names}
-            elif isinstance(item, ast.ImportFrom):
-                imported.add(item.module.split(".")[0])
-    assert imported & MAY_IMPORT.keys() == MAY_IMPORT[folder] | {folder}
 
 
 def test_every_public_name_exists_and_is_documented():
@@ -47,9 +28,7 @@ def test_every_public_name_exists_and_is_documented():
 
 def test_the_wheel_holds_every_file(tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT], check=True)
-    sources = [
-        path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.*") if "__pycache__" not in path.parts
-    ]
+    sources = [path for folder in PACKAGES for path in (ROOT / folder).rglob("*.*") if "__pycache__" not in path.parts]
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {path.relative_to(ROOT).as_posix() for path in sources} <= set(wheel.namelist())
 

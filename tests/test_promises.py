@@ -1,14 +1,14 @@
 """Every scheme keeps its promise, from the encoded labels."""
 
-import subprocess
-import sys
+import csv
+import math
 from dataclasses import replace
-from itertools import pairwise, permutations
+from itertools import pairwise, permutations, product
 
 import numpy as np
 import pytest
 from hypothesis import given
-from support import CASES, broadcast_of, layouts, shared, true_distances, walk
+from support import CASES, broadcast_of, layouts, true_distances, walk
 
 import hoplabel
 from codec.label import decode_label, encode_label
@@ -59,13 +59,23 @@ def test_interval_at_epsilon_0_takes_shortest_paths(points, cost):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("prune", [True, False])
-def test_the_referee_agrees(scheme, prune, tmp_path):
-    referee = shared("referee.py")
+def test_exported_labels_keep_the_promise_by_a_check_that_shares_nothing_with_verify(scheme, prune, tmp_path):
+    """Links, distances and routes all come from the CSV file's positions and hexadecimal labels."""
     hoplabel.export(hoplabel.build(hoplabel.generate("holes", 150), 1, scheme=scheme, prune=prune), tmp_path / "n.csv")
-    promise = {"tree": ["--epsilon", "inf"], "additive": ["--additive"]}.get(scheme, [])
-    subprocess.run(
-        [sys.executable, referee, tmp_path / "n.csv", "--range", "1", "--targets", "24", *promise], check=True
-    )
+    with open(tmp_path / "n.csv", newline="") as file:
+        rows = sorted(csv.DictReader(file), key=lambda row: int(row["id"]))
+    points = np.array([(float(row["x"]), float(row["y"])) for row in rows])
+    routers, shortest = [Router(bytes.fromhex(row["label"])) for row in rows], true_distances(points)
+    ports = [{other: other + 1 for other, there in enumerate(points) if math.dist(here, there) <= 1} for here in points]
+    diameter = shortest[np.isfinite(shortest)].max()
+    allowed = {"tree": shortest + len(points), "additive": shortest + 0.25 * diameter + 2}.get(scheme, 1.25 * shortest)
+
+    for source, target in product(range(len(rows)), range(0, len(rows), 10)):
+        node, length, address = source, 0, bytes.fromhex(rows[target]["address"])
+        while (port := routers[node].next_port(address, ports[node].get)) > 0 and length <= len(points):
+            node, length = port - 1, length + math.dist(points[node], points[port - 1])
+        assert (node == target) == np.isfinite(shortest[source, target])
+        assert length <= allowed[source, target] + 1e-6
 
 
 def test_the_verifier_measures_what_a_packet_travels(every_scheme):
