@@ -71,10 +71,11 @@ def _remove(path: str) -> None:
         os.remove(path)
 
 
-def commit(moves: "list[tuple[str, str]]", home: str) -> None:
+def commit(moves: "list[tuple[str, str]]", drafts: str, home: str) -> None:
     """Give each draft its name, `main.py` last, and only then remove the other builds."""
     for path, draft in moves:
         os.rename(draft, path)
+    _remove(drafts)
     root, _, current = home.rpartition("/")
     for name in os.listdir(root):
         if name != current and len(name) == len(current) and not name.strip("0123456789abcdef"):

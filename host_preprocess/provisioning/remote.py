@@ -15,6 +15,8 @@ from codec.support.errors import CheckError, InputError
 from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120
+# Apart from the builds: after a power cut in a rename, littlefs hides the file next to the draft until the next write.
+_DRAFTS = f"{ROOT}/drafts"
 
 
 class BoardError(CheckError):
@@ -80,7 +82,7 @@ def probe(port: str) -> Probe:
 def install(port: str, kit: Kit) -> None:
     """Write drafts and read their hashes back; then rename them, read the hashes again, and restart the board."""
     files = kit.on_board()
-    drafts = {path: f"{kit.home}/{number}.part" for number, path in enumerate(files)}
+    drafts = {path: f"{_DRAFTS}/{number}" for number, path in enumerate(files)}
 
     def check(digests: list[str]) -> None:
         for (path, data), digest in zip(files.items(), digests, strict=True):
@@ -91,7 +93,8 @@ def install(port: str, kit: Kit) -> None:
         sources = [Path(scratch, draft.rpartition("/")[2]) for draft in drafts.values()]
         for source, data in zip(sources, files.values(), strict=True):
             source.write_bytes(data)
-        folders = [ROOT, kit.home, f"{kit.home}/node_runtime"]
-        copy = ["cp", *map(str, sources), f":{kit.home}/"]
+        folders = [ROOT, _DRAFTS, kit.home, f"{kit.home}/node_runtime"]
+        copy = ["cp", *map(str, sources), f":{_DRAFTS}/"]
         check(_mpremote(port, ["exec", f"make_folders({folders})"], copy, ["exec", f"hashes({list(drafts.values())})"]))
-    check(_mpremote(port, ["exec", f"commit({list(drafts.items())}, {kit.home!r}); hashes({list(files)})"], ["reset"]))
+    commit = f"commit({list(drafts.items())}, {_DRAFTS!r}, {kit.home!r}); hashes({list(files)})"
+    check(_mpremote(port, ["exec", commit], ["reset"]))
