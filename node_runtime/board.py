@@ -53,7 +53,14 @@ def run(home: str) -> None:
 
 def step(node: Node, radio: "Any") -> bool:
     """Do what is due, transmit, and listen once. True if a frame was heard."""
-    node.tick(_now())
+    try:
+        node.tick(_now())
+    finally:  # a timer that raises at every turn must not keep the radio from its own
+        heard = _use_radio(node, radio)
+    return heard
+
+
+def _use_radio(node: Node, radio: "Any") -> bool:
     while node.outbox:
         frame, port = node.outbox.pop(0)
         acknowledged = radio.send(frame, port)
