@@ -17,14 +17,26 @@ _POLL_SECONDS = 0.1
 class Hung(BaseException):
     """Not an `Exception`, which the application might catch."""
 
+    def __init__(self) -> None:
+        """This runs in the thread that hangs. Should a bare `except` catch it there, the next line raises again."""
+        sys.settrace(lambda frame, event, argument: None)
+        for frame in _frames_in_firmware(threading.get_ident()):
+            if frame.f_globals is not globals():
+                frame.f_trace = _raise_at_next_line
+
     def __str__(self) -> str:
         return f"hung for {worker.TIMEOUT_SECONDS:g} s"
+
+
+def _raise_at_next_line(frame: FrameType, event: str, argument: object) -> None:
+    if event == "line":
+        raise Hung
 
 
 @contextmanager
 def watchdog() -> Iterator[None]:
     """A thread looks on, so the calls themselves cost no more, and the caller need not be the main thread."""
-    done = threading.Event()
+    done, tracer = threading.Event(), sys.gettrace()
     watcher = threading.Thread(target=_watch, args=(threading.get_ident(), done), daemon=True)
     watcher.start()
     try:
@@ -32,24 +44,25 @@ def watchdog() -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
+        sys.settrace(tracer)
 
 
 def _watch(thread: int, done: threading.Event) -> None:
     call, polls = None, 0  # counting polls, not seconds, forgives a laptop that slept
     while not done.wait(_POLL_SECONDS):
-        latest = _call_into_firmware(thread)
+        latest = next(reversed(_frames_in_firmware(thread)), None)
         call, polls = latest, polls + 1 if latest and latest is call else 0
         if polls * _POLL_SECONDS >= worker.TIMEOUT_SECONDS:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(Hung))
 
 
-def _call_into_firmware(thread: int) -> FrameType | None:
-    """The outermost frame of the firmware, unless a debugger holds it."""
-    call = None
-    for frame, _ in traceback.walk_stack(sys._current_frames()[thread]):
+def _frames_in_firmware(thread: int) -> list[FrameType]:
+    """From the innermost out to the call into the firmware; none if a debugger holds it."""
+    frames, count = [frame for frame, _ in traceback.walk_stack(sys._current_frames()[thread])], 0
+    for depth, frame in enumerate(frames, 1):
         module = frame.f_globals.get("__name__", "")
         if module == bdb.__name__ or "pydevd" in module:
-            return None
+            return []
         if module.startswith("node_runtime."):
-            call = frame
-    return call
+            count = depth
+    return frames[:count]
