@@ -10,6 +10,7 @@ Its shell, on a board or in the emulator, keeps these rules:
 - Any call may raise, from the application or for want of memory. Go on calling: that costs one packet at most.
 """
 
+from node_runtime.bits import LabelError
 from node_runtime.forwarder import Forwarder
 from node_runtime.link import Link
 from node_runtime.portable import load
@@ -63,6 +64,8 @@ class Node:
 
     def send(self, address: bytes, payload: "bytes | str", reply: bool = False) -> bool:
         """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
+        if isinstance(address, str):
+            raise LabelError("a name is no address: use node.contacts[name]")
         return self.forwarder.send(address, payload.encode() if isinstance(payload, str) else payload, reply)
 
     def now(self) -> int:

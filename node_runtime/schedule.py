@@ -52,6 +52,8 @@ class Schedule:
     def add(self, delay_ms: float, action: "Callable[[], object]", repeat: bool) -> Alarm:
         if not callable(action):
             raise TypeError("a timer needs a function to call")
+        if repeat and delay_ms < 1:
+            raise ValueError("a period is at least 1 ms")
         delay = divmod(max(1, int(delay_ms)), _DAY_MS)
         if delay > (_MOST_DAYS, 0):
             raise ValueError("a timer can wait for 366 days at most")

@@ -144,6 +144,12 @@ class TestSchedule:
                 self.wait(15)
         assert (rung, self.node.now()) == ([11], 20)
 
+    def test_a_period_of_nothing_and_a_name_for_an_address_are_refused(self):
+        with pytest.raises(ValueError, match="at least 1 ms"):
+            self.node.every(0, print)
+        with pytest.raises(ValueError, match="a name is no address"):
+            self.node.send("b", "x")
+
     def test_what_cannot_be_kept_is_refused_and_replaces_nothing(self):
         rung = []
         self.node.after(5, lambda: rung.append("kept"))
@@ -262,6 +268,12 @@ def test_a_hang_at_import_that_catches_exceptions_is_ended(emulated, monkeypatch
         emulated("setup = None\nwhile True:\n try: setup = 1\n except Exception: pass")
 
 
+def test_a_hang_that_catches_everything_is_ended(emulated, monkeypatch):
+    monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 1)
+    with pytest.raises(hoplabel.CheckError, match="hung for 1 s"):
+        emulated("def setup(node):\n while True:\n  try: sum(range(100_000))\n  except: pass")
+
+
 def test_a_function_that_hangs_is_named_off_the_main_thread_too(pair, monkeypatch):
     monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 0.5)
     errors = []
@@ -294,6 +306,20 @@ def test_a_board_names_the_line_and_goes_on(board, fault):
     printed = "\n".join(lines_printed(process, until="alive"))
     assert "hoplabel: node bé goes on after this error:" in printed
     assert 'app.py", line 4' in printed
+
+
+def test_a_timer_that_raises_at_every_turn_leaves_the_radio_working(board):
+    source = """
+import time
+def setup(node):
+    def fail():
+        time.sleep_ms(5)
+        say("waiting" if node.outbox else "sent" if node.now() > 100 else "early")
+        raise OSError(110)
+    node.every(1, fail)
+    node.outbox.append((b"x", 0))
+"""
+    assert lines_printed(board(source)(), until="sent")
 
 
 @pytest.mark.parametrize("damage", [b"", b"0123456789abcde", b"0123456789abcdeF", None])

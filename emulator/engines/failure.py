@@ -48,5 +48,7 @@ def _advice(cause: str, names: Sequence[str]) -> str:
     if "packet too long" in cause:
         return "; make room with build's --radio, --payload, --reply and --keyed"
     if re.match("(Import|ModuleNotFound)Error", cause):
-        return "; the emulator has no hardware: read it inside node.sense(), and give a [[sensor]] in a --scenario"
+        return (
+            "; the emulator has no hardware: read it in node.sense(NAME, ...), and name a [[sensor]] so in a --scenario"
+        )
     return ""
