@@ -1,5 +1,6 @@
 """Compiled loops, and running them on every core."""
 
+import math
 import os
 import signal
 import threading
@@ -60,5 +61,12 @@ def _interrupts_deferred() -> Iterator[None]:
             handlers[number](number, None)
 
 
-def all_cores() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
+@contextmanager
+def all_cores(most: float = math.inf) -> Iterator[ThreadPoolExecutor]:
+    """After an error or Ctrl-C, only the work that has begun is waited for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(max(1, int(min(cores, most))))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
