@@ -155,6 +155,24 @@ class Counted(Subconstruct):
         return [self.subcon._build(item, stream, context, f"{path}[{i}]") for i, item in enumerate(items)]
 
 
+class Until(Subconstruct):
+    """Items of at least one bit each, up to the one that passes a test."""
+
+    def __init__(self, is_last: Callable[[Any, Context], bool], item: Construct) -> None:
+        super().__init__(item)
+        self.flagbuildnone = False
+        self.is_last = is_last
+
+    def _parse(self, stream: BitStream, context: Context, path: str) -> list[Any]:
+        items: list[Any] = []
+        while not (items and self.is_last(items[-1], context)):
+            items.append(self.subcon._parse(stream, context, f"{path}[{len(items)}]"))
+        return items
+
+    def _build(self, items: list[Any], stream: BitStream, context: Context, path: str) -> list[Any]:
+        return [self.subcon._build(item, stream, context, f"{path}[{i}]") for i, item in enumerate(items)]
+
+
 class Valid(Subconstruct):
     """A field whose value must pass a test."""
 

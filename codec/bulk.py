@@ -54,6 +54,18 @@ class Runs(NamedTuple):
     length: Ints
 
 
+class Zones(NamedTuple):
+    """Zones of target ids, node after node."""
+
+    counts: Ints
+    island_first: Ints  # one per node
+    island_end: Ints
+    first: Ints
+    end: Ints
+    via: Ints
+    height: Ints
+
+
 class _Neighbours:
     """Each node's list of the ids that its table mentions."""
 
@@ -158,10 +170,43 @@ def pack_runs(ids: Ints, id_bits: int, runs: Runs) -> list[Draft]:
     return _drafts(_header(ids, id_bits, Kind.INTERVAL), tables)
 
 
-def seal(drafts: Sequence[Draft]) -> list[bytes]:
+def _halvings(zones: Zones) -> Ints:
+    """How often the largest zone that starts where each one does must be halved to give it."""
+    first, end = np.repeat(zones.island_first, zones.counts), np.repeat(zones.island_end, zones.counts)
+    halvings = np.zeros(len(first), np.int64)
+    while (larger := end - first > zones.end - zones.first).any():
+        halvings += larger & (first == zones.first)
+        middle = (first + end) // 2
+        low = zones.first < middle
+        first, end = np.where(larger & ~low, middle, first), np.where(larger & low, middle, end)
+    return halvings
+
+
+def pack_zones(ids: Ints, id_bits: int, zones: Zones) -> list[Draft]:
+    has_hop = zones.height > 1
+    hops = owners(zones.counts)[has_hop], zones.via[has_hop]
+    neighbours = _Neighbours(len(ids), *hops)
+    rise = zones.height - _previous(zones.height, zones.counts)
+    items = join(
+        golomb(_halvings(zones), Order.HALVINGS),
+        golomb(np.where(rise > 0, 2 * rise - 1, -2 * rise), Order.HEIGHT_CHANGE),
+        neighbours.index(*hops).only(has_hop),
+    )
+    tables = join(
+        neighbours.listed(),
+        golomb(zones.island_first, Order.ISLAND),
+        fixed(zones.island_end - zones.island_first - 1, id_bits),
+        items.grouped(zones.counts),
+    )
+    return _drafts(_header(ids, id_bits, Kind.ZONES), tables)
+
+
+def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
     """Stamp every label with the build id, a digest of them all, and append its checksum."""
     digest = hashlib.sha256()
-    for draft in drafts:
+    for draft, name in zip(drafts, names, strict=True):
         digest.update(draft.address + draft.table)
+        if draft.address[0] & 0xF == Kind.ZONES:  # the other kinds were released without
+            digest.update(hashlib.sha256(name.encode()).digest())
     build = digest.digest()[:2]
     return [with_crc(address[:1] + build + address[3:] + table) for address, table in drafts]

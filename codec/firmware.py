@@ -2,7 +2,7 @@
 
 from codec.label import Kind
 
-TABLE_MODULES = {Kind.FULL: "trees", Kind.LIGHT: "trees", Kind.INTERVAL: "runs"}
+TABLE_MODULES = {Kind.FULL: "trees", Kind.LIGHT: "trees", Kind.INTERVAL: "runs", Kind.ZONES: "zones"}
 
 
 def services_for(kind: Kind, *, rescue: bool = True) -> list[str]:

@@ -4,14 +4,15 @@ import zlib
 from enum import IntEnum
 from typing import Any
 
-from construct import Computed, If, IfThenElse, Struct
+from construct import Computed, If, IfThenElse, Struct, Switch
 
 from codec import bits
-from codec.bits import MAX_BITS, Bits, BitStream, Context, Counted, Field, Golomb, Padding, Tally, Valid
+from codec.bits import MAX_BITS, Bits, BitStream, Context, Counted, Field, Golomb, Padding, Tally, Until, Valid
 from codec.support.errors import FormatError
 
 VERSION = 1
 MAX_ID_BITS = 24
+MAX_HEIGHT = 1 << MAX_BITS
 WIDTH_BITS = 5
 CRC_BYTES = 4
 NODE_ID_OFFSET = 24 + WIDTH_BITS  # in bits: after the version, kind, build id and id_bits
@@ -21,6 +22,7 @@ class Kind(IntEnum):
     FULL = 0  # trees; a table lists every child that leads to a target
     LIGHT = 1  # trees; a table lists heavy children, an address the light nodes above it
     INTERVAL = 2  # runs of ids
+    ZONES = 3  # halves of halves of the island's ids
 
 
 class Order(IntEnum):
@@ -39,6 +41,9 @@ class Order(IntEnum):
     CHILD_SIZE = 1
     RUNS = 5
     RUN_LENGTH = 3
+    ISLAND = 0
+    HALVINGS = 0
+    HEIGHT_CHANGE = 2
 
 
 def _header(context: Context) -> Context:
@@ -63,7 +68,7 @@ def _is_light(context: Context) -> bool:
 
 
 def _has_trees(context: Context) -> bool:
-    return bool(_header(context).kind != Kind.INTERVAL)
+    return bool(_header(context).kind in (Kind.FULL, Kind.LIGHT))
 
 
 def _width(least: int, most: int = MAX_BITS) -> Valid:
@@ -154,9 +159,48 @@ RUN_TABLE = Struct(
     "padding" / Padding(),
 )
 
+
+def _zone_ends(zone: Context) -> list[int]:
+    """The ends of the island's zones that start where this one does, largest first."""
+    first, end, ends = zone._.first, zone._.end, []
+    while end - first > 1:
+        ends += [end] * (first == zone.start)
+        middle = (first + end) // 2
+        first, end = (first, middle) if zone.start < middle else (middle, end)
+    return [*ends, end]
+
+
+def _height(zone: Context, change: int) -> int:
+    """Odd changes go up, even ones down."""
+    return int(zone.previous + (change + 1) // 2 * (1 if change % 2 else -1))
+
+
+ZONE = Struct(
+    "start" / Tally("ids", lambda end, _: end, _id_limit),
+    "halvings"
+    / Valid(Golomb(Order.HALVINGS), lambda count, this: count < len(_zone_ends(this)), "halvings leave no id"),
+    "end" / Tally("ids", lambda _, this: _zone_ends(this)[this.halvings], _id_limit),
+    "previous" / Tally("heights", lambda height, _: height, lambda _: MAX_HEIGHT),
+    "change" / Valid(Golomb(Order.HEIGHT_CHANGE), lambda change, this: _height(this, change) > 0, "leaves no height"),
+    "height" / Tally("heights", lambda _, this: _height(this, this.change), lambda _: MAX_HEIGHT),
+    "via" / If(lambda this: this.height > 1, NEIGHBOUR_INDEX),
+)
+
+ZONE_TABLE = Struct(
+    "neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR),
+    "first" / Golomb(Order.ISLAND),
+    Tally("ids", lambda _, this: this.first, _id_limit),
+    "extra" / NODE_ID,
+    "end" / Tally("island's ids", lambda _, this: this.first + this.extra + 1, _id_limit),
+    "zones" / Until(lambda zone, this: zone.end == this.end, ZONE),
+    "padding" / Padding(),
+)
+
+_TABLES = {Kind.FULL: TREE_TABLE, Kind.LIGHT: TREE_TABLE, Kind.INTERVAL: RUN_TABLE, Kind.ZONES: ZONE_TABLE}
+
 LABEL = Struct(
     "address" / ADDRESS,
-    "table" / IfThenElse(_has_trees, TREE_TABLE, RUN_TABLE),
+    "table" / Switch(lambda this: this.address.kind, _TABLES),
 )
 
 

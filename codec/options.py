@@ -9,7 +9,7 @@ from codec.links import COSTS
 from codec.support.checks import check_choice, make_plain
 from codec.support.errors import InputError
 
-SCHEMES = ("portal", "interval", "paper", "additive", "low-diameter", "tree")
+SCHEMES = ("portal", "zones", "interval", "paper", "additive", "low-diameter", "tree")
 MIN_EPSILON = 1e-6
 
 

@@ -20,10 +20,11 @@ from host_preprocess.schemes.scheme import BudgetError
 def make_network(linked: Linked, options: Options) -> tuple[Network, np.ndarray]:
     """The network, and each node's row in the site."""
     rows = id_order(linked.site.points, linked.links)
-    links = np.sort(np.argsort(rows)[linked.links], axis=1)
-    links = links[np.argsort(links[:, 0] * len(rows) + links[:, 1])]
     unit = default_unit(options.epsilon, options.cost)
-    return Network(linked.site.points[rows], links, linked.radio_range, options.epsilon, options.cost, unit), rows
+    network = Network(
+        linked.site.points, linked.links, linked.radio_range, options.epsilon, options.cost, unit, linked.disk_graph
+    )
+    return network.renumbered(rows), rows
 
 
 def feasible_network(linked: Linked, options: Options, memory_bytes: int) -> tuple[Network, np.ndarray]:
@@ -32,14 +33,14 @@ def feasible_network(linked: Linked, options: Options, memory_bytes: int) -> tup
     if nodes > limits.MAX_NODES_ALL_PAIRS and scheme.link_visits:
         raise InputError(
             f"{nodes:,} nodes are more than the {limits.MAX_NODES_ALL_PAIRS:,} for which all pairs can be "
-            "visited: use --no-prune, with any scheme but interval"
+            "visited: use --no-prune, with any scheme but zones and interval"
         )
     network, rows = make_network(linked, options)
     links_in = np.bincount(network.island, weights=np.diff(network.costs.indptr))
     if scheme.link_visits * links_in[network.island].sum() > limits.MAX_LINK_VISITS:
         raise InputError(
             f"visiting all pairs of {nodes:,} nodes over {len(network.links):,} links would take hours: "
-            "use a shorter range, or --no-prune with any scheme but interval"
+            "use a shorter range, or --no-prune with any scheme but zones and interval"
         )
     needed = limits.BYTES_PER_LINK * len(network.links) + scheme.estimate_bytes(network)
     if needed > memory_bytes:
@@ -61,12 +62,14 @@ def build(
     if not linked.disk_graph:  # without the geometry, only pruning can prove the promise
         options = replace(options, prune=True)
     network, rows = feasible_network(linked, options, limits.available_bytes())
+    scheme = scheme_for(options)
+    if (order := scheme.order(network)) is not None:
+        network, rows = network.renumbered(order), rows[order]
     names = [linked.site.names[row] for row in rows]
 
-    scheme = scheme_for(options)
     if scheme.needs_disk_graph and not linked.disk_graph:
         raise InputError(
-            f"scheme {options.scheme_name} needs the disk graph: use portal or interval with your own links"
+            f"scheme {options.scheme_name} needs the disk graph: use zones, portal or interval with your own links"
         )
     try:
         drafts = scheme.label(network, max_address, progress)
@@ -89,4 +92,4 @@ def build(
         radio=radio,
     )
     macs = [linked.site.macs[row] for row in rows]
-    return Bundle(settings, names, macs, bulk.seal(drafts), address_bytes, rows, network.points, network.links)
+    return Bundle(settings, names, macs, bulk.seal(drafts, names), address_bytes, rows, network.points, network.links)

@@ -27,7 +27,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 ARRIVED = 0
 NO_ROUTE = -1
-TABLES = ("trees", "trees", "runs")  # the module for each kind of label
+TABLES = ("trees", "trees", "runs", "zones")  # the module for each kind of label
 
 _VERSION = const(1)
 _MAX_ID_BITS = const(24)
@@ -98,6 +98,22 @@ class Router:
             raise LabelError("bad length") from None
         step.length = reader.at >> 3
         return step
+
+    def plan_id(self, target: int) -> Step:
+        """As `plan`, for the kinds whose address is no more than an id."""
+        step = self._step
+        step.target = target
+        self.table.plan(self._reader, step)
+        return step
+
+    def address_of(self, node: int) -> bytes:
+        """For those kinds, too."""
+        address = bytearray(self.address)
+        for place in range(self.id_bits):
+            if (node ^ self.id) >> place & 1:
+                at = _TARGET_AT + self.id_bits - 1 - place
+                address[at >> 3] ^= 0x80 >> (at & 7)
+        return bytes(address)
 
     def next_port(self, target: bytes, broadcast: "Callable[[int], int | None]") -> int:
         """The port towards `target`, an address or a whole label; or ARRIVED, or NO_ROUTE."""

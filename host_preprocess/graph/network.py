@@ -1,7 +1,7 @@
 """The network that a scheme sees: positions, links and their integer weights."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,9 +27,15 @@ class Network:
     epsilon: float
     cost: str
     unit: int
+    disk_graph: bool = True
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def renumbered(self, order: Ints) -> "Network":
+        """With node `order[i]` as node i."""
+        links = np.sort(np.argsort(order)[self.links], axis=1)
+        return replace(self, points=self.points[order], links=links[np.argsort(links[:, 0] * len(order) + links[:, 1])])
 
     @cached_property
     def costs(self) -> csr_array:

@@ -8,9 +8,11 @@ from host_preprocess.schemes import additive, low_diameter, paper, portal, tree
 from host_preprocess.schemes.forest_scheme import ForestScheme
 from host_preprocess.schemes.interval import Interval
 from host_preprocess.schemes.scheme import Scheme
+from host_preprocess.schemes.zones import Zones
 
 _SCHEMES: dict[str, Scheme] = {
     "portal": ForestScheme(portal.cluster_forest, portal.cluster_members, may_add_trees=True),
+    "zones": Zones(),
     "interval": Interval(),
     "paper": ForestScheme(paper.forest, paper.members, Kind.LIGHT, needs_disk_graph=True),
     "additive": ForestScheme(additive.forest, additive.members, Kind.LIGHT, "detour", additive.allowance, True),

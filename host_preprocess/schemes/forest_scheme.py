@@ -43,6 +43,9 @@ class ForestScheme:
     def estimate_bytes(self, network: Network) -> int:
         return int(self.members(network) * limits.BYTES_PER_MEMBER)
 
+    def order(self, network: Network) -> None:
+        return None
+
     def label(self, network: Network, max_address: int | None, progress: Progress) -> list[Draft]:
         if not self.pruned:
             forest = self._grow(network, progress)

@@ -27,6 +27,9 @@ class Interval:
     def estimate_bytes(self, network: Network) -> int:
         return _BYTES_PER_NODE * len(network)
 
+    def order(self, network: Network) -> None:
+        return None
+
     def label(self, network: Network, max_address: int | None, progress: Progress) -> list[bulk.Draft]:
         return bulk.pack_runs(np.arange(len(network)), id_bits(len(network)), _runs(network, progress))
 

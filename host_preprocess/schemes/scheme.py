@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from codec.bulk import Draft
+from codec.support.arrays import Ints
 from codec.support.errors import CheckError
 from codec.support.progress import Progress
 from host_preprocess.graph.network import Network
@@ -17,11 +18,14 @@ class Scheme(Protocol):
     def needs_disk_graph(self) -> bool: ...
 
     @property
-    def link_visits(self) -> int:
+    def link_visits(self) -> float:
         """The work for each target and each link of its island, where one search is 1. 0 if no pair is visited."""
 
     def estimate_bytes(self, network: Network) -> int:
         """About how much memory `label` needs at its peak, besides the network's."""
+
+    def order(self, network: Network) -> Ints | None:
+        """The nodes in the order of their final ids, if the scheme has its own. Islands stay in place."""
 
     def label(self, network: Network, max_address: int | None, progress: Progress) -> list[Draft]:
         """Each node's label. A scheme that can trade tables for addresses keeps within `max_address` bytes."""

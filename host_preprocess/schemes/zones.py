@@ -1,0 +1,104 @@
+"""`zones`: an address is the node's id, and a table is a cut through a hierarchy of ranges of ids."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from codec import bulk
+from codec.distances import LANES, Links
+from codec.label import id_bits
+from codec.support.arrays import Ints, offsets
+from codec.support.compiled import all_cores
+from codec.support.progress import Progress
+from host_preprocess import limits
+from host_preprocess.graph.hierarchy import halving_order
+from host_preprocess.graph.network import Network
+from host_preprocess.graph.paths import Graph
+from host_preprocess.labelling.zone_entries import Entries, zone_entries
+
+_TOP_ZONE = 4096  # targets at a time. Memory grows with this, and every table has an entry for each top zone
+_MOST_SLACK = 15  # more would not shrink the tables, only coarsen the weights
+_BYTES_PER_NODE = 10_000
+
+
+class Zones:
+    promise = "stretch"
+    needs_disk_graph = False
+    link_visits = 0.2
+
+    def estimate_bytes(self, network: Network) -> int:
+        return _BYTES_PER_NODE * len(network) + _bytes_per_core(network, _Scale.of(network))
+
+    def order(self, network: Network) -> Ints:
+        return halving_order(Graph.of(network.costs), np.cumsum(np.bincount(network.island)))
+
+    def label(self, network: Network, max_address: int | None, progress: Progress) -> list[bulk.Draft]:
+        scale, islands = _Scale.of(network), offsets(np.bincount(network.island))
+        jobs = [(island, zone) for island in pairwise(islands.tolist()) for zone in _top_zones(*island)]
+        spare_bytes = limits.available_bytes() - _BYTES_PER_NODE * len(network)
+        parts = []
+        with all_cores(spare_bytes // _bytes_per_core(network, scale)) as pool:
+            for (_, zone), entries in zip(jobs, pool.map(lambda job: _entries(scale, *job), jobs), strict=True):
+                parts.append(entries)
+                progress("Finding zones", zone[1], len(network))
+        entries = np.concatenate(parts)
+        entries = entries[np.lexsort((entries["first"], entries["node"]))]
+        island = islands[network.island], islands[network.island + 1]
+        zones = bulk.Zones(
+            np.bincount(entries["node"]), *island, *(entries[f] for f in ("first", "end", "hop", "height"))
+        )
+        return bulk.pack_zones(np.arange(len(network)), id_bits(len(network)), zones)
+
+
+class _Scale(NamedTuple):
+    """The links in whole weights, as fine as the longest route allows, and what rounding up leaves of epsilon."""
+
+    links: Links
+    slack: float
+    unreached: int
+
+    @classmethod
+    def of(cls, network: Network) -> "_Scale":
+        links, epsilon = Links.of(network.costs), min(network.epsilon, _MOST_SLACK)
+        if network.cost == "hops":
+            return cls(links._replace(weight=links.weight.astype(np.int32)), epsilon, 1 << 30)
+        radius = dijkstra(network.costs, indices=np.unique(network.island, return_index=True)[1], min_only=True).max()
+        for dtype, unreached in ((np.int32, 1 << 30), (np.int64, 1 << 50)):  # the sum of a zone must fit 63 bits
+            unit = unreached / 2 / (2 * radius + 1) / (1 + epsilon)
+            weight = np.ceil(unit * links.weight)
+            rounding = np.max(weight / (unit * links.weight), initial=1) - 1
+            if network.disk_graph:  # a shortest path has under 3 links per range
+                rounding = min(rounding, 3 / unit)
+            scale = cls(
+                links._replace(weight=weight.astype(dtype)), max(0, (1 + epsilon) / (1 + rounding) - 1), unreached
+            )
+            if rounding < epsilon / 64:
+                break
+        return scale
+
+
+def _bytes_per_core(network: Network, scale: _Scale) -> int:
+    nodes = int(np.bincount(network.island).max())
+    return nodes * (max(end - first for first, end in _top_zones(0, nodes)) + LANES) * scale.links.weight.itemsize
+
+
+def _top_zones(first: int, end: int) -> Iterator[tuple[int, int]]:
+    if end - first <= _TOP_ZONE:
+        yield first, end
+    else:
+        yield from _top_zones(first, (first + end) // 2)
+        yield from _top_zones((first + end) // 2, end)
+
+
+def _entries(scale: _Scale, island: tuple[int, int], zone: tuple[int, int]) -> Entries:
+    """Worked out on the island alone, so that a small one costs little."""
+    (base, end), (start, neighbour, weight) = island, scale.links
+    span = slice(start[base], start[end])
+    links = Links(start[base : end + 1] - start[base], neighbour[span] - base, weight[span])
+    entries = zone_entries(links, zone[0] - base, zone[1] - base, float(scale.slack), scale.unreached)
+    for field in ("node", "first", "end", "hop"):
+        entries[field] += base
+    return entries
