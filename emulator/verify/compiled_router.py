@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from codec.bundle import Bundle
+from codec.distances import Links
 from codec.label import NODE_ID_OFFSET, id_bits
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
 from emulator.verify.next_hops import NextHops
-from node_runtime import Router, runs, trees
+from emulator.verify.routes import link_between
+from node_runtime import Router, runs, trees, zones
 from node_runtime.bits import Reader
 from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 
@@ -22,23 +24,22 @@ from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
     tables: list[Any] = [router.table for router in routers]
     labelled_hops = _TWINS[type(tables[0])](bundle, tables)
-    start, neighbour = bundle.costs.indptr, bundle.costs.indices
+    links = Links.of(bundle.costs)
 
     def next_hops(target: int) -> Ints:
         hops = labelled_hops(target)
-        _broadcast(start, neighbour, target, hops)
+        _broadcast(links, target, hops)
         return hops
 
     return next_hops
 
 
 @kernel
-def _broadcast(start: Ints, neighbour: Ints, target: int, hops: Ints) -> None:
+def _broadcast(links: Links, target: int, hops: Ints) -> None:
     for node in range(len(hops)):
-        link = start[node] + np.searchsorted(neighbour[start[node] : start[node + 1]], hops[node])
-        if link == start[node + 1] or neighbour[link] != hops[node]:
+        if link_between(links, node, hops[node]) < 0:
             hops[node] = -1
-    hops[neighbour[start[target] : start[target + 1]]] = target
+    hops[links.neighbour[links.start[target] : links.start[target + 1]]] = target
     hops[target] = target
 
 
@@ -49,9 +50,20 @@ def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
 
 def _run_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     (ends, counts), (hops, _) = _joined(tables, "ends"), _joined(tables, "hops")
-    nodes = np.arange(len(tables))
-    keys = owners(counts).astype(np.int64) << 32 | ends
-    return lambda target: hops[np.searchsorted(keys, nodes << 32 | target, side="right") + nodes].astype(np.int64)
+    starts = offsets(counts)
+    return lambda target: _hops_by_run(starts, ends, hops, target)
+
+
+@kernel
+def _hops_by_run(starts: Ints, ends: Ints, hops: Ints, target: int) -> Ints:
+    """Each node has one hop more than it has ends."""
+    chosen = np.empty(len(starts) - 1, np.int64)
+    for node in range(len(chosen)):
+        own, passed = ends[starts[node] : starts[node + 1]], 0
+        for run in range(len(own)):
+            passed += own[run] <= np.int32(target)
+        chosen[node] = hops[starts[node] + node + passed]
+    return chosen
 
 
 class _Holders(NamedTuple):
@@ -122,4 +134,8 @@ def _consider(holders: _Holders, slot: int, depth: int, lights: Ints, least: Int
             least[holders.node[holder]], best[holders.node[holder]] = potential, hop
 
 
-_TWINS: dict[type, Callable[[Bundle, Sequence[Any]], NextHops]] = {trees.Table: _tree_hops, runs.Table: _run_hops}
+_TWINS: dict[type, Callable[[Bundle, Sequence[Any]], NextHops]] = {
+    trees.Table: _tree_hops,
+    runs.Table: _run_hops,
+    zones.Table: _run_hops,
+}

@@ -1,4 +1,4 @@
-"""Every node's next hop towards a target, from the encoded labels, and the routes that those hops make."""
+"""Every node's next hop towards a target, from the encoded labels."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codec.bundle import Bundle
-from codec.links import link_costs
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Ints
 from codec.support.errors import InputError
 from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router, trees
 
@@ -47,18 +46,6 @@ class RouterHops:
         return np.array([behind[router.next_port(address, broadcast)] for router, broadcast, behind in nodes])
 
 
-def route_costs(bundle: Bundle, target: int, hops: Ints, cost: str) -> Floats:
-    """The cost of each node's route to the target; infinite where it loops or stops."""
-    nodes = np.arange(len(hops))
-    ahead = np.where((hops < 0) | (nodes == target), nodes, hops)
-    total = link_costs(bundle.points, np.c_[nodes, ahead], bundle.settings.radio_range, cost) * (ahead != nodes)
-    for _ in range(len(hops).bit_length()):  # each round doubles the hops taken
-        if np.array_equal(further := ahead[ahead], ahead):
-            break
-        total, ahead = total + total[ahead], further
-    return np.where((ahead == target) & (hops[target] == target), total, np.inf)
-
-
 class Step(NamedTuple):
     node: int
     portal: int | None  # of the tree that the node steps in; None if it uses none
@@ -72,8 +59,8 @@ def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
         router, ports = router_of(bundle, node), {other: other + 1 for other in bundle.neighbours(node)}
         bound = router.distance_bound(address, ports.get)
         port = router.next_port(address, ports.get)
-        in_tree = bound is not None and port > 0 and target not in ports
-        portal = _portal(bundle, node, router.plan(address).slot) if in_tree else None
+        slot = router.plan(address).slot
+        portal = _portal(bundle, node, slot) if slot >= 0 and port > 0 and target not in ports else None
         steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
         if port <= 0:
             break

@@ -1,4 +1,4 @@
-"""Checking the promise for every ordered pair, from the encoded labels, against scipy's Dijkstra."""
+"""Checking the promise for every ordered pair, from the encoded labels, against shortest paths."""
 
 from dataclasses import dataclass, field
 
@@ -6,14 +6,18 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
+from codec.distances import LANES, Links
 from codec.support.arrays import Flags, Floats, Ints
+from codec.support.compiled import all_cores
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
-from emulator.verify.next_hops import NextHops, RouterHops, route_costs
+from emulator.verify import compiled_router
+from emulator.verify.next_hops import NextHops, RouterHops
+from emulator.verify.routes import batched_distances, route_costs
 
 MAX_NODES_BY_ROUTER = 1100
 _CROSS_CHECKED_DECISIONS = 100_000
-_BATCH = 64
+_CROSS_CHECKED_SEARCHES = 100
 _TOLERANCE = 1e-7
 _MAX_FAULTS_SHOWN = 5
 
@@ -39,9 +43,7 @@ def label_hops(bundle: Bundle) -> tuple[NextHops, str]:
     real = RouterHops(bundle)
     if len(bundle) <= MAX_NODES_BY_ROUTER:
         return real, "the real Router"
-    from emulator.verify.compiled_router import twin  # numba is slow to load
-
-    fast = twin(bundle, real.routers)
+    fast = compiled_router.twin(bundle, real.routers)
     mean_address_bytes = float(bundle.address_bytes.mean())
     count = max(3, int(_CROSS_CHECKED_DECISIONS * min(1, 32 / mean_address_bytes)) // len(bundle))
     for target in np.random.default_rng(0).choice(len(bundle), count, replace=False).tolist():
@@ -65,12 +67,29 @@ def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = s
         "detour": f"detour at most {settings.epsilon:g} D + 2",
         "delivery": "delivery",
     }[settings.promise]
-    judge = _Judge(bundle, Verdict(promise, method, all_pairs=len(chosen) == len(bundle)))
-    for first in range(0, len(chosen), _BATCH):
-        batch = chosen[first : first + _BATCH]
-        for target, shortest in zip(batch.tolist(), dijkstra(bundle.costs, indices=batch), strict=True):
-            judge.weigh(target, next_hops(target), shortest)
-        progress("Verifying", first + len(batch), len(chosen))
+    all_pairs, compiled, links = len(chosen) == len(bundle), len(bundle) > MAX_NODES_BY_ROUTER, Links.of(bundle.costs)
+    batches = [chosen[first : first + LANES] for first in range(0, len(chosen), LANES)]
+
+    def new_judge() -> _Judge:
+        return _Judge(bundle, Verdict(promise, method, all_pairs))
+
+    def judge_batch(number: int) -> _Judge:
+        batch, judge = batches[number], new_judge()
+        if compiled and all_pairs:  # only targets that lie close together share the work of a search
+            checked = number % (1 + len(batches) // _CROSS_CHECKED_SEARCHES) == 0
+            distances = batched_distances(bundle, links, batch, check=checked)
+        else:
+            distances = dijkstra(bundle.costs, indices=batch)
+        for target, shortest in zip(batch.tolist(), distances, strict=True):
+            hops = next_hops(target)
+            judge.weigh(target, hops, route_costs(links, target, hops), shortest)
+        return judge
+
+    judge = new_judge()
+    with all_cores(len(batches) if compiled else 1) as pool:  # a real router answers one question at a time
+        for done, part in enumerate(pool.map(judge_batch, range(len(batches))), 1):
+            judge.add(part)
+            progress("Verifying", min(done * LANES, len(chosen)), len(chosen))
     return judge.conclude()
 
 
@@ -85,9 +104,8 @@ class _Judge:
         for source in np.flatnonzero(sources)[: _MAX_FAULTS_SHOWN - len(self.verdict.faults)]:
             self.verdict.faults.append(f"{self.bundle.names[source]!r} to {self.bundle.names[target]!r}: {fault}")
 
-    def weigh(self, target: int, hops: Ints, shortest: Floats) -> None:
+    def weigh(self, target: int, hops: Ints, routed: Floats, shortest: Floats) -> None:
         verdict, settings = self.verdict, self.bundle.settings
-        routed = route_costs(self.bundle, target, hops, settings.cost)
         connected = np.isfinite(shortest) & (shortest > 0)
         arrived = connected & np.isfinite(routed)
         self.blame(connected & ~arrived, target, "not delivered")
@@ -103,6 +121,16 @@ class _Judge:
         verdict.detour_max = float((routed[arrived] - shortest[arrived]).max(initial=verdict.detour_max))
         self.stretch_sum += float(stretch.sum())
         self.diameter = float(shortest[connected].max(initial=self.diameter))
+
+    def add(self, other: "_Judge") -> None:
+        ours, theirs = self.verdict, other.verdict
+        ours.pairs += theirs.pairs
+        ours.delivered += theirs.delivered
+        ours.stretch_max = max(ours.stretch_max, theirs.stretch_max)
+        ours.detour_max = max(ours.detour_max, theirs.detour_max)
+        ours.faults = (ours.faults + theirs.faults)[:_MAX_FAULTS_SHOWN]
+        self.stretch_sum += other.stretch_sum
+        self.diameter = max(self.diameter, other.diameter)
 
     def conclude(self) -> Verdict:
         verdict, settings = self.verdict, self.bundle.settings
