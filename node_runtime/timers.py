@@ -1,6 +1,6 @@
 """The firmware's timers, on a clock of milliseconds that wraps at 2^29.
 
-Each part makes its few timers once. Starting one allocates nothing, so it cannot fail.
+Running timers form a chain, soonest first. Starting one allocates nothing, so it cannot fail.
 """
 
 from node_runtime.portable import const
@@ -16,23 +16,19 @@ class Timers:
     def __init__(self, now: int) -> None:
         self.now = now
         self.retimed = False  # whether a timer was started since the last tick
-        self.all: list[Timer] = []
+        self.first: Timer | None = None
 
     def tick(self) -> "int | None":
         """Do what is due. Returns the milliseconds until the next timer, or None."""
-        now = self.now
-        for timer in self.all:
-            if timer.running and (now - timer.due) & CLOCK_MASK < _HALF_CLOCK:
-                timer.running = False
-                timer.action()
+        while self.first and self.since(self.first.due) < _HALF_CLOCK:
+            timer = self.first
+            timer.stop()
+            timer.action()
         self.retimed = False
-        soonest = None
-        for timer in self.all:
-            if timer.running:
-                wait = (timer.due - now) & CLOCK_MASK
-                if soonest is None or wait < soonest:
-                    soonest = wait
-        return soonest
+        return (self.first.due - self.now) & CLOCK_MASK if self.first else None
+
+    def since(self, time: int) -> int:
+        return (self.now - time) & CLOCK_MASK
 
 
 class Timer:
@@ -41,11 +37,31 @@ class Timer:
         self.action = action
         self.running = False
         self.due = 0
-        timers.all.append(self)
+        self.next: Timer | None = None
 
     def start(self, delay_ms: int) -> None:
-        self.due = (self._timers.now + delay_ms) & CLOCK_MASK
-        self.running = self._timers.retimed = True
+        self.stop()
+        timers = self._timers
+        self.due = (timers.now + delay_ms) & CLOCK_MASK
+        before, after = None, timers.first
+        while after and (self.due - after.due) & CLOCK_MASK < _HALF_CLOCK:
+            before, after = after, after.next
+        self.next = after
+        if before:
+            before.next = self
+        else:
+            timers.first = self
+        self.running = timers.retimed = True
 
     def stop(self) -> None:
-        self.running = False
+        if not self.running:
+            return
+        before = self._timers.first
+        if before is self:
+            self._timers.first = self.next
+        while before and before is not self:
+            if before.next is self:
+                before.next = self.next
+                break
+            before = before.next
+        self.running, self.next = False, None
