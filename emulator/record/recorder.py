@@ -37,7 +37,8 @@ class Recorder:
 
     def hopped(self, name: bytes, sender: int, receiver: int) -> None:
         self.hops += 1
-        self.tracker.open[name].came_from.setdefault(receiver, sender)
+        trails = self.tracker.open[name].trails
+        trails[receiver] = sender, trails.get(sender)
 
     def launched(self, now_us: int, source: int, name: bytes, target: int, reachable: bool) -> None:
         self._trace_event(now_us, source, "sent", name)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -26,6 +27,8 @@ PACKET_COLUMNS = (
 _EXAMPLES = 250  # of delivered packets, and as many of lost ones, for the report
 _DIJKSTRA_BATCH = 64
 
+Trail: TypeAlias = "tuple[int, Trail] | None"  # the node before, and its own trail. A detour may pass a node again
+
 
 @dataclass(slots=True)
 class Flight:
@@ -34,15 +37,17 @@ class Flight:
     target: int
     sent_us: float
     reachable: bool
-    came_from: dict[int, int] = field(default_factory=dict)
+    trails: dict[int, Trail] = field(default_factory=dict)  # of the copy that last came to each node
+    last_trail: Trail = None
     outcome: str = ""  # "delivered", or the reason why the last copy was dropped
     last_node: int = -1
     latency_us: float = 0
 
     def path(self) -> list[int]:
-        nodes = [self.last_node]
-        while nodes[-1] != self.source:
-            nodes.append(self.came_from[nodes[-1]])
+        nodes, trail = [self.last_node], self.last_trail
+        while trail:
+            node, trail = trail
+            nodes.append(node)
         return nodes[::-1]
 
 
@@ -68,7 +73,7 @@ class Tracker:
     def withdraw_if_refused(self, key: bytes, node: int) -> None:
         """A packet that its own source did not take was never sent, and the application was told so."""
         flight = self.open[key]
-        if node == flight.source and not flight.came_from:
+        if node == flight.source and not flight.trails:
             del self.open[key]
             self.sent -= 1
             self.reachable -= flight.reachable
@@ -81,6 +86,7 @@ class Tracker:
             self.delivered_twice += event == "delivered"
         elif event != "duplicate" or not flight.outcome:
             flight.outcome, flight.last_node, flight.latency_us = event, node, now_us - flight.sent_us
+            flight.last_trail = flight.trails.get(node)
 
     def sweep(self, still_held: set[bytes]) -> None:
         self._close([self.open.pop(key) for key in list(self.open) if key not in still_held])
