@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from codec.frame import data_overhead_bytes
+from codec.frame import data_overhead_bytes, id_bytes
 from codec.radios import RADIOS, radio_named
 from codec.support.checks import check_number, make_plain
+
+_ANY_LENGTH = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class FrameBudget:
     payload: int = 8
     reply: bool = False
     keyed: bool = False
+    compact: bool = False  # then a frame holds the target's id in place of any address
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -23,14 +26,26 @@ class FrameBudget:
     @property
     def room(self) -> int:
         """For addresses and payload together."""
-        return radio_named(self.radio).frame_bytes - data_overhead_bytes(self.nodes, keyed=self.keyed)
+        overhead = data_overhead_bytes(self.nodes, keyed=self.keyed) + id_bytes(self.nodes) * self.compact
+        return radio_named(self.radio).frame_bytes - overhead
 
     @property
     def address_bytes(self) -> int:
+        """The longest that leave room for the payload."""
+        if self.compact:
+            return _ANY_LENGTH if self.payload <= self.room else 0
         return (self.room - self.payload) // (1 + self.reply)
 
     def payload_left(self, address_bytes: int) -> int:
-        return self.room - address_bytes * (1 + self.reply)
+        return self.room - (0 if self.compact else address_bytes * (1 + self.reply))
+
+    def shortfall(self, address_bytes: int) -> str:
+        if self.compact:
+            return f"a frame on {self.radio} has {self.room} bytes for a payload, too few for {self.payload}"
+        return (
+            f"a frame on {self.radio} has {self.room} bytes for addresses and payload, too few for {1 + self.reply} "
+            f"of up to {address_bytes} bytes and {self.payload} more"
+        )
 
     def remedies(self, address_bytes: int) -> list[str]:
         """The changes, each enough alone, that make room for addresses this long."""

@@ -119,6 +119,11 @@ class Bundle:
         except ValueError:
             raise InputError("the bundle's labels are of a kind that needs a newer hoplabel") from None
 
+    @property
+    def compact(self) -> bool:
+        """Whether its nodes use the compact frame."""
+        return self.kind == Kind.ZONES
+
     @cached_property
     def costs(self) -> csr_array:
         """The links as a symmetric sparse matrix of their costs, in ranges or hops."""

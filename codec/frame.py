@@ -4,7 +4,7 @@ import hmac
 from enum import IntEnum
 from typing import Any
 
-from construct import If, Struct, Switch
+from construct import If, IfThenElse, Struct, Switch
 
 from codec import bits
 from codec.bits import Bits, BitStream, Context, Rest, Valid
@@ -12,6 +12,7 @@ from codec.label import ADDRESS, id_bits
 from codec.support.errors import FormatError
 
 VERSION = 1
+COMPACT = 0  # the version of `zones` networks
 TAG_BYTES = 8
 SEQUENCE_BITS = 23
 
@@ -23,24 +24,52 @@ class FrameType(IntEnum):
     WHO_HAS = 3
     RESCUE = 4
     OFFER = 5
+    DETOUR = 6
+    SEARCH = 7
 
 
-def _node_id(context: Context) -> int:
-    while "id_bytes" not in context and "_" in context:
+class Topic(IntEnum):
+    """Of a search frame."""
+
+    QUESTION = 0
+    ANSWER = 1
+    LOST = 2
+
+
+def _header(context: Context) -> Context:
+    while "id_bytes" not in context:
         context = context._
-    return int(8 * context.id_bytes)
+    return context
 
 
-_ID = Bits(_node_id)
+def _is_compact(context: Context) -> bool:
+    return bool(_header(context).version == COMPACT)
+
+
+def _is_type(code: int, header: Context) -> bool:
+    return not (_is_compact(header) and code in (FrameType.RESCUE, FrameType.OFFER))
+
+
+_ID = Bits(lambda this: 8 * _header(this).id_bytes)
+_TARGET = IfThenElse(_is_compact, _ID, ADDRESS)
 _POTENTIAL = Valid(Bits(32), lambda potential, _: potential < 1 << 30, "is not below 2^30")
 
 _PACKET_KEY = ("source" / _ID, "has_reply" / Bits(1), "sequence" / Bits(SEQUENCE_BITS))
 
 PACKET = Struct(
     *_PACKET_KEY,
-    "target" / ADDRESS,
-    "reply" / If(lambda this: this.has_reply, ADDRESS),
+    "target" / _TARGET,
+    "reply" / If(lambda this: this.has_reply and not _is_compact(this), ADDRESS),
     "payload" / Rest(),
+)
+
+SEARCH = Struct(
+    "topic" / Valid(Bits(5), lambda code, _: code <= max(Topic), "is not a topic"),
+    "hops" / Bits(3),
+    "serial" / Bits(8),
+    "origin" / _ID,
+    "potential" / If(lambda this: this.topic == Topic.QUESTION, _POTENTIAL),
+    "target" / IfThenElse(lambda this: this.topic == Topic.QUESTION, _TARGET, _ID),
 )
 
 _BODIES = {
@@ -50,12 +79,14 @@ _BODIES = {
     FrameType.WHO_HAS: Struct(),
     FrameType.RESCUE: Struct("potential" / _POTENTIAL, "target" / ADDRESS),
     FrameType.OFFER: Struct("potential" / _POTENTIAL),
+    FrameType.DETOUR: PACKET,
+    FrameType.SEARCH: SEARCH,
 }
 
 FRAME = Struct(
-    "version" / Valid(Bits(3), lambda version, _: version == VERSION, "is not a frame version that this release reads"),
+    "version" / Valid(Bits(3), lambda version, _: version <= VERSION, "is not a frame version that this release reads"),
     "id_bytes" / Valid(Bits(2), lambda width, _: width > 0, "is not a width of ids"),
-    "type" / Valid(Bits(3), lambda code, _: code <= max(FrameType), "is not a frame type"),
+    "type" / Valid(Bits(3), _is_type, "is not a frame type of this version"),
     "build" / Bits(16),
     "sender" / _ID,
     "subject" / _ID,

@@ -111,13 +111,10 @@ def _check_frames(bundle: Bundle, options: RunOptions, plan: Scenario) -> None:
     longest, keyed = int(bundle.address_bytes.max()), options.key is not None
     random_packet = options.payload if options.packets else 0, False
     for size, reply in [random_packet, *((flow.payload, flow.reply) for flow in plan.flows)]:
-        frame = FrameBudget(options.radio, len(bundle), size, reply, keyed)
+        frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact)
         if frame.address_bytes < longest:
             flags = f"--radio {frame.radio} --payload {size}" + " --reply" * reply + " --keyed" * keyed
-            raise InputError(
-                f"a frame on {frame.radio} has {frame.room} bytes for addresses and payload, too few for {1 + reply} "
-                f"of up to {longest} bytes and {size} more: build with {flags}"
-            )
+            raise InputError(frame.shortfall(longest) + ("" if frame.compact else f": build with {flags}"))
 
 
 def _engine(bundle: Bundle, options: RunOptions, plan: Scenario) -> Engine:

@@ -42,8 +42,10 @@ class Fit:
         if self.max_address is not None:
             check_number("the address budget", self.max_address, whole=True)
 
-    def frame(self, nodes: int) -> FrameBudget | None:
-        return None if self.radio is None else FrameBudget(self.radio, nodes, self.payload, self.reply, self.keyed)
+    def frame(self, nodes: int, options: Options) -> FrameBudget | None:
+        if self.radio is None:
+            return None
+        return FrameBudget(self.radio, nodes, self.payload, self.reply, self.keyed, options.scheme == "zones")
 
 
 def build(
@@ -86,14 +88,14 @@ def build_linked(
     if unbounded and longest > FrameBudget(_SMALLEST_COMMON_FRAME, len(bundle)).address_bytes:
         warn(
             f"the longest address has {longest:,} bytes, too many for an {_SMALLEST_COMMON_FRAME} frame, and every "
-            "packet carries one: shorten them with --max-address 16, or with --radio"
+            "packet carries one: shorten them with --scheme zones, with --max-address 16, or with --radio"
             + ("" if bundle.settings.pruned else ", and leave out --no-prune")
         )
     return bundle
 
 
 def _fitted(linked: Linked, options: Options, fit: Fit, progress: Progress) -> Bundle:
-    frame = fit.frame(len(linked.site.names))
+    frame = fit.frame(len(linked.site.names), options)
     budgets = [budget for budget in (fit.max_address, frame.address_bytes if frame else None) if budget is not None]
     radio = frame.radio if frame else ""
     try:
@@ -102,4 +104,5 @@ def _fitted(linked: Linked, options: Options, fit: Fit, progress: Progress) -> B
         if frame is None or frame.address_bytes >= error.least:
             raise
         remedies = " or ".join(frame.remedies(error.least))
-        raise CheckError(f"on {radio}, {error}" + (f"; to make that room use {remedies}" if remedies else "")) from None
+        cause = frame.shortfall(error.least) if frame.compact else f"on {radio}, {error}"
+        raise CheckError(cause + (f"; to make that room use {remedies}" if remedies else "")) from None

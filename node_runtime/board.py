@@ -1,5 +1,6 @@
 """The board's main loop: the shell round the core, with the radio, the clock and the files."""
 
+import gc
 import json
 import os
 import sys
@@ -34,6 +35,7 @@ def run(home: str) -> None:
     node.name = config["name"]
     for name, address in config["contacts"].items():
         node.contacts[name] = bytes.fromhex(address)
+    gc.threshold(-1)  # main.py lowered it for the start
     print("hoplabel: forwarding as node", node.id)
 
     application = config["app"]

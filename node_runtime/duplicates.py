@@ -1,26 +1,22 @@
 """The packets that a node has seen."""
 
-from node_runtime.portable import const
-
-_PACKETS = const(256)
-
 
 class Window:
-    """The names of the latest packets, in a ring."""
+    """The names of the latest packets, in a ring. It grows as they come, up to its size or until the heap is full."""
 
-    def __init__(self, name_bytes: int) -> None:
-        self._ring = bytearray(_PACKETS * name_bytes)
-        self._at = self._filled = 0
+    def __init__(self, packets: int) -> None:
+        self._ring = bytearray()
+        self._packets = packets
+        self._at = 0
 
     def holds(self, name: bytes) -> bool:
-        found = self._ring.find(name, 0, self._filled)
+        found = self._ring.find(name)
         while found > 0 and found % len(name):  # a match across two names is none
-            found = self._ring.find(name, found + 1, self._filled)
+            found = self._ring.find(name, found + 1)
         return found >= 0
 
     def add(self, name: bytes) -> None:
-        end = self._at + len(name)
-        self._ring[self._at : end] = name
-        self._at = end % len(self._ring)
-        if end > self._filled:
-            self._filled = end
+        at, size = self._at, len(name)
+        self._at = 0  # where the next name goes if the ring cannot grow
+        self._ring[at : at + size] = name
+        self._at = (at + size) % (self._packets * size)

@@ -1,9 +1,9 @@
-"""The bytes of frames and packets, version 1. docs/format.md describes them."""
+"""The bytes of frames and packets. docs/format.md describes them."""
 
 from node_runtime.portable import const
 
 if False:  # for the type checker alone; this compiles to nothing
-    from node_runtime.router import Router
+    from node_runtime.router import Router, Step
 
 DATA = const(0)
 ACK = const(1)
@@ -11,9 +11,10 @@ HELLO = const(2)
 WHO_HAS = const(3)
 RESCUE = const(4)
 OFFER = const(5)
+DETOUR = const(6)
+SEARCH = const(7)
 POTENTIAL_BYTES = const(4)
 
-_VERSION = const(1)
 _SENDER_AT = const(3)  # after the lead byte and the build
 _SEQUENCE_BYTES = const(3)  # with the reply flag on top
 _SEQUENCE_MASK = const(0x7FFFFF)
@@ -21,76 +22,107 @@ _HAS_REPLY = const(0x80)
 
 
 class Packet:
-    """A packet's bytes, and what this node's table says of its target."""
+    """A packet's bytes, what this node's table says of its target, and how it has fared here."""
 
-    def __init__(self, data: bytes, name_bytes: int, router: "Router") -> None:
-        """Raises `LabelError` if an address in it is malformed."""
+    origin = -1  # if it is on another node's detour, that node
+    accepted = 0  # when
+    only_copy = False  # it has never left its source
+    stuck = False  # its next hop is absent
+    void = False  # its target may have had it, and has restarted since
+
+    def __init__(self, data: bytes, name_bytes: int, step: "Step") -> None:
         self.data = data
         self.name = data[:name_bytes]  # its source and sequence number, which tell it from all others
-        step = router.plan(data[name_bytes:])
         self.target = step.target
         self.hop = step.hop
         self.potential = step.potential
-        self._reply_at = self._payload_at = name_bytes + step.length
-        if data[name_bytes - _SEQUENCE_BYTES] & _HAS_REPLY:
-            self._payload_at += router.plan(data[self._reply_at :]).length
-
-    def address(self) -> bytes:
-        return self.data[len(self.name) : self._reply_at]
-
-    def open(self) -> "tuple[int, bytes, bytes | None]":
-        """The source, the payload and the reply address."""
-        source = int.from_bytes(self.name[:-_SEQUENCE_BYTES], "big")
-        return source, self.data[self._payload_at :], self.data[self._reply_at : self._payload_at] or None
+        self.address_end = name_bytes + step.length
 
 
 class Framer:
     """The frames of one build. `parse` leaves a frame's fields in `kind`, `sender`, `subject` and `body`."""
 
+    version = 1
+
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
-        self._router = router
-        self._id_bytes = id_bytes = (router.id_bits + 7) // 8
-        self._lead = (_VERSION << 5) | (id_bytes << 3)
-        self._own_id = router.id.to_bytes(id_bytes, "big")
+        self.router = router
+        self.id_bytes = id_bytes = (router.id_bits + 7) // 8
+        self.build = router.address[1:3]
+        self.name_bytes = id_bytes + _SEQUENCE_BYTES
+        self._lead = (self.version << 5) | (id_bytes << 3)
+        self._own_id = self.pack_id(router.id)
         self._sequence = sequence
         self._body_at = _SENDER_AT + 2 * id_bytes
-        self.build = router.address[1:3]
-        self.body_bytes = frame_bytes - self._body_at  # the most that a frame holds
-        self.name_bytes = id_bytes + _SEQUENCE_BYTES
-        self._fixed_bytes = {ACK: self.name_bytes, HELLO: 0, WHO_HAS: 0, OFFER: POTENTIAL_BYTES}
+        self.body_bytes = most = frame_bytes - self._body_at
+        packet_sizes = (self.name_bytes + 1, most)
+        self.body_sizes = {  # the least and the most
+            DATA: packet_sizes,
+            ACK: (self.name_bytes, self.name_bytes),
+            HELLO: (0, 0),
+            WHO_HAS: (0, 0),
+            RESCUE: (POTENTIAL_BYTES + 1, most),
+            OFFER: (POTENTIAL_BYTES, POTENTIAL_BYTES),
+            DETOUR: packet_sizes,
+            SEARCH: (2 + 2 * id_bytes, most),
+        }
         self.kind = self.sender = self.subject = -1
         self.body = b""
+
+    # Frames
 
     def parse(self, frame: bytes) -> bool:
         """False if the frame is malformed."""
         self.kind = frame[0] ^ self._lead  # another version or width of ids gives no valid kind
-        if not self._body_fits(len(frame) - self._body_at):
+        sizes = self.body_sizes.get(self.kind)
+        if not (sizes and sizes[0] <= len(frame) - self._body_at <= sizes[1]):
             return False
-        subject_at = _SENDER_AT + self._id_bytes
+        subject_at = _SENDER_AT + self.id_bytes
         self.sender = int.from_bytes(frame[_SENDER_AT:subject_at], "big")
         self.subject = int.from_bytes(frame[subject_at : self._body_at], "big")
         self.body = frame[self._body_at :]
         return True
 
-    def _body_fits(self, size: int) -> bool:
-        if self.kind == DATA:
-            return self.name_bytes < size <= self.body_bytes
-        if self.kind == RESCUE:
-            return size > POTENTIAL_BYTES
-        return size == self._fixed_bytes.get(self.kind)
+    def emit(self, kind: int, subject: int, body: bytes = b"", sender: int = -1) -> bytes:
+        signature = self._own_id if sender < 0 else self.pack_id(sender)
+        return bytes((self._lead | kind,)) + self.build + signature + subject.to_bytes(self.id_bytes, "big") + body
 
-    def emit(self, kind: int, subject: int, body: bytes = b"") -> bytes:
-        return bytes((self._lead | kind,)) + self.build + self._own_id + subject.to_bytes(self._id_bytes, "big") + body
+    def pack_id(self, node: int) -> bytes:
+        return node.to_bytes(self.id_bytes, "big")
+
+    # Packets
 
     def read_packet(self, data: bytes) -> Packet:
-        return Packet(data, self.name_bytes, self._router)
+        """Raises `LabelError` if an address in it is malformed."""
+        packet = Packet(data, self.name_bytes, self.plan(data[self.name_bytes :]))
+        if data[self.id_bytes] & _HAS_REPLY:
+            self.check_reply(packet)
+        return packet
 
     def new_packet(self, address: bytes, payload: bytes, reply: bool) -> Packet:
-        router = self._router
-        content = address[: router.plan(address).length] + (router.address if reply else b"") + payload
+        content = self.addresses(address, reply) + payload
         excess = self.name_bytes + len(content) - self.body_bytes
         if excess > 0:
             raise ValueError(f"packet too long by {excess} B")
         self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
         number = self._sequence | (_HAS_REPLY << 16 if reply else 0)
         return self.read_packet(self._own_id + number.to_bytes(_SEQUENCE_BYTES, "big") + content)
+
+    def open(self, packet: Packet) -> "tuple[int, bytes, bytes | None]":
+        """The source, the payload and the reply address."""
+        source, rest = int.from_bytes(packet.data[: self.id_bytes], "big"), packet.data[packet.address_end :]
+        return self.split_reply(source, rest) if packet.data[self.id_bytes] & _HAS_REPLY else (source, rest, None)
+
+    # Addresses, which the compact frame writes differently
+
+    def plan(self, data: bytes) -> "Step":
+        return self.router.plan(data)
+
+    def addresses(self, target: bytes, reply: bool) -> bytes:
+        return target[: self.router.plan(target).length] + (self.router.address if reply else b"")
+
+    def check_reply(self, packet: Packet) -> None:
+        self.router.plan(packet.data[packet.address_end :])
+
+    def split_reply(self, source: int, rest: bytes) -> "tuple[int, bytes, bytes]":
+        length = self.router.plan(rest).length
+        return source, rest[length:], rest[:length]

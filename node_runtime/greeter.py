@@ -8,30 +8,49 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.frames import Framer
     from node_runtime.link import Link
 
-_HELLOS = const(3)  # a neighbour that misses them all may send this node's packets the long way
+_HELLOS = const(3)  # in a round. A neighbour that misses them all may send this node's packets the long way
 _HELLO_SLOTS = const(256)
+# A neighbour that restarts again and again gets a few rounds, and then one in each rest.
+_ROUNDS = const(3)
+_REST_SLOTS = const(16384)
 
 
 class Greeter:
     def __init__(self, link: "Link", framer: "Framer", node: int) -> None:
         self._link = link
-        self._framer = framer
-        self._id = node
-        self._kind = WHO_HAS
-        self._left = _HELLOS
+        self._hello = framer.emit(HELLO, node)
+        self._hellos_left = _HELLOS
+        self._rounds_left = _ROUNDS
         self._timer = Timer(link.timers, self._greet)
-        self._timer.start(link.jitter(_HELLO_SLOTS))
+        self._rest = Timer(link.timers, self._rested)
+        link.send(framer.emit(WHO_HAS, node))  # before any other frame, so that neighbours can tell a restart
+        self._wait()
 
-    def on_who_has(self, sender: int, wanted: int) -> None:
-        if wanted == self._id:
-            self._link.send(self._framer.emit(HELLO, self._id))
-        elif wanted == sender and not self._timer.running:  # it has just started, and asks everyone
-            self._left = _HELLOS
-            self._timer.start(self._link.jitter(_HELLO_SLOTS))
+    def answer(self) -> None:
+        self._link.send(self._hello)
+
+    def welcome(self) -> None:
+        """A neighbour has started."""
+        if not self._timer.running:
+            self._hellos_left = _HELLOS
+            self._begin_round()
+
+    def _begin_round(self) -> None:
+        if self._hellos_left and self._rounds_left and not self._timer.running:
+            self._rounds_left -= 1
+            self._wait()
+        if self._rounds_left < _ROUNDS and not self._rest.running:
+            self._rest.start(_REST_SLOTS * self._link.slot_ms)
+
+    def _rested(self) -> None:
+        self._rounds_left += 1
+        self._begin_round()
+
+    def _wait(self) -> None:
+        self._timer.start(self._link.jitter(_HELLO_SLOTS))
 
     def _greet(self) -> None:
-        self._left -= 1
-        if self._left:
-            self._timer.start(self._link.jitter(_HELLO_SLOTS))
-        self._link.send(self._framer.emit(self._kind, self._id))
-        self._kind = HELLO
+        self._hellos_left -= 1
+        if self._hellos_left:
+            self._wait()
+        self.answer()

@@ -1,49 +1,127 @@
-"""Who is heard, and who was asked for in vain."""
+"""Who is heard, and what to do about those who do not answer.
 
+Each failure to reach a neighbour adds to its strikes, and it is left alone for a random pause that grows with them.
+With enough strikes it is *absent*, and packets may go another way. It is still tried after each pause.
+"""
+
+from node_runtime.frames import WHO_HAS
 from node_runtime.portable import const
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable
     from typing import Any
 
+    from node_runtime.frames import Framer
     from node_runtime.link import Link
 
-_MOST_ABSENT = const(32)
-_ABSENT_SLOTS = const(4096)
+# In place of a neighbour to send to.
+WAIT = const(-1)
+ABSENT = const(-2)
+
+ANSWER_SLOTS = const(4)
+
+_FRAME_STRIKES = const(1)
+_QUESTION_STRIKES = const(2)
+_RADIO_STRIKES = const(3)  # a radio that acknowledges has tried several times before it reports a failure
+_STRIKES_TO_DOUBLE = const(3)  # with fewer, the pauses on a link that is merely poor would grow without bound
+_STRIKES_TO_ABSENT = const(11)
+_MOST_DOUBLINGS = const(9)  # enough for a hundred nodes that cannot sense each other to take turns
+_MOST_SILENT = const(32)
+
+
+class _Silence:
+    def __init__(self, pause: Timer) -> None:
+        self.strikes = 0
+        self.pause = pause
 
 
 class Neighbours:
     """The cache behind the broadcast function. Until it overflows, it holds every neighbour that was heard."""
 
-    def __init__(self, link: "Link", size: int) -> None:
+    def __init__(self, link: "Link", framer: "Framer", size: int, on_change: "Callable[[], object]") -> None:
         self.ports: dict[int, Any] = {}
-        self.absent: list[int] = []
-        self.overflowed = False
+        self.silent: dict[int, _Silence] = {}
+        self._link = link
+        self._framer = framer
         self._size = size
-        self._by_age: list[int] = []
-        self._absent_ms = _ABSENT_SLOTS * link.slot_ms
-        self._expiry = Timer(link.timers, self.absent.clear)
+        self._on_change = on_change
+        self._overflowed = False
+        # Oldest first. MicroPython's dicts keep no order.
+        self._port_order: list[int] = []
+        self._silent_order: list[int] = []
 
-    def learn(self, node: int, port: "Any", asked: bool) -> None:
-        """A full cache takes only the answers to this node's own questions, so chatter cannot flush it."""
-        if node in self.absent:
-            self.absent.remove(node)
-        if len(self._by_age) == self._size:
-            self.overflowed = True
-            if not asked:
-                return
-            self.ports.pop(self._by_age.pop(0), None)
-        self._by_age.append(node)
+    # What a packet asks
+
+    def choose(self, target: int, hop: int) -> int:
+        """The target if it is a neighbour, or else the table's next hop; or WAIT, or ABSENT."""
+        if hop < 0 or target in self.ports:
+            way = self.reach(target)
+        elif self._overflowed or self._is_absent(hop):
+            way = self._ask_once(target)
+        else:
+            return self.reach(hop)
+        return self.reach(hop) if way == ABSENT and hop >= 0 else way
+
+    def reach(self, node: int) -> int:
+        """The node if a frame may go to it now; or WAIT, or ABSENT. One that has no port is asked for."""
+        silence = self.silent.get(node)
+        if not (silence and silence.pause.running):
+            if node in self.ports:
+                return node
+            silence = self._ask(node)
+        return ABSENT if silence.strikes >= _STRIKES_TO_ABSENT else WAIT
+
+    def broadcast(self, node: int) -> "Any":
+        """The router's broadcast function."""
+        return None if self._is_absent(node) else self.ports.get(node)
+
+    def _is_absent(self, node: int) -> bool:
+        return node in self.silent and self.silent[node].strikes >= _STRIKES_TO_ABSENT
+
+    def _ask_once(self, node: int) -> int:
+        """For a target that is most likely far away."""
+        silence = self.silent.get(node) or self._ask(node)
+        return WAIT if silence.pause.running and silence.strikes == _QUESTION_STRIKES else ABSENT
+
+    def _ask(self, node: int) -> _Silence:
+        self._link.send(self._framer.emit(WHO_HAS, node))
+        return self._strike(node, _QUESTION_STRIKES, ANSWER_SLOTS)
+
+    # What the air tells
+
+    def learn(self, node: int, port: "Any", wanted: bool = False) -> None:
+        """A full cache takes only nodes that are wanted, so chatter cannot flush it."""
+        asked = node in self.silent
+        if node not in self.ports:
+            if len(self._port_order) == self._size:
+                self._overflowed = True
+                if not (asked or wanted):
+                    return
+                self.ports.pop(self._port_order.pop(0), None)
+            self._port_order.append(node)
         self.ports[node] = port
+        if asked:
+            self.forgive(node)
+            self._on_change()
 
-    def forget(self, node: int) -> None:
-        if node in self.ports:
-            del self.ports[node]
-            self._by_age.remove(node)
+    def missed(self, node: int) -> None:
+        self._strike(node, _RADIO_STRIKES if self._link.acknowledges else _FRAME_STRIKES, 0)
 
-    def mark_absent(self, node: int) -> None:
-        if not self._expiry.running:
-            self._expiry.start(self._absent_ms)
-        if len(self.absent) == _MOST_ABSENT:
-            self.absent.pop(0)
-        self.absent.append(node)
+    def forgive(self, node: int) -> None:
+        if node in self.silent:
+            self.silent.pop(node).pause.stop()
+
+    def _strike(self, node: int, strikes: int, least_slots: int) -> _Silence:
+        link = self._link
+        if node not in self.silent:
+            if node in self._silent_order:
+                self._silent_order.remove(node)
+            elif len(self._silent_order) == _MOST_SILENT:
+                self.forgive(self._silent_order.pop(0))
+            self._silent_order.append(node)
+            self.silent[node] = _Silence(Timer(link.timers, self._on_change))
+        silence = self.silent[node]
+        silence.strikes = min(silence.strikes + strikes, _MOST_DOUBLINGS * _STRIKES_TO_DOUBLE)
+        silence.pause.start(least_slots * link.slot_ms + link.jitter(2 << silence.strikes // _STRIKES_TO_DOUBLE))
+        return silence

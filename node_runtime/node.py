@@ -24,6 +24,8 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.frames import Packet
     from node_runtime.schedule import Alarm, Schedule
 
+_FRAMINGS = ("frames", "frames", "frames", "compact")  # the module for each kind of label
+
 
 class Node:
     """docs/firmware.md lists what applications may use."""
@@ -35,7 +37,7 @@ class Node:
         seed: int,
         now: int,
         key: "bytes | None" = None,
-        services: "Sequence[str]" = ("rescue",),
+        services: "Sequence[str]" = ("detour",),
         cache: int = 64,
         observer: "Callable[[str, bytes], object] | None" = None,
     ) -> None:
@@ -48,8 +50,9 @@ class Node:
         self._router = Router(label)
         self.id = self._router.id
         self.address = self._router.address
-        self.forwarder = Forwarder(self._link, self._router, seed, cache, self._deliver)
-        self._neighbours = self.forwarder.neighbours
+        # A random first number keeps a restarted node's packets from passing for duplicates.
+        framer = load(_FRAMINGS[self._router.kind]).Framer(self._router, self._link.frame_bytes, sequence=seed)
+        self.forwarder = Forwarder(self._link, framer, cache, self._deliver)
         for service in services:
             self.forwarder.services.append(load("service_" + service).Service(self.forwarder))
 
@@ -92,11 +95,11 @@ class Node:
         return self.sensors.get(name, read)()
 
     def distance_bound(self, address: bytes) -> "int | None":
-        return self._router.distance_bound(address, self._neighbours.ports.get)
+        return self._router.distance_bound(address, self.forwarder.neighbours.broadcast)
 
     def _deliver(self, packet: "Packet") -> None:
         if self.on_packet:
-            self.on_packet(*packet.open())
+            self.on_packet(*self.forwarder.framer.open(packet))
 
     def _scheduled(self) -> "Schedule":
         if not self._schedule:  # a plain relay never loads it

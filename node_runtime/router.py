@@ -52,7 +52,7 @@ class Router:
 
     def __init__(self, label: bytes) -> None:
         require(len(label) > 4 + _CRC_BYTES and crc32(label) == _CRC_RESIDUE, "checksum")
-        kind = label[0] & 0xF
+        self.kind = kind = label[0] & 0xF
         require(label[0] >> 4 == _VERSION and kind < len(TABLES), "version")
         self.id_bits = label[3] >> 3
         require(0 < self.id_bits <= _MAX_ID_BITS, "width")

@@ -1,11 +1,13 @@
-"""Rescue: a stuck node broadcasts the target's address and its own potential, and lower neighbours offer themselves.
+"""Detours, in a network of tree labels. That may hold boards of the first release, which know only the rescue.
 
-The lowest gets the packet. The potential still falls at every hop, so this cannot loop.
+A rescue is a search of one hop, in frames of its own. This node answers theirs, and adds one to its widest search.
 """
 
 from node_runtime.bits import require
 from node_runtime.frames import OFFER, POTENTIAL_BYTES, RESCUE
 from node_runtime.portable import const
+from node_runtime.search import read_potential
+from node_runtime.service_detour import WIDEST, Service as Detours
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -17,37 +19,38 @@ if False:  # for the type checker alone; this compiles to nothing
 _OFFER_SLOTS = const(16)
 
 
-class Service:
+class Service(Detours):
     def __init__(self, forwarder: "Forwarder") -> None:
-        self._forwarder = forwarder
-        self._to_beat = 0  # the stuck packet's potential, then the best offer's
+        super().__init__(forwarder)
         self._offer = b""
         self._timer = Timer(forwarder.link.timers, lambda: forwarder.link.send(self._offer))
 
-    def on_stuck(self, packet: "Packet") -> bool:
-        address = packet.address()
-        if packet.potential <= 0 or POTENTIAL_BYTES + len(address) > self._forwarder.framer.body_bytes:
-            return False
-        self._to_beat = packet.potential
-        question = packet.potential.to_bytes(POTENTIAL_BYTES, "big") + address
-        self._forwarder.ask(RESCUE, packet.target, question, _OFFER_SLOTS)
-        return True
+    def ask(self, packet: "Packet", radius: int) -> None:
+        super().ask(packet, radius)
+        framer, question = self.forwarder.framer, self.searches.question(packet)
+        if radius == WIDEST and len(question) <= framer.body_bytes:
+            self.forwarder.link.send(framer.emit(RESCUE, packet.target, question))
 
     def on_frame(self, frame: "Framer", port: "Any") -> None:
-        require(frame.body[0] < 0x40, "potential")  # below 2^30
-        potential = int.from_bytes(frame.body[:POTENTIAL_BYTES], "big")
-        forwarder = self._forwarder
         if frame.kind == RESCUE:
-            self._answer(potential, frame.body[POTENTIAL_BYTES:])
-        elif forwarder.waiting_for == RESCUE and frame.subject == forwarder.subject and potential < self._to_beat:
-            forwarder.way_round = (frame.sender, port)
-            self._to_beat = potential
+            self._answer(read_potential(frame.body), frame.body[POTENTIAL_BYTES:])
+        elif frame.kind == OFFER:
+            self._on_offer(frame, port, read_potential(frame.body))
+        else:
+            super().on_frame(frame, port)
 
     def _answer(self, theirs: int, address: bytes) -> None:
-        forwarder = self._forwarder
-        step = forwarder.router.plan(address)
+        forwarder = self.forwarder
+        step = forwarder.framer.plan(address)
         require(step.length == len(address), "length")
-        mine = 0 if step.target == forwarder.router.id else step.potential
+        mine = 0 if step.target == forwarder.id else step.potential
         if 0 <= mine < theirs:
             self._offer = forwarder.framer.emit(OFFER, step.target, mine.to_bytes(POTENTIAL_BYTES, "big"))
             self._timer.start(forwarder.link.jitter(_OFFER_SLOTS))
+
+    def _on_offer(self, frame: "Framer", port: "Any", theirs: int) -> None:
+        """It may answer another node's rescue, so its potential counts."""
+        for packet in self.forwarder.queue:
+            if packet.target == frame.subject and theirs < packet.potential:
+                self.lay(self.forwarder.id, packet.target, frame.sender, port, True)
+                return

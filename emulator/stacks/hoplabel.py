@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 
 from codec.bundle import Bundle
-from codec.frame import FrameType, link_header_bytes, packet_key_bytes
+from codec.frame import FrameType, id_bytes, link_header_bytes, packet_key_bytes
 from codec.label import NODE_ID_OFFSET, id_bits
 from emulator.engines.engine import Engine, Running
 from emulator.stacks.stack import Observer
 from node_runtime.bits import Reader
 
+_KINDS = ["data" if kind == FrameType.DETOUR else kind.name.lower() for kind in FrameType]
+
 
 class HoplabelStack:
-    frame_kinds: Sequence[str] = tuple(kind.name.lower() for kind in FrameType)
-    settling_slots = 1040  # the hellos are over within 1024
+    frame_kinds: Sequence[str] = tuple(dict.fromkeys(_KINDS))
+    settling_slots = 1040  # the hellos are over within 768
 
     def __init__(self, bundle: Bundle, engine: Engine) -> None:
         self._bundle, self._engine = bundle, engine
@@ -26,6 +28,8 @@ class HoplabelStack:
         return self._engine.boot(node, seed, now_us // 1000, observe)
 
     def _target(self, packet: bytes) -> int:
+        if self._bundle.compact:
+            return int.from_bytes(packet[self._name_bytes :][: id_bytes(len(self._bundle))])
         address = Reader(packet[self._name_bytes :])
         address.at = NODE_ID_OFFSET
         return address.take(id_bits(len(self._bundle)))
@@ -37,7 +41,7 @@ class HoplabelStack:
         return self._bundle.address(node)
 
     def describe(self, frame: bytes) -> tuple[str, bytes]:
-        return self.frame_kinds[frame[0] & 7], frame[self._name_in_frame]
+        return _KINDS[frame[0] & 7], frame[self._name_in_frame]
 
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._name_bytes] for packet in self._engine.held(node)]

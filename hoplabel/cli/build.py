@@ -35,7 +35,7 @@ def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", 
     with progress_bar() as progress:
         bundle = build_linked(linked, options, fit, progress, warn)
     facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": warnings}
-    if (frame := fit.frame(len(bundle))) and frame.radio != "ideal":
+    if (frame := fit.frame(len(bundle), options)) and frame.radio != "ideal":
         facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
     return bundle, facts
 

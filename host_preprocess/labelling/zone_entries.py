@@ -32,7 +32,8 @@ def zone_entries(links: Links, first: int, end: int, slack: float, unreached: in
     roots = np.zeros(len(cells), _ENTRY)
     roots["node"], roots["first"], roots["end"], roots["parent"] = np.arange(len(cells)), first, end, _NONE
     entries = _finish_all(links, cells, roots)
-    return entries[entries["halves"] == 0]
+    unsplit: Entries = entries[entries["halves"] == 0]
+    return unsplit
 
 
 @kernel
@@ -48,13 +49,13 @@ def _finish_all(links: Links, cells: Lengths, entries: Entries) -> Entries:
     """Nearest first, for nodes and for halves: then the neighbours that lie ahead are finished when they are needed."""
     count = len(entries)
     for root in np.argsort(np.array([_total(row) for row in cells]), kind="mergesort"):
-        stack = [root]
+        stack = [int(root)]
         while stack:
             entry = entries[stack[-1]]
             if entry.height:
                 stack.pop()
             elif entry.halves:
-                low, high = np.int64(entry.halves), np.int64(entry.halves + 1)
+                low, high = int(np.int64(entry.halves)), entry.halves + 1
                 near_is_low = _total(_row(cells, entries, low)) < _total(_row(cells, entries, high))
                 stack += [high, low] if near_is_low else [low, high]
             else:

@@ -27,7 +27,8 @@ def plan_fleet(
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
     check_choice("radio", radio, DRIVERS)
-    frame = FrameBudget(radio.replace("udp", "espnow"), len(bundle), keyed=key is not None)  # UDP frames are as long
+    like = radio.replace("udp", "espnow")  # whose frames are as long
+    frame = FrameBudget(like, len(bundle), keyed=key is not None, compact=bundle.compact)
     _check_room(frame, int(bundle.address_bytes.max()), warn)
     if malformed := [setting for setting in settings if "=" not in setting]:
         raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
