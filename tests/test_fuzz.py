@@ -46,8 +46,16 @@ def plant(folder, module, right, wrong):
         ("label", "arrays.py", "1 << 16", "1 << 17", "OverflowError"),
         ("address", "trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
         ("address", "router.py", "address[3] >> 3 != self.id_bits", "False", "the node"),
-        ("packet", "frames.py", "_SEQUENCE_BYTES] & _HAS_REPLY", "_SEQUENCE_BYTES] > _HAS_REPLY", "packet"),
-        ("node", "forwarder.py", "len(self.queue) == _QUEUE_PACKETS", "False", "outgrows"),
+        (
+            "packet",
+            "frames.py",
+            "packet.data[self.id_bytes] & _HAS_REPLY",
+            "packet.data[self.id_bytes] > _HAS_REPLY",
+            "packet",
+        ),
+        ("label", "zones.py", "open_ends[-1] - start > 1", "True", "halvings"),
+        ("packet", "search.py", "topic <= _LOST and ", "", "topic"),
+        ("node", "forwarder.py", "len(self.queue) >= _QUEUE_PACKETS", "False", "outgrows"),
         ("label", "bits.py", "width = order\n", "width = order + 0 * order.bit_length()\n", "on MicroPython"),
     ],
 )
@@ -70,7 +78,7 @@ def test_atheris_runs_and_reports(tmp_path):
 
 
 def test_the_firmware_stops_a_loop_that_a_forged_light_list_makes():
-    bundle = samples.networks()[7]
+    bundle = [each for each in samples.networks() if each.settings.scheme == "tree"][-1]
     outcomes = set()
     for target in range(len(bundle)):
         address = decode_address(bundle.address(target))

@@ -8,8 +8,8 @@ from typing import Any
 
 from codec.bits import BitStream
 from codec.bundle import Bundle, decode_bundle, encode_bundle
-from codec.frame import FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
-from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label
+from codec.frame import COMPACT, VERSION, FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
+from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label, id_bits
 from codec.support.errors import FormatError
 from emulator.engines.worker import Worker
 from hoplabel.fuzzing import probe, reference, samples
@@ -21,7 +21,8 @@ PROBE = Path(probe.__file__)
 
 _KEY = b"a key for the fuzzer alone"
 _ROOMY_RADIO = (1 << 16, 4, False)
-_MOST_HELD = [16, 3, 32]  # packets, neighbours and absent ids
+_MOST_HELD = [54, 3, 32, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
+_PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
 
 _decoded_sample = cache(decode_label)
 
@@ -42,6 +43,32 @@ def _refusal(error: FormatError) -> str:
 def _same_build(address: Any, bundle: Bundle) -> bool:
     own = _decoded_sample(bundle.labels[0]).address
     return all(address[name] == own[name] for name in ("kind", "build", "id_bits"))
+
+
+def _service(bundle: Bundle) -> str:
+    return "detour" if bundle.compact else "rescue"
+
+
+def _is_ours(frame: Any, bundle: Bundle) -> bool:
+    header = COMPACT if bundle.compact else VERSION, int(bundle.build_id, 16), id_bytes(len(bundle))
+    if (frame.version, frame.build, frame.id_bytes) != header:
+        return False
+    if bundle.compact:  # a reply needs an id that fits an address
+        return not (
+            frame.body.get("has_reply") and "payload" in frame.body and frame.body.source >> id_bits(len(bundle))
+        )
+    addresses = [frame.body.get(name) for name in ("target", "reply")]
+    return all(_same_build(address, bundle) for address in addresses if isinstance(address, dict))
+
+
+def _delivery(packet: Any, bundle: Bundle) -> list[Any]:
+    """What the listener's application gets of a packet."""
+    target, reply = packet.target, packet.reply
+    if not bundle.compact:
+        target = target.node
+    elif packet.has_reply:
+        reply = {**_decoded_sample(bundle.labels[0]).address, "node": packet.source}
+    return [[packet.source, packet.payload.hex(), reply and encode_address(reply).hex()]] if target == LISTENER else []
 
 
 class Checks:
@@ -91,26 +118,22 @@ class Checks:
     def packet(self, data: bytes) -> str:
         bundle = samples.network_of(data[1:3])
         sent, got, drops, _ = self._ask_node(
-            "run_node", bundle.labels[LISTENER].hex(), _ROOMY_RADIO, None, [(0, data.hex())]
+            "run_node", bundle.labels[LISTENER].hex(), _service(bundle), _ROOMY_RADIO, None, [(0, data.hex())]
         )
         refused = bool({"malformed", "other_build"} & set(drops)) or not data
         try:
             frame = decode_frame(data)
         except FormatError as error:
-            overheard = data[:1] and data[0] & 7 == FrameType.DATA and not (sent or got)
+            overheard = data[:1] and data[0] & 7 in _PACKET_TYPES and not (sent or got)
             require(refused or overheard, f"the node accepts a frame that the codec refuses ({_refusal(error)})")
             return _refusal(error)
         require(encode_frame(frame) == data, "an accepted frame encodes to other bytes")
-        if frame.type == FrameType.DATA and frame.subject != LISTENER:  # a node does not read other nodes' packets
+        if frame.type in _PACKET_TYPES and frame.subject != LISTENER:  # a node does not read other nodes' packets
             require(not (sent or got), "the node takes a packet that was for another")
             return "overheard"
-        addresses = [frame.body[name] for name in ("target", "reply") if frame.body.get(name)]
-        ours = (frame.build, frame.id_bytes) == (int(bundle.build_id, 16), id_bytes(len(bundle)))
-        ours = ours and all(_same_build(address, bundle) for address in addresses)
+        ours = _is_ours(frame, bundle)
         require(refused != ours, "the decoders disagree on accepting a frame")
-        body, expected = frame.body, []
-        if ours and frame.type == FrameType.DATA and body.target.node == LISTENER:
-            expected = [[body.source, body.payload.hex(), body.reply and encode_address(body.reply).hex()]]
+        expected = _delivery(frame.body, bundle) if ours and frame.type == FrameType.DATA else []
         require(got == expected, "the decoders read different fields from a packet")
         return f"type {frame.type}, {ours}, {len(sent)} sent"
 
@@ -125,7 +148,7 @@ class Checks:
         radio = (100, 4, len(data) % 3 == 0)
         script = [(delay, frame.hex()) for delay, frame in aired]
         sent, got, drops, most = self._ask_node(
-            "run_node", bundle.labels[LISTENER].hex(), radio, key and key.hex(), script
+            "run_node", bundle.labels[LISTENER].hex(), _service(bundle), radio, key and key.hex(), script
         )
         require(
             all(held <= limit for held, limit in zip(most, _MOST_HELD, strict=True)), "the node outgrows its bounds"
@@ -137,7 +160,7 @@ class Checks:
             require(len(frame) <= radio[0], "the node sends a frame that is too long for its radio")
             kinds.add(kind := decode_frame(frame, key).type)
             packet = frame[link_header_bytes(len(bundle)) : len(frame) - len(tag(key, b"") if key else b"")]
-            require(kind != FrameType.DATA or packet in packets, "a packet changes in flight")
+            require(kind not in _PACKET_TYPES or packet in packets, "a packet changes in flight")
         return f"{sorted(kinds)} {drops}"
 
     def bundle(self, data: bytes) -> str:
@@ -161,6 +184,8 @@ def _circles(bundle: Bundle, node: int, target: int, address: bytes) -> bool:
 
 def _firmware_stops(bundle: Bundle, start: int, address: bytes) -> bool:
     nodes = [Node(label, _ROOMY_RADIO, 1, 0) for label in bundle.labels]
+    for node in nodes:
+        node.outbox.clear()
     nodes[start].send(address, b"")
     speaking = deque([start])
     for _ in range(100 * len(bundle)):

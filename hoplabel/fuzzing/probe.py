@@ -7,6 +7,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+_ARRAYS = ("bases", "starts", "records", "ends", "hops", "heights")
 _routers: "dict[str, Router]" = {}
 
 
@@ -16,8 +17,7 @@ def read_label(label: str) -> "Any":
         router = Router(bytes.fromhex(label))
     except LabelError:
         return None
-    table: Any = router.table
-    arrays = (table.bases, table.starts, table.records) if hasattr(table, "records") else (table.ends, table.hops)
+    arrays = [getattr(router.table, name) for name in _ARRAYS if hasattr(router.table, name)]
     return [router.id, router.address.hex(), router.units_per_range, [list(array) for array in arrays]]
 
 
@@ -32,17 +32,22 @@ def read_address(label: str, address: str) -> "Any":
     return [step.target, step.hop, step.potential, step.length]
 
 
-def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int, str]]") -> "Any":
+def run_node(label: str, service: str, radio: "Any", key: "str | None", steps: "list[tuple[int, str]]") -> "Any":
     """Feed a new node (delay, frame) steps. An empty frame is the radio's verdict on the last data frame.
 
     Returns the frames that it sent, what its application got, its drops, and the most that it ever held.
     """
     now = 0x1FFFFF00  # the clock wraps during the run
-    node = Node(bytes.fromhex(label), radio, 1, now, bytes.fromhex(key) if key else None, cache=3)
+    node = Node(bytes.fromhex(label), radio, 1, now, bytes.fromhex(key) if key else None, [service], cache=3)
+    node.outbox.clear()  # of its first hello
+    forwarder: Any = node.forwarder
+    detours = forwarder.services[0]
+    notes = detours.searches.heard, detours.quests, detours.own_paths, detours.relayed_paths
+    stores = [forwarder.queue, forwarder.neighbours.ports, forwarder.neighbours.silent] + [each.all for each in notes]
     frames: list[str] = []
     got: list[Any] = []
     node.on_packet = lambda source, payload, reply: got.append([source, payload.hex(), reply and reply.hex()])
-    most = [0, 0, 0]
+    most = [0] * len(stores)
     for delay, frame in steps:
         now = now + delay & 0x1FFFFFFF
         if delay:
@@ -53,6 +58,5 @@ def run_node(label: str, radio: "Any", key: "str | None", steps: "list[tuple[int
             node.sent(bool(delay & 1), now)
         frames += [sent.hex() for sent, _ in node.outbox]
         node.outbox.clear()
-        held = node.forwarder.queue, node.forwarder.neighbours.ports, node.forwarder.neighbours.absent
-        most = [max(most[place], len(held[place])) for place in range(3)]
+        most = [max(most[place], len(store)) for place, store in enumerate(stores)]
     return [frames, got, sorted(node.drops), most]

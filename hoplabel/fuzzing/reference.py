@@ -19,6 +19,9 @@ def expected_tables(label: Any) -> list[Any]:
     if label.address.kind == Kind.INTERVAL:
         ends, hops = [run.end for run in table.runs], [ids[run.via] for run in table.runs]
         return [*head, 0, [[table.first, *ends], [-1, *hops, -1]]]
+    if label.address.kind == Kind.ZONES:
+        ends, hops = [zone.end for zone in table.zones], [_zone_hop(zone, ids) for zone in table.zones]
+        return [*head, 1, [[table.first, *ends], [-1, *hops, -1], [-1, *(zone.height for zone in table.zones), -1]]]
     bases, starts, records = [0], [0], [0]
     for tree in _trees(label):
         bases.append(tree.base)
@@ -38,6 +41,9 @@ def expected_step(label: Any, address: Any) -> tuple[int, int]:
     if address.kind == Kind.INTERVAL:
         runs = [run for run in table.runs if table.first <= address.node < run.end]
         return ids[runs[0].via] if runs else -1, -1
+    if address.kind == Kind.ZONES:
+        zones = [zone for zone in table.zones if zone.start <= address.node < zone.end]
+        return (_zone_hop(zones[0], ids), zones[0].height) if zones else (-1, -1)
     steps = [
         _tree_step(tree, entry, ids)
         for entry in address.entries
@@ -45,6 +51,10 @@ def expected_step(label: Any, address: Any) -> tuple[int, int]:
         if tree.base <= entry.slot < tree.end
     ]
     return min(steps, key=lambda step: step[1], default=(-1, NO_POTENTIAL))
+
+
+def _zone_hop(zone: Any, ids: list[int]) -> int:
+    return -1 if zone.via is None else ids[zone.via]
 
 
 def _tree_step(tree: Any, entry: Any, ids: list[int]) -> tuple[int, int]:

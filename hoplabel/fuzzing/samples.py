@@ -6,7 +6,7 @@ from random import Random
 from typing import Any
 
 from codec.bundle import Bundle, encode_bundle
-from codec.frame import VERSION, FrameType, encode_frame, id_bytes
+from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
 from codec.label import decode_address
 from codec.options import SCHEMES, Options
 from host_preprocess.build import build
@@ -28,6 +28,7 @@ def networks() -> list[Bundle]:
         built("uniform", 40, Options("tree")),
         built("grid", 6, Options("portal", epsilon=0.001, prune=False)),  # wide fields
         built("grid", 270, Options("interval", epsilon=1)),  # ids of two bytes
+        built("holes", 270, Options("zones")),
     ]
 
 
@@ -39,17 +40,27 @@ def network_of(build_id: bytes) -> Bundle:
 def frames(bundle: Bundle) -> list[bytes]:
     """Frames of every type, as the listener might hear them."""
     neighbours, far = bundle.neighbours(LISTENER), (LISTENER + len(bundle) // 2) % len(bundle)
+    version = COMPACT if bundle.compact else VERSION
 
     def address(node: int) -> Any:
-        return decode_address(bundle.address(node))
+        return node if bundle.compact else decode_address(bundle.address(node))
 
     def frame(kind: FrameType, subject: int, sender: int = neighbours[0], **body: object) -> bytes:
-        header = {"version": VERSION, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16)}
+        header = {"version": version, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16)}
         return encode_frame(header | {"type": kind, "sender": sender, "subject": subject, "body": body})
 
-    def data(target: int, sequence: int, reply: Any) -> bytes:
+    def data(target: int, sequence: int, reply: Any, kind: FrameType = FrameType.DATA) -> bytes:
         key = {"source": far, "has_reply": int(reply is not None), "sequence": sequence}
-        return frame(FrameType.DATA, LISTENER, **key, target=address(target), reply=reply, payload=b"21.5")
+        return frame(kind, LISTENER, **key, target=address(target), reply=reply, payload=b"21.5")
+
+    def search(topic: Topic, sender: int, origin: int, hops: int, potential: int | None = None) -> bytes:
+        fields = {"topic": topic, "hops": hops, "serial": 7, "origin": origin, "potential": potential}
+        return frame(FrameType.SEARCH, LISTENER, sender, **fields, target=far if potential is None else address(far))
+
+    rescues = [
+        (FrameType.RESCUE, {"potential": 1 << 20, "target": address(far)}),
+        (FrameType.OFFER, {"potential": 1}),
+    ]
 
     return [
         data(LISTENER, 1, None),
@@ -59,8 +70,14 @@ def frames(bundle: Bundle) -> list[bytes]:
         frame(FrameType.ACK, LISTENER, source=far, has_reply=0, sequence=3),
         frame(FrameType.WHO_HAS, LISTENER),
         frame(FrameType.WHO_HAS, neighbours[0]),
-        frame(FrameType.RESCUE, far, potential=1 << 20, target=address(far)),
-        frame(FrameType.OFFER, far, potential=1),
+        # In this order, the next three make the listener a relay on a detour.
+        search(Topic.QUESTION, neighbours[0], neighbours[0], 3, potential=0),
+        search(Topic.ANSWER, neighbours[-1], neighbours[0], 1),
+        data(far, 5, None, FrameType.DETOUR),
+        search(Topic.QUESTION, neighbours[-1], far, 0, potential=1 << 20),
+        search(Topic.ANSWER, neighbours[-1], LISTENER, 0),
+        search(Topic.LOST, neighbours[-1], neighbours[0], 0),
+        *(frame(kind, far, neighbours[0], **body) for kind, body in rescues if not bundle.compact),
         *(frame(FrameType.HELLO, LISTENER, neighbour) for neighbour in neighbours),
     ]
 
@@ -90,7 +107,9 @@ def seeds(target: str) -> list[bytes]:
             heard = frames(bundle)
             steps = [[(rng.choice((0, 1, 8, 255)), rng.choice([*heard, b""])) for _ in range(6)] for _ in nodes]
             found += [join_steps([(0, heard[2]), *script]) for script in steps]
-            flood = [heard[2][:7] + bytes((n,)) + heard[2][8:] for n in range(20)]
+            found.append(join_steps([(8, frame) for frame in heard]))
+            sequence_at = link_header_bytes(len(bundle)) + id_bytes(len(bundle)) + 1
+            flood = [heard[2][:sequence_at] + bytes((n,)) + heard[2][sequence_at + 1 :] for n in range(60)]
             found.append(join_steps([(0, frame) for frame in flood] + [(255, b"")] * 3))
         elif len(bundle) < 20:
             found.append(encode_bundle(bundle))
