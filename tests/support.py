@@ -1,7 +1,9 @@
 """Layouts and helpers that several test files use."""
 
+import csv
 import os
 import shutil
+import struct
 import subprocess
 from pathlib import Path
 
@@ -107,3 +109,16 @@ def run_micropython(program, script, *arguments, heap="8M", path=ROOT):
     done = subprocess.run(command, env={"MICROPYPATH": f"{path}:.frozen"}, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def captured(path):
+    """The frames in a capture of a radio other than 802.15.4."""
+    data, at = path.read_bytes(), 24
+    while at < len(data):
+        length = struct.unpack_from("<I", data, at + 8)[0]
+        yield data[at + 16 : (at := at + 16 + length)]
+
+
+def read_rows(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))

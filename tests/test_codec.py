@@ -77,7 +77,7 @@ def with_field(label, name, code):
     ("name", "code", "problem"),
     [
         ("address.version", "0010", "format version"),
-        ("address.kind", "0011", "label kind"),
+        ("address.kind", "0100", "label kind"),
         ("address.id_bits", "11001", "width"),
         ("address.slot_bits", "00000", "width"),
         ("address.entries.count", "0" * 20 + "1" * 24, "cannot fit"),
@@ -159,7 +159,9 @@ class TestFormatVersion1:
     def test_the_node_takes_the_packets(self):
         delivery = self.vectors["delivery"]
         script = [(0, frame) for frame in delivery["frames"]]
-        assert probe.run_node(delivery["label"], (250, 1, True), None, script)[1] == delivery["application_gets"]
+        assert (
+            probe.run_node(delivery["label"], "rescue", (250, 1, True), None, script)[1] == delivery["application_gets"]
+        )
 
     def test_the_bundle(self):
         bundle = hoplabel.load(GOLDEN / "ring_v1.hop")

@@ -1,14 +1,12 @@
 """Experiments, from the outside."""
 
-import csv
 import gc
 import json
 import os
 import re
 import shlex
-import struct
 import subprocess
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -16,27 +14,14 @@ import numpy as np
 import psutil
 import pytest
 import simpy
-from support import CASES, ROOT, reference_bundle, tool
+from support import CASES, ROOT, read_rows, reference_bundle, tool
 
 import hoplabel
-from codec.frame import FrameType, decode_frame, link_header_bytes
 from emulator import experiment
 from emulator.record.tracker import Flight
 from hoplabel import Flow, Outage, Scenario
 
 REASONS = {"no_route", "no_ack", "queue_full", "node_died", "unreachable", "unfinished"}
-
-
-def captured(path):
-    data, at = path.read_bytes(), 24
-    while at < len(data):
-        length = struct.unpack_from("<I", data, at + 8)[0]
-        yield data[at + 16 : (at := at + 16 + length)]
-
-
-def read_rows(path):
-    with open(path, newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def test_packets_take_the_routers_routes(every_scheme, tmp_path):
@@ -46,18 +31,6 @@ def test_packets_take_the_routers_routes(every_scheme, tmp_path):
         for row in read_rows(tmp_path / "packets.csv"):
             route = hoplabel.route(bundle, row["source"], row["target"])
             assert (int(row["hops"]), float(row["stretch"])) == (len(route.hops) - 1, pytest.approx(route.stretch))
-
-
-def test_no_byte_of_a_packet_changes_in_flight(field, tmp_path):
-    results = hoplabel.emulate(field, radio="lora", packets=60, dead=0.05, pcap=tmp_path / "air.pcap")
-    copies, relays = defaultdict(set), defaultdict(set)
-    for data in captured(tmp_path / "air.pcap"):
-        if (frame := decode_frame(data)).type == FrameType.DATA:
-            copies[frame.body.source, frame.body.sequence].add(data[link_header_bytes(len(field)) :])
-            relays[frame.body.source, frame.body.sequence].add(frame.sender)
-    assert all(results.frames.values())  # so every type of frame was decoded by the codec
-    assert {len(versions) for versions in copies.values()} == {1}
-    assert max(map(len, relays.values())) > 5
 
 
 def test_steady_traffic_asks_nothing(field):
@@ -76,19 +49,6 @@ def test_an_overflowed_cache_still_settles_for_a_steady_flow(field):
         return hoplabel.emulate(field, cache=4, scenario=Scenario([flow])).frames["who_has"]
 
     assert questions(1) == questions(15) > len(field)
-
-
-@pytest.mark.parametrize(("site", "share"), [("generated", 0.90), ("cambridge", 0.82)])
-def test_rescue_with_a_twentieth_dead(site, share):
-    bundle = reference_bundle(site)
-    runs = [hoplabel.emulate(bundle, dead=0.05, seed=seed, packets=200) for seed in range(5)]
-    assert sum(run.delivered for run in runs) >= share * sum(run.reachable for run in runs)
-
-
-def test_rescue_helps_and_never_revisits_a_node(field):
-    rescued, stranded = (hoplabel.emulate(field, dead=0.1, rescue=rescue) for rescue in (True, False))
-    assert stranded.delivered < 0.85 * stranded.reachable < 0.93 * rescued.reachable < rescued.delivered
-    assert "duplicate" not in rescued.drops
 
 
 @pytest.mark.parametrize(
@@ -138,7 +98,7 @@ def test_a_seed_means_the_same_packets_on_every_radio(field, tmp_path):
 
 def test_idle_timers_do_not_lengthen_a_run(field):
     whole, holed = (hoplabel.emulate(field, radio="802.15.4", packets=40, dead=dead) for dead in (0, 0.1))
-    assert holed.frames["rescue"]
+    assert holed.frames["search"]
     assert holed.emulated_seconds < 1.3 * whole.emulated_seconds
 
 
@@ -268,7 +228,7 @@ def test_a_scenario_with_an_outage(tmp_path):
         '[[flow]]\nsource = 0\ntarget = "2"\ncount = 30\nstart = 0.5\n[[outage]]\nnode = "1"\nstart = 10\nend = 20\n'
     )
     results = hoplabel.emulate(hoplabel.build(CASES["three_points"], 1), scenario=tmp_path / "plan.toml")
-    assert (results.delivered, results.lost, results.dead) == (20, {"unreachable": 10}, 1)
+    assert (results.delivered, results.lost, results.dead) == (24, {"unreachable": 6}, 1)  # the last 4 s were held
 
 
 @pytest.mark.parametrize(

@@ -63,15 +63,15 @@ def test_a_lost_acknowledgement_makes_a_retry_and_no_second_delivery():
     assert (len(bench.got), bench.nodes[1].drops) == (1, {"duplicate": 2})
 
 
-def test_the_window_is_256_packets():
+def test_a_target_remembers_1024_packets():
     bench = Bench()
-    for number in range(257):
+    for number in range(1025):
         bench.nodes[0].send(bench.nodes[1].address, b"%d" % number)
         bench.run(2)
     first, second = [frame for frame in bench.log if frame[0] & 7 == FrameType.DATA][:2]
     for frame in (second, first):
         bench.nodes[1].receive(frame, 1, bench.now)
-    assert [payload for _, _, payload, _ in bench.got[257:]] == [b"0"]
+    assert [payload for _, _, payload, _ in bench.got[1025:]] == [b"0"]
 
 
 @pytest.mark.parametrize("key", [bytes(4), b"\xff\x7f\xff\xff"])
@@ -90,26 +90,36 @@ def test_a_restarted_node_is_not_taken_for_a_duplicate_and_asks_its_way():
         bench.nodes[0].send(bench.nodes[3].address, b"up")
         bench.run(20)
     assert len(bench.got) == 2
-    assert bench.types()[:3] == [FrameType.WHO_HAS, FrameType.HELLO, FrameType.DATA]
+    assert bench.types()[:4] == [FrameType.WHO_HAS, FrameType.WHO_HAS, FrameType.HELLO, FrameType.DATA]
 
 
-def test_negative_answers_are_kept_and_expire():
+def test_a_silent_neighbour_is_tried_ever_more_rarely_and_its_packet_is_held_for_a_while():
     bench = Bench(services=())
     bench.lose = lambda frame: True
-
-    def frames_for_one_packet():
-        bench.log.clear()
-        bench.nodes[0].send(bench.nodes[3].address, b"")
-        bench.run()
-        return len(bench.log)
-
-    assert frames_for_one_packet() > 0
+    bench.nodes[0].send(bench.nodes[3].address, b"given up")
+    bench.run(1000)
+    assert bench.nodes[0].distance_bound(bench.nodes[3].address) is None
+    bench.log.clear()
+    bench.run(3000)
+    assert (0 < len(bench.log) < 15, bench.nodes[0].drops) == (True, {})
+    bench.nodes[0].send(bench.nodes[3].address, b"held")
+    bench.run(400)
+    assert bench.nodes[0].drops == {"no_route": 1}
     bench.lose = lambda frame: False
-    assert frames_for_one_packet() == 0
-    assert bench.nodes[0].drops == {"no_route": 2}
-    bench.run(4096)
-    assert frames_for_one_packet() > 0
-    assert len(bench.got) == 1
+    bench.run(1100)
+    assert [payload for _, _, payload, _ in bench.got] == [b"held"]
+
+
+def test_a_target_that_restarts_gets_no_second_copy():
+    bench = Bench()
+    bench.lose = lambda frame: frame[0] & 7 == FrameType.ACK
+    for payload in (b"its acknowledgement is lost", b"never tried"):
+        bench.nodes[0].send(bench.nodes[1].address, payload)
+    bench.run(20)
+    bench.nodes[1], bench.lose = bench.boot(1, seed=50), lambda frame: False
+    bench.nodes[0].receive(bench.nodes[1].outbox.pop()[0], 2, bench.now)
+    bench.run()
+    assert [payload for _, _, payload, _ in bench.got] == [b"its acknowledgement is lost", b"never tried"]
 
 
 def test_the_queue_is_bounded():
@@ -132,7 +142,7 @@ def test_another_builds_packet_is_dropped_and_counted():
     stranger = Node(other.labels[0], (100, 1, False), 0, 0)
     stranger.receive(bytes([0x2A]) + other.labels[0][1:3] + b"\1\0", 1, 0)
     stranger.send(other.address(1), b"")
-    frame = stranger.outbox[0][0]
+    frame = stranger.outbox[-1][0]
     assert decode_frame(frame).type == FrameType.DATA
     bench.nodes[1].receive(frame, 1, 0)
     assert (bench.nodes[1].drops, bench.nodes[1].outbox, bench.got) == ({"other_build": 1}, [], [])
@@ -171,6 +181,7 @@ def test_without_the_key_nothing_gets_in():
         decode_frame(frame, KEY[::-1])
 
     victim = bench.boot(1, seed=9)
+    victim.outbox.clear()
     forgeries = [(int.from_bytes(frame) ^ 1 << bit).to_bytes(len(frame)) for bit in range(8 * len(frame))]
     forgeries += [frame[:length] for length in range(len(frame))] + [frame[:-8] + Key(KEY[::-1]).tag(frame[:-8])]
     for forgery in forgeries:

@@ -297,7 +297,7 @@ def test_a_name_stays_text_in_main_py(cli, micropython):
     assert cli("flash", "net.hop", "--node", name, "--dir", "out").status == 0
     main = Path("out/main.py").read_bytes()
     assert kit.identity(main) == name
-    assert main.splitlines()[1] == b"import os"
+    assert main.splitlines()[1] == b"import gc"
     assert kit.identity(main + b"print('edited')") is None
 
 

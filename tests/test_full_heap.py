@@ -2,6 +2,7 @@
 
 import dis
 import json
+import math
 import sys
 
 import pytest
@@ -18,10 +19,11 @@ MAY_ALLOCATE = ("CALL", "BUILD_", "BINARY_", "STORE_SUBSCR", "STORE_SLICE", "GET
 
 @pytest.fixture(scope="module")
 def job():
-    bundle = hoplabel.build(hoplabel.Site.of([(0, 0), (0.7, 0.3), (0.7, -0.3), (1.4, 0)], "alrb"), 1, prune=False)
+    pentagon = [(0.8 * math.sin(0.4 * math.pi * n), 0.8 * math.cos(0.4 * math.pi * n)) for n in range(5)]
+    bundle = hoplabel.build(hoplabel.Site.of(pentagon, "anbxy"), 1, scheme="zones", epsilon=0.1)
     return {
         "labels": [label.hex() for label in bundle.labels],
-        "links": [bundle.neighbours(node) for node in range(4)],
+        "links": [bundle.neighbours(node) for node in range(5)],
         "source": bundle.id_of("a"),
         "target": bundle.id_of("b"),
         "first_choice": bundle.id_of(hoplabel.route(bundle, "a", "b").hops[1].node),
@@ -74,7 +76,8 @@ def lost_by_error_at(point, job, acknowledges):
 @pytest.mark.parametrize("acknowledges", [False, True])
 def test_an_error_at_each_allocation_point_in_turn(job, acknowledges):
     points = allocation_points(job, acknowledges)
-    assert {"_forward", "ask", "on_stuck", "_answer", "_greet", "learn", "seal"} <= {p[0].co_name for p in points}
+    covered = {"forward", "_ask", "_search", "_on_question", "_on_answer", "lay", "_relay", "_greet", "learn", "seal"}
+    assert covered <= {point[0].co_name for point in points}
     assert [point for point in points if lost_by_error_at(point, job, acknowledges) not in (0, 1)] == []
 
 

@@ -10,6 +10,7 @@ from platformdirs import user_cache_path
 from support import CASES, ROOT, broadcast_of, run_micropython, shared, tool
 
 import hoplabel
+from codec.firmware import services_for
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
 from host_preprocess.provisioning.drivers import DRIVERS
@@ -17,6 +18,7 @@ from host_preprocess.provisioning.kit import Fleet, compile_module
 from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"
+DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 WEBASSEMBLY_BUILD, WEBASSEMBLY_VERSION = "@micropython/micropython-webassembly-pyscript", "1.27.0"
 
 
@@ -32,8 +34,9 @@ def with_highest_ids(bundle):
 
     def label(data):
         fields = decode_label(data)
-        fields.table.neighbours[0].gap += shift
-        if moved(fields.address).kind == Kind.INTERVAL:
+        for neighbour in fields.table.neighbours[:1]:
+            neighbour.gap += shift
+        if moved(fields.address).kind in (Kind.INTERVAL, Kind.ZONES):
             fields.table.first += shift
         return encode_label(fields)
 
@@ -68,7 +71,7 @@ def decisions(every_scheme, tmp_path_factory):
             {"label": label.hex(), "neighbours": bundle.neighbours(node), "addresses": addresses}
             for node, label in enumerate(bundle.labels)
         ]
-    for scheme in ("portal", "additive", "interval"):
+    for scheme in ("portal", "additive", "interval", "zones"):
         jobs += with_highest_ids(hoplabel.build(CASES["comb"], 1, scheme=scheme, epsilon=0.01))
     path = tmp_path_factory.mktemp("jobs") / "jobs.json"
     path.write_text(json.dumps(jobs))
@@ -100,16 +103,19 @@ def test_the_same_on_32_bit_micropython(decisions):
     assert json.loads(done.stdout) == {"answers": answers, "small_int_bits": 30}
 
 
-def test_code_sizes(every_scheme):
+@pytest.mark.parametrize("scheme", ["portal", "zones"])
+def test_code_sizes(every_scheme, scheme):
     def size(modules):
         return sum(len(compile_module(RUNTIME / f"{module}.py")) for module in modules)
 
     for radio in DRIVERS:
-        assert size({*Fleet(every_scheme["portal"], RUNTIME, radio, key=b"key").modules()}) <= 16_000
+        modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
+        assert size(modules - DETOURS) <= 16_000
+        assert size(modules & DETOURS) <= 6000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
-    for scheme, table in (("portal", "trees"), ("interval", "runs")):
+    for scheme, table in (("portal", "trees"), ("interval", "runs"), ("zones", "zones")):
         label = every_scheme[scheme].labels[0]
         code = f"import sys, node_runtime; node_runtime.Router({label!r}); print(*sorted(sys.modules))"
         loaded = subprocess.run([micropython, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.split()
@@ -123,7 +129,7 @@ def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
         }
 
 
-@pytest.mark.parametrize("services", [[], ["rescue"]])
+@pytest.mark.parametrize("services", [[], ["detour"], ["rescue"]])
 @pytest.mark.parametrize("key", [None, b"key"])
 def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, key):
     node = f"Node({every_scheme['portal'].labels[0]!r}, (99, 1, True), 0, 0, {key}, {services})"
@@ -131,12 +137,15 @@ def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, ke
     loaded = (
         subprocess.check_output([micropython, "-c", code], cwd=ROOT, text=True).replace("node_runtime.", "").split()
     )
-    optional = {name for name in loaded if name in ("auth", "schedule") or name.startswith(("service_", "radio_"))}
-    assert optional == {f"service_{name}" for name in services} | ({"auth"} if key else set())
+    optional = {
+        name for name in loaded if name in {"auth", "schedule", "compact", *DETOURS} or name.startswith("radio_")
+    }
+    needed = {"rescue": DETOURS, "detour": DETOURS - {"service_rescue"}, "": set()}["".join(services)]
+    assert optional == needed | ({"auth"} if key else set())
 
 
 def test_the_runtime_imports_only_built_ins_and_its_radios():
-    allowed = {"array", "binascii", "hashlib", "json", "os", "sys", "time", "node_runtime"}
+    allowed = {"array", "binascii", "gc", "hashlib", "json", "os", "sys", "time", "node_runtime"}
     for path in RUNTIME.glob("*.py"):
         tree = ast.parse(path.read_text())
         tree.body = [item for item in tree.body if not (isinstance(item, ast.If) and ast.unparse(item.test) == "False")]
@@ -146,36 +155,35 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
         assert names <= allowed | radios, path.name
 
 
+@pytest.mark.parametrize("scheme", ["portal", "zones"])
 @pytest.mark.parametrize("site", ["generated", "cambridge"])
-def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, site):
+def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, site, scheme):
     if site == "cambridge":
-        bundle = hoplabel.build(shared("sites/cambridge_streetlights.geojson"), 100)
+        bundle = hoplabel.build(shared("sites/cambridge_streetlights.geojson"), 100, scheme=scheme)
     else:
-        bundle = hoplabel.build(hoplabel.generate("streets", 1000), 1)
+        bundle = hoplabel.build(hoplabel.generate("streets", 1000), 1, scheme=scheme)
     node = max(range(len(bundle)), key=lambda node: len(bundle.labels[node]))
     label, neighbours = bundle.labels[node], bundle.neighbours(node)
-    header = {"version": 1, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16), "subject": node}
+    header = {"id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16), "subject": node}
+    header["version"] = 0 if bundle.compact else 1
     targets = [
         t for t in range(len(bundle)) if Router(label).next_port(bundle.address(t), broadcast_of(bundle, node)) > 0
     ]
 
     def data(target):
         packet = {"source": 1, "has_reply": 0, "sequence": 0, "reply": None, "payload": bytes(8)}
-        packet["target"] = decode_address(bundle.address(target))
+        packet["target"] = target if bundle.compact else decode_address(bundle.address(target))
         return encode_frame(header | {"type": FrameType.DATA, "sender": neighbours[0], "body": packet}).hex()
 
-    job = {
-        "label": label.hex(),
-        "hellos": [encode_frame(header | {"type": FrameType.HELLO, "sender": n, "body": {}}).hex() for n in neighbours],
-        "frames": [data(target) for target in random.Random(0).sample(targets, 25)],
-        "sequence_at": link_header_bytes(len(bundle)) + id_bytes(len(bundle)),
-    }
-    (tmp_path / "job.json").write_text(json.dumps(job))
+    lines = [label.hex(), *services_for(bundle.kind), link_header_bytes(len(bundle)) + id_bytes(len(bundle))]
+    lines += [encode_frame(header | {"type": FrameType.HELLO, "sender": n, "body": {}}).hex() for n in neighbours]
+    lines += [data(target) for target in random.Random(0).sample(targets, 25)]
+    (tmp_path / "job").write_text("".join(f"{line}\n" for line in lines))
     (tmp_path / "node_runtime").mkdir()
     for module in Fleet(bundle, RUNTIME, "udp").modules():
         (tmp_path / f"node_runtime/{module}.mpy").write_bytes(compile_module(RUNTIME / f"{module}.py"))
-    found = json.loads(run_micropython(micropython, "forward.py", tmp_path / "job.json", heap="64k", path=tmp_path))
-    assert found["forwarded"] == 10_000
-    assert max(found["heap"]) == found["heap"][0]
+    printed = run_micropython(micropython, "forward.py", tmp_path / "job", heap="64k", path=tmp_path)
+    forwarded, *heap = map(int, printed.split())
+    assert (forwarded, max(heap)) == (10_000, heap[0])
     (tmp_path / "label.bin").write_bytes(label)
     assert int(run_micropython(micropython, "router_ram.py", tmp_path / "label.bin")) <= 4 * len(label) + 1000

@@ -1,34 +1,36 @@
-"""Forward 10,000 packets through one node, and report the heap in use along the way."""
+"""Forward 10,000 packets through one node. Prints how many went on, then the heap in use along the way.
+
+The input has a line for the label, the service, the sequence number's place, and each frame; hellos come first.
+"""
 
 import gc
-import json
 import sys
 
-from node_runtime.node import Node
 
-with open(sys.argv[1]) as file:
-    job = json.load(file)
-label, hellos, frames = bytes.fromhex(job["label"]), job["hellos"], [bytes.fromhex(frame) for frame in job["frames"]]
+def main(lines):
+    gc.threshold(2048)  # as a board's main.py does, until the node is made
+    from node_runtime.node import Node
 
-
-def in_use():
-    gc.collect()
-    return gc.mem_alloc()
-
-
-def main():
-    node, at, forwarded, heap = Node(label, (250, 8, True), 1, 0), job["sequence_at"], 0, [0] * 10
-    for port, hello in enumerate(hellos, 1):
-        node.receive(bytes.fromhex(hello), port, 0)
+    node = Node(bytes.fromhex(lines.readline().strip()), (250, 8, True), 1, 0, None, [lines.readline().strip()])
+    gc.threshold(-1)
+    at, frames, forwarded, heap = int(lines.readline()), [], 0, [0] * 10
+    for port, line in enumerate(lines, 1):
+        frame = bytes.fromhex(line.strip())
+        if len(frame) > at:
+            frames.append(frame)
+        else:
+            node.receive(frame, port, 0)
     for number in range(10_000):
         frame = frames[number % len(frames)]
         node.receive(frame[:at] + number.to_bytes(3, "big") + frame[at + 3 :], 1, number)
-        forwarded += sum(port > 0 for _, port in node.outbox)
-        node.outbox.clear()
+        while node.outbox:
+            forwarded += node.outbox.pop()[1] > 0
         node.sent(True, number)
         if number % 1000 == 999:
-            heap[number // 1000] = in_use()
-    print(json.dumps({"forwarded": forwarded, "heap": heap}))
+            gc.collect()
+            heap[number // 1000] = gc.mem_alloc()
+    print(forwarded, *heap)
 
 
-main()
+with open(sys.argv[1]) as file:
+    main(file)

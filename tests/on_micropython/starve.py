@@ -1,4 +1,4 @@
-"""Four boards, `a - {left, right} - b`, that send through trouble while one allocation fails.
+"""Five boards in a ring, that send through trouble while one allocation fails.
 
 MicroPython runs this file, and fails each allocation in turn by leaving one block more of the heap free each time.
 CPython imports it, and raises the error from a tracer.
@@ -71,7 +71,7 @@ class Mesh:
             self.now += 0 if busy else 8
 
     def trouble(self, send):
-        """A question and a packet by the usual relay, which then dies: retries, questions, a rescue, and hellos."""
+        """A question and a packet by the usual relay, which then dies: retries, searches, a detour, and hellos."""
         self.attempt(send, self.target.address, b"one")
         self.run(16)
         self.first_choice.alive = False
