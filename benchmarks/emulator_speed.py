@@ -41,8 +41,10 @@ def bare_simpy(next_hop: list[list[int]]) -> float:
 
 
 def main() -> None:
-    arguments = site_arguments(__doc__).parse_args()
-    bundle = hoplabel.build(arguments.site, arguments.range)
+    parser = site_arguments(__doc__)
+    parser.add_argument("--scheme", default="zones")
+    arguments = parser.parse_args()
+    bundle = hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme)
     next_hop = dijkstra(bundle.costs, return_predecessors=True)[1].tolist()
     for radio in ("ideal", "802.15.4"):
         rounds = []

@@ -15,7 +15,7 @@ from codec.label import NODE_ID_OFFSET, id_bits
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
 from emulator.verify.next_hops import NextHops
-from emulator.verify.routes import link_between
+from emulator.verify.routes import hop_costs
 from node_runtime import Router, runs, trees, zones
 from node_runtime.bits import Reader
 from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
@@ -28,19 +28,11 @@ def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
 
     def next_hops(target: int) -> Ints:
         hops = labelled_hops(target)
-        _broadcast(links, target, hops)
+        hops[np.isinf(hop_costs(links, hops))] = -1  # it does not answer the broadcast
+        hops[[target, *bundle.neighbours(target)]] = target
         return hops
 
     return next_hops
-
-
-@kernel
-def _broadcast(links: Links, target: int, hops: Ints) -> None:
-    for node in range(len(hops)):
-        if link_between(links, node, hops[node]) < 0:
-            hops[node] = -1
-    hops[links.neighbour[links.start[target] : links.start[target + 1]]] = target
-    hops[target] = target
 
 
 def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
@@ -59,9 +51,9 @@ def _hops_by_run(starts: Ints, ends: Ints, hops: Ints, target: int) -> Ints:
     """Each node has one hop more than it has ends."""
     chosen = np.empty(len(starts) - 1, np.int64)
     for node in range(len(chosen)):
-        own, passed = ends[starts[node] : starts[node + 1]], 0
-        for run in range(len(own)):
-            passed += own[run] <= np.int32(target)
+        passed = 0
+        for run in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            passed += ends[run] <= np.int32(target)
         chosen[node] = hops[starts[node] + node + passed]
     return chosen
 

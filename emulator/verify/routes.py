@@ -13,17 +13,23 @@ _ON_TRAIL, _UNSEEN = -1.0, -2.0
 
 
 @kernel
-def link_between(links: Links, node: int, other: int) -> int:
-    """Its place in `links`, or -1. Counting is faster than bisecting here, since it vectorises."""
-    rising, before = links.neighbour[links.start[node] : links.start[node + 1]], 0
-    for place in range(len(rising)):
-        before += rising[place] < np.uint32(other)
-    return int(np.int64(links.start[node]) + before) if before < len(rising) and rising[before] == other else -1
+def hop_costs(links: Links, hops: Ints) -> Floats:
+    """The cost of each node's link to its hop; infinite if it has none."""
+    start, neighbour, weight = links
+    costs = np.full(len(hops), np.inf)
+    for node in range(len(hops)):
+        link, hop = start[node], np.uint32(hops[node])
+        for other in range(start[node], start[node + 1]):  # counting vectorises, and so beats bisecting
+            link += np.uint64(neighbour[other] < hop)
+        if link < start[node + 1] and neighbour[link] == hop:
+            costs[node] = weight[link]
+    return costs
 
 
 @kernel
 def route_costs(links: Links, target: int, hops: Ints) -> Floats:
     """The cost of each node's route to the target; infinite where it loops or stops."""
+    step_cost = hop_costs(links, hops)
     costs, trail = np.full(len(hops), _UNSEEN), np.empty(len(hops), np.int64)
     costs[target] = 0 if hops[target] == target else np.inf
     for source in range(len(hops)):
@@ -33,8 +39,8 @@ def route_costs(links: Links, target: int, hops: Ints) -> Floats:
             node, length = hops[node], length + 1
         cost = np.inf if node < 0 or costs[node] == _ON_TRAIL else costs[node]
         for step in range(length - 1, -1, -1):
-            link = link_between(links, trail[step], hops[trail[step]])
-            costs[trail[step]] = cost = cost + links.weight[link] if link >= 0 else np.inf
+            cost += step_cost[trail[step]]
+            costs[trail[step]] = cost
     return costs
 
 
