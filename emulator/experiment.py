@@ -1,12 +1,11 @@
 """One experiment, from booting the nodes to the results."""
 
+import math
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from random import Random
-
-import simpy
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
@@ -194,17 +193,10 @@ class _Loop:
             self._mesh.start(node)
 
     def run(self, until_us: int | None) -> None:
-        mesh, env = self._mesh, self._mesh.env
-        stop = None if until_us is None else env.timeout(until_us - env.now)
-        while env.peek() != simpy.core.Infinity and not (stop and stop.processed):
+        mesh, busy = self._mesh, True
+        while busy:
             started = time.perf_counter()
-            try:
-                for _ in range(_EVENTS_BETWEEN_SWEEPS):
-                    env.step()
-                    if stop and stop.callbacks is None:
-                        break
-            except simpy.core.EmptySchedule:
-                pass
+            busy = mesh.run(_EVENTS_BETWEEN_SWEEPS, math.inf if until_us is None else until_us)
             self.wall_seconds += time.perf_counter() - started
             if len(mesh.recorder.tracker.open) > self._sweep_at:
                 mesh.sweep()

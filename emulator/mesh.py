@@ -1,5 +1,6 @@
 """The shell round every node: it feeds them frames and time, and tells the recorder what they do."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from random import Random
@@ -23,6 +24,7 @@ class Mesh:
     ) -> None:
         self.env = simpy.Environment()
         self.size, self.stack, self.recorder, self._rng = size, stack, recorder, rng
+        self.now_us = self._now_ms = 0
         self.alive = [False] * size
         self.medium = medium(self)
         self.active = 0  # whose firmware ran last, to blame for a crash
@@ -36,13 +38,23 @@ class Mesh:
         self._unshuffled = np.argsort(self._shuffled).tolist()
         self._salt = [rng.randrange(size) for _ in range(size)]
 
-    @property
-    def now_us(self) -> int:
-        return int(self.env.now)
+    def run(self, events: int, until_us: float) -> bool:
+        """Handle up to so many events, of those before a time. False if none is left."""
+        env = self.env
+        for _ in range(events):
+            next_us = env.peek()
+            if next_us >= until_us:
+                if env.now < until_us < math.inf:
+                    env.run(until_us)
+                self._set_clock(env.now)
+                return False
+            self._set_clock(next_us)
+            env.step()
+        return True
 
-    @property
-    def _now_ms(self) -> int:
-        return int(self.env.now) // 1000 & CLOCK_MASK
+    def _set_clock(self, now_us: float) -> None:
+        self.now_us = int(now_us)
+        self._now_ms = self.now_us // 1000 & CLOCK_MASK
 
     # Life and death
 
@@ -85,7 +97,7 @@ class Mesh:
         return [node for node, alive in enumerate(self.alive) if alive]
 
     def sweep(self) -> None:
-        held = {self.stack.describe(frame)[1] for frame in self.medium.queued()}
+        held = {self.stack.name_in(frame) for frame in self.medium.queued()}
         for node in self.living():
             self.active = node
             held.update(self.stack.held(node))
@@ -123,11 +135,11 @@ class Mesh:
     # Called by the medium
 
     def on_air(self, sender: int, frame: bytes, addressee: int) -> None:
-        self.recorder.transmitted(self.now_us, sender, frame, self.stack.describe(frame)[0], addressee)
+        self.recorder.transmitted(self.now_us, sender, frame, self.stack.kind_of(frame), addressee)
 
     def hear(self, receiver: int, sender: int, frame: bytes, addressee: int) -> None:
         if receiver == addressee:
-            self.recorder.hopped(self.stack.describe(frame)[1], sender, receiver)
+            self.recorder.hopped(self.stack.name_in(frame), sender, receiver)
         self.active, firmware = receiver, self._nodes[receiver]
         port = (self._shuffled[sender] + self._salt[receiver]) % self.size + 1
         firmware.receive(frame, port, self._now_ms)

@@ -24,12 +24,6 @@ _HAS_REPLY = const(0x80)
 class Packet:
     """A packet's bytes, what this node's table says of its target, and how it has fared here."""
 
-    origin = -1  # if it is on another node's detour, that node
-    accepted = 0  # when
-    only_copy = False  # it has never left its source
-    stuck = False  # its next hop is absent
-    void = False  # its target may have had it, and has restarted since
-
     def __init__(self, data: bytes, name_bytes: int, step: "Step") -> None:
         self.data = data
         self.name = data[:name_bytes]  # its source and sequence number, which tell it from all others
@@ -37,6 +31,11 @@ class Packet:
         self.hop = step.hop
         self.potential = step.potential
         self.address_end = name_bytes + step.length
+        self.origin = -1  # if it is on another node's detour, that node
+        self.accepted = 0  # when
+        self.only_copy = False  # it has never left its source
+        self.stuck = False  # its next hop is absent
+        self.void = False  # its target may have had it, and has restarted since
 
 
 class Framer:

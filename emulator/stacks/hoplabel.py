@@ -40,8 +40,11 @@ class HoplabelStack:
     def address(self, node: int) -> bytes:
         return self._bundle.address(node)
 
-    def describe(self, frame: bytes) -> tuple[str, bytes]:
-        return _KINDS[frame[0] & 7], frame[self._name_in_frame]
+    def kind_of(self, frame: bytes) -> str:
+        return _KINDS[frame[0] & 7]
+
+    def name_in(self, frame: bytes) -> bytes:
+        return frame[self._name_in_frame]
 
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._name_bytes] for packet in self._engine.held(node)]

@@ -20,8 +20,10 @@ class Stack(Protocol):
 
     def address(self, node: int) -> bytes: ...
 
-    def describe(self, frame: bytes) -> tuple[str, bytes]:
-        """The frame's kind, and for data the packet's name."""
+    def kind_of(self, frame: bytes) -> str: ...
+
+    def name_in(self, frame: bytes) -> bytes:
+        """Of the packet in a data frame."""
 
     def held(self, node: int) -> list[bytes]:
         """The names of the packets that wait in the node."""
