@@ -29,6 +29,11 @@ class Links(NamedTuple):
     def of(cls, matrix: csr_array) -> "Links":
         return cls(matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data)
 
+    def within(self, first: int, end: int) -> "Links":
+        """Those of one island, numbered from 0, so that a small one costs little."""
+        span = slice(self.start[first], self.start[end])
+        return Links(self.start[first : end + 1] - self.start[first], self.neighbour[span] - first, self.weight[span])
+
 
 @kernel
 def search(links: Links, sources: Ints, unreached: float, distance: Lengths) -> int:

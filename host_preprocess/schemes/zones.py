@@ -94,10 +94,7 @@ def _top_zones(first: int, end: int) -> Iterator[tuple[int, int]]:
 
 
 def _entries(scale: _Scale, island: tuple[int, int], zone: tuple[int, int]) -> Entries:
-    """Worked out on the island alone, so that a small one costs little."""
-    (base, end), (start, neighbour, weight) = island, scale.links
-    span = slice(start[base], start[end])
-    links = Links(start[base : end + 1] - start[base], neighbour[span] - base, weight[span])
+    base, links = island[0], scale.links.within(*island)
     entries = zone_entries(links, zone[0] - base, zone[1] - base, float(scale.slack), scale.unreached)
     for field in ("node", "first", "end", "hop"):
         entries[field] += base
