@@ -8,15 +8,17 @@ from common import site_arguments
 
 import hoplabel
 import node_runtime
+from codec.firmware import TABLE_MODULES
 from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.drivers import DRIVERS
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
 RUNTIME = Path(node_runtime.__file__).parent
+DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 
 ON_BOARD = """
 import gc, time
-from node_runtime import Router, runs, trees
+from node_runtime import Router, runs, trees, zones
 lines = [bytes.fromhex(line.strip()) for line in open("input")]
 label, addresses = lines[0], lines[1:]
 gc.collect()
@@ -38,17 +40,22 @@ print("decision: %.1f us, %.0f times a call that looks in a dict" % (times[0], t
 """
 
 
-def code_bytes(modules: list[str]) -> int:
+def code_bytes(modules: set[str]) -> int:
     return sum(len(compile_module(RUNTIME / f"{module}.py")) for module in modules)
 
 
 def main() -> None:
-    arguments = site_arguments(__doc__).parse_args()
-    bundle = hoplabel.build(arguments.site, arguments.range)
-    print(f"router: {code_bytes(['__init__', 'portable', 'arrays', 'bits', 'router', 'trees']):,} B of .mpy")
+    parser = site_arguments(__doc__)
+    parser.add_argument("--scheme", default="zones")
+    arguments = parser.parse_args()
+    bundle = hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme)
+    router = {"__init__", "portable", "arrays", "bits", "router", TABLE_MODULES[bundle.kind]}
+    print(f"router: {code_bytes(router):,} B of .mpy")
     for radio in DRIVERS:
-        print(f"firmware for {radio}, keyed: {code_bytes(Fleet(bundle, RUNTIME, radio, key=b'k').modules()):,} B")
-    print(f"with an application: {code_bytes(['schedule']):,} B more", flush=True)
+        modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
+        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS):,} B")
+    print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
+    print(f"with an application: {code_bytes({'schedule'}):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]
         Path(scratch, "input").write_text("\n".join(data.hex() for data in [max(bundle.labels, key=len), *addresses]))

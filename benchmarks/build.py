@@ -1,4 +1,4 @@
-"""A whole `hoplabel build` against scipy's all-pairs Dijkstra alone, and label sizes against a plain table."""
+"""A whole `hoplabel build` and `verify` against scipy's all-pairs Dijkstra alone, and label sizes against a plain table."""
 
 import tempfile
 import time
@@ -25,16 +25,26 @@ def all_pairs_seconds(bundle: hoplabel.Bundle) -> float:
 def main() -> None:
     parser = site_arguments(__doc__)
     parser.add_argument("--output", "-o", type=Path, help="keep the bundle")
+    parser.add_argument("--verify", action="store_true", help="time `hoplabel verify` too")
     arguments, flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as scratch:
-        hoplabel.build(hoplabel.generate("ring", 50), 1)  # fills numba's cache
-        path = arguments.output or Path(scratch, "net.hop")
+        path, small = arguments.output or Path(scratch, "net.hop"), Path(scratch, "small.csv")
+        command("generate", "uniform", "-n", 1200, "-o", small)  # these three fill numba's cache
+        command("build", small, "--range", 1, "-o", small.with_suffix(".hop"), *flags)
+        command("verify", small.with_suffix(".hop"))
         facts, seconds, peak = command("build", arguments.site, "--range", arguments.range, "-o", path, *flags)
+        verified = command("verify", path) if arguments.verify else None
         baseline = all_pairs_seconds(hoplabel.load(path))
     print(f"{facts['nodes']:,} nodes, {facts['links']:,} links")
     print(f"address {facts['address_bytes_max']} B, label {facts['label_bytes_max']} B", end=", ")
     print(f"plain table {facts['plain_table_bytes_max']} B")
     print(f"build {seconds:.1f} s, scipy {baseline:.1f} s: ratio {seconds / baseline:.2f}; peak {peak / 1e9:.2f} GB")
+    if verified:
+        verdict, seconds, peak = verified
+        print(f"verify {seconds:.1f} s: ratio {seconds / baseline:.2f}; peak {peak / 1e9:.2f} GB;", end=" ")
+        print(
+            "{delivered:,} pairs, stretch {stretch_max:.4f} at worst, {stretch_mean:.3f} on average".format(**verdict)
+        )
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def emulate(
     contacts: opt.Contacts = None,
     duration: Annotated[float | None, Option(help="Stop after this many emulated seconds.")] = None,
     dead: Annotated[float, Option(metavar="FRACTION", help="The share of nodes that die at the start.")] = 0.0,
-    rescue: Annotated[bool, Option(help="Route round dead nodes.")] = True,
+    rescue: Annotated[bool, Option(help="Take detours round dead nodes.")] = True,
     cache: Annotated[int, Option(help="How many neighbours a node remembers.")] = 64,
     key: opt.Key = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,

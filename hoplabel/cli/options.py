@@ -15,7 +15,7 @@ Range = Annotated[
     Option("--range", help="The radio's range, in the unit of the coordinates; metres for latitude and longitude."),
 ]
 Epsilon = Annotated[float, Option(help="Routes are at most 1 + epsilon times the shortest.")]
-Scheme = Annotated[str, Option(help="portal, interval, paper, additive, low-diameter or tree.")]
+Scheme = Annotated[str, Option(help="portal, zones, interval, paper, additive, low-diameter or tree.")]
 Cost = Annotated[str, Option(help="What a route's length counts: distance or hops.")]
 Prune = Annotated[bool, Option(help="--no-prune keeps the construction as proved, and visits no pairs.")]
 X = Annotated[str | None, Option("--x", help="The column of x or the longitude.", rich_help_panel=_SITE_PANEL)]
