@@ -1,4 +1,4 @@
-"""A whole `hoplabel build` and `verify` against scipy's all-pairs Dijkstra alone, and label sizes against a plain table."""
+"""A whole `hoplabel build` and `verify` against scipy's all-pairs Dijkstra, and labels against a plain table."""
 
 import tempfile
 import time
