@@ -5,6 +5,7 @@ import os
 import shutil
 import struct
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,12 @@ from hypothesis import given, strategies as st
 from scipy.sparse.csgraph import shortest_path
 
 import hoplabel
+from codec.firmware import services_for
 from codec.options import Options
 from host_preprocess.build import make_network
 from host_preprocess.graph.linking import link
 from node_runtime import ARRIVED, NO_ROUTE, Router
+from node_runtime.node import Node
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -122,3 +125,28 @@ def captured(path):
 def read_rows(path):
     with open(path, newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+class Air:
+    """Nodes on a lossless radio without acknowledgements. `cut` holds the (sender, receiver) pairs that fail."""
+
+    def __init__(self, bundle, **special):
+        self.bundle, self.now, self.cut, self.got, self.sent = bundle, 0, set(), [], Counter()
+        self.nodes = {name: special.get(name) or self.boot(name) for name in bundle.names}
+        self.run(1000)
+
+    def boot(self, name):
+        label = self.bundle.labels[self.bundle.id_of(name)]
+        node = Node(label, (100, 1, False), label[-3] + self.now, self.now, None, services_for(self.bundle.kind))
+        node.on_packet = lambda sender, payload, reply: self.got.append(payload)
+        return node
+
+    def run(self, milliseconds):
+        for self.now in range(self.now + 1, self.now + 1 + milliseconds):  # noqa: B020
+            for name, node in self.nodes.items():
+                node.tick(self.now)
+                while node.outbox:
+                    frame, self.sent[name] = node.outbox.pop(0)[0], self.sent[name] + 1
+                    for other in (self.bundle.names[n] for n in self.bundle.neighbours(node.id)):
+                        if (name, other) not in self.cut:
+                            self.nodes[other].receive(frame, 1, self.now)

@@ -7,15 +7,13 @@ from functools import cache
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
-from support import CASES, captured, reference_bundle
+from support import CASES, Air, captured, reference_bundle
 
 import hoplabel
 from codec.budget import FrameBudget
-from codec.firmware import services_for
 from codec.frame import FrameType, link_header_bytes
 from hoplabel import Flow, Outage, Scenario
 from node_runtime import Router
-from node_runtime.node import Node
 
 SCHEMES = pytest.mark.parametrize("scheme", ["zones", "portal"])
 TEE = hoplabel.Site.of([(-0.8, 0), (0, 0), (0.8, 0), (0, 0.8)], ["a", "relay", "b", "c"])
@@ -137,31 +135,6 @@ def test_a_second_death_on_a_detour_is_got_round_too():
     grid = hoplabel.Site.of([(0.9 * x, 0.9 * y) for y in range(3) for x in range(3)])
     plan = Scenario([Flow("0", "2", count=100, interval=0.1)], [Outage("1"), Outage("4", 3.05)])
     assert hoplabel.emulate(hoplabel.build(grid, 1, scheme="zones"), radio="espnow", scenario=plan).delivered >= 95
-
-
-class Air:
-    """Nodes on a lossless radio without acknowledgements. `cut` holds the (sender, receiver) pairs that fail."""
-
-    def __init__(self, bundle):
-        self.bundle, self.now, self.cut, self.got, self.sent = bundle, 0, set(), [], Counter()
-        self.nodes = {name: self.boot(name) for name in bundle.names}
-        self.run(1000)
-
-    def boot(self, name):
-        label = self.bundle.labels[self.bundle.id_of(name)]
-        node = Node(label, (100, 1, False), label[-3] + self.now, self.now, None, services_for(self.bundle.kind))
-        node.on_packet = lambda sender, payload, reply: self.got.append(payload)
-        return node
-
-    def run(self, milliseconds):
-        for self.now in range(self.now + 1, self.now + 1 + milliseconds):  # noqa: B020
-            for name, node in self.nodes.items():
-                node.tick(self.now)
-                while node.outbox:
-                    frame, self.sent[name] = node.outbox.pop(0)[0], self.sent[name] + 1
-                    for other in (self.bundle.names[n] for n in self.bundle.neighbours(node.id)):
-                        if (name, other) not in self.cut:
-                            self.nodes[other].receive(frame, 1, self.now)
 
 
 @SCHEMES

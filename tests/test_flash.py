@@ -238,6 +238,21 @@ def test_ten_boards_carry_a_request_and_its_reply(flash, board):
         assert lines_printed(boards[0].start(), 2)[1] == f"reply {bundle.id_of('pole-9')} ping pong"
 
 
+def test_zones_boards_take_a_detour_past_one_that_is_off(flash, cli, micropython):
+    assert cli("build", "site.csv", "--range", 100, "--scheme", "zones", "-o", "net.hop").status == 0
+    Path("app.py").write_text(REQUEST_AND_REPLY)
+    bundle = hoplabel.load("net.hop")
+    off = hoplabel.route(bundle, "pole-0", "pole-9").hops[2].node
+    with ExitStack() as stack:
+        for name in (f"pole-{n}" for n in reversed(range(NODES)) if f"pole-{n}" != off):
+            done = flash("--node", name, "--dir", name, "--app", "app.py", "--contact", "pole-0", "--contact", "pole-9")
+            assert done.status == 0
+            process = subprocess.Popen([micropython, "main.py"], cwd=name, stdout=subprocess.PIPE, text=True)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+        assert lines_printed(process, 2)[1] == f"reply {bundle.id_of('pole-9')} ping pong"
+
+
 def test_power_lost_after_any_write_leaves_one_whole_build(flash, board, cli, micropython, tmp_path):
     def install(version):
         Path("app.py").write_text(f"def setup(node):\n    print('{version}', node.address.hex())\n")

@@ -1,17 +1,20 @@
 """Every release's programs, files and boards still work. `release.py` recorded them."""
 
 import contextlib
+import importlib
 import json
 import re
 import shutil
 import subprocess
+import sys
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import release
 from boards import free_udp_ports, lines_printed
-from support import ROOT
+from support import ROOT, Air
 
 import hoplabel
 
@@ -87,3 +90,24 @@ def test_released_boards_talk_to_todays(renewed, micropython):
             stack.enter_context(boards[-1])
             stack.callback(boards[-1].kill)
         assert lines_printed(boards[0], 2)[1] == "knock knock"
+
+
+@RELEASES
+@pytest.mark.usefixtures("stored")
+@pytest.mark.parametrize("released", ["a", "lr", "b", "alr"])
+def test_released_boards_and_todays_get_round_the_dead_together(released):
+    bundle = hoplabel.build(hoplabel.Site.of([(0, 0), (0.7, 0.3), (0.7, -0.3), (1.4, 0)], "alrb"), 1, prune=False)
+    todays = {name: module for name, module in sys.modules.items() if not name.startswith("node_runtime")}
+    with mock.patch.dict(sys.modules, todays, clear=True), mock.patch("sys.path", ["a", *sys.path]):
+        module = importlib.import_module("node_runtime.node")
+        assert Path(module.__file__).is_relative_to(Path("a").absolute())
+        nodes = {
+            name: module.Node(bundle.labels[bundle.id_of(name)], (100, 1, False), ord(name), 0) for name in released
+        }
+    air, got = Air(bundle, **nodes), []
+    air.nodes["b"].on_packet = lambda sender, payload, reply: got.append(payload)
+    dead = hoplabel.route(bundle, "a", "b").hops[1].node
+    air.cut = {pair for other in "alrb" for pair in ((dead, other), (other, dead))}
+    air.nodes["a"].send(air.nodes["b"].address, b"round")
+    air.run(1500)
+    assert got == [b"round"]
