@@ -98,7 +98,10 @@ def test_released_boards_talk_to_todays(renewed, micropython):
 def test_released_boards_and_todays_get_round_the_dead_together(released):
     bundle = hoplabel.build(hoplabel.Site.of([(0, 0), (0.7, 0.3), (0.7, -0.3), (1.4, 0)], "alrb"), 1, prune=False)
     todays = {name: module for name, module in sys.modules.items() if not name.startswith("node_runtime")}
-    with mock.patch.dict(sys.modules, todays, clear=True), mock.patch("sys.path", ["a", *sys.path]):
+    with (
+        mock.patch.dict(sys.modules, todays, clear=True),
+        mock.patch("sys.path", [str(Path("a").absolute()), *sys.path]),
+    ):
         module = importlib.import_module("node_runtime.node")
         assert Path(module.__file__).is_relative_to(Path("a").absolute())
         nodes = {
