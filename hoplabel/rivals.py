@@ -11,7 +11,7 @@ from codec.distances import Links
 from codec.label import id_bits
 from codec.support.arrays import Ints, owners
 from emulator.verify.next_hops import NextHops
-from emulator.verify.routes import route_costs
+from emulator.verify.routes import Steps, route_costs
 from hoplabel.queries import plain_table_bytes
 
 RIVALS = ("table", "greedy")
@@ -43,14 +43,13 @@ class Row:
 def measure(row: Row, bundle: Bundle, next_hops: NextHops, targets: Ints) -> None:
     """Route from every node to each target. The bundle's cost must be distance."""
     pairs, stretches, hop_stretches, load = 0, [], [], np.zeros(len(bundle))
-    links = Links.of(bundle.costs)
-    steps = links._replace(weight=np.ones_like(links.weight))
+    steps = Steps(Links.of(bundle.costs))
     for target in targets.tolist():
         hops, shortest = next_hops(target), dijkstra(bundle.costs, indices=target)
-        counts = route_costs(steps, target, hops)
+        counts = route_costs(np.ones(len(hops)), target, hops)
         arrived = np.isfinite(counts) & (counts > 0)
         pairs += int(np.isfinite(shortest).sum()) - 1
-        stretches.append(route_costs(links, target, hops)[arrived] / shortest[arrived])
+        stretches.append(route_costs(steps.costs(hops), target, hops)[arrived] / shortest[arrived])
         hop_stretches.append(counts[arrived] / dijkstra(bundle.costs, indices=target, unweighted=True)[arrived])
         packets = hops[arrived]
         while len(packets := packets[packets != target]):

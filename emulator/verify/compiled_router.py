@@ -4,6 +4,7 @@ It reads the tables that the real routers decoded, and the same addresses. The v
 each other on a sample.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from codec.label import NODE_ID_OFFSET, id_bits
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
 from emulator.verify.next_hops import NextHops
-from emulator.verify.routes import hop_costs
+from emulator.verify.routes import Steps
 from node_runtime import Router, runs, trees, zones
 from node_runtime.bits import Reader
 from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
@@ -24,11 +25,13 @@ from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
     tables: list[Any] = [router.table for router in routers]
     labelled_hops = _TWINS[type(tables[0])](bundle, tables)
-    links = Links.of(bundle.costs)
+    links, each_thread = Links.of(bundle.costs), threading.local()
 
     def next_hops(target: int) -> Ints:
         hops = labelled_hops(target)
-        hops[np.isinf(hop_costs(links, hops))] = -1  # it does not answer the broadcast
+        if not hasattr(each_thread, "steps"):
+            each_thread.steps = Steps(links)
+        hops[np.isinf(each_thread.steps.costs(hops))] = -1  # it does not answer the broadcast
         hops[[target, *bundle.neighbours(target)]] = target
         return hops
 
@@ -42,20 +45,28 @@ def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
 
 def _run_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     (ends, counts), (hops, _) = _joined(tables, "ends"), _joined(tables, "hops")
-    starts = offsets(counts)
-    return lambda target: _hops_by_run(starts, ends, hops, target)
+    starts, each_thread = offsets(counts), threading.local()
+
+    def next_hops(target: int) -> Ints:
+        if not hasattr(each_thread, "runs"):
+            each_thread.runs = np.zeros((3, len(tables)), np.int32)
+        _find_runs(starts, ends, hops, target, *each_thread.runs)
+        return np.array(each_thread.runs[2], np.int64)
+
+    return next_hops
 
 
 @kernel
-def _hops_by_run(starts: Ints, ends: Ints, hops: Ints, target: int) -> Ints:
-    """Each node has one hop more than it has ends."""
-    chosen = np.empty(len(starts) - 1, np.int64)
-    for node in range(len(chosen)):
-        passed = 0
-        for run in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
-            passed += ends[run] <= np.int32(target)
-        chosen[node] = hops[starts[node] + node + passed]
-    return chosen
+def _find_runs(starts: Ints, ends: Ints, hops: Ints, target: int, first: Ints, end: Ints, hop: Ints) -> None:
+    """Move each node to the run that holds the target. Most are there already, if the last target lay close."""
+    for node in range(len(hop)):
+        if not first[node] <= target < end[node]:
+            run = starts[node]
+            while run < starts[node + 1] and ends[run] <= target:
+                run += 1
+            first[node] = ends[run - 1] if run > starts[node] else 0
+            end[node] = ends[run] if run < starts[node + 1] else len(hop)
+            hop[node] = hops[run + node]  # each node has one hop more than it has ends
 
 
 class _Holders(NamedTuple):

@@ -12,24 +12,33 @@ from codec.support.errors import CheckError
 _ON_TRAIL, _UNSEEN = -1.0, -2.0
 
 
+class Steps:
+    """The cost of each node's link to its hop. Few hops change between targets that lie close, so those are kept."""
+
+    def __init__(self, links: Links) -> None:
+        self._links = links
+        self._hops, self._costs = np.full(len(links.start) - 1, -1), np.full(len(links.start) - 1, np.inf)
+
+    def costs(self, hops: Ints) -> Floats:
+        """Infinite where there is no such link. The next call reuses the array."""
+        _update(self._links, hops, self._hops, self._costs)
+        return self._costs
+
+
 @kernel
-def hop_costs(links: Links, hops: Ints) -> Floats:
-    """The cost of each node's link to its hop; infinite if it has none."""
+def _update(links: Links, hops: Ints, known_hops: Ints, costs: Floats) -> None:
     start, neighbour, weight = links
-    costs = np.full(len(hops), np.inf)
     for node in range(len(hops)):
-        link, hop = start[node], np.uint32(hops[node])
-        for other in range(start[node], start[node + 1]):  # counting vectorises, and so beats bisecting
-            link += np.uint64(neighbour[other] < hop)
-        if link < start[node + 1] and neighbour[link] == hop:
-            costs[node] = weight[link]
-    return costs
+        if hops[node] != known_hops[node]:
+            known_hops[node], costs[node] = hops[node], np.inf
+            for link in range(start[node], start[node + 1]):
+                if neighbour[link] == hops[node]:
+                    costs[node] = weight[link]
 
 
 @kernel
-def route_costs(links: Links, target: int, hops: Ints) -> Floats:
+def route_costs(step_cost: Floats, target: int, hops: Ints) -> Floats:
     """The cost of each node's route to the target; infinite where it loops or stops."""
-    step_cost = hop_costs(links, hops)
     costs, trail = np.full(len(hops), _UNSEEN), np.empty(len(hops), np.int64)
     costs[target] = 0 if hops[target] == target else np.inf
     for source in range(len(hops)):

@@ -13,7 +13,7 @@ from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
 from emulator.verify import compiled_router
 from emulator.verify.next_hops import NextHops, RouterHops
-from emulator.verify.routes import batched_distances, route_costs
+from emulator.verify.routes import Steps, batched_distances, route_costs
 
 MAX_NODES_BY_ROUTER = 1100
 _CROSS_CHECKED_DECISIONS = 100_000
@@ -74,7 +74,7 @@ def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = s
         return _Judge(bundle, Verdict(promise, method, all_pairs))
 
     def judge_batch(number: int) -> _Judge:
-        batch, judge = batches[number], new_judge()
+        batch, judge, steps = batches[number], new_judge(), Steps(links)
         if compiled and all_pairs:  # only targets that lie close together share the work of a search
             checked = number % (1 + len(batches) // _CROSS_CHECKED_SEARCHES) == 0
             distances = batched_distances(bundle, links, batch, check=checked)
@@ -82,7 +82,7 @@ def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = s
             distances = dijkstra(bundle.costs, indices=batch)
         for target, shortest in zip(batch.tolist(), distances, strict=True):
             hops = next_hops(target)
-            judge.weigh(target, hops, route_costs(links, target, hops), shortest)
+            judge.weigh(target, hops, route_costs(steps.costs(hops), target, hops), shortest)
         return judge
 
     judge = new_judge()
