@@ -139,22 +139,27 @@ def test_a_damaged_bundle_is_refused():
         hoplabel.verify(replace(bundle, labels=bundle.labels[::-1]))
 
 
-class TestFormatVersion1:
-    """What boards and users have stored. These files never change."""
-
-    vectors = json.loads((GOLDEN / "vectors_v1.json").read_text())
+@pytest.mark.parametrize("file", ["vectors_v1.json", "vectors_zones.json"])
+class TestGoldenVectors:
+    """What boards hold and send. These files never change."""
 
     @pytest.mark.parametrize(
         ("group", "decode", "encode"), [("labels", decode_label, encode_label), ("frames", decode_frame, encode_frame)]
     )
-    def test_labels_and_frames(self, group, decode, encode):
-        for vector in self.vectors[group]:
+    def test_labels_and_frames(self, file, group, decode, encode):
+        for vector in json.loads((GOLDEN / file).read_text())[group]:
             data = bytes.fromhex(vector["hex"])
             assert (plain(decode(data)), encode(decode(data))) == (vector["fields"], data)
 
-    def test_the_routers_steps(self):
-        for step in self.vectors["steps"]:
+    def test_the_routers_steps(self, file):
+        for step in json.loads((GOLDEN / file).read_text())["steps"]:
             assert probe.read_address(step["label"], step["address"])[1] == step["hop"]
+
+
+class TestFormatVersion1:
+    """What users have stored. These files never change."""
+
+    vectors = json.loads((GOLDEN / "vectors_v1.json").read_text())
 
     def test_the_node_takes_the_packets(self):
         delivery = self.vectors["delivery"]

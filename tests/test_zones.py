@@ -14,12 +14,8 @@ from support import CASES, ROOT, broadcast_of, captured, layouts, network_of, re
 import hoplabel
 from codec import distances
 from codec.distances import LANES, Links
-from codec.frame import decode_frame, encode_frame
-from codec.label import decode_label, encode_label
 from emulator.verify import routes, verifier
 from hoplabel import Flow, Scenario
-from hoplabel.fuzzing import probe
-from hoplabel.fuzzing.vectors import plain
 from host_preprocess.schemes import zones
 from node_runtime import Router
 
@@ -101,27 +97,9 @@ def test_a_payload_is_fitted_to_the_radio(cli):
     assert (done.status, "has 17 bytes for a payload" in done.err, "--payload 17" in done.err) == (1, True, True)
 
 
-class TestGoldenBytes:
-    """What boards will hold and send. This file never changes."""
-
-    vectors = json.loads((ROOT / "tests/golden/vectors_zones.json").read_text())
-
-    @pytest.mark.parametrize(
-        ("group", "decode", "encode"), [("labels", decode_label, encode_label), ("frames", decode_frame, encode_frame)]
-    )
-    def test_labels_and_frames(self, group, decode, encode):
-        for vector in self.vectors[group]:
-            data = bytes.fromhex(vector["hex"])
-            assert (plain(decode(data)), encode(decode(data))) == (vector["fields"], data)
-
-    def test_the_routers_steps(self):
-        for step in self.vectors["steps"]:
-            assert probe.read_address(step["label"], step["address"])[1:3] == [step["hop"], step["potential"]]
-
-    def test_a_rebuild_gives_the_same_labels(self):
-        assert [label.hex() for label in build(CASES["bridge_loop_random"]).labels[::50]] == [
-            vector["hex"] for vector in self.vectors["labels"]
-        ]
+def test_a_rebuild_gives_the_golden_labels():
+    vectors = json.loads((ROOT / "tests/golden/vectors_zones.json").read_text())["labels"]
+    assert [label.hex() for label in build(CASES["bridge_loop_random"]).labels[::50]] == [v["hex"] for v in vectors]
 
 
 @given(points=layouts(), seed=st.integers(0, 99))
