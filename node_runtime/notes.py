@@ -1,5 +1,7 @@
 """What a node remembers of searches and detours: a few notes, each for a short while."""
 
+from node_runtime.timers import Timer
+
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
@@ -21,6 +23,7 @@ class Notes:
         self._timers = link.timers
         self._most = most
         self._life_ms = slots * link.slot_ms
+        self._all_expired = Timer(link.timers, self.all.clear)  # before the clock wraps, and makes them look new
 
     def find(self, origin: int, target: int) -> "Any":
         notes = self.all
@@ -39,6 +42,7 @@ class Notes:
         self.remove(note.origin, note.target)
         oldest = self.all.pop(0) if self.is_full() else None
         note.made = self._timers.now
+        self._all_expired.start(self._life_ms)
         self.all.append(note)
         return oldest
 

@@ -31,7 +31,7 @@ _HOPS = const(7)
 HOP_SLOTS = const(8)  # a node takes its turn within so many
 _ENOUGH_COPIES = const(4)  # after which one more would reach hardly anyone new
 _ANSWER_TRIES = const(3)
-_MOST_SEARCHES = const(12)  # at a time. This bounds the air that other nodes' searches take
+_MOST_SEARCHES = const(12)  # at a time
 _SEARCH_SLOTS = const(96)
 
 
@@ -132,12 +132,14 @@ class Searches:
     def _note(self, origin: int, target: int, serial: int) -> "_Heard | None":
         """None for a search that a later one has replaced, or that is one too many."""
         search: _Heard | None = self.heard.find(origin, target)
-        if search and search.serial == serial:
-            return search
-        if (serial - search.serial) & 0x80 if search else self.heard.is_full():
-            return None
         if search:
+            if search.serial == serial:
+                return search
+            if (serial - search.serial) & 0x80:
+                return None
             search.stay_quiet()
+        elif self.heard.is_full():
+            return None
         search = _Heard(self._link, origin, target, serial)
         self.heard.add(search)
         return search

@@ -24,6 +24,7 @@ _RADII = (1, 2, 4, WIDEST, 1, 2, WIDEST)  # twice, for air that loses frames
 _SECOND_TRY_SLOTS = const(512)
 _FAILURE_SLOTS = const(4096)  # from a search's first ring until it may start again
 _PATH_SLOTS = const(1024)  # for the origin. Relays keep it for packets that were held on the way, too
+_MOST_DOUBLINGS = const(7)
 _MOST_OWN = const(16)
 _MOST_RELAYED = const(32)
 _RELAYED_NAMES = const(64)
@@ -38,8 +39,11 @@ class _Path(Note):
 class _Quest(Note):
     """This node's own search for one target."""
 
-    rings = 0  # so far
-    timer: "Timer | None" = None
+    def __init__(self, origin: int, target: int, pause: Timer) -> None:
+        super().__init__(origin, target)
+        self.rings = 0  # since the last answer
+        self.answers = 0
+        self.pause = pause
 
 
 class Service:
@@ -70,6 +74,7 @@ class Service:
             packet.origin = origin  # it may well have been here before, on its way to the origin
             forwarder.accept(packet, origin, self._relayed, packet.name + forwarder.framer.pack_id(origin))
         else:
+            forwarder.acknowledge(packet, origin)  # or its sender would try on, and hold up its other packets
             forwarder.link.drop("no_route", packet.data)
             self.searches.tell_lost(origin, packet.target)
 
@@ -89,18 +94,30 @@ class Service:
             self._search(packet)
 
     def _search(self, packet: "Packet") -> None:
-        forwarder, link = self.forwarder, self.forwarder.link
-        quest = self.quests.find(forwarder.id, packet.target)
-        if not quest:
-            quest = _Quest(forwarder.id, packet.target)
-            quest.timer = Timer(link.timers, forwarder.advance)
-            self.quests.add(quest)
-        if quest.rings < len(_RADII) and not quest.timer.running:
+        link, quest = self.forwarder.link, self._quest(packet.target)
+        if quest and quest.rings < len(_RADII) and not quest.pause.running:
             radius = _RADII[quest.rings]
             quest.rings += 1
             wait_ms = (ANSWER_SLOTS + radius * (HOP_SLOTS + 1)) * link.slot_ms
-            quest.timer.start(wait_ms + link.jitter(_SECOND_TRY_SLOTS if radius == WIDEST else 1))
+            quest.pause.start(wait_ms + link.jitter(_SECOND_TRY_SLOTS if radius == WIDEST else 1))
             self.ask(packet, radius)
+
+    def _quest(self, target: int) -> "_Quest | None":
+        """None while too many others are needed. To displace one would start it afresh, and so on in a circle."""
+        forwarder, quests = self.forwarder, self.quests
+        quest: _Quest | None = quests.find(forwarder.id, target)
+        if quest:
+            return quest
+        if quests.is_full():
+            needed = [packet.target for packet in forwarder.queue]
+            idle = [each for each in quests.all if each.target not in needed]
+            if not idle:
+                return None
+            idle[0].pause.stop()
+            quests.all.remove(idle[0])
+        quest = _Quest(forwarder.id, target, Timer(forwarder.link.timers, forwarder.advance))
+        quests.add(quest)
+        return quest
 
     def ask(self, packet: "Packet", radius: int) -> None:
         self.searches.ask(packet, radius)
@@ -110,9 +127,11 @@ class Service:
     def lay(self, origin: int, target: int, onward: int, port: "Any", ends: bool) -> None:
         forwarder = self.forwarder
         if origin == forwarder.id:
-            if not self.quests.find(origin, target):  # an earlier answer has ended it
+            quest = self.quests.find(origin, target)
+            if not (quest and quest.rings):  # an earlier answer has ended it
                 return
-            self.quests.remove(origin, target)
+            quest.rings, quest.answers = 0, min(quest.answers + 1, _MOST_DOUBLINGS)
+            quest.pause.start(forwarder.link.jitter(HOP_SLOTS << quest.answers))  # should this path fail too
         path = _Path(origin, target)
         path.onward, path.ends = onward, ends
         displaced = self._paths(origin).add(path)
