@@ -1,10 +1,11 @@
 """The compact frame of `zones` networks: a target is its bare id, and the source's id is the reply address."""
 
-from node_runtime.bits import require
+from node_runtime.bits import Reader, require
 from node_runtime.frames import OFFER, RESCUE, Framer as FullFramer, Packet
+from node_runtime.router import TARGET_AT, Step
 
 if False:  # for the type checker alone; this compiles to nothing
-    from node_runtime.router import Router, Step
+    from node_runtime.router import Router
 
 
 class Framer(FullFramer):
@@ -12,12 +13,15 @@ class Framer(FullFramer):
 
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
         super().__init__(router, frame_bytes, sequence)
+        self._step, self._nothing_more = Step(), Reader(b"")
+        self._step.length = self.id_bytes
         del self.body_sizes[RESCUE], self.body_sizes[OFFER]
 
-    def plan(self, data: bytes) -> "Step":
+    def plan(self, data: bytes) -> Step:
         require(len(data) >= self.id_bytes, "length")
-        step = self.router.plan_id(int.from_bytes(data[: self.id_bytes], "big"))
-        step.length = self.id_bytes
+        step = self._step
+        step.target = int.from_bytes(data[: self.id_bytes], "big")
+        self.router.table.plan(self._nothing_more, step)
         return step
 
     def addresses(self, target: bytes, reply: bool) -> bytes:
@@ -27,4 +31,10 @@ class Framer(FullFramer):
         require(int.from_bytes(packet.name[: self.id_bytes], "big") >> self.router.id_bits == 0, "id")
 
     def split_reply(self, source: int, rest: bytes) -> "tuple[int, bytes, bytes]":
-        return source, rest, self.router.address_of(source)
+        router = self.router
+        address = bytearray(router.address)  # which differs from the source's in the id alone
+        for place in range(router.id_bits):
+            if (source ^ router.id) >> place & 1:
+                at = TARGET_AT + router.id_bits - 1 - place
+                address[at >> 3] ^= 0x80 >> (at & 7)
+        return source, rest, bytes(address)

@@ -31,7 +31,7 @@ TABLES = ("trees", "trees", "runs", "zones")  # the module for each kind of labe
 
 _VERSION = const(1)
 _MAX_ID_BITS = const(24)
-_TARGET_AT = const(29)  # in bits: after the version, the kind, the build and the width of ids
+TARGET_AT = const(29)  # in bits: after the version, the kind, the build and the width of ids
 _CRC_BYTES = const(4)
 _CRC_RESIDUE = const(0x2144DF1C)  # the CRC-32 of any bytes followed by their CRC-32
 
@@ -87,7 +87,7 @@ class Router:
         step = self._step
         reader = self._reader
         reader.data = address
-        reader.at = _TARGET_AT
+        reader.at = TARGET_AT
         try:
             if address[0] != own[0] or address[1] != own[1] or address[2] != own[2] or address[3] >> 3 != self.id_bits:
                 raise LabelError("another build")
@@ -98,22 +98,6 @@ class Router:
             raise LabelError("bad length") from None
         step.length = reader.at >> 3
         return step
-
-    def plan_id(self, target: int) -> Step:
-        """As `plan`, for the kinds whose address is no more than an id."""
-        step = self._step
-        step.target = target
-        self.table.plan(self._reader, step)
-        return step
-
-    def address_of(self, node: int) -> bytes:
-        """For those kinds, too."""
-        address = bytearray(self.address)
-        for place in range(self.id_bits):
-            if (node ^ self.id) >> place & 1:
-                at = _TARGET_AT + self.id_bits - 1 - place
-                address[at >> 3] ^= 0x80 >> (at & 7)
-        return bytes(address)
 
     def next_port(self, target: bytes, broadcast: "Callable[[int], int | None]") -> int:
         """The port towards `target`, an address or a whole label; or ARRIVED, or NO_ROUTE."""

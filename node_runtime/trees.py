@@ -133,8 +133,3 @@ class Table:
             return -1
         step.potential, step.hop, step.slot = potential, hop, slot
         return light_level
-
-    def parent(self, slot: int) -> int:
-        """This node's parent in the held tree that owns the slot; -1 at the portal."""
-        record = self.starts[rank(self.bases, slot, 0, len(self.bases)) - 1]
-        return self.records[record + PARENT] - 1
