@@ -47,11 +47,11 @@ class Forwarder:
         self.queue: list[Packet] = []
         self.neighbours = Neighbours(link, framer, cache, self.advance)
         self._deliver = deliver
-        self._relayed = Window(_RELAYED_NAMES)
+        self._relayed = Window(_RELAYED_NAMES, _RELAYED_NAMES * framer.name_bytes)
         self._delivered = Window(_DELIVERED_NAMES)
         self._in_flight: Packet | None = None
         self._addressee = self._signed_as = -1  # of the frame in flight
-        self._timer = Timer(link.timers, self._time_out)
+        self._timer = Timer(link.timers, self._on_verdict)  # for the acknowledgement, or else to review the queue
         self._greeter = Greeter(link, framer, self.id)
         link.attach(framer.build, self._hear)
 
@@ -107,12 +107,12 @@ class Forwarder:
         if len(self.queue) >= _QUEUE_PACKETS and not (duplicate or arrived or self._make_room(packet, sender)):
             link.drop("queue_full", packet.data)
             return False
-        if sender >= 0 and not link.acknowledges:
-            link.send(self.framer.emit(ACK, sender, packet.name))
+        if sender >= 0:
+            self.acknowledge(packet, sender)
+        seen.add(mark)  # a duplicate too, since its sender may go on trying
         if duplicate:
             link.drop("duplicate", packet.data)
             return False
-        seen.add(mark)
         if arrived:
             link.report("delivered", packet.data)
             self._deliver(packet)
@@ -122,12 +122,16 @@ class Forwarder:
             self.advance()
         return True
 
+    def acknowledge(self, packet: "Packet", sender: int) -> None:
+        if not self.link.acknowledges:
+            self.link.send(self.framer.emit(ACK, sender, packet.name))
+
     def _make_room(self, newcomer: "Packet", sender: int) -> bool:
         taken = sender >= 0 and self.link.acknowledges  # by the radio, so the sender has let go of it
         if taken and len(self.queue) * (len(newcomer.data) + _BYTES_PER_PACKET) < _OVERFLOW_BYTES:
             return True
-        for packet in self.queue:  # those for the dead must not keep others out
-            if packet.stuck and packet.target != newcomer.target and packet is not self._in_flight:
+        for packet in self.queue:  # those for the dead must hold up no others, here or at the sender
+            if packet.stuck and (packet.target != newcomer.target or (sender >= 0 and self.neighbours.is_gone(packet))):
                 self._drop(packet)
                 return True
         return False
@@ -149,7 +153,7 @@ class Forwarder:
             if packet.void or link.timers.since(packet.accepted) > HOLD_SLOTS * link.slot_ms:
                 self._drop(packet)
                 continue
-            way = ABSENT if packet.origin >= 0 else self.neighbours.choose(packet.target, packet.hop)
+            way = ABSENT if packet.origin >= 0 else self.neighbours.choose(packet)
             if way >= 0:
                 self.forward(packet, way)
                 return
@@ -168,20 +172,16 @@ class Forwarder:
         self._in_flight, self._addressee, self._signed_as = packet, neighbour, self.id if origin < 0 else origin
         if link.acknowledges:
             self._timer.stop()
-            link.send(frame, self.neighbours.ports[neighbour], self._on_verdict)
         else:
             self._timer.start(ANSWER_SLOTS * link.slot_ms)
-            link.send(frame, self.neighbours.ports[neighbour])
+        link.send(frame, self.neighbours.ports[neighbour], self._on_verdict)
 
     def resume(self) -> None:
         """An error, such as a full heap, can strike between a send and its timer. Then nothing would end the wait."""
         if self.queue and not (self._timer.running or self.link.on_verdict):
-            self._time_out()
+            self._on_verdict()
 
-    def _time_out(self) -> None:
-        self._on_verdict(False)
-
-    def _on_verdict(self, acknowledged: bool) -> None:
+    def _on_verdict(self, acknowledged: bool = False) -> None:
         packet, self._in_flight = self._in_flight, None
         self._timer.stop()
         if packet and acknowledged:
@@ -189,8 +189,7 @@ class Forwarder:
             self.neighbours.forgive(self._addressee)
         elif packet:
             self.neighbours.missed(self._addressee)
-        if self.queue:
-            self.advance()
+        self.advance()
 
     def _drop(self, packet: "Packet") -> None:
         self.queue.remove(packet)

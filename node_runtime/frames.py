@@ -34,6 +34,7 @@ class Packet:
         self.origin = -1  # if it is on another node's detour, that node
         self.accepted = 0  # when
         self.only_copy = False  # it has never left its source
+        self.sought = False  # whether its target was asked for on the air
         self.stuck = False  # its next hop is absent
         self.void = False  # its target may have had it, and has restarted since
 

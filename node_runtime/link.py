@@ -58,7 +58,7 @@ class Link:
     def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
         """On a radio that acknowledges, `done` gets its verdict on a frame for one port."""
         self.outbox.append((self._guard.seal(frame) if self._guard else frame, port))
-        if done:
+        if done and self.acknowledges:
             self.on_verdict = done
 
     def sent(self, acknowledged: bool) -> None:
