@@ -198,3 +198,44 @@ def test_a_relay_dies_under_a_flow(scheme):
 def test_a_packet_for_another_island_ends():
     bundle = hoplabel.build(CASES["two_strangers"], 1, scheme="zones")
     assert hoplabel.emulate(bundle, packets=3).lost == {"unreachable": 3}
+
+
+@pytest.mark.parametrize("scheme", ["zones", "portal", "interval"])
+def test_a_relay_that_is_stuck_with_many_targets_stays_quiet(scheme):
+    crowd = np.random.default_rng(0).random((45, 2)) / 10 + (2.7, 0)
+    bundle = hoplabel.build(np.r_[[(0, 0), (0.9, 0), (1.85, 0)], crowd], 1, scheme=scheme)
+    flows = [Flow("0", str(3 + number), start=number / 100) for number in range(45)]
+    results = hoplabel.emulate(bundle, radio="espnow", scenario=Scenario(flows, [Outage("2")]), duration=40)
+    assert results.drops == {"no_route": 45}
+    assert results.frames["who_has"] <= len(bundle) + 2 * 45
+    assert results.frames["search"] <= 3 * 16 * 12
+
+
+@SCHEMES
+def test_on_lora_too_packets_for_the_dead_starve_no_others(scheme):
+    plan = Scenario([Flow("a", "c", count=150, interval=30), Flow("a", "b", count=50, interval=90)], [Outage("c")])
+    results = hoplabel.emulate(hoplabel.build(TEE, 1, scheme=scheme), radio="lora", scenario=plan)
+    assert (results.delivered, results.latency_ms["p90"] < 5000) == (50, True)
+
+
+def test_a_relay_that_has_forgotten_a_detour_holds_up_no_other_packet():
+    air = Air(ring(8, "zones"))
+    air.cut = {pair for other in "13" for pair in (("2", other), (other, "2"))}
+    for restart in (False, True):
+        if restart:
+            air.nodes["6"] = air.boot("6")
+        air.nodes["1"].send(air.nodes["3"].address, b"round")
+        air.run(20 if restart else 400)
+    air.nodes["7"].send(air.nodes["6"].address, b"next door")
+    air.run(3)
+    assert (air.got, air.nodes["6"].drops) == ([b"round", b"next door"], {"no_route": 1})
+
+
+def test_a_busy_target_remembers_a_packet_whose_sender_goes_on_trying():
+    air = Air(hoplabel.build(TEE, 1, scheme="zones"))
+    air.cut = {("relay", "a")}
+    air.nodes["a"].send(air.nodes["relay"].address, b"once")
+    for number in range(1500):
+        air.nodes["b"].send(air.nodes["relay"].address, b"%d" % number)
+        air.run(2)
+    assert (len(air.got), air.got.count(b"once")) == (1501, 1)

@@ -87,6 +87,7 @@ def test_the_boards_main_loop_tells_the_core_what_the_radio_said(tmp_path, monke
         monkeypatch.setitem(sys.modules, name, module)
     driver = modules["node_runtime.radio_espnow"].Radio = runpy.run_path(ROOT / "node_runtime/radio_espnow.py")["Radio"]
     radio, neighbour = driver(1), Node(bundle.labels[1], driver.profile, 1, 0)
+    monkeypatch.setattr(board, "gc", SimpleNamespace(threshold=lambda amount: None))
     neighbour.on_packet = lambda sender, payload, reply: got.append(payload)
     board_time = SimpleNamespace(ticks_ms=clock.__next__, ticks_diff=int.__sub__, sleep_ms=run_the_neighbour)
     monkeypatch.setattr(board, "time", board_time)

@@ -61,7 +61,7 @@ def plant(folder, module, right, wrong):
 )
 def test_a_planted_bug_is_found_shrunk_and_replayed(tmp_path, micropython, target, module, right, wrong, problem):
     plant(tmp_path, module, right, wrong)
-    status, tally = fuzz_a_copy(tmp_path, "--target", target, "--executions", 2500, "--no-atheris")
+    status, tally = fuzz_a_copy(tmp_path, "--target", target, "--executions", 4000, "--no-atheris")
     finding = next(finding for finding in tally["details"] if problem in finding["problem"])
     assert status == 1
     assert fuzz_a_copy(tmp_path, "--replay", finding["file"])[1]["details"] == [finding]

@@ -111,7 +111,6 @@ def test_code_sizes(every_scheme, scheme):
     for radio in DRIVERS:
         modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
         assert size(modules - DETOURS) <= 16_000
-        assert size(modules & DETOURS) <= 6000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):

@@ -21,7 +21,7 @@ PROBE = Path(probe.__file__)
 
 _KEY = b"a key for the fuzzer alone"
 _ROOMY_RADIO = (1 << 16, 4, False)
-_MOST_HELD = [52, 3, 32, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
+_MOST_HELD = [51, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
 _PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
 
 _decoded_sample = cache(decode_label)

@@ -101,7 +101,7 @@ def _passes(links: Links, entry: Any, mine: Lengths, theirs: Lengths, weight: in
     for link in _links_into(links, entry):
         target = links.neighbour[link] - entry.first
         too_long -= theirs[target] + weight > mine[target]
-    return bool(too_long == (entry.first <= entry.node < entry.end))
+    return bool(too_long == (entry.first <= entry.node < entry.end))  # its own cell is 0, and so always counted
 
 
 @kernel
