@@ -1,5 +1,6 @@
 """Mutating by structure. Checksums are then repaired, so that a mutant reaches the decoder behind them."""
 
+from collections import defaultdict
 from contextlib import suppress
 from functools import lru_cache
 from random import Random
@@ -69,7 +70,7 @@ def _mutate_fields(target: str, data: bytes, rng: Random) -> bytes:
     for _ in range(rng.choice((1, 1, 1, 2, 3))):
         if not fields:
             return _mutate_bytes(data, rng)
-        at, roll = rng.randrange(len(fields)), rng.random()
+        at, roll = _pick(fields, rng), rng.random()
         if roll < 0.8:
             fields[at] = fields[at]._replace(value=_other_value(fields[at], rng))
             _resize_governed(fields, at)
@@ -77,6 +78,15 @@ def _mutate_fields(target: str, data: bytes, rng: Random) -> bytes:
             span = slice(at, at + rng.randint(1, 4))
             fields[span] = fields[span] * 2 if roll < 0.9 else []
     return (_written(fields) + rest).tobytes()
+
+
+def _pick(fields: list[Field], rng: Random) -> int:
+    """A kind of field first, so that the rare ones get their turn, and often its last, where the sums end."""
+    places = defaultdict(list)
+    for place, field in enumerate(fields):
+        places[field.path.rpartition(" ")[2]].append(place)
+    alike = rng.choice(list(places.values()))
+    return rng.choice((alike[-1], rng.choice(alike)))
 
 
 def _other_value(field: Field, rng: Random) -> int:
