@@ -26,9 +26,8 @@ _QUESTION_STRIKES = const(2)
 _RADIO_STRIKES = const(3)  # a radio that acknowledges has tried several times before it reports a failure
 _STRIKES_TO_DOUBLE = const(3)  # with fewer, the pauses on a link that is merely poor would grow without bound
 _STRIKES_TO_ABSENT = const(11)
-_MOST_STRIKES = const(
-    27
-)  # pauses of up to 1,024 slots: enough for a hundred nodes that cannot sense each other to take turns
+# Pauses of up to 1,024 slots: enough for a hundred nodes that cannot sense each other to take turns.
+_MOST_STRIKES = const(27)
 _MOST_SILENT = const(64)  # more than a queue holds packets, so that none of theirs is forgotten
 _MOST_SOUGHT = const(32)
 
