@@ -67,7 +67,8 @@ def label_of(name):
 
 def test_one_board(flash, board):
     first = board(boot=b"# mine", notes=b"keep me")
-    assert flash("--node", "pole-3", *ports(first)).status == 0
+    done = flash("--node", "pole-3", *ports(first))
+    assert done.status == 0, done.err
     files = first.files()
     assert label_on(first) == label_of("pole-3")
     assert (files["/boot.py"], files["/notes.py"]) == (b"# mine", b"keep me")
@@ -194,7 +195,7 @@ def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, mo
 
     def flaky(port, *commands):
         for command in commands:
-            if command[0] == "cp" and len(spoilt) < 4:
+            if command[0] == "cp" and command[1].endswith("label.bin") and len(spoilt) < 4:
                 spoilt.append(Path(command[1]).write_bytes(b"noise"))
         return real(port, *commands)
 
@@ -203,6 +204,21 @@ def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, mo
     assert "label.bin read back differently" in flash(*ports(unlucky)).err
     assert "/main.py" not in unlucky.files()
     assert flash(*ports(unlucky), "--json").json["flashed"] == ["pole-0"]
+
+
+def test_a_file_is_renamed_only_from_a_folder_of_its_own_and_a_right_one_is_not_rewritten(flash, board, monkeypatch):
+    real, plugged, drafts = remote._mpremote, board(), []
+
+    def watched(port, *commands):
+        if "commit(" in commands[0][1]:
+            drafts.append([path for path in plugged.files() if "/drafts/" in path])
+        return real(port, *commands)
+
+    monkeypatch.setattr(remote, "_mpremote", watched)
+    for written in (True, False):
+        assert flash(*ports(plugged)).status == 0
+        assert any(b"hoplabel: damaged" in data for _, data in list(plugged.take_writes())) == written
+    assert drafts == 2 * [["/hoplabel/drafts/main.py"]]
 
 
 REQUEST_AND_REPLY = """

@@ -71,11 +71,10 @@ def _remove(path: str) -> None:
         os.remove(path)
 
 
-def commit(moves: "list[tuple[str, str]]", drafts: str, home: str) -> None:
-    """Give each draft its name, `main.py` last, and only then remove the other builds."""
-    for path, draft in moves:
-        os.rename(draft, path)
-    _remove(drafts)
+def commit(draft: str, home: str) -> None:
+    """Make the draft `main.py`, and only then remove the other builds."""
+    os.rename(draft, "/main.py")
+    _remove(draft.rpartition("/")[0])
     root, _, current = home.rpartition("/")
     for name in os.listdir(root):
         if name != current and len(name) == len(current) and not name.strip("0123456789abcdef"):

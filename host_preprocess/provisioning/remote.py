@@ -15,7 +15,8 @@ from codec.support.errors import CheckError, InputError
 from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120
-# Apart from the builds: after a power cut in a rename, littlefs hides the file next to the draft until the next write.
+# The one file that is renamed lies alone in its folder. During a rename, littlefs loses sight of the next file there:
+# it can give that file's blocks away, or hide it after a power cut.
 _DRAFTS = f"{ROOT}/drafts"
 
 
@@ -80,21 +81,24 @@ def probe(port: str) -> Probe:
 
 
 def install(port: str, kit: Kit) -> None:
-    """Write drafts and read their hashes back; then rename them, read the hashes again, and restart the board."""
-    files = kit.on_board()
-    drafts = {path: f"{_DRAFTS}/{number}" for number, path in enumerate(files)}
+    """Write the build's folder and read it back; then put `main.py` in place, read all again, and restart the board.
 
-    def check(digests: list[str]) -> None:
-        for (path, data), digest in zip(files.items(), digests, strict=True):
+    If that folder is the running one, mpremote leaves alone the files that are right.
+    """
+    final, draft = kit.on_board(), f"{_DRAFTS}/main.py"
+    staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
+
+    def check(files: dict[str, bytes], *commands: list[str]) -> None:
+        for (path, data), digest in zip(files.items(), _mpremote(port, *commands), strict=True):
             if hashlib.sha256(data).hexdigest() != digest:
                 raise BoardError(f"{path} read back differently")
 
     with tempfile.TemporaryDirectory() as scratch:
-        sources = [Path(scratch, draft.rpartition("/")[2]) for draft in drafts.values()]
-        for source, data in zip(sources, files.values(), strict=True):
-            source.write_bytes(data)
-        folders = [ROOT, _DRAFTS, kit.home, f"{kit.home}/node_runtime"]
-        copy = ["cp", *map(str, sources), f":{_DRAFTS}/"]
-        check(_mpremote(port, ["exec", f"make_folders({folders})"], copy, ["exec", f"hashes({list(drafts.values())})"]))
-    commit = f"commit({list(drafts.items())}, {_DRAFTS!r}, {kit.home!r}); hashes({list(files)})"
-    check(_mpremote(port, ["exec", commit], ["reset"]))
+        sources: dict[str, list[str]] = {}
+        for path, data in staged.items():
+            folder, _, name = path.rpartition("/")
+            sources.setdefault(folder, []).append(str(Path(scratch, name)))
+            Path(scratch, name).write_bytes(data)
+        copies = [["cp", *files, f":{folder}/"] for folder, files in sources.items()]
+        check(staged, ["exec", f"make_folders({[ROOT, *sources]})"], *copies, ["exec", f"hashes({list(staged)})"])
+    check(final, ["exec", f"commit({draft!r}, {kit.home!r}); hashes({list(final)})"], ["reset"])
