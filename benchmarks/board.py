@@ -8,7 +8,7 @@ from common import site_arguments
 
 import hoplabel
 import node_runtime
-from codec.firmware import TABLE_MODULES
+from codec.firmware import MODULES
 from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.drivers import DRIVERS
 from host_preprocess.provisioning.kit import Fleet, compile_module
@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--scheme", default="zones")
     arguments = parser.parse_args()
     bundle = hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme)
-    router = {"__init__", "portable", "arrays", "bits", "router", TABLE_MODULES[bundle.kind]}
+    router = {"__init__", "portable", "arrays", "bits", "router", MODULES[bundle.kind].table}
     print(f"router: {code_bytes(router):,} B of .mpy")
     for radio in DRIVERS:
         modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codec.bitrows import BitRows, counted, fixed, golomb, join
-from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, Kind, Order, with_crc
+from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, ZONE_KINDS, Kind, Order, with_crc
 from codec.support.arrays import Flags, Ints, bit_length, offsets, owners, row_max
 
 
@@ -64,6 +64,14 @@ class Zones(NamedTuple):
     end: Ints
     via: Ints
     height: Ints
+
+
+class Listing(NamedTuple):
+    """Every neighbour that a packet may go to, node after node and by rising id."""
+
+    counts: Ints
+    ids: Ints
+    is_leaf: Flags  # one per node
 
 
 class _Neighbours:
@@ -182,10 +190,10 @@ def _halvings(zones: Zones) -> Ints:
     return halvings
 
 
-def pack_zones(ids: Ints, id_bits: int, zones: Zones) -> list[Draft]:
+def pack_zones(ids: Ints, id_bits: int, zones: Zones, listing: Listing | None = None) -> list[Draft]:
     has_hop = zones.height > 1
     hops = owners(zones.counts)[has_hop], zones.via[has_hop]
-    neighbours = _Neighbours(len(ids), *hops)
+    neighbours = _Neighbours(len(ids), *((owners(listing.counts), listing.ids) if listing else hops))
     rise = zones.height - _previous(zones.height, zones.counts)
     items = join(
         golomb(_halvings(zones), Order.HALVINGS),
@@ -193,12 +201,19 @@ def pack_zones(ids: Ints, id_bits: int, zones: Zones) -> list[Draft]:
         neighbours.index(*hops).only(has_hop),
     )
     tables = join(
-        neighbours.listed(),
+        join(neighbours.listed(), _leaves(listing)) if listing else neighbours.listed(),
         golomb(zones.island_first, Order.ISLAND),
         fixed(zones.island_end - zones.island_first - 1, id_bits),
         items.grouped(zones.counts),
     )
-    return _drafts(_header(ids, id_bits, Kind.ZONES), tables)
+    return _drafts(_header(ids, id_bits, Kind.LISTED if listing else Kind.ZONES), tables)
+
+
+def _leaves(listing: Listing) -> BitRows:
+    flags = listing.is_leaf[listing.ids]
+    has_leaves = row_max(flags.astype(np.int64), listing.counts)
+    each = fixed(flags, np.repeat(has_leaves, listing.counts)).grouped(listing.counts)
+    return join(fixed(listing.is_leaf, 1), fixed(has_leaves, 1), each)
 
 
 def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
@@ -206,7 +221,7 @@ def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
     digest = hashlib.sha256()
     for draft, name in zip(drafts, names, strict=True):
         digest.update(draft.address + draft.table)
-        if draft.address[0] & 0xF == Kind.ZONES:  # the other kinds were released without
+        if draft.address[0] & 0xF in ZONE_KINDS:  # the other kinds were released without
             digest.update(hashlib.sha256(name.encode()).digest())
     build = digest.digest()[:2]
     return [with_crc(address[:1] + build + address[3:] + table) for address, table in drafts]

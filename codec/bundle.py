@@ -18,11 +18,13 @@ from construct import (
     ConstructError,
     Float64l,
     GreedyBytes,
+    If,
     Int8ul,
     Int16ul,
     Int32ul,
     Int64ul,
     Mapping,
+    OneOf,
     PascalString,
     Prefixed,
     Struct,
@@ -30,14 +32,15 @@ from construct import (
 )
 from scipy.sparse import csr_array
 
-from codec.label import CRC_BYTES, Kind, with_crc
+from codec.label import CRC_BYTES, ZONE_KINDS, Kind, with_crc
 from codec.links import COSTS, link_costs, link_matrix
-from codec.support.arrays import Floats, Ints, offsets
+from codec.support.arrays import Flags, Floats, Ints, offsets
 from codec.support.errors import FormatError, InputError
 from codec.support.files import PathLike, read_file, write_file
+from codec.survey import LEAST_MIN_PDR, Survey, pair_keys
 
 MAGIC = b"HOPLABEL"
-VERSION = 1
+VERSION = 2  # for a bundle with a survey or leaves; any other is written as version 1
 MAX_BYTES = 1 << 33
 PROMISES = ("stretch", "detour", "delivery")
 DIGEST_BYTES = 32
@@ -61,7 +64,7 @@ SETTINGS = Struct(
 
 BUNDLE = Struct(
     "magic" / Const(MAGIC),
-    "version" / Const(VERSION, Int16ul),
+    "version" / OneOf(Int16ul, (1, VERSION)),
     "settings" / SETTINGS,
     "nodes" / Int32ul,
     "names" / _STRINGS,
@@ -71,6 +74,8 @@ BUNDLE = Struct(
     "rows" / _BLOCK,
     "points" / _BLOCK,
     "links" / _BLOCK,
+    "leaves" / If(lambda this: this.version > 1, _BLOCK),
+    "survey" / If(lambda this: this.version > 1, Struct("min_pdr" / Float64l, "pairs" / _BLOCK, "pdr" / _BLOCK)),
     "end" / Terminated,
 )
 
@@ -97,8 +102,10 @@ class Bundle:
     labels: Sequence[bytes] = field(repr=False)
     address_bytes: Ints = field(repr=False)
     rows: Ints = field(repr=False)  # each node's place in the site file's order
-    points: Floats = field(repr=False)
+    points: Floats = field(repr=False)  # all 0 if the build had no positions
     links: Ints = field(repr=False)
+    leaves: Ints = field(repr=False, default_factory=lambda: np.empty(0, np.int64))
+    survey: Survey | None = field(repr=False, default=None)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -122,13 +129,24 @@ class Bundle:
     @property
     def compact(self) -> bool:
         """Whether its nodes use the compact frame."""
-        return self.kind == Kind.ZONES
+        return self.kind in ZONE_KINDS
+
+    @property
+    def has_positions(self) -> bool:
+        return self.settings.disk_graph or bool(self.points.any())
+
+    @cached_property
+    def is_leaf(self) -> Flags:
+        return np.isin(np.arange(len(self)), self.leaves)
+
+    def link_costs(self, links: Ints) -> Floats:
+        """In ranges, hops or ETX, for any pairs."""
+        return link_costs(self.points, links, self.settings.radio_range, self.settings.cost, self.survey)
 
     @cached_property
     def costs(self) -> csr_array:
-        """The links as a symmetric sparse matrix of their costs, in ranges or hops."""
-        costs = link_costs(self.points, self.links, self.settings.radio_range, self.settings.cost)
-        return link_matrix(len(self), self.links, costs)
+        """The links as a symmetric sparse matrix of their costs."""
+        return link_matrix(len(self), self.links, self.link_costs(self.links))
 
     @cached_property
     def _ids(self) -> dict[str, int]:
@@ -168,7 +186,9 @@ def encode_bundle(bundle: Bundle) -> bytes:
     def strings(items: Sequence[bytes]) -> dict[str, bytes]:
         return {"lengths": np.array([len(item) for item in items], "<u4").tobytes(), "data": b"".join(items)}
 
+    survey = bundle.survey or Survey(np.empty((0, 2), np.int64), np.empty(0), 0)
     content = {
+        "version": VERSION if bundle.survey or len(bundle.leaves) else 1,
         "settings": asdict(bundle.settings),
         "nodes": len(bundle),
         "names": strings([name.encode() for name in bundle.names]),
@@ -178,6 +198,12 @@ def encode_bundle(bundle: Bundle) -> bytes:
         "rows": bundle.rows.astype("<u4").tobytes(),
         "points": bundle.points.astype("<f8").tobytes(),
         "links": bundle.links.astype("<u4").tobytes(),
+        "leaves": bundle.leaves.astype("<u4").tobytes(),
+        "survey": {
+            "min_pdr": survey.min_pdr,
+            "pairs": survey.pairs.astype("<u4").tobytes(),
+            "pdr": survey.pdr.astype("<f8").tobytes(),
+        },
     }
     return with_digest(BUNDLE.build(content))
 
@@ -228,13 +254,33 @@ class _Checker:
         self.require(len(set(names)) == len(names), "names", "two nodes share a name")
         return names
 
+    def ids(self, name: str, block: bytes, width: int) -> Ints:
+        """Rows of so many, in rising order."""
+        self.require(len(block) % (4 * width) == 0, name, "an id is cut short")
+        ids = np.frombuffer(block, "<u4").reshape(-1, width).astype(np.int64)
+        self.require((ids < self.content.nodes).all(), name, "an id is not that of a node")
+        self.require((np.diff(pair_keys(ids[:, [0, -1]])) > 0).all(), name, "they are out of order")
+        return ids
+
     def links(self) -> Ints:
-        self.require(len(self.content.links) % 8 == 0, "links", "a link is cut short")
-        links = np.frombuffer(self.content.links, "<u4").reshape(-1, 2).astype(np.int64)
-        low, high = links.T
-        self.require(((low < high) & (high < self.content.nodes)).all(), "links", "a link does not join two nodes")
-        self.require((np.diff(low * self.content.nodes + high) > 0).all(), "links", "the links are out of order")
+        links = self.ids("links", self.content.links, 2)
+        self.require((links[:, 0] < links[:, 1]).all(), "links", "a link does not join two nodes")
         return links
+
+    def leaves(self) -> Ints:
+        return self.ids("leaves", self.content.leaves or b"", 1).ravel()
+
+    def survey(self) -> Survey | None:
+        stored = self.content.survey
+        if not stored or (repr(stored.min_pdr), stored.pairs, stored.pdr) == ("0.0", b"", b""):
+            return None
+        self.require(LEAST_MIN_PDR <= stored.min_pdr <= 1, "survey", "the least usable PDR is out of range")
+        pairs = self.ids("survey", stored.pairs, 2)
+        self.require((pairs[:, 0] != pairs[:, 1]).all(), "survey", "a node hears itself")
+        self.require(len(stored.pdr) == 8 * len(pairs), "survey", "there is not one PDR for each pair")
+        pdr = np.frombuffer(stored.pdr, "<f8")
+        self.require(((pdr > 0) & (pdr <= 1)).all(), "survey", "a PDR is out of range")
+        return Survey(pairs, pdr, stored.min_pdr)
 
     def bundle(self) -> Bundle:
         content = self.content
@@ -252,4 +298,8 @@ class _Checker:
         self.require((np.sort(rows) == np.arange(content.nodes)).all(), "rows", "this is no order of the nodes")
         points = self.per_node("points", content.points, "<f8", 2).reshape(-1, 2)
         self.require(np.isfinite(points).all(), "points", "a coordinate is not finite")
-        return Bundle(settings, names, macs, labels, address_bytes, rows, points, self.links())
+        links, leaves, survey = self.links(), self.leaves(), self.survey()
+        self.require(content.version == 1 or survey or len(leaves), "leaves", "version 2 needs leaves or a survey")
+        self.require(survey or settings.cost != "etx", "settings", "there is no survey to take the ETX from")
+        self.require(not survey or (survey.worse_pdr(links) >= survey.min_pdr).all(), "links", "a link is not usable")
+        return Bundle(settings, names, macs, labels, address_bytes, rows, points, links, leaves, survey)

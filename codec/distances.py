@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Flags, Floats, Ints
 from codec.support.compiled import kernel
 
 LANES = 64
@@ -24,15 +24,18 @@ class Links(NamedTuple):
     start: Ints
     neighbour: Ints
     weight: Lengths
+    is_leaf: Flags  # for each node. No path passes through a leaf
 
     @classmethod
-    def of(cls, matrix: csr_array) -> "Links":
-        return cls(matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data)
+    def of(cls, matrix: csr_array, is_leaf: Flags | None = None) -> "Links":
+        is_leaf = np.zeros(matrix.shape[0], bool) if is_leaf is None else is_leaf
+        return cls(matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, is_leaf)
 
     def within(self, first: int, end: int) -> "Links":
         """Those of one island, numbered from 0, so that a small one costs little."""
         span = slice(self.start[first], self.start[end])
-        return Links(self.start[first : end + 1] - self.start[first], self.neighbour[span] - first, self.weight[span])
+        start = self.start[first : end + 1] - self.start[first]
+        return Links(start, self.neighbour[span] - first, self.weight[span], self.is_leaf[first:end])
 
 
 @kernel
@@ -41,7 +44,7 @@ def search(links: Links, sources: Ints, unreached: float, distance: Lengths) -> 
 
     `unreached` must exceed every distance, and leave room for one more link.
     """
-    start, neighbour, weight = links
+    start, neighbour, weight, is_leaf = links
     nodes, lanes = distance.shape
     queue = _Queue(np.empty(nodes, np.int32), np.empty(nodes), np.full(nodes, -1, np.int32))
     size = scans = 0
@@ -56,6 +59,9 @@ def search(links: Links, sources: Ints, unreached: float, distance: Lengths) -> 
         scans += 1
         for lane in range(lanes):
             here[lane] = distance[node, lane]
+        if is_leaf[node]:  # a source, and so a way on in its own lane alone
+            for lane in range(lanes):
+                here[lane] = unreached if here[lane] else 0
         mean = _mean(here, distance.dtype.type(unreached))
         for link in range(start[node], start[node + 1]):
             other, length, improved = neighbour[link], weight[link], False
@@ -63,7 +69,7 @@ def search(links: Links, sources: Ints, unreached: float, distance: Lengths) -> 
                 through, known = distance.dtype.type(here[lane] + length), distance[other, lane]
                 improved |= through < known
                 distance[other, lane] = through if through < known else known
-            if improved:
+            if improved and not is_leaf[other]:
                 size = _offer(queue, size, other, mean + length)
     return scans
 

@@ -1,13 +1,25 @@
-"""Which parts of the firmware each kind of label needs. Boards and emulated nodes get the same."""
+"""Which parts of the firmware each label needs. Boards and emulated nodes get the same."""
+
+from typing import NamedTuple
 
 from codec.label import Kind
 
-TABLE_MODULES = {Kind.FULL: "trees", Kind.LIGHT: "trees", Kind.INTERVAL: "runs", Kind.ZONES: "zones"}
-FRAME_MODULES = {Kind.FULL: "frames", Kind.LIGHT: "frames", Kind.INTERVAL: "frames", Kind.ZONES: "compact"}
 
-# `interval` labels hold nothing to tell a lower node by.
-_DETOUR_SERVICES = {Kind.FULL: ["rescue"], Kind.LIGHT: ["rescue"], Kind.INTERVAL: [], Kind.ZONES: ["detour"]}
+class Modules(NamedTuple):
+    table: str
+    frames: str
+    detours: str | None
+
+
+MODULES = {
+    Kind.FULL: Modules("trees", "frames", "rescue"),
+    Kind.LIGHT: Modules("trees", "frames", "rescue"),
+    Kind.INTERVAL: Modules("runs", "frames", None),  # these labels hold nothing to tell a lower node by
+    Kind.ZONES: Modules("zones", "compact", "detour"),
+    Kind.LISTED: Modules("listed", "compact", "detour"),
+}
 
 
 def services_for(kind: Kind, *, rescue: bool = True) -> list[str]:
-    return list(_DETOUR_SERVICES[kind]) if rescue else []
+    detours = MODULES[kind].detours
+    return [detours] if detours and rescue else []

@@ -4,7 +4,7 @@ import zlib
 from enum import IntEnum
 from typing import Any
 
-from construct import Computed, If, IfThenElse, Struct, Switch
+from construct import Array, Computed, If, IfThenElse, Struct, Switch
 
 from codec import bits
 from codec.bits import MAX_BITS, Bits, BitStream, Context, Counted, Field, Golomb, Padding, Tally, Until, Valid
@@ -23,6 +23,10 @@ class Kind(IntEnum):
     LIGHT = 1  # trees; a table lists heavy children, an address the light nodes above it
     INTERVAL = 2  # runs of ids
     ZONES = 3  # halves of halves of the island's ids
+    LISTED = 4  # zones, and a list of the only neighbours that a packet may go to
+
+
+ZONE_KINDS = (Kind.ZONES, Kind.LISTED)
 
 
 class Order(IntEnum):
@@ -186,8 +190,7 @@ ZONE = Struct(
     "via" / If(lambda this: this.height > 1, NEIGHBOUR_INDEX),
 )
 
-ZONE_TABLE = Struct(
-    "neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR),
+_ZONES = (
     "first" / Golomb(Order.ISLAND),
     Tally("ids", lambda _, this: this.first, _id_limit),
     "extra" / NODE_ID,
@@ -196,7 +199,23 @@ ZONE_TABLE = Struct(
     "padding" / Padding(),
 )
 
-_TABLES = {Kind.FULL: TREE_TABLE, Kind.LIGHT: TREE_TABLE, Kind.INTERVAL: RUN_TABLE, Kind.ZONES: ZONE_TABLE}
+ZONE_TABLE = Struct("neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR), *_ZONES)
+
+LISTED_TABLE = Struct(
+    "neighbours" / Counted(Order.NEIGHBOURS, NEIGHBOUR),
+    "is_leaf" / Bits(1),
+    "has_leaves" / Bits(1),
+    "leaves" / If(lambda this: this.has_leaves, Array(_neighbour_count, Bits(1))),
+    *_ZONES,
+)
+
+_TABLES = {
+    Kind.FULL: TREE_TABLE,
+    Kind.LIGHT: TREE_TABLE,
+    Kind.INTERVAL: RUN_TABLE,
+    Kind.ZONES: ZONE_TABLE,
+    Kind.LISTED: LISTED_TABLE,
+}
 
 LABEL = Struct(
     "address" / ADDRESS,

@@ -1,17 +1,24 @@
 """What a link costs. The builder, the verifier and the emulator all measure routes with this."""
 
+from typing import Any
+
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.csgraph import dijkstra
 
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Flags, Floats, Ints
+from codec.survey import Survey
 
-COSTS = ("distance", "hops")
+COSTS = ("distance", "hops", "etx")
 RANGE_TOLERANCE = 1 + 1e-9  # so that rounding cannot break a link that is exactly at range
 SHORTEST_LINK = 1e-10  # in ranges; stands for 0, which a sparse matrix would drop
 
 
-def link_costs(points: Floats, links: Ints, radio_range: float, cost: str) -> Floats:
-    """Each link's length in ranges, or 1 where hops are counted."""
+def link_costs(points: Floats, links: Ints, radio_range: float, cost: str, survey: Survey | None = None) -> Floats:
+    """Each link's length in ranges, its ETX, or 1 where hops are counted."""
+    if cost == "etx":
+        assert survey
+        return survey.etx(links)
     if cost == "hops":
         return np.ones(len(links))
     lengths: Floats = np.hypot(*(points[links[:, 0]] - points[links[:, 1]]).T) / radio_range
@@ -24,3 +31,25 @@ def link_matrix(nodes: int, links: Ints, costs: Floats) -> csr_array:
     matrix = csr_array((np.r_[costs, costs], (np.r_[a, b], np.r_[b, a])), shape=(nodes, nodes))
     matrix.sort_indices()
     return matrix
+
+
+def onward_links(costs: csr_array, is_leaf: Flags) -> csr_array:
+    """Without the leaves' rows: a path may end at a leaf, but not go on from one."""
+    onward = csr_array(costs.multiply(~is_leaf[:, None]))
+    onward.eliminate_zeros()
+    return onward
+
+
+def shortest_paths(costs: csr_array, is_leaf: Flags, sources: Ints, **options: Any) -> Any:
+    """scipy's `dijkstra`, with its options, over the paths that pass through no leaf."""
+    if not is_leaf.any():
+        return dijkstra(costs, indices=sources, **options)
+    # A source may be a leaf, so each search starts at a twin that has all the source's links.
+    nodes, graph = len(is_leaf), vstack([onward_links(costs, is_leaf), costs[sources]], format="csr")
+    graph.resize(graph.shape[0], graph.shape[0])
+    found = dijkstra(graph, indices=nodes + np.arange(len(sources)), **options)
+    distance, previous = found if options.get("return_predecessors") else (found, None)
+    distance[np.arange(len(sources)), sources] = 0
+    if previous is None:
+        return distance[:, :nodes]
+    return distance[:, :nodes], np.where(previous < nodes, previous, np.c_[sources])[:, :nodes]

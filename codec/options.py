@@ -13,6 +13,13 @@ SCHEMES = ("portal", "zones", "interval", "paper", "additive", "low-diameter", "
 MIN_EPSILON = 1e-6
 
 
+class Usual(str):
+    """A default that gives way where another suits the input. From the user, the same word is a choice."""
+
+
+USUAL_SCHEME, USUAL_COST = Usual("portal"), Usual("distance")
+
+
 def check_range(radio_range: float) -> None:
     if not 0 < radio_range < math.inf:
         raise InputError(f"the range must be a positive number, not {radio_range}")
@@ -20,9 +27,9 @@ def check_range(radio_range: float) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    scheme: "str | Callable[[Any], Any]" = "portal"  # a name, or a function from a network to a forest
+    scheme: "str | Callable[[Any], Any]" = USUAL_SCHEME  # a name, or a function from a network to a forest
     epsilon: float = 0.25
-    cost: str = "distance"
+    cost: str = USUAL_COST
     prune: bool = True
 
     def __post_init__(self) -> None:

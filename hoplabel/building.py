@@ -3,20 +3,22 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.options import Options
+from codec.options import USUAL_COST, USUAL_SCHEME, Options, Usual
 from codec.support.checks import check_number, make_plain
 from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike
 from codec.support.progress import Progress, silent
+from codec.survey import MIN_PDR, Survey
 from host_preprocess import build as pipeline
 from host_preprocess.graph.forest import Forest
-from host_preprocess.graph.linking import Linked, link
+from host_preprocess.graph.linking import Linked, link, with_leaves
 from host_preprocess.graph.network import Network
 from host_preprocess.schemes.scheme import BudgetError
 from host_preprocess.sites import read_site
@@ -42,19 +44,19 @@ class Fit:
         if self.max_address is not None:
             check_number("the address budget", self.max_address, whole=True)
 
-    def frame(self, nodes: int, options: Options) -> FrameBudget | None:
+    def frame(self, nodes: int, scheme: str) -> FrameBudget | None:
         if self.radio is None:
             return None
-        return FrameBudget(self.radio, nodes, self.payload, self.reply, self.keyed, options.scheme == "zones")
+        return FrameBudget(self.radio, nodes, self.payload, self.reply, self.keyed, scheme == "zones")
 
 
 def build(
-    site: Site | PathLike | ArrayLike,
+    site: Site | PathLike | ArrayLike | None = None,
     radio_range: float | None = None,
     *,
     epsilon: float = 0.25,
-    scheme: str | Callable[[Network], Forest] = "portal",
-    cost: str = "distance",
+    scheme: str | Callable[[Network], Forest] = USUAL_SCHEME,
+    cost: str = USUAL_COST,
     prune: bool = True,
     radio: str | None = None,
     payload: int = 8,
@@ -62,8 +64,10 @@ def build(
     keyed: bool = False,
     max_address: int | None = None,
     links: PathLike | None = None,
+    min_pdr: float = MIN_PDR,
     block: PathLike | None = None,
     without: Iterable[str] = (),
+    leaves: Iterable[str] = (),
     progress: Progress = silent,
 ) -> Bundle:
     """Label a site, given as a file, a `Site` or (x, y) pairs. The arguments are those of `hoplabel build`.
@@ -71,15 +75,17 @@ def build(
     Whatever the command would warn of, such as rows left out, is a Python warning.
     """
     options, fit = Options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
-    if not isinstance(site, Site):
+    if not (site is None or isinstance(site, Site)):
         site = read_site(site) if isinstance(site, str | os.PathLike) else Site.of(site)
-    linked = link(site, radio_range, survey=links, block=block, without=without)
+    linked = link(site, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without, leaves=leaves)
     return build_linked(linked, options, fit, progress, lambda warning: warnings.warn(warning, stacklevel=4))
 
 
 def build_linked(
     linked: Linked, options: Options, fit: Fit, progress: Progress, warn: Callable[[str], object]
 ) -> Bundle:
+    options = _settled(options, linked)
+    linked = _prepared(linked, options)
     for warning in linked.site.warnings:
         warn(warning)
     bundle = _fitted(linked, options, fit, progress)
@@ -94,8 +100,44 @@ def build_linked(
     return bundle
 
 
+def _settled(options: Options, linked: Linked) -> Options:
+    """With the usual scheme and cost replaced where the input calls for others."""
+    scheme, cost = options.scheme, options.cost
+    if isinstance(cost, Usual):
+        cost = str(cost) if linked.has_positions else "etx" if linked.survey else "hops"
+    if isinstance(scheme, Usual):
+        has_leaves = len(linked.leaves) or linked.site.leaves
+        scheme = "zones" if cost == "etx" or has_leaves or not linked.has_positions else str(scheme)
+    if cost == "distance" and not linked.has_positions:
+        raise InputError("--cost distance needs positions: give a site file, or use --cost etx or hops")
+    if cost == "etx" and linked.disk_graph:
+        raise InputError("--cost etx needs measured links: give them with --links")
+    if scheme != "zones" and (cost == "etx" or len(linked.leaves)):
+        flag = "--cost etx" if cost == "etx" else "--leaves"
+        raise InputError(f"{flag} needs --scheme zones: other labels send to any target that they hear")
+    return replace(options, scheme=scheme, cost=cost)
+
+
+def _prepared(linked: Linked, options: Options) -> Linked:
+    """With the site's own leaves, and with a warning of whatever these options leave unused."""
+    advice, by_role = [], set(linked.site.leaves)
+    sleeping = np.array([name in by_role for name in linked.site.names])
+    if sleeping.any() and options.scheme == "zones":
+        sleeping[linked.leaves] = True
+        linked = with_leaves(linked, sleeping)
+    elif sleeping.any():
+        advice.append("every node relays, whatever its role: leaves need --scheme zones")
+    if options.cost == "etx" and not linked.survey:
+        advice.append("the links have no PDRs, so each counts as perfect, and the ETX as hops")
+        linked = replace(linked, survey=Survey.perfect(linked.links))
+    if options.cost != "etx" and linked.survey and (linked.survey.pdr < 1).any():
+        shortcut = ", and a node sends to any target that it hears, however poorly" * (options.scheme != "zones")
+        advice.append(f"all usable links count as equally sound{shortcut}: for better routes use --cost etx")
+    return replace(linked, site=replace(linked.site, warnings=[*linked.site.warnings, *advice]))
+
+
 def _fitted(linked: Linked, options: Options, fit: Fit, progress: Progress) -> Bundle:
-    frame = fit.frame(len(linked.site.names), options)
+    frame = fit.frame(len(linked.site.names), options.scheme_name)
     budgets = [budget for budget in (fit.max_address, frame.address_bytes if frame else None) if budget is not None]
     radio = frame.radio if frame else ""
     try:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from codec.bundle import Bundle
+from codec.layout import map_points
 from codec.support.checks import check_choice
 from codec.support.files import atomic_write, printable
 from hoplabel.queries import Route
@@ -33,13 +34,16 @@ def _save(figure: Figure, path: Path) -> None:
 
 
 def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
+    unit = bundle.settings.radio_range
+    points = map_points(bundle) * unit
+
     def places(names: Sequence[str]) -> np.ndarray:
-        return bundle.points.take([bundle.id_of(name) for name in names], axis=0).T
+        return points.take([bundle.id_of(name) for name in names], axis=0).T
 
     figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.subplots()
-    axes.add_collection(LineCollection(list(bundle.points[bundle.links]), colors="#dde2e8", linewidths=0.6, zorder=0))
-    axes.scatter(bundle.points[:, 0], bundle.points[:, 1], s=5, color="#9aa5b1", linewidths=0)
+    axes.add_collection(LineCollection(list(points[bundle.links]), colors="#dde2e8", linewidths=0.6, zorder=0))
+    axes.scatter(points[:, 0], points[:, 1], s=5, color="#9aa5b1", linewidths=0)
     taken, portals = places([hop.node for hop in route.hops]), places([hop.portal for hop in route.hops if hop.portal])
     axes.plot(*places(route.shortest_path), color="#2f81f7", linewidth=5, alpha=0.45, label="shortest path")
     axes.plot(*taken, "o-", color="#d9480f", markersize=3, linewidth=1.4, label="route")
@@ -52,11 +56,13 @@ def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
         )
 
     shown = np.hstack([taken, portals, places([target, *route.shortest_path])])
-    margin = 0.15 * np.ptp(shown, axis=1).max() + bundle.settings.radio_range
+    margin = 0.15 * np.ptp(shown, axis=1).max() + unit
     centre, half = (shown.min(axis=1) + shown.max(axis=1)) / 2, np.ptp(shown, axis=1) / 2 + margin
     half = np.maximum(half, half[::-1] * (1.5, 1 / 1.5))
     axes.set(xlim=(centre[0] - half[0], centre[0] + half[0]), ylim=(centre[1] - half[1], centre[1] + half[1]))
     axes.set_aspect("equal")
+    if not bundle.has_positions:
+        axes.set(xticks=[], yticks=[], xlabel="a layout of the links; the build has no positions")
     axes.set_title(f"{len(route.hops) - 1} hops, stretch {route.stretch:.3f}" if route.delivered else "No route")
     axes.legend(loc="best")
     _save(figure, path)

@@ -6,11 +6,11 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import connected_components
 
 from codec.bundle import Bundle
 from codec.label import id_bits
-from codec.links import SHORTEST_LINK
+from codec.links import SHORTEST_LINK, shortest_paths
 from codec.support.arrays import Ints, bit_length
 from codec.support.files import PathLike, csv_rows
 from emulator.verify.next_hops import trace
@@ -34,13 +34,17 @@ def _rounded_up(value: float) -> float:
 def summary(bundle: Bundle) -> dict[str, Any]:
     label_bytes = np.array([len(label) for label in bundle.labels])
     cut_off = [
-        {"nodes": [bundle.names[node] for node in island.nodes], "joins_at_range": _rounded_up(island.joins_at)}
-        for island in cut_off_islands(bundle.points, bundle.costs)
+        {"nodes": [bundle.names[node] for node in nodes], "joins_at_range": joins_at and _rounded_up(joins_at)}
+        for nodes, joins_at in cut_off_islands(bundle.points if bundle.has_positions else None, bundle.costs)
     ]
-    settings = asdict(bundle.settings)
+    settings, survey = asdict(bundle.settings), bundle.survey
     return {
         "nodes": len(bundle),
         "links": len(bundle.links),
+        "unusable_links": len(survey.links()) - len(survey.usable()) if survey else 0,
+        "min_pdr": survey and survey.min_pdr,
+        "leaves": [bundle.names[node] for node in bundle.leaves],
+        "has_positions": bundle.has_positions,
         "islands": 1 + len(cut_off),
         "extent": np.ptp(bundle.points, axis=0).tolist(),
         "range": settings.pop("radio_range"),
@@ -58,15 +62,17 @@ def summary(bundle: Bundle) -> dict[str, Any]:
 
 def inspect(bundle: Bundle) -> dict[str, Any]:
     """What `hoplabel inspect --json` prints: counts, sizes, cut-off islands, and the nodes that hold the rest on."""
-    cuts = sorted(cut_nodes(bundle.costs).items(), key=lambda cut: -cut[1])
-    return summary(bundle) | {"cut_nodes": {bundle.names[node]: stranded for node, stranded in cuts}}
+    # A leaf with several relays is no way round one of them, and hangs on none.
+    nodes = np.flatnonzero(~bundle.is_leaf | (np.diff(bundle.costs.indptr) == 1))
+    cuts = sorted(cut_nodes(bundle.costs[nodes][:, nodes]).items(), key=lambda cut: -cut[1])
+    return summary(bundle) | {"cut_nodes": {bundle.names[nodes[place]]: stranded for place, stranded in cuts}}
 
 
 def export(bundle: Bundle, path: PathLike) -> None:
     """Write the CSV columns name, id, x, y, address and label, in the site file's order."""
     with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
         for node in bundle.rows.argsort().tolist():
-            x, y = bundle.points[node].tolist()
+            x, y = bundle.points[node].tolist() if bundle.has_positions else ("", "")
             write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
 
 
@@ -79,7 +85,7 @@ class Hop:
 
 @dataclass(frozen=True)
 class Route:
-    """Lengths are in the unit of the coordinates, or in hops where those are the cost."""
+    """Lengths are in the build's cost: the unit of the coordinates, hops or ETX."""
 
     delivered: bool
     hops: list[Hop]  # every node on the way, the source included
@@ -98,13 +104,16 @@ def route(bundle: Bundle, source: str, target: str) -> Route:
     """Follow one packet through the real routers."""
     start, end, names = bundle.id_of(source), bundle.id_of(target), bundle.names
     unit = bundle.settings.radio_range if bundle.settings.cost == "distance" else 1
+    per_hop = bundle.costs.data.max(initial=1) if bundle.settings.cost == "etx" else unit  # labels bound the hops
     steps = trace(bundle, start, end)
     hops = [
-        Hop(names[node], None if portal is None else names[portal], None if potential is None else potential * unit)
+        Hop(names[node], None if portal is None else names[portal], None if potential is None else potential * per_hop)
         for node, portal, potential in steps
     ]
     length = unit * _without_stand_ins(sum(bundle.costs[a.node, b.node] for a, b in pairwise(steps)))
-    distance, towards_end = dijkstra(bundle.costs, indices=end, return_predecessors=True)
+    (distance,), (towards_end,) = shortest_paths(
+        bundle.costs, bundle.is_leaf, np.array([end]), return_predecessors=True
+    )
     if np.isinf(distance[start]):
         return Route(False, hops, length, [], None, None)
     path = [start]

@@ -24,7 +24,7 @@ def make_network(linked: Linked, options: Options) -> tuple[Network, np.ndarray]
     network = Network(
         linked.site.points, linked.links, linked.radio_range, options.epsilon, options.cost, unit, linked.disk_graph
     )
-    return network.renumbered(rows), rows
+    return replace(network, leaves=linked.leaves, survey=linked.survey).renumbered(rows), rows
 
 
 def feasible_network(linked: Linked, options: Options, memory_bytes: int) -> tuple[Network, np.ndarray]:
@@ -92,4 +92,5 @@ def build(
         radio=radio,
     )
     macs = [linked.site.macs[row] for row in rows]
-    return Bundle(settings, names, macs, bulk.seal(drafts, names), address_bytes, rows, network.points, network.links)
+    labels, graph = bulk.seal(drafts, names), (network.points, network.links, network.leaves, network.survey)
+    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph)

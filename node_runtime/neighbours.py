@@ -60,6 +60,8 @@ class Neighbours:
     def choose(self, packet: "Packet") -> int:
         """The target if it is a neighbour, or else the table's next hop; or WAIT, or ABSENT. It may ask on the air."""
         target, hop = packet.target, packet.hop
+        if hop >= 0 and not self._framer.router.takes_shortcuts:
+            return self.reach(hop)
         if hop < 0 or target in self.ports:
             way = self.reach(target)
         elif self._overflowed or self._is_absent(hop):

@@ -24,7 +24,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.frames import Packet
     from node_runtime.schedule import Alarm, Schedule
 
-_FRAMINGS = ("frames", "frames", "frames", "compact")  # the module for each kind of label
+_FRAMINGS = ("frames", "frames", "frames", "compact", "compact")  # the module for each kind of label
 
 
 class Node:

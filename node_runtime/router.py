@@ -1,6 +1,7 @@
 """The routing rule.
 
-If the target answers the broadcast, deliver. Otherwise go to the one next hop that this node's table names.
+If the target answers the broadcast, deliver, unless the label lists its neighbours. Otherwise go to the one next hop
+that this node's table names.
 
 Each table ranks nodes by something that falls at every hop, so no packet loops. If the next hop is silent the
 answer is NO_ROUTE: a second choice could lead back here.
@@ -27,9 +28,10 @@ if False:  # for the type checker alone; this compiles to nothing
 
 ARRIVED = 0
 NO_ROUTE = -1
-TABLES = ("trees", "trees", "runs", "zones")  # the module for each kind of label
+TABLES = ("trees", "trees", "runs", "zones", "listed")  # the module for each kind of label
 
 _VERSION = const(1)
+_LISTED = const(4)
 _MAX_ID_BITS = const(24)
 TARGET_AT = const(29)  # in bits: after the version, the kind, the build and the width of ids
 _CRC_BYTES = const(4)
@@ -54,6 +56,7 @@ class Router:
         require(len(label) > 4 + _CRC_BYTES and crc32(label) == _CRC_RESIDUE, "checksum")
         self.kind = kind = label[0] & 0xF
         require(label[0] >> 4 == _VERSION and kind < len(TABLES), "version")
+        self.takes_shortcuts = kind != _LISTED  # to a target that merely answers
         self.id_bits = label[3] >> 3
         require(0 < self.id_bits <= _MAX_ID_BITS, "width")
         self.table: Table = load(TABLES[kind]).Table(kind, self.id_bits)
@@ -105,7 +108,7 @@ class Router:
         if step.target == self.id:
             return ARRIVED
         hop = step.hop
-        port = broadcast(step.target)
+        port = broadcast(step.target) if self.takes_shortcuts else None
         if not port and hop >= 0:
             port = broadcast(hop)
         return port or NO_ROUTE
@@ -121,6 +124,6 @@ class Router:
             return None
         if step.target == self.id:
             return 0
-        if broadcast(step.target):
+        if self.takes_shortcuts and broadcast(step.target):
             return self.units_per_range
         return potential if hop >= 0 and broadcast(hop) else None

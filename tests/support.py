@@ -150,3 +150,18 @@ class Air:
                     for other in (self.bundle.names[n] for n in self.bundle.neighbours(node.id)):
                         if (name, other) not in self.cut:
                             self.nodes[other].receive(frame, 1, self.now)
+
+
+def write_survey(path, pdr):
+    """From a matrix with a row for each sender. Nodes are named by their place in it."""
+    path.write_text("src,dst,pdr\n" + "".join(f"{a},{b},{pdr[a, b]}\n" for a, b in np.argwhere(pdr)))
+    return path
+
+
+def patchy_air(nodes, seed=0):
+    """Positions, and PDRs that fall with distance, differ by direction and have gaps and flukes."""
+    rng, points = np.random.default_rng(seed), hoplabel.generate("uniform", nodes, seed)
+    gaps = np.linalg.norm(points[:, None] - points[None], axis=2)
+    walls = rng.normal(0, 0.2, gaps.shape)
+    pdr = np.clip(2.2 - 1.2 * gaps + walls + walls.T + rng.normal(0, 0.1, gaps.shape), 0, 1).round(2)
+    return points, pdr * (1 - np.eye(nodes))

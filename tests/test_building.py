@@ -105,7 +105,7 @@ def test_blocked_links_and_dead_nodes_are_gone(tmp_path):
     with pytest.raises(hoplabel.InputError, match="needs the disk graph"):
         hoplabel.build(CASES["ring_50"], 1, block=wall, scheme="paper")
     with pytest.raises(hoplabel.InputError, match="line 3: '99' is not a node"):
-        hoplabel.build(CASES["ring_50"], 1, links=write_links(wall, [(1, 2), (2, 99)]))
+        hoplabel.build(CASES["ring_50"], 1, block=write_links(wall, [(1, 2), (2, 99)]))
 
 
 @given(layouts())

@@ -77,7 +77,7 @@ def with_field(label, name, code):
     ("name", "code", "problem"),
     [
         ("address.version", "0010", "format version"),
-        ("address.kind", "0100", "label kind"),
+        ("address.kind", "0101", "label kind"),
         ("address.id_bits", "11001", "width"),
         ("address.slot_bits", "00000", "width"),
         ("address.entries.count", "0" * 20 + "1" * 24, "cannot fit"),
@@ -130,7 +130,7 @@ def test_a_damaged_bundle_is_refused():
             with pytest.raises(FormatError):
                 decode_bundle(damaged)
     with pytest.raises(FormatError, match="newer hoplabel"):
-        decode_bundle(with_digest(data[:8] + b"\2" + data[9:-32]))
+        decode_bundle(with_digest(data[:8] + b"\3" + data[9:-32]))
     nodes_at = data.index((3).to_bytes(4, "little"))
     for claim_at in (nodes_at, nodes_at + 4, nodes_at + 8):
         with pytest.raises(FormatError):

@@ -12,7 +12,6 @@ from support import shared, walk
 import hoplabel
 from codec.links import link_matrix
 from host_preprocess.graph.linking import link
-from host_preprocess.sites.pairs import read_pairs
 
 PLANAR = [[1.5, -2.25], [1030.5, 4.0], [5.75, 6.0]]
 PLACES = [(-2.5366, 51.4905), (-2.5368, 51.4903), (-2.5363, 51.4902)]
@@ -199,21 +198,6 @@ def test_decimal_commas_without_a_header(read, text):
 
 def test_ids_written_as_floats(read):
     assert read("0.0e+00 1.5 2.0\n1.0e+00 3.5 4.0\n").points.tolist() == [[1.5, 2], [3.5, 4]]
-
-
-@pytest.mark.parametrize("text", ["link,From,To\n0,1,2\n", "one;other;rssi\n2;1;-70\n", "# measured\n1 2\n2 1\n"])
-def test_link_files(tmp_path, text):
-    (tmp_path / "links").write_text(text)
-    assert read_pairs(tmp_path / "links", {"0": 0, "1": 1, "2": 2}).tolist() == [[1, 2]]
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"), [("Gate,Yard\ngate,shed\n", "'Gate' is not"), (",a,b\n0,gate,shed\n", "number")]
-)
-def test_a_doubtful_first_link_is_refused(tmp_path, text, cause):
-    (tmp_path / "links").write_text(text)
-    with pytest.raises(hoplabel.InputError, match=cause):
-        read_pairs(tmp_path / "links", {"gate": 0, "yard": 1, "shed": 2})
 
 
 def test_flags_settle_what_is_ambiguous(read):

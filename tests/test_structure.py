@@ -6,7 +6,7 @@ from fnmatch import fnmatch
 import pytest
 from support import ROOT
 
-from codec.firmware import TABLE_MODULES
+from codec.firmware import MODULES
 from codec.label import Kind
 from node_runtime import router
 
@@ -24,7 +24,7 @@ LAYERS = {
         "bits arrays timers auth duplicates radio_*",
         "router link schedule",
         "trees runs zones frames notes __init__",
-        "compact greeter neighbours",
+        "listed compact greeter neighbours",
         "forwarder",
         "search",
         "service_detour",
@@ -33,10 +33,11 @@ LAYERS = {
     ],
     "codec": [
         "support",
-        "bits bitrows distances links radios",
+        "bits bitrows distances survey radios",
+        "links",
         "label options",
         "frame bulk bundle firmware",
-        "budget",
+        "budget layout",
     ],
     "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "build"],
     "emulator": ["air engines verify", "stacks scenario options", "record", "mesh", "traffic", "experiment"],
@@ -97,4 +98,4 @@ def is_own(attribute):
 
 
 def test_host_and_node_agree_on_the_table_for_each_kind():
-    assert [TABLE_MODULES[kind] for kind in Kind] == list(router.TABLES)
+    assert [MODULES[kind].table for kind in Kind] == list(router.TABLES)

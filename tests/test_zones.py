@@ -125,6 +125,6 @@ def test_verify_gives_the_same_verdict_compiled_and_catches_a_search_that_errs(m
     monkeypatch.setattr(verifier, "MAX_NODES_BY_ROUTER", 10)
     monkeypatch.setattr(verifier, "_CROSS_CHECKED_DECISIONS", 2000)
     assert vars(hoplabel.verify(bundle)) | {"method": slow.method} == vars(slow)
-    monkeypatch.setattr(routes, "dijkstra", lambda *words, **options: 1.001 * dijkstra(*words, **options))
+    monkeypatch.setattr(routes, "shortest_paths", lambda costs, is_leaf, sources: 1.001 * dijkstra(costs)[sources])
     with pytest.raises(hoplabel.CheckError, match="scipy disagree"):
         hoplabel.verify(bundle)

@@ -9,15 +9,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from codec.bundle import Bundle
 from codec.distances import Links
 from codec.label import NODE_ID_OFFSET, id_bits
 from codec.support.arrays import Ints, offsets, owners
 from codec.support.compiled import kernel
-from emulator.verify.next_hops import NextHops
+from emulator.verify.next_hops import NextHops, answering
 from emulator.verify.routes import Steps
-from node_runtime import Router, runs, trees, zones
+from node_runtime import Router, listed, runs, trees, zones
 from node_runtime.bits import Reader
 from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 
@@ -25,14 +26,14 @@ from node_runtime.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
     tables: list[Any] = [router.table for router in routers]
     labelled_hops = _TWINS[type(tables[0])](bundle, tables)
-    links, each_thread = Links.of(bundle.costs), threading.local()
+    links, each_thread = Links.of(answering(bundle)), threading.local()
 
     def next_hops(target: int) -> Ints:
         hops = labelled_hops(target)
         if not hasattr(each_thread, "steps"):
             each_thread.steps = Steps(links)
         hops[np.isinf(each_thread.steps.costs(hops))] = -1  # it does not answer the broadcast
-        hops[[target, *bundle.neighbours(target)]] = target
+        hops[[target, *(bundle.neighbours(target) if routers[0].takes_shortcuts else ())]] = target
         return hops
 
     return next_hops
@@ -52,6 +53,20 @@ def _run_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
             each_thread.runs = np.zeros((3, len(tables)), np.int32)
         _find_runs(starts, ends, hops, target, *each_thread.runs)
         return np.array(each_thread.runs[2], np.int64)
+
+    return next_hops
+
+
+def _listed_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
+    zone_hops, (ids, counts) = _run_hops(bundle, tables), _joined(tables, "neighbours")
+    listed_by = csr_array(
+        (np.ones(len(ids), bool), (ids, owners(counts))), shape=(1 << id_bits(len(bundle)), len(bundle))
+    )
+
+    def next_hops(target: int) -> Ints:
+        hops = zone_hops(target)
+        hops[listed_by.indices[listed_by.indptr[target] : listed_by.indptr[target + 1]]] = target
+        return hops
 
     return next_hops
 
@@ -141,4 +156,5 @@ _TWINS: dict[type, Callable[[Bundle, Sequence[Any]], NextHops]] = {
     trees.Table: _tree_hops,
     runs.Table: _run_hops,
     zones.Table: _run_hops,
+    listed.Table: _listed_hops,
 }

@@ -5,8 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from codec.bundle import Bundle
+from codec.label import Kind
+from codec.links import link_matrix
 from codec.support.arrays import Ints
 from codec.support.errors import InputError
 from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router, trees
@@ -28,15 +31,23 @@ def router_of(bundle: Bundle, node: int) -> Router:
     return router
 
 
+def answering(bundle: Bundle) -> csr_array:
+    """Who answers whose broadcast. Labels that list their neighbours must keep the promise whoever else does."""
+    if not bundle.survey or bundle.kind != Kind.LISTED:
+        return bundle.costs
+    heard = bundle.survey.links()
+    return link_matrix(len(bundle), heard, np.ones(len(heard)))
+
+
 class RouterHops:
     """Asks the real `Router` of every node, each with its own shuffled ports."""
 
     def __init__(self, bundle: Bundle) -> None:
         self.routers = [router_of(bundle, node) for node in range(len(bundle))]
         self._broadcasts, self._behind = [], []
-        rng = np.random.default_rng(0)
+        rng, heard = np.random.default_rng(0), answering(bundle)
         for node in range(len(bundle)):
-            neighbours = rng.permutation(bundle.neighbours(node)).tolist()
+            neighbours = rng.permutation(heard.indices[heard.indptr[node] : heard.indptr[node + 1]]).tolist()
             behind = dict(enumerate(neighbours, 1))
             self._broadcasts.append({neighbour: port for port, neighbour in behind.items()}.get)
             self._behind.append({**behind, ARRIVED: node, NO_ROUTE: -1})

@@ -1,10 +1,10 @@
 """The routes that next hops make, and the shortest paths to hold them against."""
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
 from codec.distances import LANES, Links, search
+from codec.links import shortest_paths
 from codec.support.arrays import Floats, Ints
 from codec.support.compiled import kernel
 from codec.support.errors import CheckError
@@ -27,7 +27,7 @@ class Steps:
 
 @kernel
 def _update(links: Links, hops: Ints, known_hops: Ints, costs: Floats) -> None:
-    start, neighbour, weight = links
+    start, neighbour, weight, _ = links
     for node in range(len(hops)):
         if hops[node] != known_hops[node]:
             known_hops[node], costs[node] = hops[node], np.inf
@@ -58,8 +58,10 @@ def batched_distances(bundle: Bundle, links: Links, targets: Ints, *, check: boo
     distance = np.empty((len(bundle), LANES))
     search(links, targets, np.inf, distance)
     rows: Floats = _transposed(distance)[: len(targets)]
+    if not check:
+        return rows
     lane = int(targets.sum() // LANES % len(targets))
-    if check and not np.allclose(rows[lane], dijkstra(bundle.costs, indices=targets[lane]), rtol=1e-12, atol=0):
+    if not np.allclose(rows[lane], shortest_paths(bundle.costs, bundle.is_leaf, targets[[lane]]), rtol=1e-12, atol=0):
         raise CheckError(f"the batched search and scipy disagree on the way to {bundle.names[targets[lane]]!r}")
     return rows
 

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
 from codec.distances import LANES, Links
+from codec.links import shortest_paths
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.compiled import all_cores
 from codec.support.errors import CheckError, InputError
@@ -24,7 +25,7 @@ _MAX_FAULTS_SHOWN = 5
 
 @dataclass
 class Verdict:
-    """`pairs` counts ordered pairs that links connect. The detour is in ranges or hops."""
+    """`pairs` counts ordered pairs that links connect. The detour is in ranges, hops or ETX."""
 
     promise: str
     method: str
@@ -63,11 +64,12 @@ def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = s
     chosen, settings = sample_targets(bundle, targets), bundle.settings
     next_hops, method = label_hops(bundle)
     promise = {
-        "stretch": f"stretch at most {1 + settings.epsilon:g}",
+        "stretch": f"stretch at most {1 + settings.epsilon:g}" + " in ETX" * (settings.cost == "etx"),
         "detour": f"detour at most {settings.epsilon:g} D + 2",
         "delivery": "delivery",
     }[settings.promise]
-    all_pairs, compiled, links = len(chosen) == len(bundle), len(bundle) > MAX_NODES_BY_ROUTER, Links.of(bundle.costs)
+    all_pairs, compiled = len(chosen) == len(bundle), len(bundle) > MAX_NODES_BY_ROUTER
+    links = Links.of(bundle.costs, bundle.is_leaf)
     batches = [chosen[first : first + LANES] for first in range(0, len(chosen), LANES)]
 
     def new_judge() -> _Judge:
@@ -79,7 +81,7 @@ def verify(bundle: Bundle, *, targets: int | None = None, progress: Progress = s
             checked = number % (1 + len(batches) // _CROSS_CHECKED_SEARCHES) == 0
             distances = batched_distances(bundle, links, batch, check=checked)
         else:
-            distances = dijkstra(bundle.costs, indices=batch)
+            distances = shortest_paths(bundle.costs, bundle.is_leaf, batch)
         for target, shortest in zip(batch.tolist(), distances, strict=True):
             hops = next_hops(target)
             judge.weigh(target, hops, route_costs(steps.costs(hops), target, hops), shortest)
@@ -110,6 +112,8 @@ class _Judge:
         arrived = connected & np.isfinite(routed)
         self.blame(connected & ~arrived, target, "not delivered")
         self.blame(np.isinf(shortest) & (hops >= 0), target, "forwarded towards another island")
+        if len(self.bundle.leaves):
+            self.blame((hops >= 0) & (hops != target) & self.bundle.is_leaf[hops], target, "sent through a leaf")
         if settings.promise == "stretch":
             too_long = routed > (1 + settings.epsilon + _TOLERANCE) * shortest + _TOLERANCE
             self.blame(arrived & too_long, target, "the route is too long")

@@ -22,6 +22,12 @@ _FRAME, _LINKS = "Fitting a radio", "Links"
 _EXAMPLE, _EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
 
 
+def _options(scheme: str | None, epsilon: float, cost: str | None, prune: bool) -> "Options":
+    from codec.options import USUAL_COST, USUAL_SCHEME, Options
+
+    return Options(USUAL_SCHEME if scheme is None else scheme, epsilon, USUAL_COST if cost is None else cost, prune)
+
+
 def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", dict[str, Any]]:
     from hoplabel.building import build_linked
     from hoplabel.queries import summary
@@ -35,18 +41,18 @@ def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", 
     with progress_bar() as progress:
         bundle = build_linked(linked, options, fit, progress, warn)
     facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": warnings}
-    if (frame := fit.frame(len(bundle), options)) and frame.radio != "ideal":
+    if (frame := fit.frame(len(bundle), bundle.settings.scheme)) and frame.radio != "ideal":
         facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
     return bundle, facts
 
 
 def build(
-    site: Annotated[Path, Argument(help=_SITE_HELP, show_default=False)],
     output: Annotated[Path, Option("--output", "-o", metavar="NET.hop", help="The bundle to write.")],
+    site: Annotated[Path | None, Argument(help=f"{_SITE_HELP} Optional with --links.", show_default=False)] = None,
     radio_range: opt.Range = None,
     epsilon: opt.Epsilon = 0.25,
-    scheme: opt.Scheme = "portal",
-    cost: opt.Cost = "distance",
+    scheme: opt.Scheme = None,
+    cost: opt.Cost = None,
     prune: opt.Prune = True,
     radio: Annotated[str | None, Option(help="802.15.4, espnow, lora or nrf24.", rich_help_panel=_FRAME)] = None,
     payload: Annotated[int, Option(help="Bytes of each frame to keep for the payload.", rich_help_panel=_FRAME)] = 8,
@@ -56,27 +62,31 @@ def build(
     links: Annotated[
         Path | None, Option(help="Surveyed links, in place of the disk rule.", rich_help_panel=_LINKS)
     ] = None,
+    min_pdr: Annotated[
+        float, Option(help="The PDR that a link must reach both ways to be used.", rich_help_panel=_LINKS)
+    ] = 0.7,
     block: Annotated[Path | None, Option(help="Links to remove.", rich_help_panel=_LINKS)] = None,
     without: Annotated[list[str] | None, Option(help="Nodes to leave out: a,b,c.", rich_help_panel=_LINKS)] = None,
+    leaves: Annotated[
+        list[str] | None, Option(help="Battery nodes, which sleep and never relay: a,b,c.", rich_help_panel=_LINKS)
+    ] = None,
     x: opt.X = None,
     y: opt.Y = None,
     name: opt.Id = None,
     crs: opt.Crs = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Turn node positions into one label per node."""
-    from codec.options import Options
+    """Turn positions or measured links into one label per node."""
     from hoplabel.building import Fit
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
-    options, fit = Options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
+    options, fit = _options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
     check_outputs([output], [site, links, block])
-    nodes = read_site(site, x=x, y=y, name=name, crs=crs)
-    dead = [
-        name for value in without or () for name in ([value] if value in nodes.names else opt.split_commas([value]))
-    ]
-    linked = link(nodes, radio_range, survey=links, block=block, without=dead)
+    nodes = read_site(site, x=x, y=y, name=name, crs=crs) if site else None
+    linked = link(
+        nodes, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without or (), leaves=leaves or ()
+    )
     bundle, facts = _label(linked, options, fit)
     bundle.save(output)
     if as_json:
@@ -90,8 +100,8 @@ def run(
     site: Annotated[Path | None, Argument(help=f"{_SITE_HELP} Without one, an example town.")] = None,
     radio_range: opt.Range = None,
     epsilon: opt.Epsilon = 0.25,
-    scheme: opt.Scheme = "portal",
-    cost: opt.Cost = "distance",
+    scheme: opt.Scheme = None,
+    cost: opt.Cost = None,
     prune: opt.Prune = True,
     packets: Annotated[int, Option(min=0, help="How many packets to emulate.")] = 1000,
     seed: opt.Seed = 0,
@@ -103,14 +113,13 @@ def run(
     as_json: opt.Json = False,
 ) -> None:
     """Build, verify and emulate in one go."""
-    from codec.options import Options
     from emulator.experiment import emulate
     from emulator.verify.verifier import verify
     from hoplabel.building import Fit
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 
-    options = Options(scheme, epsilon, cost, prune)
+    options = _options(scheme, epsilon, cost, prune)
     check_outputs([output], [site])
     if site is None:
         site, radio_range = _EXAMPLE, _EXAMPLE_RANGE if radio_range is None else radio_range

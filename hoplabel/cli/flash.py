@@ -92,7 +92,7 @@ def flash(
 
 
 def _show_status(status: dict[str, list[str]]) -> None:
-    from host_preprocess.sites.site import listing
+    from host_preprocess.sites.text import listing
 
     groups = [(group, names) for group, names in status.items() if names or group != "retired"]
     show_table((group.replace("_", " ").capitalize(), f"{len(names):,}", listing(names)) for group, names in groups)

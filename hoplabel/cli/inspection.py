@@ -79,7 +79,8 @@ def route(
         rows = [(number, hop.node, hop.portal, potentials[number]) for number, hop in enumerate(found.hops)]
         show_table(rows, ("hop", "node", "portal", "potential"))
         if found.delivered:
-            say(f"Length {found.length:,.6g}, shortest {found.shortest_length:,.6g}, stretch {found.stretch:.4f}.")
+            cost = {"distance": "Length", "hops": "Hops", "etx": "ETX"}[bundle.settings.cost]
+            say(f"{cost} {found.length:,.6g}, shortest {found.shortest_length:,.6g}, stretch {found.stretch:.4f}.")
         else:
             say("No route." if found.shortest_path else "No route: the two are on different islands.")
     raise Exit(0 if found.delivered else 1)

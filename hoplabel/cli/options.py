@@ -15,8 +15,19 @@ Range = Annotated[
     Option("--range", help="The radio's range, in the unit of the coordinates; metres for latitude and longitude."),
 ]
 Epsilon = Annotated[float, Option(help="Routes are at most 1 + epsilon times the shortest.")]
-Scheme = Annotated[str, Option(help="portal, zones, interval, paper, additive, low-diameter or tree.")]
-Cost = Annotated[str, Option(help="What a route's length counts: distance or hops.")]
+Scheme = Annotated[
+    str | None,
+    Option(
+        help="portal, zones, interval, paper, additive, low-diameter or tree.",
+        show_default="portal; zones with --cost etx, leaves or no SITE",
+    ),
+]
+Cost = Annotated[
+    str | None,
+    Option(
+        help="What a route's length counts: distance, hops or etx.", show_default="distance; with no SITE, etx or hops"
+    ),
+]
 Prune = Annotated[bool, Option(help="--no-prune keeps the construction as proved, and visits no pairs.")]
 X = Annotated[str | None, Option("--x", help="The column of x or the longitude.", rich_help_panel=_SITE_PANEL)]
 Y = Annotated[str | None, Option("--y", help="The column of y or the latitude.", rich_help_panel=_SITE_PANEL)]

@@ -12,26 +12,28 @@ _ISLANDS_SHOWN = 8
 
 
 def show_summary(facts: dict[str, Any]) -> None:
-    from host_preprocess.sites.site import listing
+    from host_preprocess.sites.text import listing
 
     width, height = facts["extent"]
     how = f"epsilon {facts['epsilon']:g}, by {facts['cost']}" + ("" if facts["pruned"] else ", not pruned")
     rows = [
-        ("Nodes", f"{facts['nodes']:,}, over {width:,.6g} by {height:,.6g}"),
-        *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
         (
-            "Links",
-            f"{facts['links']:,} at range {facts['range']:g}"
-            + ("" if facts["disk_graph"] else ", changed by your lists"),
+            "Nodes",
+            f"{facts['nodes']:,}, "
+            + (f"over {width:,.6g} by {height:,.6g}" if facts["has_positions"] else "with no positions"),
         ),
+        *([("Leaves", f"{len(facts['leaves']):,}: {listing(facts['leaves'])}")] if facts["leaves"] else []),
+        *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
+        ("Links", f"{facts['links']:,} {_whence(facts)}"),
         ("Islands", f"{facts['islands']:,}"),
     ]
+    range_helps = facts["disk_graph"] and not facts["leaves"]
     for place, island in enumerate(facts["cut_off"][:_ISLANDS_SHOWN]):
-        joining = f" (range {island['joins_at_range']:g} would connect)" if facts["disk_graph"] else ""
+        joining = f" (range {island['joins_at_range']:g} would connect)" if range_helps else ""
         rows.append(("" if place else "Cut off", listing(island["nodes"]) + joining))
     if len(facts["cut_off"]) > _ISLANDS_SHOWN:
         rows.append(("", f"and {len(facts['cut_off']) - _ISLANDS_SHOWN:,} more, which --json lists"))
-    if facts["cut_off"] and facts["disk_graph"]:
+    if facts["cut_off"] and range_helps:
         rows.append(("", f"range {facts['cut_off'][-1]['joins_at_range']:g} would connect all"))
     if "cut_nodes" in facts:
         cuts = [f"{name} (cuts off {count:,})" for name, count in facts["cut_nodes"].items()]
@@ -45,6 +47,14 @@ def show_summary(facts: dict[str, Any]) -> None:
     if "payload_bytes_left" in facts:
         rows.append(("Payload", f"{facts['payload_bytes_left']:,} bytes are left in every {facts['radio']} frame"))
     show_table(rows)
+
+
+def _whence(facts: dict[str, Any]) -> str:
+    if facts["min_pdr"]:
+        return f"with a PDR of {facts['min_pdr']:g} or more both ways; unusable: {facts['unusable_links']:,}"
+    if not facts["has_positions"]:
+        return "from your list"
+    return f"at range {facts['range']:g}" + ("" if facts["disk_graph"] else ", changed by your lists")
 
 
 def show_verdict(verdict: "Verdict") -> None:

@@ -7,7 +7,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_ARRAYS = ("bases", "starts", "records", "ends", "hops", "heights")
+_ARRAYS = ("bases", "starts", "records", "ends", "hops", "heights", "neighbours", "leaves")
 _routers: "dict[str, Router]" = {}
 
 
@@ -18,6 +18,8 @@ def read_label(label: str) -> "Any":
     except LabelError:
         return None
     arrays = [getattr(router.table, name) for name in _ARRAYS if hasattr(router.table, name)]
+    if hasattr(router.table, "is_leaf"):
+        arrays.append([int(router.table.is_leaf)])
     return [router.id, router.address.hex(), router.units_per_range, [list(array) for array in arrays]]
 
 

@@ -1,9 +1,10 @@
 """What the node should make of a label or an address, worked out from `construct`'s fields by docs/format.md."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
-from codec.label import Kind, encode_address
+from codec.label import ZONE_KINDS, Kind, encode_address
 
 NO_POTENTIAL = (1 << 30) - 1
 
@@ -19,9 +20,12 @@ def expected_tables(label: Any) -> list[Any]:
     if label.address.kind == Kind.INTERVAL:
         ends, hops = [run.end for run in table.runs], [ids[run.via] for run in table.runs]
         return [*head, 0, [[table.first, *ends], [-1, *hops, -1]]]
-    if label.address.kind == Kind.ZONES:
+    if label.address.kind in ZONE_KINDS:
         ends, hops = [zone.end for zone in table.zones], [_zone_hop(zone, ids) for zone in table.zones]
-        return [*head, 1, [[table.first, *ends], [-1, *hops, -1], [-1, *(zone.height for zone in table.zones), -1]]]
+        arrays = [[table.first, *ends], [-1, *hops, -1], [-1, *(zone.height for zone in table.zones), -1]]
+        if label.address.kind == Kind.LISTED:
+            arrays += [ids, list(compress(ids, table.leaves or ())), [table.is_leaf]]
+        return [*head, 1, arrays]
     bases, starts, records = [0], [0], [0]
     for tree in _trees(label):
         bases.append(tree.base)
@@ -41,7 +45,9 @@ def expected_step(label: Any, address: Any) -> tuple[int, int]:
     if address.kind == Kind.INTERVAL:
         runs = [run for run in table.runs if table.first <= address.node < run.end]
         return ids[runs[0].via] if runs else -1, -1
-    if address.kind == Kind.ZONES:
+    if address.kind == Kind.LISTED and address.node in ids:
+        return address.node, 1
+    if address.kind in ZONE_KINDS:
         zones = [zone for zone in table.zones if zone.start <= address.node < zone.end]
         return (_zone_hop(zones[0], ids), zones[0].height) if zones else (-1, -1)
     steps = [

@@ -1,14 +1,18 @@
 """Small networks of every scheme, and the valid inputs that mutation starts from."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from random import Random
 from typing import Any
+
+import numpy as np
 
 from codec.bundle import Bundle, encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
 from codec.label import decode_address
 from codec.options import SCHEMES, Options
+from codec.survey import Survey
 from host_preprocess.build import build
 from host_preprocess.graph.linking import link
 from host_preprocess.sites.layouts import generate
@@ -22,6 +26,9 @@ def networks() -> list[Bundle]:
     def built(layout: str, nodes: int, options: Options) -> Bundle:
         return build(link(Site.of(generate(layout, nodes)), 1.0), options)
 
+    grid = link(Site.of(generate("grid", 16)), 1.0, leaves=["0", "5", "10"])
+    survey = Survey.perfect(grid.links)
+    surveyed = replace(grid, disk_graph=False, survey=replace(survey, pdr=np.linspace(0.7, 1, len(survey.pdr))))
     return [
         *(built("ring", 14, Options(scheme, epsilon=1)) for scheme in SCHEMES),
         built("uniform", 40, Options("portal")),
@@ -29,6 +36,7 @@ def networks() -> list[Bundle]:
         built("grid", 6, Options("portal", epsilon=0.001, prune=False)),  # wide fields
         built("grid", 270, Options("interval", epsilon=1)),  # ids of two bytes
         built("holes", 270, Options("zones")),
+        build(surveyed, Options("zones", cost="etx")),
     ]
 
 

@@ -13,14 +13,18 @@ from host_preprocess.graph.triangulation import triangulate
 
 class CutOff(NamedTuple):
     nodes: Ints
-    joins_at: float  # the least range that connects this island to the largest
+    joins_at: float | None  # the least range that connects this island to the largest, if there are positions
 
 
-def cut_off_islands(points: Floats, graph: csr_array) -> list[CutOff]:
+def cut_off_islands(points: Floats | None, graph: csr_array) -> list[CutOff]:
     """Every island but the largest, easiest to connect first."""
     count, island = connected_components(graph, directed=False)
     if count == 1:
         return []
+    sizes = np.bincount(island)
+    members = np.split(np.argsort(island, kind="stable"), np.cumsum(sizes)[:-1])
+    if points is None:
+        return [CutOff(members[part], None) for part in np.argsort(-sizes, kind="stable")[1:]]
     # The shortest gaps between islands are Delaunay edges, and the widest gap on the way is least in a spanning tree.
     edges = triangulate(points).edges
     edges = edges[island[edges[:, 0]] != island[edges[:, 1]]]
@@ -28,13 +32,11 @@ def cut_off_islands(points: Floats, graph: csr_array) -> list[CutOff]:
     order = np.argsort(gaps)
     pairs, shortest = np.unique(np.sort(island[edges[order]], axis=1), axis=0, return_index=True)
     tree = minimum_spanning_tree(link_matrix(count, pairs, gaps[order][shortest]))
-    sizes = np.bincount(island)
     visits, parent = breadth_first_order(tree, sizes.argmax(), directed=False)
     joins_at = np.zeros(count)
     for part, gap in zip(visits[1:], csr_array(tree + tree.T)[visits[1:], parent[visits[1:]]], strict=True):
         joins_at[part] = max(gap, joins_at[parent[part]])
-    members = np.split(np.argsort(island, kind="stable"), np.cumsum(sizes)[:-1])
-    return sorted((CutOff(members[part], float(joins_at[part])) for part in visits[1:]), key=lambda cut: cut.joins_at)
+    return [CutOff(members[part], float(joins_at[part])) for part in sorted(visits[1:], key=joins_at.__getitem__)]
 
 
 def cut_nodes(graph: csr_array) -> dict[int, int]:

@@ -1,20 +1,24 @@
 """Which nodes hear each other: the disk rule, or a survey, less the links and nodes that the user rules out."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from codec.links import RANGE_TOLERANCE, link_costs
+from codec.links import RANGE_TOLERANCE, SHORTEST_LINK, link_costs, link_matrix
 from codec.options import check_range
-from codec.support.arrays import Floats, Ints
-from codec.support.checks import as_names, plain
+from codec.support.arrays import Flags, Floats, Ints
+from codec.support.checks import as_names, check_number, plain
 from codec.support.errors import InputError
 from codec.support.files import PathLike
+from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
 from host_preprocess.limits import MAX_LINKS
-from host_preprocess.sites.pairs import read_pairs
+from host_preprocess.sites import read_links
+from host_preprocess.sites.heard import Surveyed, assemble_links
 from host_preprocess.sites.site import Site
+from host_preprocess.sites.text import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,12 @@ class Linked:
     links: Ints  # pairs of rows
     radio_range: float
     disk_graph: bool
+    leaves: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    survey: Survey | None = None  # if it has PDRs
+
+    @property
+    def has_positions(self) -> bool:
+        return self.disk_graph or bool(self.site.points.any())
 
 
 def disk_links(points: Floats, radio_range: float) -> Ints:
@@ -46,43 +56,112 @@ def disk_links(points: Floats, radio_range: float) -> Ints:
 
 
 def link(
-    site: Site,
+    site: Site | None,
     radio_range: float | None,
     *,
     survey: PathLike | None = None,
+    min_pdr: float = MIN_PDR,
     block: PathLike | None = None,
     without: Iterable[str] = (),
+    leaves: Iterable[str] = (),
 ) -> Linked:
+    """Without a site, the nodes are those of the survey, all at 0,0."""
+    check_number("the least usable PDR", min_pdr, LEAST_MIN_PDR, 1)
+    site, surveyed = _site_and_survey(site, survey)
     radio_range = site.radio_range if radio_range is None else plain(radio_range)
-    if radio_range is None:
-        raise InputError("give the radio's range with --range, in the unit of the coordinates (metres for degrees)")
-    check_range(radio_range)
-    row_of = {name: row for row, name in enumerate(site.names)}
-    kept = np.ones(len(site.names), bool)
-    for name in as_names(without):
-        if name not in row_of:
-            raise InputError(f"--without names {name!r}, which is not a node of the site")
-        kept[row_of[name]] = False
+    if radio_range is not None:
+        check_range(radio_range)
+    notes, warnings, measured = list(site.notes), list(site.warnings), None
+    kept = ~_named(site, "--without", without)
     if not kept.any():
         raise InputError("--without leaves no nodes")
+    is_leaf, new_rows = _named(site, "--leaves", leaves), np.where(kept, np.cumsum(kept) - 1, -1)
 
-    links = disk_links(site.points, radio_range) if survey is None else read_pairs(survey, row_of)
-    warnings = list(site.warnings)
+    if surveyed:
+        notes, warnings = notes + surveyed.notes, warnings + surveyed.warnings
+        measured = replace(surveyed.survey, min_pdr=plain(min_pdr))
+        links = measured.usable()
+    elif radio_range is None:
+        raise InputError("give the radio's range with --range, in the unit of the coordinates (metres for degrees)")
+    else:
+        links = disk_links(site.points, radio_range)
     if block is not None:
-        keys, blocked = links @ [len(kept), 1], read_pairs(block, row_of) @ [len(kept), 1]
+        keys, blocked = pair_keys(links), pair_keys(read_links(block, site.names, strict=True).survey.links())
         links = links[~np.isin(keys, blocked)]
         if idle := int((~np.isin(blocked, keys)).sum()):
             warnings.append(f"{idle} of the pairs in {block} were not links anyway")
-    links = (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]]
-    site = site.only(kept)
+    site, links, is_leaf = site.only(kept), new_rows[links[kept[links].all(axis=1)]], is_leaf[kept]
 
+    if measured:
+        measured = measured.renumbered(new_rows)
+        warnings += _unusable_warnings(measured, site.names)
+        radio_range = _range_for(site, links, radio_range, warnings)
+    assert radio_range
+    warnings += [] if measured else _unit_warnings(site, len(links), radio_range)
+    linked = Linked(replace(site, notes=notes, warnings=warnings), links, radio_range, not surveyed and block is None)
+    return with_leaves(replace(linked, survey=measured if surveyed and surveyed.measured else None), is_leaf)
+
+
+def _site_and_survey(site: Site | None, path: PathLike | None) -> tuple[Site, Surveyed | None]:
+    if site and path is None:
+        return site, assemble_links(site.links, site.names) if site.links else None
+    if path is None:
+        raise InputError("give a site file with positions, or --links, or both")
+    surveyed = read_links(path, site.names if site else ())
+    return site or Site(surveyed.names, np.zeros((len(surveyed.names), 2)), [""] * len(surveyed.names)), surveyed
+
+
+def _named(site: Site, flag: str, values: Iterable[str]) -> Flags:
+    """A value is a name, or names with commas between them."""
+    row_of, named = {name: row for row, name in enumerate(site.names)}, np.zeros(len(site.names), bool)
+    for value in as_names(values):
+        for name in [value] if value in row_of else filter(None, map(str.strip, value.split(","))):
+            if name not in row_of:
+                raise InputError(f"{flag} names {name!r}, which is not a node of the site")
+            named[row_of[name]] = True
+    return named
+
+
+def _range_for(site: Site, links: Ints, stated: float | None, warnings: list[str]) -> float:
+    """No link may be longer than the range."""
     longest = float(link_costs(site.points, links, 1, "distance").max(initial=0))
-    if survey is not None and longest > radio_range * RANGE_TOLERANCE:
-        warnings.append(f"the range was raised from {radio_range:g} to {longest:g}, the longest surveyed link")
-        radio_range = longest
-    if survey is None:
-        warnings += _unit_warnings(site, len(links), radio_range)
-    return Linked(replace(site, warnings=warnings), links, radio_range, survey is None and block is None)
+    if stated is None:
+        return longest if longest > SHORTEST_LINK else 1.0
+    if longest <= stated * RANGE_TOLERANCE:
+        return stated
+    warnings.append(f"the range was raised from {stated:g} to {longest:g}, the longest surveyed link")
+    return longest
+
+
+def _unusable_warnings(survey: Survey, names: Sequence[str]) -> list[str]:
+    links, warnings = survey.links(), []
+    worse = survey.worse_pdr(links)
+    if poor := [f"{names[a]} and {names[b]}" for a, b in links[(worse > 0) & (worse < survey.min_pdr)].tolist()]:
+        below = f"a PDR below {survey.min_pdr:g} (--min-pdr)"
+        warnings.append(f"left out {len(poor):,} of the {len(links):,} links for {below}: {listing(poor)}")
+    heard_one_way = survey.pairs[survey.worse_pdr(survey.pairs) == 0].tolist()
+    if one_way := [f"{names[receiver]} to {names[sender]}" for sender, receiver in heard_one_way]:
+        warnings.append(
+            f"left out {len(one_way):,} of the {len(links):,} links as one-way: nothing goes from {listing(one_way)}"
+        )
+    return warnings
+
+
+def with_leaves(linked: Linked, is_leaf: Flags) -> Linked:
+    """A leaf keeps its links to the relays of one island, the largest that it touches, since it cannot join two."""
+    if not is_leaf.any():
+        return linked
+    names, links, leaf_ends = linked.site.names, linked.links, is_leaf[linked.links]
+    between_relays, to_leaves = links[~leaf_ends.any(axis=1)], links[leaf_ends.sum(axis=1) == 1]
+    island = connected_components(link_matrix(len(names), between_relays, np.ones(len(between_relays))))[1]
+    leaf, relay = to_leaves[is_leaf[to_leaves]], to_leaves[~is_leaf[to_leaves]]
+    rank, best = np.argsort(np.argsort(np.bincount(island), kind="stable"))[island[relay]], np.full(len(names), -1)
+    np.maximum.at(best, leaf, rank)
+    warnings = list(linked.site.warnings)
+    if bridges := [names[each] for each in np.unique(leaf[rank < best[leaf]])]:
+        warnings.append(f"these leaves lie between islands, and as relays would join them: {listing(bridges)}")
+    site, links = replace(linked.site, warnings=warnings), np.r_[between_relays, to_leaves[rank == best[leaf]]]
+    return replace(linked, site=site, links=links, leaves=np.flatnonzero(is_leaf))
 
 
 def _unit_warnings(site: Site, links: int, radio_range: float) -> list[str]:

@@ -1,7 +1,7 @@
 """The network that a scheme sees: positions, links and their integer weights."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from codec.links import RANGE_TOLERANCE, link_costs, link_matrix
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Flags, Floats, Ints
+from codec.survey import Survey, pair_keys
 
 _HILBERT_BITS = 20
 
@@ -28,19 +29,33 @@ class Network:
     cost: str
     unit: int
     disk_graph: bool = True
+    leaves: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    survey: Survey | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def renumbered(self, order: Ints) -> "Network":
         """With node `order[i]` as node i."""
-        links = np.sort(np.argsort(order)[self.links], axis=1)
-        return replace(self, points=self.points[order], links=links[np.argsort(links[:, 0] * len(order) + links[:, 1])])
+        new_ids = np.argsort(order)
+        links = np.sort(new_ids[self.links], axis=1)
+        return replace(
+            self,
+            points=self.points[order],
+            links=links[np.argsort(pair_keys(links))],
+            leaves=np.sort(new_ids[self.leaves]),
+            survey=self.survey and self.survey.renumbered(new_ids),
+        )
+
+    @cached_property
+    def is_leaf(self) -> Flags:
+        return np.isin(np.arange(len(self)), self.leaves)
 
     @cached_property
     def costs(self) -> csr_array:
-        """True costs, in ranges or hops."""
-        return link_matrix(len(self), self.links, link_costs(self.points, self.links, self.radio_range, self.cost))
+        """True costs, in ranges, hops or ETX."""
+        costs = link_costs(self.points, self.links, self.radio_range, self.cost, self.survey)
+        return link_matrix(len(self), self.links, costs)
 
     @cached_property
     def weights(self) -> csr_array:

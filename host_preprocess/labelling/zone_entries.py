@@ -81,6 +81,8 @@ def _choose(links: Links, cells: Lengths, entries: Entries, at: int) -> tuple[in
     own_total, column = _total(mine), entry.first - entries[0].first
     passing, passing_total, awaited, awaited_total = _NONE, np.inf, _NONE, np.inf
     for link in _links_of(links, entry.node):
+        if links.is_leaf[links.neighbour[link]]:
+            continue
         theirs = cells[links.neighbour[link], column : column + len(mine)]
         their_total, their_entry = _total(theirs), _find(entries, links.neighbour[link], entry)
         through = their_total + float(links.weight[link]) * len(mine)

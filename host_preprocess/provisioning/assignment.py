@@ -3,7 +3,7 @@
 from codec.bundle import Bundle
 from host_preprocess.provisioning.ledger import Ledger
 from host_preprocess.provisioning.remote import BoardError, Probe
-from host_preprocess.sites.site import listing
+from host_preprocess.sites.text import listing
 
 
 def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None, *, force: bool) -> str:

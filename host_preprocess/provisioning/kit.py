@@ -19,7 +19,7 @@ from typing import NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
-from codec.firmware import FRAME_MODULES, TABLE_MODULES, services_for
+from codec.firmware import MODULES, services_for
 from codec.support.errors import InputError
 from host_preprocess.provisioning.drivers import ON_AIR_SETTINGS, driver_options
 
@@ -74,7 +74,7 @@ class Fleet:
     def modules(self) -> list[str]:
         """The main loop, what it loads by name, and all that those import."""
         kind = self.bundle.kind
-        roots = ["__init__", "board", TABLE_MODULES[kind], FRAME_MODULES[kind], f"radio_{self.radio}"]
+        roots = ["__init__", "board", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
         roots += [f"service_{service}" for service in self.services] + ["auth"] * bool(self.key)
         roots += ["schedule"] * bool(self.app)
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))

@@ -71,7 +71,7 @@ def _island_runs(links: Links, stretch: float, pool: Executor) -> Iterator[tuple
 @kernel
 def _served(links: Links, targets: Ints, stretch: float) -> Ints:
     """For each link, a bit for each target that it may serve."""
-    start, neighbour, weight = links
+    start, neighbour, weight, _ = links
     distance = np.empty((len(start) - 1, LANES))
     search(links, targets, np.inf, distance)
     served = np.empty(len(neighbour), np.int64)
@@ -88,7 +88,7 @@ def _served(links: Links, targets: Ints, stretch: float) -> Ints:
 @kernel
 def _extend_runs(links: Links, targets: Ints, served: Ints, still: Flags) -> Ints:
     """Add the targets to each node's open run. Returns the runs that end, as rows of (node, next hop, end)."""
-    start, neighbour, _ = links
+    start, neighbour = links.start, links.neighbour
     nodes = len(start) - 1
     closed: list[Any] = [(0, 0, 0)]  # a first row, to give the list its type
     for node in range(nodes):

@@ -1,6 +1,7 @@
 """`zones`: an address is the node's id, and a table is a cut through a hierarchy of ranges of ids."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from codec import bulk
 from codec.distances import LANES, Links
 from codec.label import id_bits
+from codec.links import RANGE_TOLERANCE, onward_links, shortest_paths
 from codec.support.arrays import Ints, offsets
 from codec.support.compiled import all_cores
 from codec.support.progress import Progress
@@ -22,6 +24,7 @@ from host_preprocess.labelling.zone_entries import Entries, zone_entries
 _TOP_ZONE = 4096  # targets at a time. Memory grows with this, and every table has an entry for each top zone
 _MOST_SLACK = 15  # more would not shrink the tables, only coarsen the weights
 _BYTES_PER_NODE = 10_000
+_LINKS_AT_ONCE = 256
 
 
 class Zones:
@@ -36,6 +39,7 @@ class Zones:
         return halving_order(Graph.of(network.costs), np.cumsum(np.bincount(network.island)))
 
     def label(self, network: Network, max_address: int | None, progress: Progress) -> list[bulk.Draft]:
+        network = _without_long_links(network)
         scale, islands = _Scale.of(network), offsets(np.bincount(network.island))
         jobs = [(island, zone) for island in pairwise(islands.tolist()) for zone in _top_zones(*island)]
         spare_bytes = limits.available_bytes() - _BYTES_PER_NODE * len(network)
@@ -50,7 +54,25 @@ class Zones:
         zones = bulk.Zones(
             np.bincount(entries["node"]), *island, *(entries[f] for f in ("first", "end", "hop", "height"))
         )
-        return bulk.pack_zones(np.arange(len(network)), id_bits(len(network)), zones)
+        listing = bulk.Listing(np.diff(network.costs.indptr), network.costs.indices, network.is_leaf)
+        heard_means_linked = network.disk_graph and not len(network.leaves)
+        return bulk.pack_zones(
+            np.arange(len(network)), id_bits(len(network)), zones, None if heard_means_linked else listing
+        )
+
+
+def _without_long_links(network: Network) -> Network:
+    """A node sends straight to a neighbour, so each link must be a shortest path. Only by ETX can one fail to be."""
+    if not network.survey or network.cost != "etx":
+        return network
+    ends, costs = network.links, network.survey.etx(network.links)
+    kept, doubtful = np.ones(len(ends), bool), np.flatnonzero(costs > 2)  # two hops cost at least 2
+    for first in range(0, len(doubtful), _LINKS_AT_ONCE):
+        batch = doubtful[first : first + _LINKS_AT_ONCE]
+        sources, row = np.unique(ends[batch, 0], return_inverse=True)
+        distance = shortest_paths(network.costs, network.is_leaf, sources, limit=2 * costs.max())
+        kept[batch] = distance[row, ends[batch, 1]] >= costs[batch]
+    return replace(network, links=ends[kept])
 
 
 class _Scale(NamedTuple):
@@ -62,15 +84,18 @@ class _Scale(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "_Scale":
-        links, epsilon = Links.of(network.costs), min(network.epsilon, _MOST_SLACK)
+        links, epsilon = Links.of(network.costs, network.is_leaf), min(network.epsilon, _MOST_SLACK)
         if network.cost == "hops":
             return cls(links._replace(weight=links.weight.astype(np.int32)), epsilon, 1 << 30)
-        radius = dijkstra(network.costs, indices=np.unique(network.island, return_index=True)[1], min_only=True).max()
+        relays_first = np.argsort(network.is_leaf, kind="stable")
+        centres = relays_first[np.unique(network.island[relays_first], return_index=True)[1]]
+        radius = dijkstra(onward_links(network.costs, network.is_leaf), indices=centres, min_only=True).max()
+        longest = np.ceil(links.weight.max(initial=1) / RANGE_TOLERANCE)
         for dtype, unreached in ((np.int32, 1 << 30), (np.int64, 1 << 50)):  # the sum of a zone must fit 63 bits
-            unit = unreached / 2 / (2 * radius + 1) / (1 + epsilon)
+            unit = unreached / 2 / (2 * radius + longest) / (1 + epsilon)
             weight = np.ceil(unit * links.weight)
             rounding = np.max(weight / (unit * links.weight), initial=1) - 1
-            if network.disk_graph:  # a shortest path has under 3 links per range
+            if network.disk_graph and not len(network.leaves):  # a shortest path has under 3 links per range
                 rounding = min(rounding, 3 / unit)
             scale = cls(
                 links._replace(weight=weight.astype(dtype)), max(0, (1 + epsilon) / (1 + rounding) - 1), unreached

@@ -1,8 +1,11 @@
-"""Reading node positions from the files that people have."""
+"""Reading positions and links from the files that people have."""
+
+from collections.abc import Sequence
 
 from codec.support.errors import InputError
 from codec.support.files import PathLike
-from host_preprocess.sites import cooja, geojson, ns2, table
+from host_preprocess.sites import cooja, geojson, k7, link_table, ns2, table
+from host_preprocess.sites.heard import Surveyed, assemble_links
 from host_preprocess.sites.site import Hints, Site, assemble
 from host_preprocess.sites.text import read_text
 
@@ -19,5 +22,18 @@ def read_site(
     reader = next((module.read for module in (cooja, geojson, ns2) if module.recognises(text)), table.read)
     try:
         return assemble(reader(text, hints), hints)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_links(path: PathLike, names: Sequence[str] = (), *, strict: bool = False) -> Surveyed:
+    """Read a table, a matrix, a k7 trace or a Cooja simulation's edges. Without `names`, it gives the nodes too."""
+    text = read_text(path)
+    try:
+        if cooja.recognises(text):
+            found = cooja.read_links(text)
+        else:
+            found = k7.read(text) if k7.recognises(text) else link_table.read(text, names)
+        return assemble_links(found, names or found.names(), strict=strict)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

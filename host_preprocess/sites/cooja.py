@@ -8,6 +8,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
 from codec.support.errors import InputError
+from host_preprocess.sites.heard import Heard, LinkList, as_pdr
 from host_preprocess.sites.numbers import number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
@@ -33,7 +34,7 @@ def recognises(text: str) -> bool:
     return bool(re.match(r"\s*<[?!\w]", text))
 
 
-def read(text: str, hints: Hints) -> Records:
+def _simulation(text: str) -> Element:
     parser = DefusedXMLParser(target=_ShallowTreeBuilder(), forbid_dtd=True)
     try:
         parser.feed(text.lstrip())
@@ -44,7 +45,11 @@ def read(text: str, hints: Hints) -> Records:
         raise InputError(f"not valid XML ({error})") from None
     if simulation is None:
         raise InputError("this XML is not a Cooja simulation; save other positions as CSV or GeoJSON")
+    return simulation
 
+
+def read(text: str, hints: Hints) -> Records:
+    simulation = _simulation(text)
     # Plugins also have <mote> elements, which are not nodes; they stand outside <simulation>.
     motes = simulation.findall("mote") + simulation.findall("motetype/mote")
     points = np.empty((len(motes), 2))
@@ -58,9 +63,23 @@ def read(text: str, hints: Hints) -> Records:
     notes = ["positions from a Cooja simulation; heights are ignored"]
     if stated:
         notes.append(f"the file's range is {stated}")
-    return Records(
-        "mote", range(1, len(motes) + 1), points, {"id": names}, PLANAR, notes, number(stated) if stated else None
-    )
+    places, radio_range = range(1, len(motes) + 1), number(stated) if stated else None
+    return Records("mote", places, points, {"id": names}, PLANAR, notes, radio_range, _edges(simulation))
+
+
+def read_links(text: str) -> LinkList:
+    if links := _edges(_simulation(text)):
+        return links
+    raise InputError("this Cooja simulation lists no edges of a DirectedGraphMedium")
+
+
+def _edges(simulation: Element) -> LinkList | None:
+    found = LinkList(measured=True, notes=["links from the edges of its DirectedGraphMedium"])
+    found.nodes = [mote_id.strip() for each in simulation.iterfind(".//interface_config/id") if (mote_id := each.text)]
+    for count, edge in enumerate(simulation.iterfind("radiomedium/edge"), 1):
+        place, sender, receiver = f"edge {count}", edge.findtext("source", ""), edge.findtext("dest/radio", "")
+        found.add(Heard(place, sender.strip(), receiver.strip(), as_pdr(edge.findtext(".//ratio", "1"), place)))
+    return found if found.rows else None
 
 
 def _coordinate(mote: Element, axis: str) -> float:

@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 from codec.support.arrays import Flags, Floats
 from codec.support.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
-from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, UNTITLED_NAMES, squashed
+from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, ROLE_TITLE, UNTITLED_NAMES, squashed
+from host_preprocess.sites.heard import LinkList
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres
+from host_preprocess.sites.text import listing
 
-_MAX_LISTED = 10
+_LEAF_ROLES = ("leaf", "battery", "sleepy", "sleeper", "enddevice", "endnode")
+_RELAY_ROLES = ("", "relay", "router", "repeater", "gateway", "root", "sink", "coordinator", "mains")
 _WIDE_SITE_M = 1e6
 
 
@@ -30,6 +33,8 @@ class Site:
     radio_range: float | None = None  # where the file states one
     notes: Sequence[str] = ()  # what was read, and what was assumed
     warnings: Sequence[str] = ()
+    leaves: Sequence[str] = field(repr=False, default=())  # by name
+    links: LinkList | None = field(repr=False, default=None)  # where the file lists its own
 
     @classmethod
     def of(cls, points: ArrayLike, names: Sequence[str] | None = None) -> "Site":
@@ -67,18 +72,14 @@ class Records(NamedTuple):
     place_word: str  # "line", "feature"
     places: Sequence[int]
     points: Floats  # NaN where a record has no position
-    columns: dict[str, list[str]]  # those that may hold names or MAC addresses
+    columns: dict[str, list[str]]  # those that may hold names, MAC addresses or roles
     crs: str | None  # None: degrees if the numbers allow it
     notes: list[str]
     radio_range: float | None = None
+    links: LinkList | None = None
 
     def place(self, row: SupportsIndex) -> str:
         return f"{self.place_word} {self.places[index(row)]}"
-
-
-def listing(items: Sequence[str]) -> str:
-    more = f" and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
-    return ", ".join(items[:_MAX_LISTED]) + more
 
 
 def assemble(records: Records, hints: Hints) -> Site:
@@ -111,7 +112,8 @@ def assemble(records: Records, hints: Hints) -> Site:
         notes.append("projected to metres about the site's centre")
         if np.abs(site.points).max() > _WIDE_SITE_M:
             warnings.append("some nodes lie over 1,000 km from the centre, where the projection distorts distances")
-    return replace(site, notes=notes, warnings=warnings)
+    leaves = _leaves(records, names, notes, warnings)
+    return replace(site, notes=notes, warnings=warnings, leaves=leaves, links=records.links)
 
 
 def _guess_crs(records: Records, in_degree_bounds: Flags, kept: Flags, notes: list[str]) -> str:
@@ -138,6 +140,7 @@ def _first_duplicate(values: Sequence[str], kept: Flags) -> tuple[int, int] | No
 def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], warnings: list[str]) -> list[str]:
     """A column called name or id must be unique. One that merely ends in "id" is used only if it is."""
     columns = {header: cells for header, cells in records.columns.items() if any(cells)}
+    columns = {header: cells for header, cells in columns.items() if header == chosen or squashed(header) != ROLE_TITLE}
     if chosen is not None and chosen not in columns:
         raise InputError(f"--id {chosen!r} is not a filled column of this file")
     declared = [header for wanted in NAME_TITLES for header in columns if squashed(header) == wanted]
@@ -182,3 +185,14 @@ def _macs(records: Records, kept: Flags, notes: list[str], warnings: list[str]) 
         )
     notes.append(f"board identities from {header!r}")
     return macs
+
+
+def _leaves(records: Records, names: list[str], notes: list[str], warnings: list[str]) -> list[str]:
+    header = next((header for header in records.columns if squashed(header) == ROLE_TITLE), None)
+    if header is None:
+        return []
+    roles = dict(zip(names, records.columns[header], strict=True))
+    if unknown := sorted({repr(role) for role in roles.values() if squashed(role) not in _LEAF_ROLES + _RELAY_ROLES}):
+        warnings.append(f"took the roles {listing(unknown)} as relay; a node that sleeps has the role leaf")
+    notes.append(f"roles from {header!r}")
+    return [name for name, role in roles.items() if squashed(role) in _LEAF_ROLES]

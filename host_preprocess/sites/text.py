@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from codec.support.errors import InputError
@@ -20,7 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_GZIP = b"\x1f\x8b"
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP)
+_MAX_LISTED = 10
 _MAX_CELL_CHARACTERS = 1 << 24  # a polygon may fill one cell
 
 
@@ -34,6 +38,8 @@ class Row(NamedTuple):
 
 def read_text(path: PathLike) -> str:
     data = read_file(path, MAX_SITE_BYTES)
+    if data.startswith(_GZIP):
+        data = _gunzipped(data, path)
     if data.startswith(b"HOPLABEL"):
         raise InputError(f"{path} is a bundle, not a site file")
     if data.startswith(_ARCHIVES):
@@ -51,6 +57,16 @@ def read_text(path: PathLike) -> str:
                 "\ufeff", ""
             )
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+
+
+def _gunzipped(data: bytes, path: PathLike) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_SITE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip archive: {error}") from None
+    if len(data) > MAX_SITE_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {MAX_SITE_BYTES:,} bytes")
+    return data
 
 
 def rows(text: str, separator: str) -> Iterator[Row]:
@@ -78,3 +94,8 @@ def _swallows_a_row(cells: list[str], separator: str) -> bool:
     """Whether a cell's later lines look like rows of the table, as between two ditto marks."""
     later_lines = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
     return any(len(parts) == len(cells) and sum(map(is_number, parts)) > 1 for parts in later_lines)
+
+
+def listing(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
+    return ", ".join(items[:_MAX_LISTED]) + more
