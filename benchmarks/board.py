@@ -8,9 +8,9 @@ from common import site_arguments
 
 import hoplabel
 import node_runtime
+from codec.drivers import DRIVERS
 from codec.firmware import MODULES
 from emulator.engines.worker import install_micropython
-from host_preprocess.provisioning.drivers import DRIVERS
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
 RUNTIME = Path(node_runtime.__file__).parent
@@ -55,7 +55,7 @@ def main() -> None:
         modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
         print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS):,} B")
     print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
-    print(f"with an application: {code_bytes({'schedule'}):,} B more", flush=True)
+    print(f"with an application: {code_bytes({'node', 'schedule'}):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]
         Path(scratch, "input").write_text("\n".join(data.hex() for data in [max(bundle.labels, key=len), *addresses]))

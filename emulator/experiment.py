@@ -122,7 +122,7 @@ def _engine(bundle: Bundle, options: RunOptions, plan: Scenario) -> Engine:
         key=None if options.key is None else read_key(options.key),
         services=services_for(bundle.kind, rescue=options.rescue),
         cache=options.cache,
-        contacts={name: bundle.address(bundle.id_of(name)) for name in options.known_to_all},
+        contacts={name: bundle.address(bundle.id_of(name)).hex() for name in options.known_to_all},
         sensors=plan.traces(),
     )
     app = options.app if options.app is None or callable(options.app) else read_application(options.app)

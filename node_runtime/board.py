@@ -8,8 +8,8 @@ import time
 from hashlib import sha256
 
 from node_runtime.bits import LabelError
-from node_runtime.node import Node
 from node_runtime.portable import load
+from node_runtime.relay import Relay
 from node_runtime.timers import CLOCK_MASK
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -28,32 +28,31 @@ def run(home: str) -> None:
         return _refuse("key", error)
     radio = load("radio_" + config["radio"]).Radio(config["id"], **config["options"])
     seed = int.from_bytes(os.urandom(3), "big")
+    application = config["app"]
+    node_type: Any = load("node").Node if application else Relay
     try:
-        node = Node(_read(home + "/label.bin"), radio.profile, seed, _now(), key, config["services"])
+        node = node_type(_read(home + "/label.bin"), radio.profile, seed, _now(), key, config["services"])
     except (LabelError, OSError) as error:
         return _refuse("label", error)
-    node.name = config["name"]
-    for name, address in config["contacts"].items():
-        node.contacts[name] = bytes.fromhex(address)
     gc.threshold(-1)  # main.py lowered it for the start
     print("hoplabel: forwarding as node", node.id)
 
-    application = config["app"]
     while True:
         try:
             if application:
                 application = False
+                node.introduce(config["name"], config["contacts"])
                 node.start(__import__("app").setup)
             if not step(node, radio):
                 time.sleep_ms(1)
         except KeyboardInterrupt:  # mpremote takes the board this way
             raise
         except BaseException as error:  # nothing else may take a relay off the air, not even sys.exit()
-            print("hoplabel: node", node.name, "goes on after this error:")
+            print("hoplabel: node", config["name"], "goes on after this error:")
             sys.print_exception(error)
 
 
-def step(node: Node, radio: "Any") -> bool:
+def step(node: Relay, radio: "Any") -> bool:
     """Do what is due, transmit, and listen once. True if a frame was heard."""
     try:
         node.tick(_now())
@@ -62,7 +61,7 @@ def step(node: Node, radio: "Any") -> bool:
     return heard
 
 
-def _use_radio(node: Node, radio: "Any") -> bool:
+def _use_radio(node: Relay, radio: "Any") -> bool:
     while node.outbox:
         frame, port = node.outbox.pop(0)
         acknowledged = radio.send(frame, port)

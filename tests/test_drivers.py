@@ -11,8 +11,8 @@ from radio_stand_ins import libraries
 from support import ROOT
 
 import hoplabel
+from codec.drivers import driver_options
 from codec.radios import RADIOS
-from host_preprocess.provisioning.drivers import driver_options
 from host_preprocess.provisioning.kit import Fleet
 from node_runtime import board
 from node_runtime.node import Node

@@ -10,10 +10,10 @@ from platformdirs import user_cache_path
 from support import CASES, ROOT, broadcast_of, run_micropython, shared, tool
 
 import hoplabel
+from codec.drivers import DRIVERS
 from codec.firmware import services_for
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from host_preprocess.provisioning.drivers import DRIVERS
 from host_preprocess.provisioning.kit import Fleet, compile_module
 from node_runtime import Router
 

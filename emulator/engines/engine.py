@@ -21,7 +21,7 @@ class Firmware(TypedDict):
     key: bytes | None
     services: list[str]
     cache: int
-    contacts: dict[str, bytes]
+    contacts: dict[str, str]  # addresses in hex
     sensors: dict[str, dict[str, Trace]]  # by the node's name, then by the sensor's
 
 

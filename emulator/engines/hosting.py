@@ -28,8 +28,7 @@ class HostedNode:
             firmware["cache"],
             observer,
         )
-        node.name = name
-        node.contacts.update(firmware["contacts"])
+        node.introduce(name, firmware["contacts"])
         self._booted_ms, self._seed = now_ms, seed
         for owner in (EVERY_NODE, name):
             for sensor, trace in firmware["sensors"].get(owner, {}).items():

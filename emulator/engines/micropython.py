@@ -51,8 +51,7 @@ class MicroPythonEngine:
         self._heap_mb = 16 + (node_bytes // self._count + 20 * len(repr(firmware))) // 2**20
         self._workers: dict[int, Worker] = {}
         self._nodes: dict[int, _RemoteNode] = {}
-        contacts = {name: address.hex() for name, address in firmware["contacts"].items()}
-        self._firmware = {**firmware, "key": firmware["key"] and firmware["key"].hex(), "contacts": contacts}
+        self._firmware = {**firmware, "key": firmware["key"] and firmware["key"].hex()}
 
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         if (share := index % self._count) not in self._workers:

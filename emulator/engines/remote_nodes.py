@@ -17,7 +17,6 @@ _events: "list[tuple[str, str]]" = []
 def configure(firmware: "dict[str, Any]", source: "str | None", file_name: str) -> None:
     _firmware.update(firmware)
     _firmware["key"] = firmware["key"] and bytes.fromhex(firmware["key"])
-    _firmware["contacts"] = {name: bytes.fromhex(address) for name, address in firmware["contacts"].items()}
     _firmware["app"], _firmware["app_file"] = source, file_name
 
 

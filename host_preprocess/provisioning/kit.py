@@ -19,9 +19,9 @@ from typing import NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
+from codec.drivers import ON_AIR_SETTINGS, driver_options
 from codec.firmware import MODULES, services_for
 from codec.support.errors import InputError
-from host_preprocess.provisioning.drivers import ON_AIR_SETTINGS, driver_options
 
 ROOT = "/hoplabel"
 FOLDER_NAME_LENGTH = 12
@@ -76,7 +76,7 @@ class Fleet:
         kind = self.bundle.kind
         roots = ["__init__", "board", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
         roots += [f"service_{service}" for service in self.services] + ["auth"] * bool(self.key)
-        roots += ["schedule"] * bool(self.app)
+        roots += ["node", "schedule"] * bool(self.app)
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
     def air_digest(self) -> str:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
+from codec.drivers import DRIVERS, driver_options
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.inputs import read_application, read_key
-from host_preprocess.provisioning.drivers import DRIVERS, driver_options
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
 

@@ -1,0 +1,70 @@
+"""The firmware core, with its parts joined. It does no I/O and reads no clock.
+
+Its shell, on a board or in the emulator, keeps these rules:
+
+- Pass every frame heard to `receive`, and call `tick` when the wait that it last returned is over.
+  `timers.retimed` says that this wait is out of date.
+- After each call, transmit and clear `outbox`. Port 0 means everyone; only data frames go to one port.
+- On a radio with its own acknowledgements, report each data frame's outcome to `sent`.
+- Time is in milliseconds, modulo 2^29.
+- Any call may raise, from the application or for want of memory. Go on calling: that costs one packet at most.
+"""
+
+from node_runtime.forwarder import Forwarder
+from node_runtime.link import Link
+from node_runtime.portable import load
+from node_runtime.router import Router
+from node_runtime.timers import Timers
+
+if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable, Sequence
+    from typing import Any
+
+    from node_runtime.frames import Packet
+
+_FRAMINGS = ("frames", "frames", "frames", "compact", "compact")  # the module for each kind of label
+
+
+class Relay:
+    def __init__(
+        self,
+        label: bytes,
+        radio: "tuple[int, int, bool]",
+        seed: int,
+        now: int,
+        key: "bytes | None" = None,
+        services: "Sequence[str]" = ("detour",),
+        cache: int = 64,
+        observer: "Callable[[str, bytes], object] | None" = None,
+    ) -> None:
+        """`radio` is (frame bytes, slot in ms, whether it acknowledges). `seed` must differ at each start."""
+        self.timers = Timers(now)
+        self.link = Link(radio, self.timers, seed, key, observer)
+        self.outbox = self.link.outbox
+        self.drops = self.link.drops
+
+        router = Router(label)
+        self.id = router.id
+        # A random first number keeps a restarted node's packets from passing for duplicates.
+        framer = load(_FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, sequence=seed)
+        self.forwarder = Forwarder(self.link, framer, cache, self.deliver)
+        for service in services:
+            self.forwarder.services.append(load("service_" + service).Service(self.forwarder))
+
+    def deliver(self, packet: "Packet") -> None:
+        """A relay has no application to give it to."""
+
+    def receive(self, frame: bytes, port: "Any", now: int) -> None:
+        """`port` is whatever the radio calls the sender."""
+        self.timers.now = now
+        self.link.receive(frame, port)
+
+    def sent(self, acknowledged: bool, now: int) -> None:
+        self.timers.now = now
+        self.link.sent(acknowledged)
+
+    def tick(self, now: int) -> "int | None":
+        """Do what is due. Returns the milliseconds until the next timer, or None."""
+        self.timers.now = now
+        self.forwarder.resume()
+        return self.timers.tick()
