@@ -15,6 +15,7 @@ from host_preprocess.provisioning.kit import Fleet, compile_module
 
 RUNTIME = Path(node_runtime.__file__).parent
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
+DUTY_CYCLE = {"duty", "storage"}
 
 ON_BOARD = """
 import gc, time
@@ -53,8 +54,11 @@ def main() -> None:
     print(f"router: {code_bytes(router):,} B of .mpy")
     for radio in DRIVERS:
         modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
-        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS):,} B")
+        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS - DUTY_CYCLE):,} B")
     print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
+    print(f"with a duty cycle: {code_bytes(DUTY_CYCLE):,} B more")
+    print(f"a leaf: {code_bytes({'leaves', 'service_leaf', 'doze'}):,} B more")
+    print(f"beside a leaf: {code_bytes({'leaves', 'service_mailbox'}):,} B more")
     print(f"with an application: {code_bytes({'node', 'schedule'}):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]

@@ -18,6 +18,7 @@ class FrameBudget:
     reply: bool = False
     keyed: bool = False
     compact: bool = False  # then a frame holds the target's id in place of any address
+    frame_bytes: int | None = None  # where settings cut the radio's frames
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -27,7 +28,7 @@ class FrameBudget:
     def room(self) -> int:
         """For addresses and payload together."""
         overhead = data_overhead_bytes(self.nodes, keyed=self.keyed) + id_bytes(self.nodes) * self.compact
-        return radio_named(self.radio).frame_bytes - overhead
+        return (radio_named(self.radio).frame_bytes if self.frame_bytes is None else self.frame_bytes) - overhead
 
     @property
     def address_bytes(self) -> int:

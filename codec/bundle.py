@@ -37,7 +37,7 @@ from codec.links import COSTS, link_costs, link_matrix
 from codec.support.arrays import Flags, Floats, Ints, offsets
 from codec.support.errors import FormatError, InputError
 from codec.support.files import PathLike, read_file, write_file
-from codec.survey import LEAST_MIN_PDR, Survey, pair_keys
+from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
 
 MAGIC = b"HOPLABEL"
 VERSION = 2  # for a bundle with a survey or leaves; any other is written as version 1
@@ -134,6 +134,10 @@ class Bundle:
     @property
     def has_positions(self) -> bool:
         return self.settings.disk_graph or bool(self.points.any())
+
+    @property
+    def min_pdr(self) -> float:
+        return self.survey.min_pdr if self.survey else MIN_PDR
 
     @cached_property
     def is_leaf(self) -> Flags:

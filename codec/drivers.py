@@ -3,15 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
-from codec.bundle import Bundle
 from codec.support.checks import check_choice, check_number
 from codec.support.errors import InputError
 
 DRIVERS = ("espnow", "lora", "nrf24", "udp")
 ON_AIR_SETTINGS = ("channel", "base_port", "freq_khz", "sf", "bw", "preamble_len")
+DUTY_CYCLE = "duty_cycle"  # a setting of LoRa that the core keeps, and the driver never sees
 
 _MODEMS = ("SX1261", "SX1262", "SX1276", "SX1277", "SX1278", "SX1279")
-_BOUNDS = {"sf": (5, 12), "coding_rate": (5, 8), "freq_khz": (137_000, 1_020_000), "output_power": (-17, 22)}
+_BOUNDS = {
+    "sf": (5, 12),
+    "preamble_len": (0, 65535),
+    "coding_rate": (5, 8),
+    "freq_khz": (137_000, 1_020_000),
+    "output_power": (-17, 22),
+}
 _SPI_PINS = {
     "esp32": {"spi": 2, "sck": 18, "mosi": 23, "miso": 19, "cs": 5},
     "rp2": {"spi": 0, "sck": 18, "mosi": 19, "miso": 16, "cs": 17},
@@ -21,14 +27,17 @@ _LORA_CONFIG = {"freq_khz": 868_100, "sf": 7, "bw": 125, "coding_rate": 5, "prea
 _UDP_BASE_PORT = 20_000
 
 
-def driver_options(radio: str, platform: str, changes: Mapping[str, str], bundle: Bundle, node: int) -> dict[str, Any]:
+def driver_options(radio: str, platform: str, changes: Mapping[str, str]) -> dict[str, Any]:
     """The driver's keyword arguments on this platform, as MicroPython's `sys.platform` names it."""
     options = _defaults(radio, platform, changes.get("modem", "SX1276"))
     groups = [options, *(group for group in options.values() if isinstance(group, dict))]
     settable = {name: group for group in groups for name, value in group.items() if not isinstance(value, dict)}
+    others = [DUTY_CYCLE] * (radio == "lora")
     for name, value in changes.items():
+        if name in others:
+            continue
         if name not in settable:
-            raise InputError(f"the {radio} driver has no setting {name!r}; it has {', '.join(settable)}")
+            raise InputError(f"the {radio} driver has no setting {name!r}; it has {', '.join([*settable, *others])}")
         try:
             settable[name][name] = type(settable[name][name])(value)
         except ValueError:
@@ -41,10 +50,6 @@ def driver_options(radio: str, platform: str, changes: Mapping[str, str], bundle
             check_number(f"the setting {name}", settable[name][name], *bounds)
     if unset := [name for name, pin in options.get("pins", {}).items() if pin < 0]:
         raise InputError(f"there are no default pins for {platform!r}: give --set NAME=PIN for {', '.join(unset)}")
-    if radio == "udp":
-        if not 0 < options["base_port"] <= 65536 - len(bundle):
-            raise InputError(f"UDP ports from {options['base_port']} cannot hold {len(bundle)} nodes: set base_port")
-        options["in_range"] = bundle.neighbours(node)
     return options
 
 

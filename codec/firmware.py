@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from codec.bundle import Bundle
 from codec.label import Kind
 
 
@@ -23,3 +24,9 @@ MODULES = {
 def services_for(kind: Kind, *, rescue: bool = True) -> list[str]:
     detours = MODULES[kind].detours
     return [detours] if detours and rescue else []
+
+
+def sleep_services(bundle: Bundle, node: int) -> list[str]:
+    if bundle.is_leaf[node]:
+        return ["leaf"]
+    return ["mailbox"] if len(bundle.leaves) and bundle.is_leaf[bundle.neighbours(node)].any() else []

@@ -34,6 +34,7 @@ class Topic(IntEnum):
     QUESTION = 0
     ANSWER = 1
     LOST = 2
+    OPEN_QUESTION = 3
 
 
 def _header(context: Context) -> Context:
@@ -44,6 +45,10 @@ def _header(context: Context) -> Context:
 
 def _is_compact(context: Context) -> bool:
     return bool(_header(context).version == COMPACT)
+
+
+def _is_question(search: Context) -> bool:
+    return search.topic in (Topic.QUESTION, Topic.OPEN_QUESTION)
 
 
 def _is_type(code: int, header: Context) -> bool:
@@ -68,8 +73,8 @@ SEARCH = Struct(
     "hops" / Bits(3),
     "serial" / Bits(8),
     "origin" / _ID,
-    "potential" / If(lambda this: this.topic == Topic.QUESTION, _POTENTIAL),
-    "target" / IfThenElse(lambda this: this.topic == Topic.QUESTION, _TARGET, _ID),
+    "potential" / If(_is_question, _POTENTIAL),
+    "target" / IfThenElse(_is_question, _TARGET, _ID),
 )
 
 _BODIES = {

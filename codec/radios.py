@@ -1,13 +1,15 @@
 """The radios' facts: frame sizes, timing and currents. docs/emulator.md says what each model leaves out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from codec.support.checks import check_choice
 
 SUPPLY_VOLTS = 3.3
+PROCESSOR_MA = 30  # an ESP32 that is awake, with its Wi-Fi off
+SLEEP_MA = 0.8  # the same in light sleep; a radio that is off adds next to nothing
 
 
 class CarrierSense(NamedTuple):
@@ -17,6 +19,7 @@ class CarrierSense(NamedTuple):
     min_exponent: int
     max_exponent: int
     backoffs: int
+    listen_us: int = 0
 
 
 class Acks(NamedTuple):
@@ -38,8 +41,12 @@ class Radio:
     acks: Acks | None
     carrier_sense: CarrierSense | None = None
     turnaround_us: int = 0  # from deciding to transmit until the first bit
-    transmit_ma: float = 0.0
+    power_up_us: int = 0  # before each frame, but not its retries
+    transmit_ma: float = 0.0  # the whole board's
     listen_ma: float = 0.0
+    path_loss_exponent: float = 3.0
+    capture_db: float = 3.0  # by how much a frame must outshine all others to survive them
+    duty: Sequence[int] | None = None  # the terms of the firmware's duty cycle; see `codec.law`
 
     @property
     def profile(self) -> tuple[int, int, bool]:
@@ -47,12 +54,30 @@ class Radio:
         return self.frame_bytes, self.slot_ms, self.acks is not None
 
 
-def lora_airtime_us(length: int, spreading: int = 7, preamble: int = 12) -> int:
-    """Semtech's formula at 125 kHz and coding rate 4/5, with an explicit header and a CRC."""
-    symbol_us = 8 << spreading
-    bits_per_block = 4 * (spreading - 2 * (symbol_us >= 16_000))
-    blocks = max(0, math.ceil((8 * length - 4 * spreading + 44) / bits_per_block))
-    return round(symbol_us * (preamble + 4.25 + 8 + 5 * blocks))
+@dataclass(frozen=True)
+class LoraTiming:
+    """A frame's airtime: a fixed part, and then whole blocks of bits. Call it with the frame's length."""
+
+    symbol_us: int
+    fixed_us: int
+    block_us: int
+    block_bits: int
+    extra_bits: int
+
+    @classmethod
+    def of(
+        cls, sf: int = 7, bw: int = 125, coding_rate: int = 5, preamble_len: int = 12, crc_en: int = 1
+    ) -> "LoraTiming":
+        """Semtech's formula, with an explicit header. The names are those of the settings."""
+        symbol_us, short = (1000 << sf) // bw, sf < 7
+        fixed_us = round(symbol_us * (preamble_len + 4.25 + 2 * short + 8))
+        block_bits = 4 * (sf - 2 * (symbol_us >= 16_000))
+        return cls(
+            symbol_us, fixed_us, symbol_us * coding_rate, block_bits, 28 + 16 * bool(crc_en) - 4 * sf - 8 * short
+        )
+
+    def __call__(self, length: int) -> int:
+        return self.fixed_us + self.block_us * max(0, math.ceil((8 * length + self.extra_bits) / self.block_bits))
 
 
 IDEAL = Radio("ideal", 1 << 24, 1, lambda _: 250, 100, Acks(0, 0, 0, 0))
@@ -68,10 +93,10 @@ RADIOS = {
             airtime_us=lambda length: 32 * (6 + 11 + length),  # preamble and length, then MAC header and checksum
             packets_per_second=5,
             acks=Acks(delay_us=192, airtime_us=32 * (6 + 5), timeout_us=864, retries=3),
-            carrier_sense=CarrierSense(unit_us=320, min_exponent=3, max_exponent=5, backoffs=4),
+            carrier_sense=CarrierSense(unit_us=320, min_exponent=3, max_exponent=5, backoffs=4, listen_us=128),
             turnaround_us=192,
-            transmit_ma=17.4,
-            listen_ma=18.8,
+            transmit_ma=17.4 + PROCESSOR_MA,
+            listen_ma=18.8 + PROCESSOR_MA,
         ),
         Radio(
             "espnow",
@@ -84,17 +109,20 @@ RADIOS = {
             turnaround_us=20,
             transmit_ma=240,
             listen_ma=100,
+            capture_db=10,
         ),
         Radio(
             "lora",
             frame_bytes=255,
-            slot_ms=lora_airtime_us(255) // 1000,
-            airtime_us=lora_airtime_us,
+            slot_ms=LoraTiming.of()(255) // 1000,
+            airtime_us=LoraTiming.of(),
             packets_per_second=0.05,
             acks=None,
             turnaround_us=1000,
-            transmit_ma=29,
-            listen_ma=11.5,
+            transmit_ma=87 + PROCESSOR_MA,
+            listen_ma=11.5 + PROCESSOR_MA,
+            path_loss_exponent=2.08,
+            capture_db=6,
         ),
         Radio(
             "nrf24",
@@ -104,8 +132,10 @@ RADIOS = {
             packets_per_second=2,
             acks=Acks(delay_us=130, airtime_us=4 * 73, timeout_us=1750, retries=8),
             turnaround_us=130,
-            transmit_ma=11.3,
-            listen_ma=12.6,
+            power_up_us=1500,
+            transmit_ma=11.3 + PROCESSOR_MA,
+            listen_ma=12.6 + PROCESSOR_MA,
+            capture_db=10,
         ),
     )
 }

@@ -66,6 +66,5 @@ class Survey:
         return links[self.worse_pdr(links) >= self.min_pdr]
 
     def etx(self, links: Ints) -> Floats:
-        """The expected transmissions until a frame is acknowledged. One not heard both ways counts as barely usable."""
-        success = self.pdr_of(links) * self.pdr_of(links[:, ::-1])
-        return 1 / np.where(success > 0, success, self.min_pdr**2)
+        """The expected transmissions until a frame is acknowledged. No link counts as worse than barely usable."""
+        return 1 / np.maximum(self.pdr_of(links) * self.pdr_of(links[:, ::-1]), self.min_pdr**2)

@@ -2,179 +2,143 @@
 
 import math
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from random import Random
+from typing import NamedTuple
 
-from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.firmware import services_for
-from codec.radios import IDEAL, radio_named
-from codec.support.checks import as_names
+from codec.radios import IDEAL
 from codec.support.errors import CheckError, InputError
-from codec.support.files import PathLike, atomic_write, check_outputs, csv_rows
-from codec.support.inputs import read_application, read_key
+from codec.support.files import PathLike, atomic_write, csv_rows
 from codec.support.progress import Progress, silent
-from emulator.air.channel import Disk
-from emulator.air.energy import Energy
+from codec.survey import Survey
+from emulator import choices
 from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
-from emulator.engines.cpython import CPythonEngine
-from emulator.engines.engine import Engine, Firmware, Setup
 from emulator.engines.failure import explain
-from emulator.engines.micropython import MicroPythonEngine
 from emulator.mesh import Mesh
 from emulator.options import RunOptions
 from emulator.record.pcap import Capture
 from emulator.record.recorder import Recorder
 from emulator.record.report import page
 from emulator.record.results import Results, summarise
+from emulator.record.spread import Spread
 from emulator.record.tracker import PACKET_COLUMNS, Tracker
-from emulator.scenario import Scenario, microseconds, read_scenario
-from emulator.stacks.hoplabel import HoplabelStack
+from emulator.scenario import Scenario, microseconds
 from emulator.traffic import Traffic
 
-_DEFAULT_PACKETS = 1000
 _APPLICATION_SECONDS = 60.0
 _EVENTS_BETWEEN_SWEEPS = 4096
 _OPEN_PACKETS = 2048  # beyond those still under way
+_STEP_SLOTS = 64
 
 
-def emulate(
-    bundle: Bundle,
-    *,
-    radio: str = "ideal",
-    engine: str = "cpython",
-    seed: int = 0,
-    packets: int | None = None,
-    rate: float | None = None,
-    payload: int = 8,
-    gateway: str | None = None,
-    scenario: Scenario | PathLike | None = None,
-    app: Setup | PathLike | None = None,
-    contacts: Sequence[str] = (),
-    duration: float | None = None,
-    dead: float = 0.0,
-    rescue: bool = True,
-    cache: int = 64,
-    key: PathLike | None = None,
-    edge_success: float = 1.0,
-    interference: float = 2.0,
-    csv: PathLike | None = None,
-    pcap: PathLike | None = None,
-    report: PathLike | None = None,
-    progress: Progress = silent,
-) -> Results:
-    """Run the firmware of every node on an emulated radio. docs/emulator.md explains each argument."""
-    check_outputs([csv, pcap, report], [scenario, app, key])
-    plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
-    if packets is None:
-        packets = _DEFAULT_PACKETS if app is None and (gateway is not None or not plan.flows) else 0
-    options = RunOptions(
-        radio=radio,
-        engine=engine,
-        seed=seed,
-        packets=packets,
-        rate=radio_named(radio).packets_per_second if rate is None else rate,
-        payload=payload,
-        gateway=gateway,
-        app=app,
-        contact=as_names(contacts),
-        duration=duration,
-        dead=dead,
-        rescue=rescue,
-        cache=cache,
-        key=key,
-        edge_success=edge_success,
-        interference=interference,
-    )
-    plan.check_names(bundle)
-    _check_frames(bundle, options, plan)
-    with ExitStack() as files:
-        report_file = files.enter_context(atomic_write(report, text=True)) if report else None
-        tracker = Tracker(bundle, files.enter_context(csv_rows(csv, PACKET_COLUMNS)) if csv else None)
-        capture = Capture(files.enter_context(atomic_write(pcap)), radio) if pcap else None
-        with closing(_engine(bundle, options, plan)) as nodes:
-            mesh = _mesh(bundle, options, nodes, tracker, capture)
+class Files(NamedTuple):
+    csv: PathLike | None = None
+    pcap: PathLike | None = None
+    report: PathLike | None = None
+
+
+_NO_FILES = Files()
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Each random stream is its own, so one seed gives every radio and protocol the same deaths and packets."""
+
+    bundle: Bundle
+    options: RunOptions
+    plan: Scenario
+    air: Survey | None = None
+
+    def with_seed(self, seed: int) -> "Experiment":
+        return replace(self, options=replace(self.options, seed=seed))
+
+    def run(
+        self, files: Files = _NO_FILES, progress: Progress = silent, others: Iterable[Results] = ()
+    ) -> list[Results]:
+        """Returns its results, and then the `others`. Those of other seeds can be under way meanwhile."""
+        bundle, options = self.bundle, self.options
+        with ExitStack() as cleanup:
+            report = cleanup.enter_context(atomic_write(files.report, text=True)) if files.report else None
+            tracker = Tracker(bundle, cleanup.enter_context(csv_rows(files.csv, PACKET_COLUMNS)) if files.csv else None)
+            capture = Capture(cleanup.enter_context(atomic_write(files.pcap)), options.radio) if files.pcap else None
+            doomed = self._doomed()
+            mesh = self._mesh(doomed, tracker, capture, cleanup)
             traffic = Traffic(mesh, bundle, options.seed)
-            wall_seconds = _run(bundle, options, plan, mesh, traffic, progress)
-        results = summarise(mesh.recorder, mesh.medium, options.seed, engine, len(traffic.ever_dead), wall_seconds)
-        if report_file:
-            energy = Energy.of(mesh.medium.radio, mesh.recorder.alive_us, mesh.medium.transmit_us)
-            report_file.write(page(bundle, options, plan, mesh.recorder, energy, results, traffic.ever_dead))
-    return results
+            wall_seconds = self._play(mesh, traffic, doomed, progress)
+            runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, len(traffic.ever_dead), wall_seconds)]
+            for other in others:
+                runs.append(other)
+                progress("Seeds", len(runs), options.seeds or 1)
+            if report:
+                report.write(
+                    page(bundle, options, self.plan, mesh.recorder, mesh.medium, Spread.of(runs), traffic.ever_dead)
+                )
+        return runs
 
+    def _doomed(self) -> list[int]:
+        spared, names = set(self.options.known_to_all), self.bundle.names
+        mortal = [node for node, name in enumerate(names) if name not in spared]
+        count = min(round(self.options.dead * len(names)), len(mortal))
+        return Random(f"deaths {self.options.seed}").sample(mortal, count)
 
-def _check_frames(bundle: Bundle, options: RunOptions, plan: Scenario) -> None:
-    longest, keyed = int(bundle.address_bytes.max()), options.key is not None
-    random_packet = options.payload if options.packets else 0, False
-    for size, reply in [random_packet, *((flow.payload, flow.reply) for flow in plan.flows)]:
-        frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact)
-        if frame.address_bytes < longest:
-            flags = f"--radio {frame.radio} --payload {size}" + " --reply" * reply + " --keyed" * keyed
-            raise InputError(frame.shortfall(longest) + ("" if frame.compact else f": build with {flags}"))
+    def _mesh(self, doomed: list[int], tracker: Tracker, capture: Capture | None, cleanup: ExitStack) -> Mesh:
+        bundle, options, plan = self.bundle, self.options, self.plan
+        radio = choices.radio_for(options)[0]
+        channel = choices.channel_for(bundle, options, plan, radio, self.air)
+        if options.protocol == "hoplabel":
+            choices.check_frames(bundle, options, plan, radio)
+            stack = choices.hoplabel_stack(bundle, options, plan, radio, cleanup)
+        else:
+            root = partial(choices.best_root, bundle, options, plan, channel.links, doomed)
+            stack = choices.rival_stack(bundle, options, radio, lambda: mesh.medium, root)
+        medium_type = IdealMedium if radio.name == IDEAL.name else SharedMedium
+        medium = partial(medium_type, radio, channel, rng=Random(f"air {options.seed}"))
+        recorder = Recorder(len(bundle), stack.frame_kinds, tracker, capture)
+        mesh: Mesh = Mesh(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))
+        return mesh
 
+    def _play(self, mesh: Mesh, traffic: Traffic, doomed: list[int], progress: Progress) -> float:
+        """Returns the seconds that the event loop took."""
+        bundle, options, plan, radio = self.bundle, self.options, self.plan, mesh.medium.radio
+        gateway = None if options.gateway is None else bundle.id_of(options.gateway)
+        duration, rate = options.duration, options.rate or radio.packets_per_second
+        if duration is None and options.app is not None:  # its timers may never stop
+            duration = _APPLICATION_SECONDS + max(options.packets / rate * 1.2, plan.last_second)
+        warm_up = mesh.stack.settling_slots * radio.slot_ms / 1000 if options.warm_up is None else options.warm_up
 
-def _engine(bundle: Bundle, options: RunOptions, plan: Scenario) -> Engine:
-    firmware = Firmware(
-        radio=radio_named(options.radio).profile,
-        key=None if options.key is None else read_key(options.key),
-        services=services_for(bundle.kind, rescue=options.rescue),
-        cache=options.cache,
-        contacts={name: bundle.address(bundle.id_of(name)).hex() for name in options.known_to_all},
-        sensors=plan.traces(),
-    )
-    app = options.app if options.app is None or callable(options.app) else read_application(options.app)
-    if options.engine == "cpython":
-        return CPythonEngine(bundle, firmware, app, options.seed)
-    return MicroPythonEngine(bundle, firmware, app)
-
-
-def _mesh(bundle: Bundle, options: RunOptions, nodes: Engine, tracker: Tracker, capture: Capture | None) -> Mesh:
-    """Each random stream is its own, so that one seed means the same deaths and packets on every radio."""
-    radio, channel = radio_named(options.radio), Disk(bundle, options.edge_success, options.interference)
-    medium = (
-        partial(IdealMedium, radio, channel)
-        if radio is IDEAL
-        else partial(SharedMedium, radio, channel, rng=Random(f"air {options.seed}"))
-    )
-    stack = HoplabelStack(bundle, nodes)
-    recorder = Recorder(len(bundle), stack.frame_kinds, tracker, capture)
-    return Mesh(len(bundle), stack, medium, recorder, Random(f"nodes {options.seed}"))
-
-
-def _run(
-    bundle: Bundle, options: RunOptions, plan: Scenario, mesh: Mesh, traffic: Traffic, progress: Progress
-) -> float:
-    """Returns the seconds that the event loop took."""
-    spared = set(options.known_to_all)
-    mortal = [node for node, name in enumerate(bundle.names) if name not in spared]
-    doomed = Random(f"deaths {options.seed}").sample(mortal, min(round(options.dead * len(bundle)), len(mortal)))
-    gateway = None if options.gateway is None else bundle.id_of(options.gateway)
-    duration = options.duration
-    if duration is None and options.app is not None:  # its timers may never stop
-        duration = _APPLICATION_SECONDS + max(options.packets / options.rate * 1.2, plan.last_second)
-
-    loop = _Loop(mesh, progress, options.packets + sum(flow.count * len(traffic.sources(flow)) for flow in plan.flows))
-    try:
-        if options.app is None:  # the doomed die after their hellos, so their neighbours have to find out
-            loop.power_on(range(len(bundle)))
-            loop.run(mesh.stack.settling_slots * mesh.medium.radio.slot_ms * 1000)
-        else:  # an application starts with its node, as on a board, and so does the scenario
-            loop.power_on(sorted(set(range(len(bundle))) - set(doomed)))
-        mesh.recorder.tracker.start_us = mesh.now_us
-        traffic.start(doomed, plan)
-        mesh.env.process(traffic.random_pairs(options.packets, options.rate, options.payload, gateway))
-        loop.run(None if duration is None else mesh.now_us + microseconds(duration))
-        mesh.finish(at_last_activity=duration is None)
-    except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
-        raise
-    except BaseException as error:
-        if cause := explain(error, bundle.names):
-            raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
-        raise
-    return loop.wall_seconds
+        loop = _Loop(
+            mesh, progress, options.packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows)
+        )
+        try:
+            if (
+                options.app is None and warm_up
+            ):  # the doomed die after their hellos, so their neighbours have to find out
+                loop.power_on(range(len(bundle)))
+                loop.run(microseconds(warm_up))
+            else:  # an application starts with its node, as on a board, and so does the scenario
+                loop.power_on(sorted(set(range(len(bundle))) - set(doomed)))
+            mesh.recorder.tracker.start_us = mesh.now_us
+            traffic.start(doomed, plan)
+            traffic.launch(traffic.random_pairs(options.packets, rate, options.payload, gateway))
+            if duration is not None:
+                loop.run(mesh.now_us + microseconds(duration))
+            elif mesh.stack.falls_silent:
+                loop.run(None)
+            else:
+                loop.run_to_last_packet(traffic)
+            mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent)
+        except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
+            raise
+        except BaseException as error:
+            if cause := explain(error, bundle.names):
+                raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
+            raise
+        return loop.wall_seconds
 
 
 class _Loop:
@@ -202,3 +166,13 @@ class _Loop:
                 mesh.sweep()
                 self._sweep_at = len(mesh.recorder.tracker.open) + _OPEN_PACKETS
             self._progress("Emulating", mesh.recorder.tracker.sent, max(self._expected, mesh.recorder.tracker.sent, 1))
+
+    def run_to_last_packet(self, traffic: Traffic) -> None:
+        mesh, step_us = self._mesh, _STEP_SLOTS * self._mesh.medium.radio.slot_ms * 1000
+        while traffic.running:
+            self.run(int(mesh.env.peek()) + step_us)
+        mesh.sweep()
+        while mesh.recorder.tracker.open:
+            self.run(mesh.now_us + step_us)
+            mesh.sweep()
+            step_us += step_us // 8  # a packet may wait for hours, and a sweep visits every node

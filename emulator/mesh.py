@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import simpy
-from scipy.sparse.csgraph import connected_components
 
-from codec.support.arrays import Ints
+from codec.support.arrays import Flags
 from emulator.air.medium import EVERYONE, Medium, Stations, call_later
+from emulator.air.reach import Reach
 from emulator.engines.engine import Running
 from emulator.record.recorder import Recorder
 from emulator.stacks.stack import Stack
@@ -20,17 +20,18 @@ from node_runtime.timers import CLOCK_MASK
 
 class Mesh:
     def __init__(
-        self, size: int, stack: Stack, medium: Callable[[Stations], Medium], recorder: Recorder, rng: Random
+        self, is_leaf: Flags, stack: Stack, medium: Callable[[Stations], Medium], recorder: Recorder, rng: Random
     ) -> None:
-        self.env = simpy.Environment()
+        self.env, size = simpy.Environment(), len(is_leaf)
         self.size, self.stack, self.recorder, self._rng = size, stack, recorder, rng
         self.now_us = self._now_ms = 0
-        self.alive = [False] * size
+        self.alive, self.listening = [False] * size, [False] * size
         self.medium = medium(self)
         self.active = 0  # whose firmware ran last, to blame for a crash
         self._nodes: dict[int, Running] = {}
         self._wakes_us: list[list[int]] = [[] for _ in range(size)]  # in SimPy's queue, latest first
-        self._parts: Ints | None = None
+        self._is_leaf, self._may_sleep = is_leaf, is_leaf.tolist()
+        self._reach: Reach | None = None
         self._generating = False
 
         # Node r calls its neighbour s by the port (shuffled[s] + salt[r]) % n + 1, which needs no table per link.
@@ -59,7 +60,7 @@ class Mesh:
     # Life and death
 
     def boot(self, node: int) -> None:
-        self.active, self.alive[node], self._parts = node, True, None
+        self.active, self.alive[node], self.listening[node], self._reach = node, True, True, None
         self.recorder.booted(self.now_us, node)
         self._nodes[node] = self.stack.boot(node, self._rng.getrandbits(24), self.now_us, partial(self._observe, node))
 
@@ -90,7 +91,7 @@ class Mesh:
         for name in self.stack.held(node):
             self.recorder.tracker.note(name, node, reason, now_us)
         self.recorder.died(now_us, node)
-        self.alive[node], self._parts = False, None
+        self.alive[node], self.listening[node], self._reach = False, False, None
         self.medium.silence(node)
 
     def living(self) -> list[int]:
@@ -103,12 +104,12 @@ class Mesh:
             held.update(self.stack.held(node))
         self.recorder.tracker.sweep(held)
 
+    def forget_reach(self) -> None:
+        self._reach = None
+
     def _connected(self, source: int, target: int) -> bool:
-        if self._parts is None:
-            living = self.living()
-            self._parts = np.full(self.size, -1)
-            self._parts[living] = connected_components(self.medium.channel.links[living][:, living], directed=False)[1]
-        return target < self.size and bool(self._parts[source] == self._parts[target] >= 0)
+        self._reach = self._reach or Reach(self.medium.channel.links, self.alive, self._is_leaf)
+        return target < self.size and self._reach.joins(source, target)
 
     # Traffic
 
@@ -124,9 +125,11 @@ class Mesh:
         self._generating = False
         self._serve(source)
 
-    def _observe(self, node: int, event: str, name: bytes, target: int) -> None:
+    def _observe(self, node: int, event: str, name: bytes, other: int) -> None:
         if event == "sent":
-            self.recorder.launched(self.now_us, node, name, min(target, self.size - 1), self._connected(node, target))
+            self.recorder.launched(self.now_us, node, name, min(other, self.size - 1), self._connected(node, other))
+        elif event == "relayed":
+            self.recorder.hopped(name, other, node)
         else:
             self.recorder.ended(self.now_us, node, event, name)
             if event == "queue_full" and not self._generating:  # generated traffic cannot try again, so it is lost
@@ -134,12 +137,12 @@ class Mesh:
 
     # Called by the medium
 
-    def on_air(self, sender: int, frame: bytes, addressee: int) -> None:
-        self.recorder.transmitted(self.now_us, sender, frame, self.stack.kind_of(frame), addressee)
+    def on_air(self, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None:
+        self.recorder.transmitted(self.now_us, sender, frame, self.stack.kind_of(frame), addressee, is_retry)
 
     def hear(self, receiver: int, sender: int, frame: bytes, addressee: int) -> None:
-        if receiver == addressee:
-            self.recorder.hopped(self.stack.name_in(frame), sender, receiver)
+        if receiver == addressee and (name := self.stack.name_in(frame)):
+            self.recorder.hopped(name, sender, receiver)
         self.active, firmware = receiver, self._nodes[receiver]
         port = (self._shuffled[sender] + self._salt[receiver]) % self.size + 1
         firmware.receive(frame, port, self._now_ms)
@@ -158,6 +161,9 @@ class Mesh:
         firmware = self._nodes[node]
         if firmware.timers.retimed:
             self._tick(node)
+        if self._may_sleep[node] and firmware.link.asleep == self.listening[node]:
+            self.listening[node] = not firmware.link.asleep
+            (self.recorder.woke if self.listening[node] else self.recorder.dozed)(self.now_us, node)
         while firmware.outbox:
             frame, port = firmware.outbox.pop(0)
             addressee = self._unshuffled[(port - 1 - self._salt[node]) % self.size] if port else EVERYONE

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from codec.radios import IDEAL, radio_named
@@ -10,6 +10,10 @@ from codec.support.checks import check_choice, check_number, make_plain
 from codec.support.errors import InputError
 from codec.support.files import PathLike
 from emulator.engines.engine import ENGINES, Setup
+
+PROTOCOLS = ("hoplabel", "flooding", "rpl")
+_MOST_SHADOWING_DB = 20
+_MOST_SEEDS = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class RunOptions:
     engine: str
     seed: int
     packets: int
-    rate: float
+    rate: float | None
     payload: int
     gateway: str | None
     app: Setup | PathLike | None
@@ -32,12 +36,19 @@ class RunOptions:
     key: PathLike | None
     edge_success: float
     interference: float
+    protocol: str
+    air: PathLike | None
+    shadowing: float | None
+    set: Mapping[str, str]
+    battery: float | None
+    warm_up: float | None
+    seeds: int | None
 
     def __post_init__(self) -> None:
         make_plain(self)
         check_choice("engine", self.engine, ENGINES)
         check_number("packets", self.packets, whole=True)
-        check_number("rate", self.rate, 1e-6)
+        check_number("rate", 1 if self.rate is None else self.rate, 1e-6)
         check_number("payload", self.payload, most=65535, whole=True)
         check_number("dead", self.dead, most=1)
         check_number("cache", self.cache, 1, whole=True)
@@ -46,6 +57,19 @@ class RunOptions:
         check_number("duration", self.duration or 0)
         if radio_named(self.radio) is IDEAL and self.edge_success < 1:
             raise InputError("the ideal radio loses nothing: choose another with --radio")
+        check_choice("protocol", self.protocol, PROTOCOLS)
+        check_number("shadowing", self.shadowing or 0, most=_MOST_SHADOWING_DB)
+        check_number("the battery's capacity", 1 if self.battery is None else self.battery, 1e-3)
+        check_number("warm-up", self.warm_up or 0)
+        check_number("seeds", 1 if self.seeds is None else self.seeds, 1, _MOST_SEEDS, whole=True)
+        if (self.air is not None) + (self.shadowing is not None) + (self.edge_success < 1) > 1:
+            raise InputError("--air, --shadowing and --edge-success each say who hears whom: choose one")
+        if self.battery and self.radio == IDEAL.name:
+            raise InputError("the ideal radio draws no current: choose another with --radio")
+        if self.protocol != "hoplabel" and (self.app is not None or self.engine != "cpython" or not self.rescue):
+            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --app, --engine or --no-rescue")
+        if self.app is not None and self.warm_up:
+            raise InputError("an application starts at power-on, so there is no --warm-up")
 
     @property
     def known_to_all(self) -> list[str]:
@@ -60,10 +84,12 @@ class RunOptions:
                 flags.append(flag if value else "--no-rescue")
             elif field == "contact":
                 flags += [f"{flag} {shlex.quote(name)}" for name in value]
+            elif field == "set":
+                flags += [f"{flag} {shlex.quote(f'{name}={setting}')}" for name, setting in value.items()]
             elif callable(value):
                 flags.append(f"{flag} {shlex.quote(getattr(value, '__name__', 'setup') + '()')}")
             elif value is not None:
                 flags.append(
-                    f"{flag} {shlex.quote(os.path.basename(value) if field in ('app', 'key') else str(value))}"
+                    f"{flag} {shlex.quote(os.path.basename(value) if field in ('app', 'key', 'air') else str(value))}"
                 )
         return flags

@@ -1,4 +1,4 @@
-"""Scenarios: who sends what, who dies when, and what sensors read. Times are in seconds."""
+"""Scenarios: who sends what, who dies when, which links change, and what sensors read. Times are in seconds."""
 
 import json
 import math
@@ -17,9 +17,20 @@ from emulator.engines.hosting import EVERY_NODE
 _MAX_FILE_BYTES = 1 << 26
 
 
+def _check_flag(key: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {value!r}")
+
+
+def _check_span(start: float, end: float | None) -> None:
+    check_number("start", start)
+    if end is not None:
+        check_number("end", end, start)
+
+
 @dataclass(frozen=True)
 class Flow:
-    """`count` packets from `source`, or from every other node if that is "*"."""
+    """`count` packets from `source` to `target`. One of the two may be "*", for every other node."""
 
     source: str
     target: str
@@ -31,14 +42,13 @@ class Flow:
 
     def __post_init__(self) -> None:
         make_plain(self)
-        if self.target == EVERY_NODE:
-            raise InputError(f"only the source may be {EVERY_NODE!r}")
+        if self.source == self.target == EVERY_NODE:
+            raise InputError(f"only one end may be {EVERY_NODE!r}; --packets sends between random pairs")
         check_number("count", self.count, whole=True)
         check_number("start", self.start)
         check_number("interval", self.interval)
         check_number("payload", self.payload, most=65535, whole=True)
-        if not isinstance(self.reply, bool):
-            raise InputError(f"reply must be true or false, not {self.reply!r}")
+        _check_flag("reply", self.reply)
 
 
 @dataclass(frozen=True)
@@ -51,9 +61,27 @@ class Outage:
 
     def __post_init__(self) -> None:
         make_plain(self)
-        check_number("start", self.start)
-        if self.end is not None:
-            check_number("end", self.end, self.start)
+        _check_span(self.start, self.end)
+
+
+@dataclass(frozen=True)
+class LinkChange:
+    """From `start` until `end`, the share `pdr` of frames gets from `source` to `target`, and back if `both`."""
+
+    source: str
+    target: str
+    pdr: float = 0.0
+    both: bool = True
+    start: float = 0.0
+    end: float | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        check_number("pdr", self.pdr, most=1)
+        _check_flag("both", self.both)
+        _check_span(self.start, self.end)
+        if str(self.source) == str(self.target):
+            raise InputError(f"a link joins two nodes, not {self.source!r} and itself")
 
 
 @dataclass(frozen=True)
@@ -84,16 +112,21 @@ class Scenario:
     flows: Sequence[Flow] = ()
     outages: Sequence[Outage] = ()
     sensors: Sequence[Sensor] = ()
+    links: Sequence[LinkChange] = ()
 
     @property
     def last_second(self) -> float:
         ends = [flow.start + flow.count * flow.interval for flow in self.flows]
         ends += [sensor.start + (len(sensor.values) - 1) * sensor.interval for sensor in self.sensors]
+        ends += [change.end or change.start for change in self.links]
         return max([0.0, *ends, *(outage.end or outage.start for outage in self.outages)])
 
     def check_names(self, bundle: Bundle) -> None:
         for outage in self.outages:
             bundle.id_of(outage.node)
+        for change in self.links:
+            bundle.id_of(change.source)
+            bundle.id_of(change.target)
         for sensor in self.sensors:
             if sensor.node != EVERY_NODE:
                 bundle.id_of(sensor.node)
@@ -118,7 +151,7 @@ class Scenario:
         return "\n".join(lines).replace("\x7f", "\\u007f")
 
 
-_TABLES: dict[str, Any] = {"flow": Flow, "outage": Outage, "sensor": Sensor}
+_TABLES: dict[str, Any] = {"flow": Flow, "outage": Outage, "sensor": Sensor, "link": LinkChange}
 _NAME_KEYS = {"source", "target", "node", "name"}  # a number there is a name all the same
 
 
@@ -127,7 +160,7 @@ def microseconds(seconds: float) -> int:
 
 
 def read_scenario(path: PathLike) -> Scenario:
-    """Read TOML tables whose keys are the fields of `Flow`, `Outage` and `Sensor`."""
+    """Read TOML tables whose keys are the fields of `Flow`, `Outage`, `Sensor` and `LinkChange`."""
     data = read_file(path, _MAX_FILE_BYTES)
     try:
         tables = tomllib.loads(data.decode("utf-8-sig"))

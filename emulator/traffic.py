@@ -1,4 +1,4 @@
-"""SimPy processes that send packets and kill nodes."""
+"""SimPy processes that send packets, kill nodes and change links."""
 
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -7,9 +7,10 @@ from random import Random
 import simpy
 
 from codec.bundle import Bundle
+from emulator.air.changing import Changing
 from emulator.engines.hosting import EVERY_NODE
 from emulator.mesh import Mesh
-from emulator.scenario import Flow, Outage, Scenario, microseconds
+from emulator.scenario import Flow, LinkChange, Outage, Scenario, microseconds
 
 Process = Generator[simpy.Event, None, None]
 
@@ -19,16 +20,26 @@ class Traffic:
         self._mesh, self._bundle = mesh, bundle
         self._pairs_rng, self._rng = Random(f"traffic {seed}"), Random(f"flows {seed}")
         self._outages: Counter[int] = Counter()  # outages may overlap
+        self.running = 0  # processes
 
     def start(self, doomed: Sequence[int], scenario: Scenario) -> None:
-        mesh = self._mesh
         for node in doomed:
             self.kill(node)
         for outage in scenario.outages:
-            mesh.env.process(self.outage(outage))
+            self.launch(self.outage(outage))
+        for change in scenario.links:
+            self.launch(self.link_change(change))
         for flow in scenario.flows:
-            for source in self.sources(flow):
-                mesh.env.process(self.flow(flow, source))
+            for source, target in self.pairs(flow):
+                self.launch(self.flow(flow, source, target))
+
+    def launch(self, process: Process) -> None:
+        def counted() -> Process:
+            yield from process
+            self.running -= 1
+
+        self.running += 1
+        self._mesh.env.process(counted())
 
     def random_pairs(self, packets: int, rate: float, payload: int, gateway: int | None) -> Process:
         """A Poisson stream between random living nodes, or from all of them in turn to the gateway."""
@@ -42,19 +53,20 @@ class Traffic:
             source, target = rng.sample(sources, 2) if gateway is None else (sources[packet % len(sources)], gateway)
             mesh.send(source, target, rng.randbytes(payload), reply=False)
 
-    def sources(self, flow: Flow) -> Sequence[int]:
-        bundle = self._bundle
-        if flow.source != EVERY_NODE:
-            return [bundle.id_of(flow.source)]
-        return [node for node in range(len(bundle)) if node != bundle.id_of(flow.target)]
+    def pairs(self, flow: Flow) -> list[tuple[int, int]]:
+        sources, targets = (
+            range(len(self._bundle)) if name == EVERY_NODE else [self._bundle.id_of(name)]
+            for name in (flow.source, flow.target)
+        )
+        return [(a, b) for a in sources for b in targets if a != b or EVERY_NODE not in (flow.source, flow.target)]
 
-    def flow(self, flow: Flow, source: int) -> Process:
+    def flow(self, flow: Flow, source: int, target: int) -> Process:
         mesh = self._mesh
         # Real nodes do not share a clock, so a whole network's packets are spread over the interval.
-        phase = self._rng.random() * flow.interval if flow.source == EVERY_NODE else 0
+        phase = self._rng.random() * flow.interval if EVERY_NODE in (flow.source, flow.target) else 0
         for packet in range(flow.count):
             yield mesh.env.timeout(microseconds(flow.interval if packet else flow.start + phase))
-            mesh.send(source, self._bundle.id_of(flow.target), self._rng.randbytes(flow.payload), flow.reply)
+            mesh.send(source, target, self._rng.randbytes(flow.payload), flow.reply)
 
     def outage(self, outage: Outage) -> Process:
         mesh, node = self._mesh, self._bundle.id_of(outage.node)
@@ -66,6 +78,20 @@ class Traffic:
             if not self._outages[node]:
                 mesh.boot(node)
                 mesh.start(node)
+
+    def link_change(self, change: LinkChange) -> Process:
+        mesh, channel, ends = self._mesh, self._mesh.medium.channel, (change.source, change.target)
+        assert isinstance(channel, Changing)
+        source, target = map(self._bundle.id_of, ends)
+        steps = [(change.start, channel.begin)] + (
+            [] if change.end is None else [(change.end - change.start, channel.end)]
+        )
+        for seconds, step in steps:
+            yield mesh.env.timeout(microseconds(seconds))
+            step(source, target, change.pdr)
+            if change.both:
+                step(target, source, change.pdr)
+            mesh.forget_reach()
 
     def kill(self, node: int) -> None:
         self._outages[node] += 1

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from codec.bundle import Bundle, load
     from codec.support.errors import CheckError, InputError
-    from emulator.experiment import emulate
-    from emulator.scenario import Flow, Outage, Scenario, Sensor
+    from emulator.scenario import Flow, LinkChange, Outage, Scenario, Sensor
     from emulator.verify.verifier import verify
     from hoplabel.building import build
+    from hoplabel.emulating import emulate
     from hoplabel.queries import export, inspect, route
     from host_preprocess.graph.forest import Forest
     from host_preprocess.graph.network import Network
@@ -25,6 +25,7 @@ __all__ = [
     "Flow",
     "Forest",
     "InputError",
+    "LinkChange",
     "Network",
     "Outage",
     "Scenario",
@@ -45,8 +46,8 @@ __all__ = [
 _HOMES = {
     "codec.bundle": ("Bundle", "load"),
     "codec.support.errors": ("CheckError", "InputError"),
-    "emulator.experiment": ("emulate",),
-    "emulator.scenario": ("Flow", "Outage", "Scenario", "Sensor"),
+    "hoplabel.emulating": ("emulate",),
+    "emulator.scenario": ("Flow", "LinkChange", "Outage", "Scenario", "Sensor"),
     "emulator.verify.verifier": ("verify",),
     "hoplabel.building": ("build",),
     "hoplabel.queries": ("export", "inspect", "route"),

@@ -28,12 +28,15 @@ def run(home: str) -> None:
         return _refuse("key", error)
     radio = load("radio_" + config["radio"]).Radio(config["id"], **config["options"])
     seed = int.from_bytes(os.urandom(3), "big")
-    application = config["app"]
+    application, duty = config["app"], config["duty"]
+    store = duty and load("storage").Store(home)
     node_type: Any = load("node").Node if application else Relay
     try:
-        node = node_type(_read(home + "/label.bin"), radio.profile, seed, _now(), key, config["services"])
+        label = _read(home + "/label.bin")
+        node = node_type(label, radio.profile, seed, _now(), key, config["services"], duty=duty, store=store)
     except (LabelError, OSError) as error:
         return _refuse("label", error)
+    del label
     gc.threshold(-1)  # main.py lowered it for the start
     print("hoplabel: forwarding as node", node.id)
 
@@ -43,7 +46,11 @@ def run(home: str) -> None:
                 application = False
                 node.introduce(config["name"], config["contacts"])
                 node.start(__import__("app").setup)
-            if not step(node, radio):
+            if step(node, radio):
+                continue
+            if node.link.asleep:
+                load("doze").doze(node, radio, _now)
+            else:
                 time.sleep_ms(1)
         except KeyboardInterrupt:  # mpremote takes the board this way
             raise

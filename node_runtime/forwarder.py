@@ -6,7 +6,7 @@ sends the oldest packet whose way is open. So a packet that waits holds up only 
 
 from node_runtime.bits import LabelError
 from node_runtime.duplicates import Window
-from node_runtime.frames import ACK, DATA, DETOUR, HELLO, WHO_HAS
+from node_runtime.frames import ACK, DATA, DETOUR, WHO_HAS
 from node_runtime.greeter import Greeter
 from node_runtime.neighbours import ABSENT, ANSWER_SLOTS, Neighbours
 from node_runtime.portable import const
@@ -23,7 +23,7 @@ if False:  # for the type checker alone; this compiles to nothing
         """What each service_*.py offers, built from the forwarder."""
 
         def on_frame(self, frame: Framer, port: Any) -> None:
-            """A frame of a kind that the forwarder does not know."""
+            """A hello, or a frame of a kind that the forwarder does not know."""
 
         def on_waiting(self, packet: Packet) -> None:
             """The table's way is not open. The service may `forward` the packet another way."""
@@ -45,6 +45,7 @@ class Forwarder:
         self.id = framer.router.id
         self.services: list[Service] = []
         self.queue: list[Packet] = []
+        self.room = _QUEUE_PACKETS
         self.neighbours = Neighbours(link, framer, cache, self.advance)
         self._deliver = deliver
         self._relayed = Window(_RELAYED_NAMES, _RELAYED_NAMES * framer.name_bytes)
@@ -84,7 +85,7 @@ class Forwarder:
         elif kind == WHO_HAS:
             if subject == self.id:
                 self._greeter.answer()
-        elif kind != HELLO:
+        else:
             try:
                 for service in self.services:
                     service.on_frame(frame, port)
@@ -104,7 +105,7 @@ class Forwarder:
         if arrived:
             seen, mark = self._delivered, packet.name
         duplicate = seen.holds(mark)
-        if len(self.queue) >= _QUEUE_PACKETS and not (duplicate or arrived or self._make_room(packet, sender)):
+        if len(self.queue) >= self.room and not (duplicate or arrived or self._make_room(packet, sender)):
             link.drop("queue_full", packet.data)
             return False
         if sender >= 0:
@@ -153,6 +154,10 @@ class Forwarder:
             if packet.void or link.timers.since(packet.accepted) > HOLD_SLOTS * link.slot_ms:
                 self._drop(packet)
                 continue
+            wait_ms = link.wait_ms(len(packet.data))
+            if wait_ms:
+                self._timer.start(wait_ms)
+                return
             way = ABSENT if packet.origin >= 0 else self.neighbours.choose(packet)
             if way >= 0:
                 self.forward(packet, way)

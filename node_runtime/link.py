@@ -33,6 +33,8 @@ class Link:
         self.outbox: list[tuple[bytes, Any]] = []
         self.drops: dict[str, int] = {}
         self.on_verdict: Callable[[bool], object] | None = None  # set while the radio owes one
+        self.on_send: Callable[[bytes], object] | None = None
+        self.asleep = False  # whether the shell may turn the radio off
         self._listeners: dict[bytes, Callable[[bytes, Any], object]] = {}
         self._noise = seed % (_NOISE_MODULUS - 1) + 1
         self._guard: Key | None = None
@@ -60,6 +62,12 @@ class Link:
         self.outbox.append((self._guard.seal(frame) if self._guard else frame, port))
         if done and self.acknowledges:
             self.on_verdict = done
+        if self.on_send:
+            self.on_send(frame)
+
+    def wait_ms(self, packet_bytes: int) -> int:
+        """Until the law lets a packet go."""
+        return 0
 
     def sent(self, acknowledged: bool) -> None:
         done, self.on_verdict = self.on_verdict, None

@@ -44,6 +44,7 @@ class Neighbours:
     def __init__(self, link: "Link", framer: "Framer", size: int, on_change: "Callable[[], object]") -> None:
         self.ports: dict[int, Any] = {}
         self.silent: dict[int, _Silence] = {}
+        self.asleep: set[int] = set()
         self._link = link
         self._framer = framer
         self._size = size
@@ -72,6 +73,8 @@ class Neighbours:
 
     def reach(self, node: int) -> int:
         """The node if a frame may go to it now; or WAIT, or ABSENT. One that has no port is asked for."""
+        if node in self.asleep:
+            return WAIT
         silence = self.silent.get(node)
         if not (silence and silence.pause.running):
             if node in self.ports:

@@ -55,6 +55,11 @@ class Node(Relay):
         """What `read` returns, unless an emulator has values for a sensor of this name."""
         return self.sensors.get(name, read)()
 
+    def held_back(self) -> int:
+        """Milliseconds until the duty cycle lets the next packet go."""
+        queue = self.forwarder.queue
+        return self.link.wait_ms(len(queue[0].data) if queue else 0)
+
     def distance_bound(self, address: bytes) -> "int | None":
         return self._router.distance_bound(address, self.forwarder.neighbours.broadcast)
 

@@ -10,13 +10,19 @@ class Radio:
     profile = (250, 8, True)
 
     def __init__(self, node: int, channel: int = 1) -> None:
-        station = network.WLAN(network.STA_IF)
-        station.active(True)
-        station.config(channel=channel)
+        self._station, self._channel = network.WLAN(network.STA_IF), channel
+        self.wake()
         self._link = link = espnow.ESPNow()
         link.config(rxbuf=4096)  # the default holds two frames, and a full buffer drops frames that were acknowledged
         link.active(True)
         link.add_peer(_EVERYONE)
+
+    def sleep(self) -> None:
+        self._station.active(False)
+
+    def wake(self) -> None:
+        self._station.active(True)
+        self._station.config(channel=self._channel)
 
     def send(self, frame: bytes, port: bytes) -> bool:
         link = self._link

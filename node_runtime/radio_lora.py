@@ -11,6 +11,12 @@ class Radio:
         spi = SPI(pins["spi"], 2_000_000, sck=wires.pop("sck"), mosi=wires.pop("mosi"), miso=wires.pop("miso"))
         self._modem = getattr(lora, modem)(spi=spi, lora_cfg=lora_cfg, **wires)
         self.profile = (255, self._modem.get_time_on_air_us(255) // 1000, False)
+        self.wake()
+
+    def sleep(self) -> None:
+        self._modem.sleep()
+
+    def wake(self) -> None:
         self._modem.start_recv(continuous=True)
 
     def send(self, frame: bytes, port: int) -> None:

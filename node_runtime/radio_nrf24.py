@@ -20,9 +20,12 @@ class Radio:
         self._heard: list[bytes] = []
         chip.open_rx_pipe(0, _pipe(0))
         chip.open_rx_pipe(1, _pipe(node + 1))
-        self._listen()
+        self.wake()
 
-    def _listen(self) -> None:
+    def sleep(self) -> None:
+        self._chip.stop_listening()
+
+    def wake(self) -> None:
         self._chip.reg_write(1, 2)  # EN_AA: acknowledge on pipe 1 alone, not broadcasts on pipe 0
         self._chip.start_listening()
 
@@ -41,7 +44,7 @@ class Radio:
         except OSError:
             return False
         finally:
-            self._listen()
+            self.wake()
         return True
 
     def receive(self) -> "tuple[bytes, int] | None":

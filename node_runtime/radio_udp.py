@@ -16,6 +16,13 @@ class Radio:
         self._socket.setblocking(False)
         self._in_range = places
 
+    def sleep(self) -> None:
+        pass
+
+    def wake(self) -> None:
+        while self.receive():  # a radio that was off has not heard these
+            pass
+
     def send(self, frame: bytes, port: int) -> None:
         for place in self._in_range:
             self._socket.sendto(frame, place)

@@ -6,6 +6,7 @@ Its shell, on a board or in the emulator, keeps these rules:
   `timers.retimed` says that this wait is out of date.
 - After each call, transmit and clear `outbox`. Port 0 means everyone; only data frames go to one port.
 - On a radio with its own acknowledgements, report each data frame's outcome to `sent`.
+- While `link.asleep`, the radio may be off.
 - Time is in milliseconds, modulo 2^29.
 - Any call may raise, from the application or for want of memory. Go on calling: that costs one packet at most.
 """
@@ -36,10 +37,16 @@ class Relay:
         services: "Sequence[str]" = ("detour",),
         cache: int = 64,
         observer: "Callable[[str, bytes], object] | None" = None,
+        duty: "Sequence[int] | None" = None,
+        store: "Any" = None,
     ) -> None:
-        """`radio` is (frame bytes, slot in ms, whether it acknowledges). `seed` must differ at each start."""
+        """`radio` is (frame bytes, slot in ms, whether it acknowledges). `seed` must differ at each start.
+
+        A `duty` cycle needs a `store`: a dict of bytes that outlasts a restart.
+        """
         self.timers = Timers(now)
-        self.link = Link(radio, self.timers, seed, key, observer)
+        link = radio, self.timers, seed, key, observer
+        self.link: Link = load("duty").Link(duty, store, *link) if duty else Link(*link)
         self.outbox = self.link.outbox
         self.drops = self.link.drops
 

@@ -26,6 +26,7 @@ if False:  # for the type checker alone; this compiles to nothing
 _QUESTION = const(0)
 _ANSWER = const(8)
 _LOST = const(16)
+_OPEN_QUESTION = const(24)  # one that may also cross links that the labels do not list
 _HOPS = const(7)
 
 HOP_SLOTS = const(8)  # a node takes its turn within so many
@@ -76,14 +77,17 @@ class Searches:
         self._framer = forwarder.framer
         self._id = forwarder.id
         self._paths = paths
+        router = forwarder.framer.router
+        self._listing: Any = None if router.takes_shortcuts else router.table
         self._serial = self._link.jitter(256) & 0xFF
         self.heard = Notes(self._link, _MOST_SEARCHES, _SEARCH_SLOTS)
 
-    def ask(self, packet: "Packet", radius: int) -> None:
+    def ask(self, packet: "Packet", radius: int, any_link: bool) -> None:
+        topic = _OPEN_QUESTION if any_link and self._listing else _QUESTION
         self._serial = (self._serial + 1) & 0xFF
         absent, question = packet.hop if packet.hop >= 0 else self._id, self.question(packet)
         if len(question) + 2 + self._framer.id_bytes <= self._framer.body_bytes:
-            self._link.send(self._emit(absent, _QUESTION | (radius - 1), self._serial, self._id, question))
+            self._link.send(self._emit(absent, topic | (radius - 1), self._serial, self._id, question))
 
     def question(self, packet: "Packet") -> bytes:
         return packet.potential.to_bytes(POTENTIAL_BYTES, "big") + packet.data[len(packet.name) : packet.address_end]
@@ -97,8 +101,8 @@ class Searches:
     def on_frame(self, frame: "Framer", port: "Any") -> None:
         topic, hops, serial = frame.body[0] & ~_HOPS, frame.body[0] & _HOPS, frame.body[1]
         origin, rest = int.from_bytes(frame.body[2 : 2 + frame.id_bytes], "big"), frame.body[2 + frame.id_bytes :]
-        if topic == _QUESTION:
-            self._on_question(frame, origin, serial, hops, rest)
+        if topic in (_QUESTION, _OPEN_QUESTION):
+            self._on_question(frame, topic, origin, serial, hops, rest)
             return
         require(topic <= _LOST and len(rest) == frame.id_bytes, "search")
         target = int.from_bytes(rest, "big")
@@ -107,10 +111,12 @@ class Searches:
         else:
             self._paths.on_lost(origin, target, frame.sender)
 
-    def _on_question(self, frame: "Framer", origin: int, serial: int, hops: int, question: bytes) -> None:
+    def _on_question(self, frame: "Framer", topic: int, origin: int, serial: int, hops: int, question: bytes) -> None:
         to_beat, step = read_potential(question), frame.plan(question[POTENTIAL_BYTES:])
         require(POTENTIAL_BYTES + step.length == len(question), "length")
-        target, absent = step.target, frame.subject
+        target, absent, listing = step.target, frame.subject, self._listing
+        if listing and (listing.is_leaf or not (topic == _OPEN_QUESTION or listing.lists(frame.sender))):
+            return
         if hops and frame.sender == origin and self._id in (target, absent):
             return  # the origin missed this node's answer to the first ring, so a wider one must find another link
         search = None if origin == self._id else self._note(origin, target, serial)
@@ -127,7 +133,7 @@ class Searches:
         if target == self._id or (0 <= step.potential < to_beat and step.hop != absent):
             self._answer(search, 0, 1 if target == self._id else HOP_SLOTS)
         elif hops:
-            search.say(self._emit(absent, _QUESTION | (hops - 1), serial, origin, question), HOP_SLOTS, 1)
+            search.say(self._emit(absent, topic | (hops - 1), serial, origin, question), HOP_SLOTS, 1)
 
     def _note(self, origin: int, target: int, serial: int) -> "_Heard | None":
         """None for a search that a later one has replaced, or that is one too many."""

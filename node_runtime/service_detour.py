@@ -21,6 +21,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 WIDEST = const(8)
 _RADII = (1, 2, 4, WIDEST, 1, 2, WIDEST)  # twice, for air that loses frames
+_CHOOSY_RINGS = const(4)  # the first, which keep to the links that the labels list
 _SECOND_TRY_SLOTS = const(512)
 _FAILURE_SLOTS = const(4096)  # from a search's first ring until it may start again
 _PATH_SLOTS = const(1024)  # for the origin. Relays keep it for packets that were held on the way, too
@@ -100,7 +101,7 @@ class Service:
             quest.rings += 1
             wait_ms = (ANSWER_SLOTS + radius * (HOP_SLOTS + 1)) * link.slot_ms
             quest.pause.start(wait_ms + link.jitter(_SECOND_TRY_SLOTS if radius == WIDEST else 1))
-            self.ask(packet, radius)
+            self.ask(packet, radius, quest.rings > _CHOOSY_RINGS)
 
     def _quest(self, target: int) -> "_Quest | None":
         """None while too many others are needed. To displace one would start it afresh, and so on in a circle."""
@@ -119,8 +120,8 @@ class Service:
         quests.add(quest)
         return quest
 
-    def ask(self, packet: "Packet", radius: int) -> None:
-        self.searches.ask(packet, radius)
+    def ask(self, packet: "Packet", radius: int, any_link: bool) -> None:
+        self.searches.ask(packet, radius, any_link)
 
     # Paths
 

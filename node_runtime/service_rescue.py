@@ -25,8 +25,8 @@ class Service(Detours):
         self._offer = b""
         self._timer = Timer(forwarder.link.timers, lambda: forwarder.link.send(self._offer))
 
-    def ask(self, packet: "Packet", radius: int) -> None:
-        super().ask(packet, radius)
+    def ask(self, packet: "Packet", radius: int, any_link: bool) -> None:
+        super().ask(packet, radius, any_link)
         framer, question = self.forwarder.framer, self.searches.question(packet)
         if radius == WIDEST and len(question) <= framer.body_bytes:
             self.forwarder.link.send(framer.emit(RESCUE, packet.target, question))

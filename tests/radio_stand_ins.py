@@ -3,7 +3,7 @@
 from collections import deque
 from types import SimpleNamespace
 
-from codec.radios import lora_airtime_us
+from codec.radios import LoraTiming
 
 BROADCAST = b"\xff" * 6
 
@@ -13,21 +13,21 @@ def libraries():
     air = []
 
     class WLAN:
-        on = False
-
         def __init__(self, interface):
-            pass
+            self.on, self.channel, WLAN.latest = False, None, self
 
         def active(self, on):
-            WLAN.on = on
+            self.on, self.channel = on, None
 
         def config(self, *, channel):
-            assert WLAN.on
+            assert self.on
             assert 1 <= channel <= 14
+            self.channel = channel
 
     class ESPNow:
         def __init__(self):
             self.mac, self.peers, self.inbox, self.on, self.rxbuf = len(air).to_bytes(6), set(), deque(), False, 526
+            self.station = WLAN.latest
             air.append(self)
 
         def config(self, *, rxbuf):
@@ -35,7 +35,7 @@ def libraries():
             self.rxbuf = rxbuf
 
         def active(self, on):
-            assert WLAN.on
+            assert self.station.on
             self.on = on
 
         def add_peer(self, mac):
@@ -51,6 +51,7 @@ def libraries():
                 raise OSError("ESP_ERR_ESPNOW_NOT_FOUND")
             assert len(message) <= 250
             hearers = [other for other in air if other is not self and mac in (other.mac, BROADCAST)]
+            hearers = [other for other in hearers if other.station.channel == self.station.channel]
             for other in hearers:
                 if sum(len(held) + 13 for _, held in [*other.inbox, (mac, message)]) <= other.rxbuf:
                     other.inbox.append((self.mac, message))
@@ -68,10 +69,13 @@ def libraries():
             air.append(self)
 
         def get_time_on_air_us(self, length):
-            return lora_airtime_us(length, self.config["sf"], self.config["preamble_len"])
+            return LoraTiming.of(self.config["sf"], preamble_len=self.config["preamble_len"])(length)
 
         def start_recv(self, timeout_ms=None, continuous=False):
             self.wanted = self.listening = continuous
+
+        def sleep(self):
+            self.wanted = self.listening = False
 
         def send(self, packet):
             assert len(packet) <= 255

@@ -132,6 +132,7 @@ class Air:
 
     def __init__(self, bundle, **special):
         self.bundle, self.now, self.cut, self.got, self.sent = bundle, 0, set(), [], Counter()
+        self.also_hear = {}  # by sender, besides its neighbours in the bundle
         self.nodes = {name: special.get(name) or self.boot(name) for name in bundle.names}
         self.run(1000)
 
@@ -147,7 +148,8 @@ class Air:
                 node.tick(self.now)
                 while node.outbox:
                     frame, self.sent[name] = node.outbox.pop(0)[0], self.sent[name] + 1
-                    for other in (self.bundle.names[n] for n in self.bundle.neighbours(node.id)):
+                    neighbours = [self.bundle.names[n] for n in self.bundle.neighbours(node.id)]
+                    for other in neighbours + self.also_hear.get(name, []):
                         if (name, other) not in self.cut:
                             self.nodes[other].receive(frame, 1, self.now)
 

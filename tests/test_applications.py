@@ -239,7 +239,8 @@ def test_sensors_follow_the_scenarios_time_through_a_restart(emulated, tmp_path)
 
 def test_a_scenario_is_written_as_it_is_read(tmp_path):
     odd = '"\\\n\x7fé😀'
-    plan = Scenario([Flow(odd, "b", reply=True)], [Outage("a"), Outage("b", 1, 2e6)], [Sensor(odd, np.arange(3) / 7)])
+    flows, outages = [Flow(odd, "b", reply=True)], [Outage("a"), Outage("b", 1, 2e6)]
+    plan = Scenario(flows, outages, [Sensor(odd, np.arange(3) / 7)], [hoplabel.LinkChange("a", odd, 0.5, False, 1, 2)])
     (tmp_path / "plan.toml").write_text(plan.as_toml())
     assert read_scenario(tmp_path / "plan.toml") == plan
 

@@ -25,7 +25,7 @@ def crowd(request, monkeypatch):
         monkeypatch.setitem(sys.modules, name, module)
     driver = runpy.run_path(ROOT / f"node_runtime/radio_{request.param}.py")["Radio"]
     bundle = hoplabel.build(np.random.default_rng(0).random((30, 2)) * 0.7, 1)
-    radios = [driver(node, **driver_options(request.param, "esp32", {}, bundle, node)) for node in range(30)]
+    radios = [driver(node, **driver_options(request.param, "esp32", {})) for node in range(30)]
     assert radios[0].profile == RADIOS[request.param].profile  # what the emulator assumes
     return [Node(label, radios[0].profile, node, 0) for node, label in enumerate(bundle.labels)], radios
 
@@ -94,3 +94,12 @@ def test_the_boards_main_loop_tells_the_core_what_the_radio_said(tmp_path, monke
     with pytest.raises(KeyboardInterrupt):
         board.run(str(tmp_path))
     assert got == [b"one", b"two"]
+
+
+def test_a_radio_hears_nothing_while_it_sleeps_and_works_again_after(crowd):
+    _, (speaker, sleeper, *_) = crowd
+    sleeper.sleep()
+    speaker.send(b"\x2a\0\0\0\0", 0)
+    sleeper.wake()
+    speaker.send(b"\x2a\0\0\0\1", 0)
+    assert (sleeper.receive()[0], sleeper.receive()) == (b"\x2a\0\0\0\1", None)

@@ -19,6 +19,7 @@ from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
+DUTY_CYCLE = {"duty", "storage"}
 WEBASSEMBLY_BUILD, WEBASSEMBLY_VERSION = "@micropython/micropython-webassembly-pyscript", "1.27.0"
 
 
@@ -110,7 +111,7 @@ def test_code_sizes(every_scheme, scheme):
 
     for radio in DRIVERS:
         modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
-        assert size(modules - DETOURS) <= 16_000
+        assert size(modules - DETOURS - DUTY_CYCLE) <= 16_000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
@@ -151,6 +152,7 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
         names = {alias.name for item in ast.walk(tree) if isinstance(item, ast.Import) for alias in item.names}
         names |= {item.module.split(".")[0] for item in ast.walk(tree) if isinstance(item, ast.ImportFrom)}
         radios = {"espnow", "network", "machine", "lora", "nrf24l01", "socket"} if "radio" in path.stem else set()
+        radios |= {"machine"} if path.stem == "doze" else set()
         assert names <= allowed | radios, path.name
 
 

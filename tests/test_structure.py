@@ -21,27 +21,27 @@ PACKAGES = {
 LAYERS = {
     "node_runtime": [
         "portable",
-        "bits arrays timers auth duplicates radio_*",
+        "bits arrays timers auth duplicates leaves storage radio_*",
         "router link schedule",
-        "trees runs zones frames notes __init__",
+        "trees runs zones frames notes duty __init__",
         "listed compact greeter neighbours",
         "forwarder",
         "search",
-        "service_detour",
+        "service_detour service_leaf service_mailbox",
         "service_rescue relay",
-        "node board",
+        "node board doze",
     ],
     "codec": [
         "support",
         "bits bitrows distances survey radios",
-        "links",
+        "links law drivers",
         "label options",
-        "frame bulk bundle firmware",
-        "budget layout drivers",
+        "frame bulk bundle tuning",
+        "budget layout firmware",
     ],
     "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "build"],
-    "emulator": ["air engines verify", "stacks scenario options", "record", "mesh", "traffic", "experiment"],
-    "hoplabel": ["building queries fuzzing", "__init__ rivals", "comparison plots", "cli", "__main__"],
+    "emulator": ["air engines verify", "stacks scenario options", "record", "mesh choices", "traffic", "experiment"],
+    "hoplabel": ["building emulating queries fuzzing", "__init__ rivals", "comparison plots", "cli", "__main__"],
 }
 # These start with an underscore, and are their libraries' documented interface.
 NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_exit", "_current_frames"}

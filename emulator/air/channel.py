@@ -1,29 +1,41 @@
 """The facts of the air: who hears whom, how well, and who gets in whose way. The medium throws the dice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Protocol
 
-from scipy.sparse import csr_array
-
 from codec.bundle import Bundle
-from codec.links import RANGE_TOLERANCE
+from codec.links import RANGE_TOLERANCE, SHORTEST_LINK
+from codec.support.arrays import Ints
+
+_STRONG_DB = 30  # above the weakest signal that can be received
 
 
 class Channel(Protocol):
     @property
-    def links(self) -> csr_array:
-        """The pairs between which a packet should get through."""
+    def is_lossless(self) -> bool: ...
 
-    def hearers(self, sender: int) -> Sequence[int]: ...
+    @property
+    def links(self) -> Ints:
+        """The pairs between which a packet should get through, either way."""
+
+    def hearers(self, sender: int) -> Collection[int]: ...
 
     def loss(self, sender: int, receiver: int) -> float:
         """The chance that an undisturbed frame is missed."""
 
-    def disturbs(self, sender: int, receiver: int) -> bool: ...
+    def strength(self, sender: int, receiver: int) -> float:
+        """The signal as a hearer measures it, from 0 for the weakest to 1."""
+
+    def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
+        """Whether the sender's frame is lost among theirs."""
 
     def may_clash(self, sender: int, other: int) -> bool:
         """False only if neither disturbs any hearer of the other."""
+
+
+def strength_of(margin_db: float) -> float:
+    return min(max(margin_db / _STRONG_DB, 0), 1)
 
 
 class Disk:
@@ -33,8 +45,8 @@ class Disk:
     within `interference` ranges, linked or not.
     """
 
-    def __init__(self, bundle: Bundle, edge_success: float, interference: float) -> None:
-        self.links = bundle.costs
+    def __init__(self, bundle: Bundle, edge_success: float, interference: float, exponent: float = 3) -> None:
+        self.links, self.is_lossless, self._exponent = bundle.links, edge_success == 1, exponent
         self._hearers = [bundle.neighbours(node) for node in range(len(bundle))]
         self._points = (bundle.points / bundle.settings.radio_range).tolist()
         self._edge_loss, self._interference = 1 - edge_success, interference * RANGE_TOLERANCE
@@ -47,8 +59,12 @@ class Disk:
             return 1.0
         return math.dist(self._points[sender], self._points[receiver]) ** 2 * self._edge_loss
 
-    def disturbs(self, sender: int, receiver: int) -> bool:
-        return math.dist(self._points[sender], self._points[receiver]) <= self._interference
+    def strength(self, sender: int, receiver: int) -> float:
+        ranges = max(math.dist(self._points[sender], self._points[receiver]), SHORTEST_LINK)
+        return strength_of(-10 * self._exponent * math.log10(ranges))
+
+    def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
+        return any(math.dist(self._points[rival], self._points[receiver]) <= self._interference for rival in rivals)
 
     def may_clash(self, sender: int, other: int) -> bool:
         return math.dist(self._points[sender], self._points[other]) <= self._interference + RANGE_TOLERANCE

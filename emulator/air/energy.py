@@ -1,11 +1,11 @@
-"""The radios' energy. A radio listens whenever its node is alive and it is not transmitting."""
+"""The boards' energy. A board listens whenever it is alive and neither transmits nor sleeps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from codec.radios import SUPPLY_VOLTS, Radio
+from codec.radios import SLEEP_MA, SUPPLY_VOLTS, Radio
 from codec.support.arrays import Floats
 
 
@@ -14,9 +14,20 @@ class Energy(NamedTuple):
 
     total_mj: Floats
     transmit_mj: Floats
+    alive_s: Floats
 
     @classmethod
-    def of(cls, radio: Radio, alive_us: Sequence[int], transmit_us: Sequence[int]) -> "Energy":
-        transmit_mj = SUPPLY_VOLTS * radio.transmit_ma * np.array(transmit_us, float) / 1e6
-        listen_mj = SUPPLY_VOLTS * radio.listen_ma * np.subtract(alive_us, transmit_us) / 1e6
-        return cls(transmit_mj + listen_mj, transmit_mj)
+    def of(
+        cls, radio: Radio, alive_us: Sequence[int], asleep_us: Sequence[int], transmit_us: Sequence[int]
+    ) -> "Energy":
+        alive_s, asleep_s, transmit_s = np.array([alive_us, asleep_us, transmit_us], float) / 1e6
+        transmit_mj = SUPPLY_VOLTS * radio.transmit_ma * transmit_s
+        idle_mas = radio.listen_ma * (alive_s - asleep_s - transmit_s) + min(SLEEP_MA, radio.listen_ma) * asleep_s
+        return cls(transmit_mj + SUPPLY_VOLTS * idle_mas, transmit_mj, alive_s)
+
+    def battery_days(self, capacity_mah: float) -> list[float | None]:
+        """At the run's mean current; None for a node that never ran."""
+        return [
+            capacity_mah / (mj / SUPPLY_VOLTS / seconds) / 24 if seconds else None
+            for mj, seconds in zip(self.total_mj.tolist(), self.alive_s.tolist(), strict=True)
+        ]

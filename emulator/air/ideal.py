@@ -1,6 +1,8 @@
-"""The ideal medium: every frame reaches every living hearer after the same delay, however many are on the air."""
+"""The ideal medium: every frame takes the same time, and only the channel can lose it, however many are on the air."""
 
+from collections import deque
 from collections.abc import Iterator
+from random import Random
 from typing import Any
 
 from codec.radios import Radio
@@ -9,30 +11,38 @@ from emulator.air.medium import EVERYONE, Medium, Stations, call_later
 
 
 class IdealMedium(Medium):
-    def __init__(self, radio: Radio, channel: Channel, stations: Stations) -> None:
-        super().__init__(radio, channel, stations)
-        self._delay_us = radio.airtime_us(0)
+    def __init__(self, radio: Radio, channel: Channel, stations: Stations, rng: Random) -> None:
+        super().__init__(radio, channel, stations, rng)
+        self._delay_us, self._is_lossless = radio.airtime_us(0), channel.is_lossless
+        self._under_way: deque[tuple[int, bytes, int]] = deque()
 
     def send(self, sender: int, frame: bytes, addressee: int) -> None:
-        self.stations.on_air(sender, frame, addressee)
-        call_later(self.env, self._delay_us, self._arrive, (sender, frame, addressee))
+        self.stations.on_air(sender, frame, addressee, False)
+        self.airtime.add(sender, self.env.now, self._delay_us)
+        self._under_way.append((sender, frame, addressee))
+        call_later(self.env, self._delay_us, self._arrive)
 
     def _arrive(self, event: Any) -> None:
-        sender, frame, addressee = event.value
-        stations, hearers = self.stations, self.channel.hearers(sender)
+        sender, frame, addressee = self._under_way.popleft()
+        stations = self.stations
         if not stations.alive[sender]:
             return
         if addressee == EVERYONE:
-            for receiver in hearers:
-                if stations.alive[receiver]:
+            for receiver in self.channel.hearers(sender):
+                if stations.listening[receiver] and (self._is_lossless or self.gets_through(sender, receiver)):
                     stations.hear(receiver, sender, frame, addressee)
-        else:
-            if heard := stations.alive[addressee] and addressee in hearers:
-                stations.hear(addressee, sender, frame, addressee)
-            stations.sent(sender, heard and sender in self.channel.hearers(addressee))
+            return
+        if heard := stations.listening[addressee] and self._reaches(sender, addressee):
+            stations.hear(addressee, sender, frame, addressee)
+        if not (acknowledged := heard and self._reaches(addressee, sender)):
+            self.failures[sender, addressee] += 1
+        stations.sent(sender, acknowledged)
+
+    def _reaches(self, sender: int, receiver: int) -> bool:
+        return receiver in self.channel.hearers(sender) if self._is_lossless else self.gets_through(sender, receiver)
 
     def silence(self, node: int) -> None:
         """These radios hold nothing."""
 
     def queued(self) -> Iterator[bytes]:
-        return iter(())
+        return (frame for _, frame, _ in self._under_way)

@@ -1,12 +1,15 @@
 """What every medium offers the nodes, and needs of them. Time is in microseconds."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator
+from random import Random
 from typing import Any, Protocol
 
 import simpy
 
 from codec.radios import Radio
+from emulator.air.airtime import Airtime
 from emulator.air.channel import Channel
 
 EVERYONE = -1
@@ -15,17 +18,28 @@ EVERYONE = -1
 class Stations(Protocol):
     env: simpy.Environment
     alive: list[bool]
+    listening: list[bool]  # alive, and not asleep
 
-    def on_air(self, sender: int, frame: bytes, addressee: int) -> None: ...
+    def on_air(self, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None: ...
     def hear(self, receiver: int, sender: int, frame: bytes, addressee: int) -> None: ...
     def sent(self, sender: int, acknowledged: bool) -> None: ...
 
 
 class Medium(ABC):
-    def __init__(self, radio: Radio, channel: Channel, stations: Stations) -> None:
+    def __init__(self, radio: Radio, channel: Channel, stations: Stations, rng: Random) -> None:
         self.env, self.radio, self.channel, self.stations = stations.env, radio, channel, stations
-        self.transmit_us = [0] * len(stations.alive)
+        self.rng, self.airtime = rng, Airtime(len(stations.alive))
         self.collisions = 0
+        self.failures: Counter[tuple[int, int]] = Counter()  # frames for one node that were lost, or whose ack was
+
+    def gets_through(self, sender: int, receiver: int) -> bool:
+        """For one undisturbed frame."""
+        loss = self.channel.loss(sender, receiver)
+        return not loss or self.rng.random() >= loss
+
+    def is_busy(self, node: int) -> bool:
+        """What the node's carrier sense would say."""
+        return False
 
     @abstractmethod
     def send(self, sender: int, frame: bytes, addressee: int) -> None: ...

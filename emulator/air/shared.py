@@ -32,11 +32,10 @@ class _Signal:
 
 
 class SharedMedium(Medium):
-    """A frame is lost if the channel loses it, or if anyone who disturbs the receiver transmitted meanwhile."""
+    """A frame is lost if the channel loses it, if others drown it, or if the receiver transmits meanwhile."""
 
     def __init__(self, radio: Radio, channel: Channel, stations: Stations, rng: Random) -> None:
-        super().__init__(radio, channel, stations)
-        self._rng = rng
+        super().__init__(radio, channel, stations, rng)
         self._queues: dict[int, deque[_Job]] = {}
         self._on_air: list[_Signal] = []
         self._acking_until = [0.0] * len(stations.alive)
@@ -46,7 +45,7 @@ class SharedMedium(Medium):
         if len(queue) < _RADIO_QUEUE:
             queue.append(_Job(sender, frame, addressee))
             if len(queue) == 1:
-                self._contend(queue[0])
+                self._contend(queue[0], self.radio.power_up_us)
         elif addressee != EVERYONE and self.radio.acks:
             self.stations.sent(sender, False)
 
@@ -60,14 +59,15 @@ class SharedMedium(Medium):
     def _contend(self, job: _Job, delay_us: int = 0) -> None:
         if sense := self.radio.carrier_sense:
             exponent = min(sense.min_exponent + job.backoffs, sense.max_exponent)
-            call_later(self.env, delay_us + sense.unit_us * self._rng.getrandbits(exponent), self._listen, job)
+            delay_us += sense.unit_us * self.rng.getrandbits(exponent) + sense.listen_us
+            call_later(self.env, delay_us, self._listen, job)
         else:
             call_later(self.env, delay_us + self.radio.turnaround_us, self._transmit, job)
 
     def _listen(self, event: Any) -> None:
         job, sense = event.value, self.radio.carrier_sense
         assert sense
-        if not self._is_busy(job.sender):
+        if not self.is_busy(job.sender):
             call_later(self.env, self.radio.turnaround_us, self._transmit, job)
         elif job.backoffs < sense.backoffs:
             job.backoffs += 1
@@ -75,7 +75,7 @@ class SharedMedium(Medium):
         else:
             self._finish(job, acknowledged=False)
 
-    def _is_busy(self, node: int) -> bool:
+    def is_busy(self, node: int) -> bool:
         if self._acking_until[node] > self.env.now:
             return True
         return any(node in self.channel.hearers(signal.transmitter) for signal in self._on_air)
@@ -85,7 +85,7 @@ class SharedMedium(Medium):
         if (acking_us := int(self._acking_until[job.sender] - self.env.now)) > 0:
             self._contend(job, acking_us)
         elif not job.cancelled:
-            self.stations.on_air(job.sender, job.frame, job.addressee)
+            self.stations.on_air(job.sender, job.frame, job.addressee, job.retries > 0)
             self._radiate(job.sender, job, self.radio.airtime_us(len(job.frame)), self._frame_ends)
 
     def _radiate(self, transmitter: int, job: _Job, airtime_us: int, then: Callable[[Any], None]) -> None:
@@ -96,27 +96,30 @@ class SharedMedium(Medium):
                 other.rivals.append(transmitter)
                 signal.rivals.append(other.transmitter)
         self._on_air.append(signal)
-        self.transmit_us[transmitter] += airtime_us
+        self.airtime.add(transmitter, now, airtime_us)
         call_later(self.env, airtime_us, then, signal)
 
     def _receives(self, receiver: int, signal: _Signal) -> bool:
-        if signal.job.cancelled or not (self.stations.alive[receiver] and self.stations.alive[signal.transmitter]):
+        if signal.job.cancelled or not (self.stations.listening[receiver] and self.stations.alive[signal.transmitter]):
             return False
-        for rival in signal.rivals:  # a node disturbs itself too: half duplex
-            if self.channel.disturbs(rival, receiver):
-                self.collisions += 1
-                return False
-        loss = self.channel.loss(signal.transmitter, receiver)
-        return not loss or self._rng.random() >= loss
+        rivals = signal.rivals
+        if rivals and (receiver in rivals or self.channel.drowns(rivals, signal.transmitter, receiver)):
+            self.collisions += 1
+            return False
+        return self.gets_through(signal.transmitter, receiver)
 
     def _frame_ends(self, event: Any) -> None:
         signal, acks = event.value, self.radio.acks
         job = signal.job
         self._on_air.remove(signal)
         if job.addressee == EVERYONE or not acks:
+            missed = job.addressee != EVERYONE
             for receiver in self.channel.hearers(job.sender):
                 if self._receives(receiver, signal):
+                    missed &= receiver != job.addressee
                     self.stations.hear(receiver, job.sender, job.frame, job.addressee)
+            if missed:
+                self.failures[job.sender, job.addressee] += 1
             self._finish(job, acknowledged=False)
         elif self._receives(job.addressee, signal):
             self._acking_until[job.addressee] = self.env.now + acks.delay_us + acks.airtime_us
@@ -140,6 +143,7 @@ class SharedMedium(Medium):
 
     def _retry(self, job: _Job, delay_us: int) -> None:
         assert self.radio.acks
+        self.failures[job.sender, job.addressee] += 1
         if job.retries < self.radio.acks.retries:
             job.retries, job.backoffs = job.retries + 1, 0
             self._contend(job, delay_us)
@@ -152,7 +156,7 @@ class SharedMedium(Medium):
         queue = self._queues[job.sender]
         queue.popleft()
         if queue:
-            self._contend(queue[0])
+            self._contend(queue[0], self.radio.power_up_us)
         else:
             del self._queues[job.sender]
         if job.addressee != EVERYONE and self.radio.acks:

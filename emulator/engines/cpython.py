@@ -5,6 +5,7 @@ import random
 from contextlib import ExitStack
 
 from codec.bundle import Bundle
+from codec.firmware import sleep_services
 from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
 from emulator.engines.hosting import HostedNode
 from emulator.engines.watchdog import watchdog
@@ -15,6 +16,7 @@ class CPythonEngine:
         self._bundle, self._firmware = bundle, firmware
         self._app = compile(app, APPLICATION_FILE, "exec") if isinstance(app, str) else app
         self._nodes: dict[int, HostedNode] = {}
+        self._stores: dict[int, dict[str, bytes]] = {}
         self._cleanup = ExitStack()
         if app is not None:
             # A function, or a library, reaches the real `random` and no stand-in.
@@ -24,7 +26,8 @@ class CPythonEngine:
 
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         label, name = self._bundle.labels[index], self._bundle.names[index]
-        self._nodes[index] = HostedNode(self._firmware, label, name, seed, now_ms, observer)
+        services, store = sleep_services(self._bundle, index), self._stores.setdefault(index, {})
+        self._nodes[index] = HostedNode(self._firmware, label, name, services, seed, now_ms, observer, store)
         return self._nodes[index].node
 
     def start(self, index: int) -> None:

@@ -18,6 +18,7 @@ class Firmware(TypedDict):
     """What every node is given."""
 
     radio: tuple[int, int, bool]
+    duty: Sequence[int] | None
     key: bytes | None
     services: list[str]
     cache: int
@@ -29,6 +30,10 @@ class Clock(Protocol):
     retimed: bool
 
 
+class Sleeper(Protocol):
+    asleep: bool
+
+
 class Running(Protocol):
     """The shell's side of `Node`."""
 
@@ -36,6 +41,8 @@ class Running(Protocol):
 
     @property
     def timers(self) -> Clock: ...
+    @property
+    def link(self) -> Sleeper: ...
 
     def send(self, address: bytes, payload: bytes, reply: bool) -> bool: ...
     def receive(self, frame: bytes, port: int, now: int) -> None: ...

@@ -16,7 +16,15 @@ EVERY_NODE = "*"
 
 class HostedNode:
     def __init__(
-        self, firmware: "Firmware", label: bytes, name: str, seed: int, now_ms: int, observer: "Observer"
+        self,
+        firmware: "Firmware",
+        label: bytes,
+        name: str,
+        own_services: "list[str]",
+        seed: int,
+        now_ms: int,
+        observer: "Observer",
+        store: "dict[str, bytes]",
     ) -> None:
         self.node = node = Node(
             label,
@@ -24,9 +32,11 @@ class HostedNode:
             seed,
             now_ms & CLOCK_MASK,
             firmware["key"],
-            firmware["services"],
+            firmware["services"] + own_services,
             firmware["cache"],
             observer,
+            firmware["duty"],
+            store,
         )
         node.introduce(name, firmware["contacts"])
         self._booted_ms, self._seed = now_ms, seed

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from codec.bundle import Bundle
+from codec.firmware import sleep_services
 from codec.support.errors import InputError
 from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
 from emulator.engines.worker import Worker
@@ -18,10 +19,12 @@ class _RemoteNode:
     def __init__(self, worker: Worker, index: int, observer: Observer) -> None:
         self.worker, self._index, self._observer = worker, index, observer
         self.outbox: list[tuple[bytes, Any]] = []
-        self.timers = SimpleNamespace(retimed=False)
+        self.timers, self.link = SimpleNamespace(retimed=False), SimpleNamespace(asleep=False)
 
     def call(self, function: str, *arguments: object) -> Any:
-        result, frames, self.timers.retimed, events = self.worker.call(function, self._index, *arguments)
+        result, frames, self.timers.retimed, self.link.asleep, events = self.worker.call(
+            function, self._index, *arguments
+        )
         self.outbox += [(bytes.fromhex(frame), port) for frame, port in frames]
         for event, packet in events:
             self._observer(event, bytes.fromhex(packet))
@@ -58,7 +61,8 @@ class MicroPythonEngine:
             self._workers[share] = Worker(Path(__file__).with_name("remote_nodes.py"), self._heap_mb)
             self._workers[share].call("configure", self._firmware, self._source, APPLICATION_FILE)
         node = self._nodes[index] = _RemoteNode(self._workers[share], index, observer)
-        node.call("boot", self._bundle.labels[index].hex(), self._bundle.names[index], seed, now_ms)
+        label, name = self._bundle.labels[index].hex(), self._bundle.names[index]
+        node.call("boot", label, name, sleep_services(self._bundle, index), seed, now_ms)
         return node
 
     def start(self, index: int) -> None:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _firmware: "Any" = {}
 _nodes: "dict[int, HostedNode]" = {}
+_stores: "dict[int, dict[str, bytes]]" = {}
 _importers: "dict[int, Any]" = {}
 _events: "list[tuple[str, str]]" = []
 
@@ -24,8 +25,9 @@ def _observe(event: str, packet: bytes) -> None:
     _events.append((event, packet.hex()))
 
 
-def boot(index: int, label: str, name: str, seed: int, now_ms: int) -> "Any":
-    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, seed, now_ms, _observe)
+def boot(index: int, label: str, name: str, services: "list[str]", seed: int, now_ms: int) -> "Any":
+    store = _stores.setdefault(index, {})
+    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, services, seed, now_ms, _observe, store)
     return _outcome(index, None)
 
 
@@ -50,7 +52,8 @@ def held(index: int) -> "list[str]":
 
 def _outcome(index: int, result: object) -> "Any":
     node = _nodes[index].node
-    outcome = result, [(frame.hex(), port) for frame, port in node.outbox], node.timers.retimed, _events[:]
+    frames = [(frame.hex(), port) for frame, port in node.outbox]
+    outcome = result, frames, node.timers.retimed, node.link.asleep, _events[:]
     node.outbox.clear()
     _events.clear()
     return outcome

@@ -1,6 +1,7 @@
 """Captures for Wireshark. 802.15.4 frames get their MAC header; other radios' are written bare."""
 
 import struct
+from collections import Counter
 from typing import IO
 
 from emulator.air.medium import EVERYONE
@@ -13,16 +14,16 @@ _SNAP_BYTES = 262_144
 
 class Capture:
     def __init__(self, file: IO[bytes], radio: str) -> None:
-        self._file, self._has_mac, self._count = file, radio == "802.15.4", 0
+        self._file, self._has_mac = file, radio == "802.15.4"
+        self._frames: Counter[int] = Counter()  # by sender
         link_type = _IEEE802_15_4_NO_FCS if self._has_mac else _USER0
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, _SNAP_BYTES, link_type))
 
-    def write(self, now_us: int, sender: int, frame: bytes, addressee: int) -> None:
+    def write(self, now_us: int, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None:
         if self._has_mac:
+            self._frames[sender] += not is_retry
+            sequence = (self._frames[sender] - 1) & 0xFF
             control = _DATA_WITH_SHORT_ADDRESSES | _ACK_REQUEST * (addressee != EVERYONE)
-            frame = (
-                struct.pack("<HBHHH", control, self._count & 0xFF, _PAN, addressee & 0xFFFF, sender & 0xFFFF) + frame
-            )
-        self._count += 1
+            frame = struct.pack("<HBHHH", control, sequence, _PAN, addressee & 0xFFFF, sender & 0xFFFF) + frame
         kept = frame[:_SNAP_BYTES]
         self._file.write(struct.pack("<IIII", *divmod(now_us, 1_000_000), len(kept), len(frame)) + kept)

@@ -18,22 +18,33 @@ class Recorder:
         self.drops: Counter[str] = Counter()
         self.last_activity_us = self.end_us = 0
         self.alive_us = [0] * nodes
+        self.asleep_us = [0] * nodes
+        self.tries: Counter[tuple[int, int]] = Counter()  # frames for one node, by sender and addressee
         self._booted_us: dict[int, int] = {}
+        self._dozed_us: dict[int, int] = {}
 
     def booted(self, now_us: int, node: int) -> None:
         self._booted_us[node] = now_us
 
     def died(self, now_us: int, node: int) -> None:
         self.alive_us[node] += max(now_us - self._booted_us.pop(node), 0)
+        self.woke(now_us, node)
 
-    def transmitted(self, now_us: int, sender: int, frame: bytes, kind: str, addressee: int) -> None:
+    def dozed(self, now_us: int, node: int) -> None:
+        self._dozed_us[node] = now_us
+
+    def woke(self, now_us: int, node: int) -> None:
+        self.asleep_us[node] += now_us - self._dozed_us.pop(node, now_us)
+
+    def transmitted(self, now_us: int, sender: int, frame: bytes, kind: str, addressee: int, is_retry: bool) -> None:
+        self.tries[sender, addressee] += 1
         self.frames[kind] += 1
         self.frame_bytes[kind] += len(frame)
         self.load[sender] += kind == "data"
         self.last_activity_us = now_us
         self.trace.update(b"%d %d %s" % (now_us, len(frame), frame))
         if self._capture:
-            self._capture.write(now_us, sender, frame, addressee)
+            self._capture.write(now_us, sender, frame, addressee, is_retry)
 
     def hopped(self, name: bytes, sender: int, receiver: int) -> None:
         self.hops += 1

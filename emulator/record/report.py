@@ -2,18 +2,21 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from importlib.metadata import version
 from importlib.resources import files
 
 from codec.bundle import Bundle
-from emulator.air.energy import Energy
+from codec.layout import map_points
+from emulator.air.medium import Medium
 from emulator.options import RunOptions
 from emulator.record.recorder import Recorder
-from emulator.record.results import Results
+from emulator.record.results import energy_of
+from emulator.record.spread import Spread
 from emulator.scenario import Scenario
 
 _MAX_LINKS_DRAWN = 150_000
+_LEAST_FAILURES = 4
 
 
 def page(
@@ -21,11 +24,11 @@ def page(
     options: RunOptions,
     plan: Scenario,
     recorder: Recorder,
-    energy: Energy,
-    results: Results,
+    medium: Medium,
+    spread: Spread,
     dead: Sequence[int],
 ) -> str:
-    tracker = recorder.tracker
+    tracker, results, energy, points = recorder.tracker, spread.runs[0], energy_of(recorder, medium), map_points(bundle)
     flights = sorted(tracker.examples[True] + tracker.examples[False], key=lambda flight: flight.number)
     scenario = plan.as_toml()
     flags = options.flags() + ["--scenario scenario.toml"] * bool(scenario)
@@ -36,10 +39,19 @@ def page(
         "scenario": scenario,
         "results": asdict(results),
         "names": list(bundle.names),
-        "points": ((bundle.points - bundle.points.min(axis=0)) / bundle.settings.radio_range).round(3).tolist(),
+        "points": (points - points.min(axis=0)).round(3).tolist(),
+        "hasPositions": bundle.has_positions,
+        "leaves": bundle.leaves.tolist(),
         "links": bundle.links.tolist() if len(bundle.links) <= _MAX_LINKS_DRAWN else [],
         "load": recorder.load,
         "energy": energy.total_mj.round(1).tolist(),
+        "airtime": [round(us / 1e6, 4) for us in medium.airtime.total_us],
+        "duty": [round(100 * share, 4) for share in medium.airtime.duty_cycles()],
+        "battery": [results.battery_days.get(name) for name in bundle.names] if options.battery else None,
+        "failed": _failed_links(recorder, medium),
+        "timeline": {"width": tracker.timeline.width_us / 1e6, "bins": list(map(astuple, tracker.timeline.bins))},
+        "seeds": [(run.seed, run.delivered, run.reachable) for run in spread.runs],
+        "delivery": spread.delivery,
         "dead": dead,
         "lostAt": tracker.lost_at,
         "packets": [{"number": f.number, "target": f.target, "outcome": f.outcome, "path": f.path()} for f in flights],
@@ -47,3 +59,9 @@ def page(
     # Without "<", no name can close the script element that holds the data.
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return files("emulator.record").joinpath("report.html").read_text("utf-8").replace("__DATA__", text)
+
+
+def _failed_links(recorder: Recorder, medium: Medium) -> list[tuple[int, int, int, int]]:
+    """Those on which most frames were lost, worst first: the sender, the addressee, the frames lost and those sent."""
+    links = [(*ends, lost, recorder.tries[ends]) for ends, lost in medium.failures.most_common()]
+    return [link for link in links if link[2] >= _LEAST_FAILURES and 2 * link[2] > link[3]]

@@ -1,9 +1,11 @@
 """What an experiment found."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from emulator.air.energy import Energy
 from emulator.air.medium import Medium
+from emulator.options import RunOptions
 from emulator.record.recorder import Recorder
 
 
@@ -34,14 +36,26 @@ class Results:
     wall_seconds: float
     trace_sha256: str
     refused: int = 0
+    protocol: str = "hoplabel"
+    airtime_seconds: float = 0.0
+    duty_cycle_max: float = 0.0
+    battery_days: dict[str, float] = field(default_factory=dict)
 
 
-def summarise(recorder: Recorder, medium: Medium, seed: int, engine: str, dead: int, wall_seconds: float) -> Results:
-    tracker, energy = recorder.tracker, Energy.of(medium.radio, recorder.alive_us, medium.transmit_us)
+def energy_of(recorder: Recorder, medium: Medium) -> Energy:
+    return Energy.of(medium.radio, recorder.alive_us, recorder.asleep_us, medium.airtime.total_us)
+
+
+def summarise(
+    names: Sequence[str], options: RunOptions, recorder: Recorder, medium: Medium, dead: int, wall_seconds: float
+) -> Results:
+    tracker, energy = recorder.tracker, energy_of(recorder, medium)
+    days = zip(names, energy.battery_days(options.battery), strict=True) if options.battery else ()
     return Results(
-        seed=seed,
+        seed=options.seed,
         radio=medium.radio.name,
-        engine=engine,
+        engine=options.engine,
+        protocol=options.protocol,
         sent=tracker.sent,
         refused=tracker.refused,
         reachable=tracker.reachable,
@@ -61,6 +75,9 @@ def summarise(recorder: Recorder, medium: Medium, seed: int, engine: str, dead: 
             "max": float(energy.total_mj.max()),
             "transmit_max": float(energy.transmit_mj.max()),
         },
+        airtime_seconds=sum(medium.airtime.total_us) / 1e6,
+        duty_cycle_max=max(medium.airtime.duty_cycles()),
+        battery_days={name: round(each, 2) for name, each in days if each},
         dead=dead,
         boot_seconds=tracker.start_us / 1e6,
         emulated_seconds=recorder.end_us / 1e6,

@@ -7,10 +7,10 @@ from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
-from codec.links import link_costs
+from codec.links import shortest_paths
+from emulator.record.timeline import Timeline
 
 PACKET_COLUMNS = (
     "packet",
@@ -61,6 +61,7 @@ class Tracker:
         self.lost_at: Counter[int] = Counter()
         self.examples: dict[bool, list[Flight]] = {True: [], False: []}
         self.stretch_sum, self.stretch_max = 0.0, 1.0
+        self.timeline = Timeline()
         self._latencies: Counter[float] = Counter()  # rounded to three digits, so there are few
 
     def launch(self, key: bytes, source: int, target: int, now_us: float, reachable: bool) -> None:
@@ -112,9 +113,11 @@ class Tracker:
                 self._latencies[float(f"{flight.latency_us / 1000:.3g}")] += 1
                 measures = flight.latency_us / 1000, len(flight.path()) - 1, round(stretch, 6)
             else:
-                flight.outcome = flight.outcome if flight.reachable else "unreachable"
+                flight.outcome = (flight.outcome or "died_out") if flight.reachable else "unreachable"
                 self.lost[flight.outcome] += 1
                 self.lost_at[flight.last_node] += 1
+            if flight.reachable:
+                self.timeline.add(flight.sent_us - self.start_us, flight.latency_us / 1000 if arrived else None)
             if len(self.examples[arrived]) < _EXAMPLES:
                 self.examples[arrived].append(flight)
             if self._write_row:
@@ -125,15 +128,14 @@ class Tracker:
                 )
 
     def _stretches(self, flights: list[Flight]) -> dict[int, float]:
-        """Against the shortest path with every node alive."""
+        """Against the shortest path over the labels' links, with every node alive."""
         bundle, stretches = self._bundle, {}
         flights = sorted(flights, key=lambda flight: flight.target)
         for first in range(0, len(flights), _DIJKSTRA_BATCH):
             batch = flights[first : first + _DIJKSTRA_BATCH]
             targets, row = np.unique([flight.target for flight in batch], return_inverse=True)
-            shortest = dijkstra(bundle.costs, indices=targets)[row, [flight.source for flight in batch]]
+            shortest = shortest_paths(bundle.costs, bundle.is_leaf, targets)[row, [flight.source for flight in batch]]
             for flight, least in zip(batch, shortest.tolist(), strict=True):
                 links = np.array(list(pairwise(flight.path())), int).reshape(-1, 2)
-                cost = link_costs(bundle.points, links, bundle.settings.radio_range, bundle.settings.cost).sum()
-                stretches[flight.number] = float(cost / least) if least else 1.0
+                stretches[flight.number] = float(bundle.link_costs(links).sum() / least) if 0 < least < np.inf else 1.0
         return stretches

@@ -18,6 +18,7 @@ class HoplabelStack:
 
     def __init__(self, bundle: Bundle, engine: Engine) -> None:
         self._bundle, self._engine = bundle, engine
+        self.falls_silent = not len(bundle.leaves)
         self._name_bytes, header_bytes = packet_key_bytes(len(bundle)), link_header_bytes(len(bundle))
         self._name_in_frame = slice(header_bytes, header_bytes + self._name_bytes)
 

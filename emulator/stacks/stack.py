@@ -6,12 +6,16 @@ from typing import Protocol
 from emulator.engines.engine import Running
 
 Observer = Callable[[str, bytes, int], object]
-"""Called with an event ("sent", "delivered" or a reason to drop), the packet's name, and for "sent" its target."""
+"""Called with an event, the packet's name, and a node.
+
+The event is "sent", with the target; "relayed" for a broadcast, with its sender; "delivered"; or a reason to drop.
+"""
 
 
 class Stack(Protocol):
     frame_kinds: Sequence[str]  # "data" first
     settling_slots: int  # from power-on until the nodes know each other
+    falls_silent: bool  # when it has nothing to deliver. If not, a run ends with its last packet
 
     def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running: ...
 
@@ -23,7 +27,7 @@ class Stack(Protocol):
     def kind_of(self, frame: bytes) -> str: ...
 
     def name_in(self, frame: bytes) -> bytes:
-        """Of the packet in a data frame."""
+        """Of the packet in a data frame. A stack that sends other frames to one node gives none for those."""
 
     def held(self, node: int) -> list[bytes]:
         """The names of the packets that wait in the node."""

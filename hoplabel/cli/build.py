@@ -113,9 +113,9 @@ def run(
     as_json: opt.Json = False,
 ) -> None:
     """Build, verify and emulate in one go."""
-    from emulator.experiment import emulate
     from emulator.verify.verifier import verify
     from hoplabel.building import Fit
+    from hoplabel.emulating import emulate
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 

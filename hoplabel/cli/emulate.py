@@ -11,8 +11,8 @@ from typer import Option
 import hoplabel
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import complain, progress_bar, say, show_json
-from hoplabel.cli.reports import show_results
+from hoplabel.cli.output import complain, progress_bar, say, show_json, warnings_shown
+from hoplabel.cli.reports import show_results, show_spread
 
 
 def emulate(
@@ -24,7 +24,9 @@ def emulate(
     rate: Annotated[float | None, Option(help="Random packets a second; the default suits the radio.")] = None,
     payload: Annotated[int, Option(help="Bytes of payload in a random packet.")] = 8,
     gateway: Annotated[str | None, Option(help="Everyone sends to this node, in turn.")] = None,
-    scenario: Annotated[Path | None, Option(help="A TOML file of flows, outages and sensor values.")] = None,
+    scenario: Annotated[
+        Path | None, Option(help="A TOML file of flows, outages, link changes and sensor values.")
+    ] = None,
     app: opt.App = None,
     contacts: opt.Contacts = None,
     duration: Annotated[float | None, Option(help="Stop after this many emulated seconds.")] = None,
@@ -34,17 +36,32 @@ def emulate(
     key: opt.Key = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,
     interference: Annotated[float, Option(help="The interference range, in ranges.")] = 2.0,
+    air: Annotated[
+        Path | None, Option(help="A links file that says who really hears whom.", show_default="the build's links")
+    ] = None,
+    shadowing: Annotated[
+        float | None, Option(metavar="DB", help="Log-distance air, with shadowing of this standard deviation.")
+    ] = None,
+    settings: opt.Settings = None,
+    battery: Annotated[float | None, Option(metavar="MAH", help="Give each node's days on this battery.")] = None,
+    protocol: Annotated[str, Option(help="hoplabel, or a model of a rival: flooding or rpl.")] = "hoplabel",
+    warm_up: Annotated[
+        float | None, Option(help="Seconds from power-on until the traffic starts.", show_default="the protocol's need")
+    ] = None,
+    seeds: Annotated[int | None, Option(help="Run so many seeds, from --seed on, on all cores.")] = None,
     csv: Annotated[Path | None, Option(help="Write one row for each packet.")] = None,
     pcap: Annotated[Path | None, Option(help="Write every frame, for Wireshark.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with a map.")] = None,
     as_json: opt.Json = False,
 ) -> None:
     """Run the firmware of every node on an emulated radio."""
-    check_outputs([csv, pcap, report], [net, scenario, app, key])
+    from codec.tuning import parse_settings
+
+    check_outputs([csv, pcap, report], [net, scenario, app, key, air])
     bundle = hoplabel.load(net)
     if radio is None and bundle.settings.radio not in ("", "ideal"):
         complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
-    with progress_bar() as progress, redirect_stdout(sys.stderr):  # applications print
+    with progress_bar() as progress, warnings_shown(), redirect_stdout(sys.stderr):  # applications print
         results = hoplabel.emulate(
             bundle,
             radio=radio or "ideal",
@@ -64,6 +81,13 @@ def emulate(
             key=key,
             edge_success=edge_success,
             interference=interference,
+            protocol=protocol,
+            air=air,
+            shadowing=shadowing,
+            settings=parse_settings(settings or []),
+            battery=battery,
+            warm_up=warm_up,
+            seeds=seeds,
             csv=csv,
             pcap=pcap,
             report=report,
@@ -72,7 +96,7 @@ def emulate(
     if as_json:
         show_json(asdict(results))
     else:
-        show_results(results)
+        (show_results if seeds is None else show_spread)(results)
 
 
 def install_micropython(as_json: opt.Json = False) -> None:

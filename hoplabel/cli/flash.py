@@ -26,9 +26,7 @@ def flash(
     radio: Annotated[
         str | None, Option(help="espnow, lora, nrf24 or udp.", show_default="the build's, or espnow")
     ] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A pin or a radio setting.")
-    ] = None,
+    settings: opt.Settings = None,
     contacts: opt.Contacts = None,
     app: opt.App = None,
     key: opt.Key = None,

@@ -35,6 +35,9 @@ Id = Annotated[str | None, Option("--id", help="The column of the nodes' names."
 Crs = Annotated[str | None, Option(help="planar, or a system such as EPSG:4326.", rich_help_panel=_SITE_PANEL)]
 App = Annotated[Path | None, Option(help="An application for every node: a Python file with setup(node).")]
 Contacts = Annotated[list[str] | None, Option("--contact", help="A node whose address every node gets. Repeatable.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A pin or a radio setting, such as sf=9. Repeatable.")
+]
 Key = Annotated[Path | None, Option(help="A file with the network key, which authenticates every frame.")]
 
 

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -27,6 +28,15 @@ def say(text: str) -> None:
 
 def complain(kind: str, problem: object) -> None:
     print(f"{kind}: {printable(problem)}", file=sys.stderr)
+
+
+@contextmanager
+def warnings_shown() -> Iterator[None]:
+    """The library's warnings, as the command's own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *whence: complain("warning", message)
+        yield
 
 
 def show_json(value: object) -> None:

@@ -6,6 +6,7 @@ from hoplabel.cli.output import say, show_table
 
 if TYPE_CHECKING:
     from emulator.record.results import Results
+    from emulator.record.spread import Spread
     from emulator.verify.verifier import Verdict
 
 _ISLANDS_SHOWN = 8
@@ -75,10 +76,13 @@ def show_results(results: "Results") -> None:
     def counts(tally: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
 
-    since = f"after {results.boot_seconds:,.1f} s of hellos" if results.boot_seconds else "from power-on"
+    start, nodes = (
+        ("hellos", results.engine) if results.protocol == "hoplabel" else ("warm-up", f"a model of {results.protocol}")
+    )
+    since = f"after {results.boot_seconds:,.1f} s of {start}" if results.boot_seconds else "from power-on"
     span = f"{results.emulated_seconds - results.boot_seconds:,.1f} s {since}"
     rows = [
-        ("Emulated", f"{span}; radio {results.radio}, {results.engine}, seed {results.seed}"),
+        ("Emulated", f"{span}; radio {results.radio}, {nodes}, seed {results.seed}"),
         ("Delivered", f"{results.delivered:,} of {results.sent:,} sent, {results.reachable:,} reachable"),
         ("Lost", counts(results.lost)),
     ]
@@ -96,5 +100,29 @@ def show_results(results: "Results") -> None:
         rows.append(
             ("Energy", f"{energy['mean']:,.0f} mJ a node, of which at most {energy['transmit_max']:,.1f} to send")
         )
+        busiest = f"the busiest node took {results.duty_cycle_max:.3%} of an hour"
+        rows.append(("Airtime", f"{results.airtime_seconds:,.2f} s in all; {busiest}"))
+    if days := sorted(results.battery_days.items(), key=lambda node: node[1]):
+        (first, least), (_, median), (last, most) = days[0], days[len(days) // 2], days[-1]
+        rows.append(("Battery", f"from {least:,g} days ({first}) to {most:,g} ({last}); the median is {median:,g}"))
     rows.append(("Speed", f"{results.hops:,} hops in {results.wall_seconds:.2f} s; trace {results.trace_sha256[:16]}"))
     show_table(rows)
+
+
+def show_spread(spread: "Spread") -> None:
+    rows = [
+        (
+            run.seed,
+            f"{run.delivered:,} of {run.reachable:,}",
+            *map(run.latency_ms.get, ("p50", "p99")),
+            f"{run.airtime_seconds:,.2f}",
+        )
+        for run in spread.runs
+    ]
+    show_table(rows, ("seed", "delivered of reachable", "p50, ms", "p99, ms", "airtime, s"))
+    mean, low, high = spread.delivery.values()
+    say(
+        "No packet could arrive."
+        if mean is None
+        else f"Delivery {mean:.2%}; the 95% interval is {low:.2%} to {high:.2%}."
+    )

@@ -83,6 +83,7 @@ def frames(bundle: Bundle) -> list[bytes]:
         search(Topic.ANSWER, neighbours[-1], neighbours[0], 1),
         data(far, 5, None, FrameType.DETOUR),
         search(Topic.QUESTION, neighbours[-1], far, 0, potential=1 << 20),
+        search(Topic.OPEN_QUESTION, far, far, 1, potential=0),
         search(Topic.ANSWER, neighbours[-1], LISTENER, 0),
         search(Topic.LOST, neighbours[-1], neighbours[0], 0),
         *(frame(kind, far, neighbours[0], **body) for kind, body in rescues if not bundle.compact),

@@ -12,16 +12,17 @@ import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mpy_cross
 
 from codec.bundle import Bundle
 from codec.drivers import ON_AIR_SETTINGS, driver_options
-from codec.firmware import MODULES, services_for
+from codec.firmware import MODULES, services_for, sleep_services
 from codec.support.errors import InputError
+from codec.tuning import tuned
 
 ROOT = "/hoplabel"
 FOLDER_NAME_LENGTH = 12
@@ -67,21 +68,36 @@ class Fleet:
     app: str | None = None
     key: bytes | None = field(default=None, repr=False)
 
-    @property
-    def services(self) -> list[str]:
-        return services_for(self.bundle.kind)
+    @cached_property
+    def duty(self) -> Sequence[int] | None:
+        return tuned(self.radio, self.settings)[0].duty if self.radio == "lora" else None
 
-    def modules(self) -> list[str]:
+    def services(self, node: int) -> list[str]:
+        return services_for(self.bundle.kind) + sleep_services(self.bundle, node)
+
+    def options(self, node: int, platform: str) -> dict[str, Any]:
+        """The driver's."""
+        options = driver_options(self.radio, platform, self.settings)
+        if self.radio == "udp":
+            if not 0 < options["base_port"] <= 65536 - len(self.bundle):
+                raise InputError(
+                    f"UDP ports from {options['base_port']} cannot hold {len(self.bundle)} nodes: set base_port"
+                )
+            options["in_range"] = self.bundle.neighbours(node)
+        return options
+
+    def modules(self, node: int = 0) -> list[str]:
         """The main loop, what it loads by name, and all that those import."""
         kind = self.bundle.kind
         roots = ["__init__", "board", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
-        roots += [f"service_{service}" for service in self.services] + ["auth"] * bool(self.key)
-        roots += ["node", "schedule"] * bool(self.app)
+        roots += [f"service_{service}" for service in self.services(node)] + ["auth"] * bool(self.key)
+        roots += ["node", "schedule"] * bool(self.app) + ["duty", "storage"] * bool(self.duty)
+        roots += ["doze"] * bool(self.bundle.is_leaf[node])
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
     def air_digest(self) -> str:
         """Of what boards must share to hear each other, besides their build."""
-        options = driver_options(self.radio, "esp32", self.settings, self.bundle, 0)
+        options = self.options(0, "esp32")
         shared = [(options | options.get("lora_cfg", {})).get(name) for name in ON_AIR_SETTINGS]
         return _digest(repr((self.bundle.labels[0], self.radio, shared, self.key)))
 
@@ -91,15 +107,16 @@ class Fleet:
             "id": node,
             "name": bundle.names[node],
             "radio": self.radio,
-            "options": driver_options(self.radio, platform, self.settings, bundle, node),
+            "options": self.options(node, platform),
             "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
-            "services": self.services,
+            "services": self.services(node),
+            "duty": self.duty,
             "keyed": bool(self.key),
             "key_check": self.key and hashlib.sha256(self.key).digest()[:4].hex(),
             "app": bool(self.app),
         }
         files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
-        for module in self.modules():
+        for module in self.modules(node):
             source = self.runtime / f"{module}.py"
             name, data = (f"{module}.mpy", compile_module(source)) if compiled else (source.name, source.read_bytes())
             files[f"node_runtime/{name}"] = data

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.drivers import DRIVERS, driver_options
+from codec.drivers import DRIVERS
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.inputs import read_application, read_key
+from codec.tuning import parse_settings, tuned
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
 
@@ -27,19 +28,22 @@ def plan_fleet(
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
     check_choice("radio", radio, DRIVERS)
-    like = radio.replace("udp", "espnow")  # whose frames are as long
-    frame = FrameBudget(like, len(bundle), keyed=key is not None, compact=bundle.compact)
+    changes, like = parse_settings(settings), radio.replace("udp", "espnow")  # whose frames are as long
+    on_air, warnings = tuned(like, changes if like == radio else {})
+    for warning in warnings:
+        warn(warning)
+    frame = FrameBudget(
+        like, len(bundle), keyed=key is not None, compact=bundle.compact, frame_bytes=on_air.frame_bytes
+    )
     _check_room(frame, int(bundle.address_bytes.max()), warn)
-    if malformed := [setting for setting in settings if "=" not in setting]:
-        raise InputError(f"--set takes NAME=VALUE, not {malformed[0]!r}")
-    changes = dict(setting.split("=", 1) for setting in settings)
-    driver_options(radio, "esp32", changes, bundle, 0)
     for contact in contacts:
         bundle.id_of(contact)
     application, secret = read_application(app) if app else None, read_key(key) if key else None
     if app:
         compile_module(app)  # boards get its source, which must be Python that they know
-    return Fleet(bundle, runtime, radio, changes, contacts, application, secret)
+    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret)
+    fleet.options(0, "esp32")
+    return fleet
 
 
 def _check_room(frame: FrameBudget, address_bytes: int, warn: Callable[[str], object]) -> None:

@@ -1,0 +1,79 @@
+"""What the law allows a LoRa transmitter in EU868 and US915, and the terms by which the firmware keeps to it."""
+
+import math
+from typing import NamedTuple
+
+from codec.radios import LoraTiming
+
+_HOUR_MS = 3_600_000
+_MARGIN = 0.99  # for a clock that runs fast
+_BURST_SHARE = 0.2  # of an hour's airtime. What a node may save up, it may not also earn in that hour
+
+
+class _Band(NamedTuple):
+    low_khz: int
+    high_khz: int
+    percent: float
+    most_dbm: int
+
+
+_EU868 = (
+    _Band(863_000, 865_000, 0.1, 14),
+    _Band(865_000, 868_000, 1, 14),
+    _Band(868_000, 868_600, 1, 14),
+    _Band(868_700, 869_200, 0.1, 14),
+    _Band(869_400, 869_650, 10, 27),
+    _Band(869_700, 870_000, 1, 14),
+)
+_US915 = _Band(902_000, 928_000, 100, 30)
+
+
+class Ruling(NamedTuple):
+    percent: float  # of any hour that a node may transmit
+    warnings: list[str]
+
+
+def ruling(freq_khz: int, bw: int, output_power: int) -> Ruling:
+    low, high = freq_khz - bw / 2, freq_khz + bw / 2
+    channel = f"the channel from {low:,.1f} to {high:,.1f} kHz"
+    if low < _US915.high_khz and high > _US915.low_khz:
+        warnings = [f"{channel} breaks US915 rules: it leaves the band"] * (
+            low < _US915.low_khz or high > _US915.high_khz
+        )
+        warnings += ["a fixed channel under 500 kHz wide breaks US915 rules: use --set bw=500"] * (bw < 500)
+        return Ruling(_US915.percent, warnings)
+    if high <= _EU868[0].low_khz or low >= _EU868[-1].high_khz:
+        return Ruling(
+            100, [f"{channel} is in neither EU868 nor US915: check your own rules, and --set duty_cycle=PERCENT"]
+        )
+
+    bands, warnings = [band for band in _EU868 if low < band.high_khz and high > band.low_khz], []
+    if sum(min(high, band.high_khz) - max(low, band.low_khz) for band in bands) < bw:
+        warnings.append(f"{channel} breaks EU868 rules: it leaves the open sub-bands; try freq_khz=868100 with bw=125")
+        bands = list(_EU868)  # so that the strictest limits hold
+    if output_power > (most_dbm := min(band.most_dbm for band in bands)):
+        warnings.append(f"{output_power} dBm breaks EU868 rules, unless the antenna radiates {most_dbm} dBm at most")
+    return Ruling(min(band.percent for band in bands), warnings)
+
+
+class Terms(NamedTuple):
+    """Each millisecond on the air adds `price` milliseconds to a debt that time pays off. See node_runtime/duty.py."""
+
+    frame_bytes: int
+    price: int
+    most_debt_ms: int
+    fixed_us: int
+    block_us: int
+    block_bits: int
+    extra_bits: int
+
+    @classmethod
+    def of(cls, percent: float, timing: LoraTiming, frame_bytes: int) -> "Terms":
+        """In any hour a node spends at most what it had saved and what it earns. No frame takes over half of that."""
+        allowed_ms = _HOUR_MS * _MARGIN * percent / 100
+        while frame_bytes and timing(frame_bytes) / 1000 > allowed_ms / 2:
+            frame_bytes -= 1
+        burst_ms = math.ceil(max(_BURST_SHARE * allowed_ms, timing(frame_bytes) / 1000 if frame_bytes else 0))
+        price = math.ceil(_HOUR_MS / (allowed_ms - burst_ms))
+        blocks = timing.fixed_us, timing.block_us, timing.block_bits, timing.extra_bits
+        return cls(frame_bytes, price, price * burst_ms, *blocks)

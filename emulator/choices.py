@@ -1,0 +1,122 @@
+"""From the options to the parts of a run: the radio, the air and the protocol."""
+
+from collections.abc import Callable, Collection
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from codec.budget import FrameBudget
+from codec.bundle import Bundle
+from codec.firmware import services_for
+from codec.links import link_matrix
+from codec.radios import Radio
+from codec.support.arrays import Ints
+from codec.support.errors import InputError
+from codec.support.inputs import read_application, read_key
+from codec.survey import Survey
+from codec.tuning import tuned
+from emulator.air.changing import Changing
+from emulator.air.channel import Channel, Disk
+from emulator.air.measured import Measured
+from emulator.air.medium import Medium
+from emulator.air.shadowing import Shadowed
+from emulator.engines.cpython import CPythonEngine
+from emulator.engines.engine import Engine, Firmware
+from emulator.engines.hosting import EVERY_NODE
+from emulator.engines.micropython import MicroPythonEngine
+from emulator.options import RunOptions
+from emulator.scenario import Scenario
+from emulator.stacks import flooding
+from emulator.stacks.hoplabel import HoplabelStack
+from emulator.stacks.rival import Setting
+from emulator.stacks.rpl import RplStack
+from emulator.stacks.stack import Stack
+
+_SAMPLED_SOURCES = 64
+
+
+def radio_for(options: RunOptions) -> tuple[Radio, list[str]]:
+    """And a warning for each rule that it breaks."""
+    protocols = flooding.SETTINGS if options.protocol == "flooding" else ()
+    radio, warnings = tuned(
+        options.radio, {name: value for name, value in options.set.items() if name not in protocols}
+    )
+    if options.protocol == "rpl" and radio.acks:  # it retries by itself, to count the tries
+        radio = replace(radio, acks=radio.acks._replace(retries=0))
+    return radio, warnings
+
+
+def channel_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, air: Survey | None) -> Channel:
+    channel: Channel
+    if air:
+        channel = Measured(len(bundle), air)
+    elif options.shadowing is not None:
+        channel = Shadowed(bundle, radio, options.shadowing, options.seed)
+    elif bundle.survey and options.edge_success == 1:
+        channel = Measured(len(bundle), bundle.survey)
+    elif bundle.has_positions:
+        channel = Disk(bundle, options.edge_success, options.interference, radio.path_loss_exponent)
+    elif options.edge_success == 1:
+        channel = Measured(len(bundle), Survey.perfect(bundle.links))
+    else:
+        raise InputError("--edge-success needs positions, and this build has none")
+    return Changing(channel, bundle.min_pdr) if plan.links else channel
+
+
+def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio) -> None:
+    longest, keyed = int(bundle.address_bytes.max()), options.key is not None
+    random_packet = options.payload if options.packets else 0, False
+    for size, reply in [random_packet, *((flow.payload, flow.reply) for flow in plan.flows)]:
+        frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact, radio.frame_bytes)
+        if frame.address_bytes < longest:
+            flags = f"--radio {frame.radio} --payload {size}" + " --reply" * reply + " --keyed" * keyed
+            raise InputError(frame.shortfall(longest) + ("" if frame.compact else f": build with {flags}"))
+
+
+def hoplabel_stack(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, cleanup: ExitStack) -> Stack:
+    firmware = Firmware(
+        radio=radio.profile,
+        duty=radio.duty,
+        key=_key(options),
+        services=services_for(bundle.kind, rescue=options.rescue),
+        cache=options.cache,
+        contacts={name: bundle.address(bundle.id_of(name)).hex() for name in options.known_to_all},
+        sensors=plan.traces(),
+    )
+    app = options.app if options.app is None or callable(options.app) else read_application(options.app)
+    engine: Engine
+    if options.engine == "cpython":
+        engine = CPythonEngine(bundle, firmware, app, options.seed)
+    else:
+        engine = MicroPythonEngine(bundle, firmware, app)
+    return HoplabelStack(bundle, cleanup.enter_context(closing(engine)))
+
+
+def rival_stack(
+    bundle: Bundle, options: RunOptions, radio: Radio, medium: Callable[[], Medium], root: Callable[[], int]
+) -> Stack:
+    setting = Setting(bundle, radio, _key(options), medium)
+    return RplStack(setting, root()) if options.protocol == "rpl" else flooding.FloodingStack(setting, options.set)
+
+
+def _key(options: RunOptions) -> bytes | None:
+    return None if options.key is None else read_key(options.key)
+
+
+def best_root(bundle: Bundle, options: RunOptions, plan: Scenario, links: Ints, doomed: Collection[int]) -> int:
+    """The gateway, or the node that talks with all others, or else a central relay that stays alive."""
+    hubs = [
+        {flow.source, flow.target} - {EVERY_NODE} for flow in plan.flows if EVERY_NODE in (flow.source, flow.target)
+    ]
+    if options.gateway is not None or hubs:
+        return bundle.id_of(hubs[0].pop() if options.gateway is None else options.gateway)
+    fit = ~bundle.is_leaf
+    fit[[*doomed, *(bundle.id_of(outage.node) for outage in plan.outages)]] = False
+    links = links[fit[links].all(axis=1)]
+    graph = link_matrix(len(bundle), links, np.ones(len(links)))
+    island = connected_components(graph, directed=False)[1]
+    members = np.flatnonzero(island == np.bincount(island, fit).argmax())
+    hops = dijkstra(graph, indices=members[:: 1 + len(members) // _SAMPLED_SOURCES], unweighted=True)
+    return int(members[hops[:, members].sum(axis=0).argmin()])

@@ -1,0 +1,36 @@
+"""What several seeds of one experiment found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+
+from scipy.special import betaincinv, stdtrit
+
+from emulator.record.results import Results
+
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class Spread:
+    runs: list[Results]
+    delivery: dict[
+        str, float | None
+    ]  # the `mean` share of reachable packets, and its 95% interval from `low` to `high`
+
+    @classmethod
+    def of(cls, runs: Sequence[Results]) -> "Spread":
+        """The interval covers Student's over the runs, and the exact binomial one over all packets.
+
+        Losses come in clusters, which only the first sees; but runs that all agree would leave it no width.
+        """
+        shares = [run.delivered / run.reachable for run in runs if run.reachable]
+        if not shares:
+            return cls(list(runs), dict.fromkeys(("mean", "low", "high")))
+        mean, count = fmean(shares), len(shares)
+        margin = stdtrit(count - 1, 1 - _TAIL) * stdev(shares) / count**0.5 if count > 1 else 0
+        arrived = sum(run.delivered for run in runs)
+        lost = sum(run.reachable for run in runs) - arrived
+        low = min(mean - margin, betaincinv(arrived, lost + 1, _TAIL) if arrived else 0)
+        high = max(mean + margin, betaincinv(arrived + 1, lost, 1 - _TAIL) if lost else 1)
+        return cls(list(runs), {"mean": mean, "low": float(max(low, 0)), "high": float(min(high, 1))})

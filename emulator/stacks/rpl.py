@@ -1,0 +1,274 @@
+"""A model of Contiki-NG's RPL-Lite: non-storing, with its default timers. docs/rivals.md says what it leaves out.
+
+DIOs spread ranks from the root, and each node picks a parent and tells the root in a DAO. A packet goes up from parent
+to parent, and down along a route that the root writes into it.
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from codec.support.errors import InputError
+from emulator.air.medium import EVERYONE
+from emulator.stacks.csma import Csma
+from emulator.stacks.mrhof import Candidates, Neighbour
+from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting
+from emulator.stacks.stack import Observer
+from node_runtime.timers import CLOCK_MASK
+
+_DATA, _ACK, _DIO, _DIS, _DAO, _DAO_ACK = range(6)
+_HEADER = struct.Struct(">B2s6sHHHHBB")  # as long as compressed IPv6 and UDP headers with RPL's option
+_DIO_BYTES, _DAO_BYTES = 61, 43  # after that header
+_NOBODY = _NO_RANK = 0xFFFF
+_RANK_UNIT = 128
+_HOP_LIMIT = 64
+
+# In milliseconds, on a radio as fast as 802.15.4. A slower one stretches them all.
+_SLOT_MS = 8
+_LEAST_TRICKLE_MS, _MOST_TRICKLE_MS = 4096, 4096 << 8
+_DIS_MS = 30_000
+_PROBE_MS, _URGENT_PROBE_MS = 90_000, 4000
+_STALE_MS = 600_000
+_DAO_DELAY_MS, _DAO_TIMEOUT_MS, _DAO_REFRESH_MS = 4000, 5000, 28 * 60_000
+_DAO_TRIES = 5
+_SIGNIFICANT_RANK_CHANGE = 4
+_SETTLING_MS = 30 * 60_000
+
+
+class _Frame(NamedTuple):
+    kind: int
+    name: bytes = bytes(6)
+    target: int = _NOBODY
+    body: bytes = b""
+    route: tuple[int, ...] = ()  # the hops that are left, on the way down
+    hops_left: int = _HOP_LIMIT
+
+
+class RplStack(RivalStack):
+    frame_kinds: Sequence[str] = ("data", "ack", "dio", "dis", "dao", "dao_ack")
+    falls_silent = False
+
+    def __init__(self, setting: Setting, root: int) -> None:
+        super().__init__(setting)
+        if len(setting.bundle) >= _NOBODY:
+            raise InputError(f"the RPL model has short addresses, for {_NOBODY - 1:,} nodes at most")
+        self.root, self.pace = root, max(setting.radio.slot_ms / _SLOT_MS, 1)
+        self.settling_slots = round(_SETTLING_MS * self.pace / setting.radio.slot_ms)
+
+    def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode:
+        return _Node(self, node, seed, now_us, observer)
+
+
+class _Node(RivalNode):
+    def __init__(self, stack: RplStack, index: int, seed: int, now_us: int, observer: Observer) -> None:
+        super().__init__(stack, index, seed, now_us, observer)
+        self._root, self._pace = stack.root, stack.pace
+        self._mac, self._candidates = Csma(self.link, self._on_done), Candidates(round(_STALE_MS * stack.pace))
+        self._last_frames: dict[int, bytes] = {}  # from each neighbour, to tell a retry
+        self._parents: dict[int, int] = {}  # of all nodes; only the root has them
+        self._is_known, self._advertised_rank = index == stack.root, math.inf
+        self._interval_ms = self._rest_ms = self._dao_tries = 0
+        self._dao_name, self._age_ms, self._last_ms = b"", 0, self.timers.now
+        self._trickle, self._dis = self.timer(self._on_trickle), self.timer(self._solicit)
+        self._probe, self._dao = self.timer(self._send_probe), self.timer(self._send_dao)
+        self._probe_is_urgent = False
+        if self._is_known:
+            self._reset_trickle()
+        else:
+            self._dis.start(self._about(_DIS_MS))
+            self._probe.start(self._about(_PROBE_MS))
+
+    def _about(self, milliseconds: float, spread: float = 0.5) -> int:
+        return min(round(milliseconds * self._pace * self.rng.uniform(1 - spread, 1 + spread)), CLOCK_MASK >> 2)
+
+    def _now_ms(self) -> int:
+        """This does not wrap."""
+        self._age_ms, self._last_ms = self._age_ms + self.timers.since(self._last_ms), self.timers.now
+        return self._age_ms
+
+    @property
+    def _rank(self) -> float:
+        return 1 if self.id == self._root else self._candidates.rank
+
+    # Frames
+
+    def held(self) -> list[bytes]:
+        return [frame[3:9] for frame, _ in self._mac.queue if frame[0] == _DATA]
+
+    def _encode(self, frame: _Frame, neighbour: int) -> bytes:
+        rank, route = int(min(self._rank * _RANK_UNIT, _NO_RANK)), struct.pack(f">{len(frame.route)}H", *frame.route)
+        fields = frame.name, frame.target, self.id, neighbour & _NOBODY, rank, frame.hops_left, len(frame.route)
+        return _HEADER.pack(frame.kind, NETWORK, *fields) + route + frame.body
+
+    def _send(self, frame: _Frame, neighbour: int = EVERYONE) -> None:
+        if not self._mac.send(self._encode(frame, neighbour), neighbour):
+            self._drop("queue_full", frame)
+
+    def _drop(self, reason: str, frame: _Frame) -> None:
+        if frame.kind == _DATA:
+            self.link.drop(reason, frame.name)
+
+    def hear(self, data: bytes, port: Any) -> None:
+        kind, _, name, target, sender, addressee, rank, hops_left, hops = _HEADER.unpack_from(data)
+        if addressee not in (self.id, _NOBODY):
+            return
+        self._mac.ports[sender] = port
+        if kind == _ACK:
+            self._mac.on_ack(sender)
+            return
+        if addressee == self.id:
+            if not self.link.acknowledges:
+                self.link.send(self._encode(_Frame(_ACK), sender))
+            if self._last_frames.get(sender) == data:
+                return
+            self._last_frames[sender] = data
+        if kind == _DIO:
+            self._on_dio(sender, math.inf if rank == _NO_RANK else rank / _RANK_UNIT)
+        elif kind == _DIS:
+            if addressee == _NOBODY:  # else it is a leaf's probe
+                self._reset_trickle()
+        else:
+            route, body = struct.unpack_from(f">{hops}H", data, _HEADER.size), data[_HEADER.size + 2 * hops :]
+            if (
+                not (route or self.id == self._root) and rank / _RANK_UNIT <= self._rank
+            ):  # on the way up, so the sender's picture is stale
+                self._send_dio(sender)
+            self._route(_Frame(kind, name, target, body, route[1:], hops_left - 1))
+
+    def _on_done(self, data: bytes, neighbour: int, tries: int, arrived: bool) -> None:
+        if not arrived and data[0] == _DATA:
+            self.link.drop("no_ack", data[3:9])
+        if known := self._candidates.all.get(neighbour):
+            self._candidates.record(known, tries, arrived, self._now_ms())
+            self._choose_parent()
+
+    # Packets
+
+    def originate(self, name: bytes, target: int, payload: bytes) -> None:
+        self._route(_Frame(_DATA, name, target, payload))
+
+    def _route(self, frame: _Frame) -> None:
+        if frame.target == self.id:
+            self._arrive(frame)
+            return
+        if self.id == self._root:
+            frame = frame._replace(route=self._way_down(frame.target))
+        parent = self._candidates.parent
+        hop = frame.route[0] if frame.route else parent.id if parent else None
+        if hop is None or hop not in self._mac.ports:
+            self._drop("no_route", frame)
+        elif frame.hops_left:
+            self._send(frame, hop)
+        else:
+            self._drop("hop_limit", frame)
+
+    def _way_down(self, target: int) -> tuple[int, ...]:
+        way = [target]
+        while way[-1] in self._parents and len(way) <= _HOP_LIMIT:
+            way.append(self._parents[way[-1]])
+        return tuple(way[-2::-1]) if way[-1] == self.id else ()
+
+    def _arrive(self, frame: _Frame) -> None:
+        if frame.kind == _DATA:
+            self.link.report("delivered", frame.name)
+        elif frame.kind == _DAO:
+            child = int.from_bytes(frame.name[:3])
+            self._parents[child] = int.from_bytes(frame.body[:2])
+            self._route(_Frame(_DAO_ACK, frame.name, child))
+        elif frame.name == self._dao_name:
+            self._dao_tries = 0
+            self._dao.start(self._about(_DAO_REFRESH_MS, 0.02))
+            if not self._is_known:
+                self._is_known = True
+                self._reset_trickle()
+
+    # The parent
+
+    def _on_dio(self, sender: int, rank: float) -> None:
+        if self.id == self._root:
+            return
+        candidates = self._candidates
+        if sender not in candidates.all:  # a real node guesses from the signal's strength
+            candidates.all[sender] = Neighbour(sender, 1 / max(1 - self.medium.channel.loss(sender, self.id), 1 / 3))
+        neighbour = candidates.all[sender]
+        neighbour.rank = rank
+        if neighbour is candidates.parent or neighbour.cost < candidates.rank:
+            self._choose_parent()
+
+    def _choose_parent(self) -> None:
+        candidates, before = self._candidates, self._candidates.parent
+        candidates.choose(self._now_ms())
+        if candidates.to_probe and not self._probe_is_urgent:
+            self._probe_is_urgent = True
+            self._probe.start(self._about(_URGENT_PROBE_MS / 2, 1))
+        if candidates.parent is before:
+            if before and abs(candidates.rank - self._advertised_rank) > _SIGNIFICANT_RANK_CHANGE:
+                self._reset_trickle()
+        elif candidates.parent:
+            self._dao_tries = 0
+            self._dao.start(self._about(_DAO_DELAY_MS))
+        else:
+            if self._is_known and not self.is_leaf:
+                self._send_dio()  # its children must look elsewhere
+            self._is_known = False
+            self._trickle.stop()
+            self._dao.stop()
+            self._dis.start(self._about(_DIS_MS))
+
+    def _solicit(self) -> None:
+        if not self._candidates.parent:
+            self._send(_Frame(_DIS))
+            self._dis.start(self._about(_DIS_MS))
+
+    def _send_probe(self) -> None:
+        candidates, now_ms = self._candidates, self._now_ms()
+        self._probe_is_urgent = False
+        self._probe.start(self._about(_PROBE_MS))
+        stale = [each for each in candidates.all.values() if not candidates.is_fresh(each, now_ms)]
+        if candidates.to_probe or candidates.parent in stale:
+            target = candidates.to_probe or candidates.parent
+        elif self.rng.randrange(3):
+            target = min(stale, key=lambda each: each.cost, default=None)
+        else:
+            target = min(stale or candidates.all.values(), key=lambda each: each.last_try_ms, default=None)
+        if target:
+            self._send_dio(target.id)
+
+    def _send_dao(self) -> None:
+        parent = self._candidates.parent
+        assert parent
+        if self._dao_tries == _DAO_TRIES:  # the way through this parent is broken somewhere
+            parent.rank = math.inf
+            self._choose_parent()
+            return
+        self._dao_name = self._dao_name if self._dao_tries else self.new_name()
+        self._dao_tries += 1
+        self._dao.start(self._about(_DAO_TIMEOUT_MS))
+        body = parent.id.to_bytes(2) + bytes([self._dao_tries])
+        self._route(_Frame(_DAO, self._dao_name, self._root, body.ljust(_DAO_BYTES, b"\0")))
+
+    # Trickle. A node advertises itself once the root knows of it.
+
+    def _send_dio(self, neighbour: int = EVERYONE) -> None:
+        self._send(_Frame(_DIS if self.is_leaf else _DIO, self.new_name(), body=bytes(_DIO_BYTES)), neighbour)
+
+    def _reset_trickle(self) -> None:
+        if (
+            self._is_known
+            and not self.is_leaf
+            and (self._interval_ms != _LEAST_TRICKLE_MS or not self._trickle.running)
+        ):
+            self._interval_ms, self._rest_ms, self._advertised_rank = _LEAST_TRICKLE_MS, 0, self._rank
+            self._begin_interval()
+
+    def _begin_interval(self) -> None:
+        """Send in its second half. What is left of the last one comes first."""
+        turn_ms = self._about(0.75 * self._interval_ms, 1 / 3)
+        self._trickle.start(self._rest_ms + turn_ms)
+        self._rest_ms = max(0, self._about(self._interval_ms, 0) - turn_ms)
+
+    def _on_trickle(self) -> None:
+        self._advertised_rank, self._interval_ms = self._rank, min(2 * self._interval_ms, _MOST_TRICKLE_MS)
+        self._send_dio()
+        self._begin_interval()

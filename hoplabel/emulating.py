@@ -1,0 +1,116 @@
+"""`hoplabel.emulate`: an experiment from the user's files and options, for one seed or for many."""
+
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import redirect_stdout
+from dataclasses import replace
+from typing import Any
+
+from codec.bundle import Bundle
+from codec.support.checks import as_names, plain
+from codec.support.files import PathLike, check_outputs
+from codec.support.progress import Progress, silent
+from emulator.choices import radio_for
+from emulator.engines.engine import Setup
+from emulator.experiment import Experiment, Files
+from emulator.options import RunOptions
+from emulator.record.results import Results
+from emulator.record.spread import Spread
+from emulator.scenario import Scenario, read_scenario
+
+_DEFAULT_PACKETS = 1000
+
+
+def emulate(
+    bundle: Bundle,
+    *,
+    radio: str = "ideal",
+    engine: str = "cpython",
+    seed: int = 0,
+    packets: int | None = None,
+    rate: float | None = None,
+    payload: int = 8,
+    gateway: str | None = None,
+    scenario: Scenario | PathLike | None = None,
+    app: Setup | PathLike | None = None,
+    contacts: Sequence[str] = (),
+    duration: float | None = None,
+    dead: float = 0.0,
+    rescue: bool = True,
+    cache: int = 64,
+    key: PathLike | None = None,
+    edge_success: float = 1.0,
+    interference: float = 2.0,
+    protocol: str = "hoplabel",
+    air: PathLike | None = None,
+    shadowing: float | None = None,
+    settings: Mapping[str, object] | None = None,
+    battery: float | None = None,
+    warm_up: float | None = None,
+    seeds: int | None = None,
+    csv: PathLike | None = None,
+    pcap: PathLike | None = None,
+    report: PathLike | None = None,
+    progress: Progress = silent,
+) -> Any:
+    """Run every node on an emulated radio. docs/emulator.md explains each argument.
+
+    Returns the `Results`, or with `seeds` their `Spread`. Whatever the command would warn of is a Python warning.
+    """
+    check_outputs([csv, pcap, report], [scenario, app, key, air])
+    plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
+    if packets is None:
+        packets = _DEFAULT_PACKETS if app is None and (gateway is not None or not plan.flows) else 0
+    options = RunOptions(
+        radio=radio,
+        engine=engine,
+        seed=seed,
+        packets=packets,
+        rate=rate,
+        payload=payload,
+        gateway=gateway,
+        app=app,
+        contact=as_names(contacts),
+        duration=duration,
+        dead=dead,
+        rescue=rescue,
+        cache=cache,
+        key=key,
+        edge_success=edge_success,
+        interference=interference,
+        protocol=protocol,
+        air=air,
+        shadowing=shadowing,
+        set={name: str(plain(value)) for name, value in (settings or {}).items()},
+        battery=battery,
+        warm_up=warm_up,
+        seeds=seeds,
+    )
+    plan.check_names(bundle)
+    experiment, doubts = Experiment(bundle, options, plan), radio_for(options)[1]
+    if air is not None:
+        from host_preprocess.sites import read_links  # its readers take a while to import
+
+        surveyed = read_links(air, bundle.names)
+        experiment = replace(experiment, air=replace(surveyed.survey, min_pdr=bundle.min_pdr))
+        doubts += surveyed.warnings
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    files = Files(csv, pcap, report)
+    return experiment.run(files, progress)[0] if seeds is None else _over_seeds(experiment, files, progress)
+
+
+def _over_seeds(experiment: Experiment, files: Files, progress: Progress) -> Spread:
+    """The first runs here, and writes the files."""
+    import joblib
+
+    first, count = experiment.options.seed, experiment.options.seeds or 1
+    jobs = [joblib.delayed(_run_elsewhere)(experiment.with_seed(seed)) for seed in range(first + 1, first + count)]
+    with joblib.Parallel(n_jobs=-1, return_as="generator") as pool:
+        return Spread.of(experiment.run(files, progress, pool(jobs)))
+
+
+def _run_elsewhere(experiment: Experiment) -> Results:
+    with redirect_stdout(sys.stderr):  # applications print
+        return experiment.run()[0]

@@ -1,0 +1,52 @@
+"""A leaf sleeps, and wakes to send. When it has finished it says hello, and listens for what its relays have kept."""
+
+from node_runtime.frames import HELLO, SEARCH
+from node_runtime.leaves import LISTEN_SLOTS, nap_ms
+from node_runtime.portable import const
+from node_runtime.timers import CLOCK_MASK, Timer
+
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
+
+    from node_runtime.forwarder import Forwarder
+    from node_runtime.frames import Framer, Packet
+
+_SEARCH_SLOTS = const(80)  # the widest ring's answer takes no longer
+_TYPE_MASK = const(7)
+
+
+class Service:
+    def __init__(self, forwarder: "Forwarder") -> None:
+        self._link = link = forwarder.link
+        self._hello = forwarder.framer.emit(HELLO, forwarder.id)
+        self._timer = Timer(link.timers, self._on_timer)
+        self._owes_hello = False
+        link.on_send = self._on_send
+        self._listen(LISTEN_SLOTS)
+
+    def _on_send(self, frame: bytes) -> None:
+        self._owes_hello = frame != self._hello
+        self._listen(_SEARCH_SLOTS if frame[0] & _TYPE_MASK == SEARCH else LISTEN_SLOTS)
+
+    def _listen(self, slots: int) -> None:
+        link, timer = self._link, self._timer
+        left_ms = (timer.due - link.timers.now) & CLOCK_MASK if timer.running and not link.asleep else 0
+        link.asleep = False
+        if not slots * link.slot_ms < left_ms <= _SEARCH_SLOTS * link.slot_ms:  # a search's wait is not cut short
+            timer.start(slots * link.slot_ms)
+
+    def _on_timer(self) -> None:
+        link = self._link
+        if link.asleep or self._owes_hello:
+            self._owes_hello = False
+            self._listen(LISTEN_SLOTS)
+            link.send(self._hello)
+        else:
+            link.asleep = True
+            self._timer.start(nap_ms(link.slot_ms) - link.jitter(_SEARCH_SLOTS))  # or leaves would keep in step
+
+    def on_frame(self, frame: "Framer", port: "Any") -> None:
+        pass
+
+    def on_waiting(self, packet: "Packet") -> None:
+        pass
