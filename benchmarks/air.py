@@ -19,7 +19,7 @@ SEEDS = 5
 def one_to_all(links: Path) -> None:
     bundle = hoplabel.build(links=links)
     others = len(bundle) - 1
-    for seed, source in enumerate(np.array(bundle.names)[bundle.rows.argsort()][:: len(bundle) // 2][:3].tolist()):
+    for seed, source in enumerate(np.array(bundle.names)[bundle.rows.argsort()][:: len(bundle) // 3][:3].tolist()):
         plan = Scenario([Flow(source, "*", count=-(-100_000 // others), interval=others / 4)])
         run = hoplabel.emulate(bundle, radio="802.15.4", scenario=plan, seed=seed)
         print(f"from {source} to all: {run.sent:,} sent, lost {run.lost}, {run.delivered_twice} twice", flush=True)

@@ -62,6 +62,7 @@ def page(
 
 
 def _failed_links(recorder: Recorder, medium: Medium) -> list[tuple[int, int, int, int]]:
-    """Those on which most frames were lost, worst first: the sender, the addressee, the frames lost and those sent."""
-    links = [(*ends, lost, recorder.tries[ends]) for ends, lost in medium.failures.most_common()]
-    return [link for link in links if link[2] >= _LEAST_FAILURES and 2 * link[2] > link[3]]
+    """Worst first: the sender, the addressee, the frames lost and those sent."""
+    return [
+        (*ends, lost, recorder.tries[ends]) for ends, lost in medium.failures.most_common() if lost >= _LEAST_FAILURES
+    ]
