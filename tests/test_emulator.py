@@ -316,6 +316,8 @@ changes("replay", () => document.getElementById("replay").click());
 setTimeout(() => {
   seen.route = document.getElementById("route").textContent;
   seen.results = document.getElementById("results").textContent;
+  seen.charts = document.querySelectorAll("#charts svg circle").length > 3;
+  seen.nodes = document.getElementById("nodes").rows.length - 1;
   seen.injected = document.querySelectorAll("img").length;
   document.body.textContent = "SEEN" + encodeURIComponent(JSON.stringify(seen)) + "END";
 }, 3000);
@@ -343,5 +345,7 @@ def test_the_report_works_in_a_browser_and_names_stay_text(tmp_path):
         "pan": True,
         "replay": True,
         "route": " → ".join(names) + " (delivered)",
+        "charts": True,
+        "nodes": 4,
         "injected": 0,
     }

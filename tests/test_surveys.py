@@ -75,6 +75,9 @@ def test_unusable_links_are_left_out_and_named(cli, site, links, expected, says)
         "# src dst pdr\na b 90%\nb a 80%\nb c 100%\nc b 50%\n",
         "a,b,0.9\nb,a,0.8\nb,c,1\nc,b,0.5\n",
         "src,dst,pdr\na,b,0.8\nb,a,0.8\nb,c,1\nsrc,dst,pdr\nc,b,0.5\na,b,1\n",
+        "src,,dst,pdr\n,,,share\na,,b,0.9\nb,,a,0.8\nb,,c,1\nc,,b,0.5\na,,c,NaN\nTotal,,,3.2\n",
+        "PDRs in May\nA,B,,C,node,remark\n,0.9,,0,a,new\n0.8,,,1,b,\n0,0.5,,,c,old\n",
+        ",a,b,c\na,,0.9,0\nb,0.8,,1\nc,0,0.5,\nTotal,0.8,1.4,1\n",
         ",a,b,c\na,,0.9,0\nb,0.8,,1\nc,0,0.5,\n",
         "from\\to;c;b;a\na;0;90;-\nb;100;-;80\nc;-;50;0\n",
         '"a" "b" "c"\n"a" 1 0.9 NA\n"b" 0.8 1 1\n"c" NA 0.5 1\n',
@@ -93,6 +96,9 @@ def test_matrices_of_numbered_nodes(read):
     bare = "".join(",".join(map(str, row)) + "\n" for row in pdr)
     titled = ",0,1,2,3,4,5\n" + "".join(f"{node},{row}\n" for node, row in enumerate(bare.split()))
     assert read(bare) == read(titled) == read(titled[1:]) == read(bare, list("012345")) == expected
+    assert read("0,1,2,3,4,5\n" + bare) == read("sender,receiver\n" + titled) == expected
+    with pytest.raises(hoplabel.InputError, match="is no name"):
+        read("a,b,c\n0,0.5,1\n")
 
 
 @pytest.mark.parametrize(
@@ -118,6 +124,7 @@ def test_so_does_a_pdr_if_no_pair_is_listed_both_ways(read):
         ("src,dst,pdr\na,b,good\n", "line 2: a PDR"),
         ("src,dst,pdr\na,b,0,9\n", "decimal comma"),
         ("src,dst,pdr\nx,y,1\n", "line 2: 'x' is not a node"),
+        ("dst,pdr\na,1\n", "src and dst"),
         ("src,dst,pdr\n", "no links follow"),
         ("{}\nsrc,dst,pdr\na,b,1\n", "needs the column channel"),
         ("<simconf><simulation/></simconf>", "no edges"),
@@ -134,6 +141,12 @@ def test_every_scheme_drops_unusable_links_and_advises_etx(cli, scheme):
     facts = cli("build", YARD, "--links", FILES / "poor_link.csv", "--scheme", scheme, "-o", "net.hop", "--json").json
     assert (facts["links"], facts["unusable_links"], "--cost etx" in facts["warnings"][-1]) == (4, 1, True)
     assert hoplabel.verify(hoplabel.load("net.hop")).ok
+
+
+def test_names_that_differ_only_in_case_are_pointed_out(tmp_path):
+    (tmp_path / "links").write_text("gate,barn\nBarn,pump\n")
+    with pytest.warns(UserWarning, match="'barn' and 'Barn'"):
+        hoplabel.build(links=tmp_path / "links")
 
 
 def test_defaults_give_way_and_choices_do_not(cli):

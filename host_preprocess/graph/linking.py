@@ -108,7 +108,12 @@ def _site_and_survey(site: Site | None, path: PathLike | None) -> tuple[Site, Su
     if path is None:
         raise InputError("give a site file with positions, or --links, or both")
     surveyed = read_links(path, site.names if site else ())
-    return site or Site(surveyed.names, np.zeros((len(surveyed.names), 2)), [""] * len(surveyed.names)), surveyed
+    if site:
+        return site, surveyed
+    names, spellings = surveyed.names, {name.casefold(): name for name in surveyed.names}
+    alike = [f"{name!r} and {spellings[name.casefold()]!r}" for name in names if spellings[name.casefold()] != name]
+    warnings = [f"took names that differ only in case for different nodes: {listing(alike)}"] * bool(alike)
+    return Site(names, np.zeros((len(names), 2)), [""] * len(names), warnings=warnings), surveyed
 
 
 def _named(site: Site, flag: str, values: Iterable[str]) -> Flags:

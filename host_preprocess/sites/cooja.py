@@ -8,8 +8,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
 from codec.support.errors import InputError
-from host_preprocess.sites.heard import Heard, LinkList, as_pdr
+from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.numbers import number
+from host_preprocess.sites.pdr_cells import as_pdr
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
 

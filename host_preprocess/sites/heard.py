@@ -1,7 +1,6 @@
 """Who hears whom, as a file says it, and the checks that every kind of links file goes through."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 from codec.support.errors import InputError
 from codec.survey import Survey
 from host_preprocess.limits import MAX_LINKS, check_node_count
-from host_preprocess.sites.numbers import number
 from host_preprocess.sites.text import listing
 
 
@@ -46,15 +44,6 @@ class LinkList:
         return any((receiver, sender) in pairs for sender, receiver in pairs)
 
 
-def as_pdr(cell: str, place: str, whole: int = 1) -> float:
-    """`whole` is what stands for every frame, unless the cell has a percent sign."""
-    whole = 100 if cell.endswith("%") else whole
-    with suppress(InputError):
-        if 0 <= (value := number(cell.rstrip("% "))) <= whole:
-            return value / whole
-    raise InputError(f"{place}: a PDR is a number from 0 to {whole}, not {cell!r}")
-
-
 class Surveyed(NamedTuple):
     names: Sequence[str]
     survey: Survey  # by the nodes' places in `names`
@@ -71,7 +60,9 @@ def assemble_links(found: LinkList, names: Sequence[str], *, strict: bool = Fals
     place_of, notes, warnings = {name: place for place, name in enumerate(names)}, found.notes[:], found.warnings[:]
     kept, faults = LinkList(), []
     for row in found.rows:
-        if unknown := [name for name in (row.sender, row.receiver) if name not in place_of]:
+        if not (row.sender and row.receiver):
+            faults.append(f"{row.place}: a name is missing")
+        elif unknown := [name for name in (row.sender, row.receiver) if name not in place_of]:
             faults.append(f"{row.place}: {unknown[0]!r} is not a node of the site")
         elif row.sender == row.receiver:
             faults.append(f"{row.place}: {row.sender!r} is linked to itself")

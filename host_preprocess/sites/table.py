@@ -14,9 +14,7 @@ from host_preprocess.sites.headers import ROLE_TITLE, UNTITLED_NAMES, chosen_col
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
-from host_preprocess.sites.text import Row, listing, rows
-
-_SUMS = ("total", "totals", "sum", "grand total")
+from host_preprocess.sites.text import SUMS, Row, listing, rows
 
 
 def read(text: str, hints: Hints) -> Records:
@@ -33,7 +31,7 @@ def read(text: str, hints: Hints) -> Records:
     for place, row in enumerate(body):
         try:
             _check_width(row, layout)
-            points[place] = NOWHERE if row is body[-1] and row.cells[0].casefold() in _SUMS else position(row)
+            points[place] = NOWHERE if row is body[-1] and row.cells[0].casefold() in SUMS else position(row)
         except InputError as error:
             raise InputError(f"line {row.line}: {error}") from None
     unnamed_plane = not layout.has_header and layout.position.crs == PLANAR and hints.crs is None

@@ -15,6 +15,7 @@ from host_preprocess.limits import MAX_SITE_BYTES
 from host_preprocess.sites.numbers import is_number
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are rare inside cells first
+SUMS = ("total", "totals", "sum", "grand total")  # how a last row that is no data begins
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
