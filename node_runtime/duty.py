@@ -39,20 +39,27 @@ class Link(FreeLink):
 
     def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
         debt_ms = self._debt_ms() + self._cost_ms(len(frame))
+        if self._most_debt_ms < 2 * debt_ms and not self._marked:
+            self._mark()
         excess_ms = debt_ms - self._most_debt_ms
         if excess_ms > 0 and self._has_spoken:
             self.drop("duty_cycle")  # a late answer would be of no use
             return
-        if 2 * debt_ms > self._most_debt_ms and not self._marked:
-            self._store[_MARK] = b""
-            self._marked = True
         self._paid_off.start(debt_ms)
         self._has_spoken = True
         if excess_ms > 0:  # the first frame says that this node has started, so it waits for its turn
             self._announcement.action = lambda: FreeLink.send(self, frame, port, done)
-            self._announcement.start(excess_ms)
+            self._announcement.start(self.later(excess_ms))
         else:
             FreeLink.send(self, frame, port, done)
+
+    def _mark(self) -> None:
+        try:
+            self._store[_MARK] = b""
+        except OSError:  # then it may never owe more than a start without the mark assumes
+            self._most_debt_ms //= 2
+            self._paid_off.action = lambda: None
+        self._marked = True
 
     def _unmark(self) -> None:
         if self._marked:

@@ -156,7 +156,7 @@ class Forwarder:
                 continue
             wait_ms = link.wait_ms(len(packet.data))
             if wait_ms:
-                self._timer.start(wait_ms)
+                self._timer.start(link.later(wait_ms))
                 return
             way = ABSENT if packet.origin >= 0 else self.neighbours.choose(packet)
             if way >= 0:

@@ -79,6 +79,10 @@ class Link:
         self._noise = self._noise * _NOISE_FACTOR % _NOISE_MODULUS
         return self._noise % (slots * self.slot_ms)
 
+    def later(self, wait_ms: int) -> int:
+        """Up to twice as long, or nodes that started together would collide at every turn."""
+        return wait_ms + self.jitter(1 + wait_ms // self.slot_ms)
+
     def drop(self, reason: str, packet: bytes = b"") -> None:
         self.drops[reason] = self.drops.get(reason, 0) + 1
         self.report(reason, packet)

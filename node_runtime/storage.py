@@ -6,16 +6,24 @@ import os
 class Store:
     def __init__(self, home: str) -> None:
         """The folder lies beside the build's."""
-        self._folder = (home.rpartition("/")[0] or ".") + "/state"
-        try:
-            os.stat(self._folder)
-        except OSError:
-            os.mkdir(self._folder)
+        self._parent = home.rpartition("/")[0] or "."
+        self._folder = self._parent + "/state"
 
     def __contains__(self, name: str) -> bool:
-        return name in os.listdir(self._folder)
+        return self.get(name) is not None
+
+    def get(self, name: str) -> "bytes | None":
+        try:
+            with open(self._folder + "/" + name, "rb") as file:
+                return file.read()
+        except OSError as error:
+            if error.errno != 2:  # ENOENT
+                raise
+            return None
 
     def __setitem__(self, name: str, data: bytes) -> None:
+        if "state" not in os.listdir(self._parent):
+            os.mkdir(self._folder)
         with open(self._folder + "/" + name, "wb") as file:  # littlefs shows the new content only once it is whole
             file.write(data)
 

@@ -131,3 +131,27 @@ def test_flash_and_emulate_warn_of_what_breaks_the_rules(cli, settings, says, pe
 
 def test_the_store_on_micropython(micropython, tmp_path):
     assert run_micropython(micropython, "store.py", tmp_path / "build").split() == ["False", "True", "False"]
+
+
+def test_senders_that_started_together_do_not_collide_at_every_turn():
+    bundle = hoplabel.build(hoplabel.Site.of([(-1, 0), (0, 0), (1, 0)], "agb"), 1, scheme="zones")
+    plan, settings = Scenario([Flow("*", "g", count=10)]), {"sf": 9, "freq_khz": 864_000}
+    runs = [hoplabel.emulate(bundle, radio="lora", scenario=plan, settings=settings, seed=seed) for seed in range(4)]
+    assert sum(run.delivered for run in runs) >= 72  # of 80; the rest outwait their time in the queue
+
+
+def test_a_node_that_cannot_store_its_mark_goes_on_and_keeps_the_law():
+    class Full(dict):
+        def __setitem__(self, name, data):
+            raise OSError(28)
+
+    radio, sent = tuned("lora", {})[0], []
+    for start in range(0, 7_200_000, 900_000):
+        timers = Timers(start)
+        link = duty.Link(radio.duty, Full(), radio.profile, timers, 1, None, None)
+        for timers.now in range(start, start + 900_000, 1000):
+            timers.tick()
+            link.send(bytes(50))
+            sent += [(timers.now / 1000, radio.airtime_us(50) / 1e6)] * len(link.outbox)
+            link.outbox.clear()
+    assert 0.005 < busiest_hour(sent) <= 0.01
