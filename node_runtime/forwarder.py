@@ -45,7 +45,6 @@ class Forwarder:
         self.id = framer.router.id
         self.services: list[Service] = []
         self.queue: list[Packet] = []
-        self.room = _QUEUE_PACKETS
         self.neighbours = Neighbours(link, framer, cache, self.advance)
         self._deliver = deliver
         self._relayed = Window(_RELAYED_NAMES, _RELAYED_NAMES * framer.name_bytes)
@@ -105,7 +104,7 @@ class Forwarder:
         if arrived:
             seen, mark = self._delivered, packet.name
         duplicate = seen.holds(mark)
-        if len(self.queue) >= self.room and not (duplicate or arrived or self._make_room(packet, sender)):
+        if len(self.queue) >= _QUEUE_PACKETS and not (duplicate or arrived or self._make_room(packet, sender)):
             link.drop("queue_full", packet.data)
             return False
         if sender >= 0:
@@ -128,6 +127,8 @@ class Forwarder:
             self.link.send(self.framer.emit(ACK, sender, packet.name))
 
     def _make_room(self, newcomer: "Packet", sender: int) -> bool:
+        if sum(packet.kept_since < 0 for packet in self.queue) < _QUEUE_PACKETS:
+            return True
         taken = sender >= 0 and self.link.acknowledges  # by the radio, so the sender has let go of it
         if taken and len(self.queue) * (len(newcomer.data) + _BYTES_PER_PACKET) < _OVERFLOW_BYTES:
             return True

@@ -24,6 +24,8 @@ _HAS_REPLY = const(0x80)
 class Packet:
     """A packet's bytes, what this node's table says of its target, and how it has fared here."""
 
+    kept_since = -1  # for a leaf. Such packets take no place from others
+
     def __init__(self, data: bytes, name_bytes: int, step: "Step") -> None:
         self.data = data
         self.name = data[:name_bytes]  # its source and sequence number, which tell it from all others

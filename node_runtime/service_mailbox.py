@@ -23,22 +23,30 @@ class Service:
         self._asleep = forwarder.neighbours.asleep
         self._asleep.update(table.leaves)
         self._turn = Timer(self._link.timers, forwarder.advance)
-        self._kept: dict[Packet, int] = {}  # and since when
-        forwarder.room += _MOST_KEPT
 
     def on_waiting(self, packet: "Packet") -> None:
         if packet.hop not in self._asleep:
             return
-        timers, kept = self._link.timers, self._kept
-        if packet not in kept:
-            for gone in [each for each in kept if each not in self._forwarder.queue]:
-                del kept[gone]
-            if len(kept) == _MOST_KEPT:
+        timers = self._link.timers
+        if packet.kept_since < 0:
+            if not self._make_room(packet.hop):
                 packet.stuck = True  # so it waits as long as any packet, and makes room for others
                 return
-            kept[packet] = packet.accepted
-        if timers.since(kept[packet]) < _NAPS_KEPT * nap_ms(self._link.slot_ms):
+            packet.kept_since = packet.accepted
+        if timers.since(packet.kept_since) < _NAPS_KEPT * nap_ms(self._link.slot_ms):
             packet.accepted = timers.now
+
+    def _make_room(self, leaf: int) -> bool:
+        """At the cost of the leaf with the most packets, which may well be dead."""
+        kept = [packet for packet in self._forwarder.queue if packet.kept_since >= 0]
+        if len(kept) < _MOST_KEPT:
+            return True
+        leaves = [packet.hop for packet in kept]
+        fullest = max(leaves, key=leaves.count)
+        if leaves.count(fullest) <= leaves.count(leaf) + 1:
+            return False
+        kept[leaves.index(fullest)].kept_since = -1
+        return True
 
     def on_frame(self, frame: "Framer", port: "Any") -> None:
         leaf, link = frame.sender, self._link
