@@ -111,7 +111,10 @@ def best_root(bundle: Bundle, options: RunOptions, plan: Scenario, links: Ints, 
         {flow.source, flow.target} - {EVERY_NODE} for flow in plan.flows if EVERY_NODE in (flow.source, flow.target)
     ]
     if options.gateway is not None or hubs:
-        return bundle.id_of(hubs[0].pop() if options.gateway is None else options.gateway)
+        root = bundle.id_of(hubs[0].pop() if options.gateway is None else options.gateway)
+        if bundle.is_leaf[root]:
+            raise InputError(f"{bundle.names[root]!r} is a leaf, and cannot be RPL's root: name a relay as --gateway")
+        return root
     fit = ~bundle.is_leaf
     fit[[*doomed, *(bundle.id_of(outage.node) for outage in plan.outages)]] = False
     links = links[fit[links].all(axis=1)]

@@ -56,7 +56,7 @@ class RunOptions:
         check_number("interference", self.interference, 1)
         check_number("duration", self.duration or 0)
         if radio_named(self.radio) is IDEAL and self.edge_success < 1:
-            raise InputError("the ideal radio loses nothing: choose another with --radio")
+            raise InputError("--edge-success needs a real radio: choose one with --radio")
         check_choice("protocol", self.protocol, PROTOCOLS)
         check_number("shadowing", self.shadowing or 0, most=_MOST_SHADOWING_DB)
         check_number("the battery's capacity", 1 if self.battery is None else self.battery, 1e-3)

@@ -125,6 +125,8 @@ class Scenario:
         for outage in self.outages:
             bundle.id_of(outage.node)
         for change in self.links:
+            if EVERY_NODE in (change.source, change.target):
+                raise InputError("a [[link]] entry joins two named nodes; to take out a whole node, use [[outage]]")
             bundle.id_of(change.source)
             bundle.id_of(change.target)
         for sensor in self.sensors:

@@ -114,6 +114,7 @@ def _settled(options: Options, linked: Linked) -> Options:
         raise InputError("--cost etx needs measured links: give them with --links")
     if scheme != "zones" and (cost == "etx" or len(linked.leaves)):
         flag = "--cost etx" if cost == "etx" else "--leaves"
+        flag += ", the default without positions," * (cost == "etx" and isinstance(options.cost, Usual))
         raise InputError(f"{flag} needs --scheme zones: other labels send to any target that they hear")
     return replace(options, scheme=scheme, cost=cost)
 

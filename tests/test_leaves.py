@@ -65,6 +65,35 @@ def test_a_relay_keeps_a_bounded_number_for_a_bounded_time_and_goes_on_forwardin
     assert 3600 < dead.emulated_seconds < 4200
 
 
+STAR = hoplabel.Site.of([(0, 0), (1, 0), (0, 1), (-1, 0)], ["relay", "dead", "leaf", "other"])
+
+
+def test_packets_for_a_dead_leaf_make_room_for_another_leafs():
+    flows = [Flow("relay", "dead", count=40), Flow("relay", "leaf", count=5, start=50)]
+    bundle = hoplabel.build(STAR, 1, leaves=["dead", "leaf"])
+    assert hoplabel.emulate(bundle, radio="espnow", scenario=Scenario(flows, [Outage("dead")])).delivered == 5
+
+
+def test_the_room_for_leaves_is_theirs_alone():
+    def setup(node):
+        if node.name == "relay":
+            taken.extend(node.send(node.contacts["other"], b"") for _ in range(100))
+
+    taken = []
+    hoplabel.emulate(hoplabel.build(STAR, 1, leaves=["leaf"]), app=setup, contacts=["other"], duration=1)
+    assert sum(taken) == 16
+
+
+def test_a_leaf_is_no_root_for_rpl(kite):
+    with pytest.raises(hoplabel.InputError, match="is a leaf"):
+        hoplabel.emulate(kite, radio="espnow", protocol="rpl", gateway="leaf")
+
+
+def test_a_leaf_among_leaves_is_named():
+    with pytest.warns(UserWarning, match="hear only other leaves.*other"):
+        hoplabel.build(STAR, 1, leaves=["relay", "other"])
+
+
 @given(seed=st.integers(0, 999))
 def test_no_route_or_detour_passes_through_a_leaf(seed):
     bundle = hoplabel.build(hoplabel.generate("uniform", 60, seed % 3), 1, leaves=range(0, 60, 4))

@@ -267,3 +267,9 @@ def test_grenoble_passes_the_referee(tmp_path):
     command = [sys.executable, SHARED / "referee.py", tmp_path / "nodes.csv", "--links", links, "--targets", "344"]
     verdict = json.loads(subprocess.check_output(command))
     assert (verdict["pairs"], verdict["label_bytes_max"] <= 256) == (344 * 343, True)
+
+
+def test_one_slip_does_not_turn_a_survey_into_percent(tmp_path):
+    (tmp_path / "links.csv").write_text("src,dst,pdr\na,b,0.9\nb,a,9.5\nb,c,0.95\nc,b,1\n")
+    with pytest.raises(hoplabel.InputError, match=r"but not line 3 \(9.5\)"):
+        hoplabel.build(links=tmp_path / "links.csv")

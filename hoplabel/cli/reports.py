@@ -91,7 +91,7 @@ def show_results(results: "Results") -> None:
     if results.dead:
         rows.append(("Dead nodes", f"{results.dead:,}"))
     if results.delivered:
-        rows.append(("Latency", ", ".join(f"{name} {value:,g} ms" for name, value in results.latency_ms.items())))
+        rows.append(("Latency", ", ".join(f"{name} {value:,.10g} ms" for name, value in results.latency_ms.items())))
         rows.append(("Stretch", f"{results.stretch_max:.4f} at worst, {results.stretch_mean:.4f} on average"))
     rows.append(("Frames", f"{counts(results.frames)}; control is {results.control_overhead:.1%} of the bytes"))
     if results.energy_mj["max"]:
@@ -105,6 +105,8 @@ def show_results(results: "Results") -> None:
     if days := sorted(results.battery_days.items(), key=lambda node: node[1]):
         (first, least), (_, median), (last, most) = days[0], days[len(days) // 2], days[-1]
         rows.append(("Battery", f"from {least:,g} days ({first}) to {most:,g} ({last}); the median is {median:,g}"))
+        if results.emulated_seconds < 3600:
+            rows.append(("", "a leaf's figure needs a run of an hour or more, or its start dominates"))
     rows.append(("Speed", f"{results.hops:,} hops in {results.wall_seconds:.2f} s; trace {results.trace_sha256[:16]}"))
     show_table(rows)
 
@@ -114,7 +116,7 @@ def show_spread(spread: "Spread") -> None:
         (
             run.seed,
             f"{run.delivered:,} of {run.reachable:,}",
-            *map(run.latency_ms.get, ("p50", "p99")),
+            *(f"{run.latency_ms[name]:,.10g}" if run.delivered else None for name in ("p50", "p99")),
             f"{run.airtime_seconds:,.2f}",
         )
         for run in spread.runs

@@ -96,6 +96,8 @@ def link(
         measured = measured.renumbered(new_rows)
         warnings += _unusable_warnings(measured, site.names)
         radio_range = _range_for(site, links, radio_range, warnings)
+    elif min_pdr != MIN_PDR:
+        warnings.append("--min-pdr has no effect without --links")
     assert radio_range
     warnings += [] if measured else _unit_warnings(site, len(links), radio_range)
     linked = Linked(replace(site, notes=notes, warnings=warnings), links, radio_range, not surveyed and block is None)
@@ -165,6 +167,8 @@ def with_leaves(linked: Linked, is_leaf: Flags) -> Linked:
     warnings = list(linked.site.warnings)
     if bridges := [names[each] for each in np.unique(leaf[rank < best[leaf]])]:
         warnings.append(f"these leaves lie between islands, and as relays would join them: {listing(bridges)}")
+    if lonely := [names[each] for each in np.unique(links[leaf_ends.all(axis=1)]) if best[each] < 0]:
+        warnings.append(f"these leaves hear only other leaves, which do not relay: {listing(lonely)}")
     site, links = replace(linked.site, warnings=warnings), np.r_[between_relays, to_leaves[rank == best[leaf]]]
     return replace(linked, site=site, links=links, leaves=np.flatnonzero(is_leaf))
 

@@ -71,7 +71,7 @@ def find_layout(text: str, hints: Hints) -> Layout:
     wanted = f"columns {hints.x!r} and {hints.y!r}" if hints.x else "coordinates"
     raise InputError(
         f"found no {wanted} among {listing([repr(cell[:40]) for cell in first.cells])} (line {first.line}): "
-        "name the columns with --x and --y, by header or by number from 1"
+        "name the columns with --x and --y, by header or by number from 1; a list of links goes after --links"
     )
 
 

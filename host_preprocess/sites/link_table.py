@@ -83,7 +83,9 @@ def _list(table: list[Row], known: Collection[str]) -> LinkList:
         raise InputError(f"line {header.line} names no nodes of the site, and no links follow")
     heard = [Heard(f"line {row.line}", row.cell(ends[0]), row.cell(ends[1])) for row in body]
     if not known and (odd := next((row for row in heard if _FRACTION.fullmatch(row.receiver)), None)):
-        raise InputError(f"{odd.place}: {odd.receiver!r} is no name; a matrix needs the same names above and beside it")
+        raise InputError(
+            f"{odd.place}: {odd.receiver!r} is no name; a matrix needs names above and beside it, or a site file"
+        )
 
     others = [column for column in range(len(header.cells or body[0].cells)) if column not in ends]
     titled = [column for column in others if _PDR_TITLE.fullmatch(squashed(header.cell(column)))]

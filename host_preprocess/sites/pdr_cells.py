@@ -32,7 +32,11 @@ def as_pdr(cell: str, place: str, whole: int = 1) -> float:
 def measure(found: LinkList, cells: list[tuple[Heard, str]], title: str = "") -> None:
     """Add each row, with the PDR in its cell. One scale holds for all that have no percent sign."""
     # A survey that counts a few frames twice has PDRs just over 1, and those are not percent.
-    in_percent = re.search("(?i)%|percent|pct", title) or any(value(cell) > 2 for _, cell in cells if "%" not in cell)
+    large = [f"{row.place} ({cell})" for row, cell in cells if "%" not in cell and value(cell) > 2]
+    titled = re.search("(?i)%|percent|pct", title)
+    in_percent = titled or large
+    if large and not titled and len(large) < sum(0 < value(cell) <= 1 for _, cell in cells):
+        raise InputError(f"most PDRs are from 0 to 1, but not {listing(large)}: correct that, or put % in the title")
     found.measured = True
     found.notes += ["PDRs read as percent"] * bool(in_percent)
     for row, cell in cells:
