@@ -40,7 +40,7 @@ from codec.support.files import PathLike, read_file, write_file
 from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
 
 MAGIC = b"HOPLABEL"
-VERSION = 2  # for a bundle with a survey or leaves; any other is written as version 1
+VERSION = 2  # for a bundle with a survey, leaves or groups; any other is written as version 1
 MAX_BYTES = 1 << 33
 PROMISES = ("stretch", "detour", "delivery")
 DIGEST_BYTES = 32
@@ -76,6 +76,7 @@ BUNDLE = Struct(
     "links" / _BLOCK,
     "leaves" / If(lambda this: this.version > 1, _BLOCK),
     "survey" / If(lambda this: this.version > 1, Struct("min_pdr" / Float64l, "pairs" / _BLOCK, "pdr" / _BLOCK)),
+    "groups" / If(lambda this: this.version > 1, _STRINGS),
     "end" / Terminated,
 )
 
@@ -106,6 +107,7 @@ class Bundle:
     links: Ints = field(repr=False)
     leaves: Ints = field(repr=False, default_factory=lambda: np.empty(0, np.int64))
     survey: Survey | None = field(repr=False, default=None)
+    groups: Sequence[str] = field(repr=False, default=())  # none at all, or "" for each node that is in none
 
     def __len__(self) -> int:
         return len(self.names)
@@ -117,7 +119,7 @@ class Bundle:
     @cached_property
     def digest(self) -> str:
         """Tells builds apart where the build id cannot: that is short, and stays the same if two names swap places."""
-        return hashlib.sha256(json.dumps(list(self.names)).encode() + b"".join(self.labels)).hexdigest()[:16]
+        return hashlib.sha256(json.dumps([*self.names, *self.groups]).encode() + b"".join(self.labels)).hexdigest()[:16]
 
     @property
     def kind(self) -> Kind:
@@ -192,7 +194,7 @@ def encode_bundle(bundle: Bundle) -> bytes:
 
     survey = bundle.survey or Survey(np.empty((0, 2), np.int64), np.empty(0), 0)
     content = {
-        "version": VERSION if bundle.survey or len(bundle.leaves) else 1,
+        "version": VERSION if bundle.survey or len(bundle.leaves) or bundle.groups else 1,
         "settings": asdict(bundle.settings),
         "nodes": len(bundle),
         "names": strings([name.encode() for name in bundle.names]),
@@ -208,6 +210,7 @@ def encode_bundle(bundle: Bundle) -> bytes:
             "pairs": survey.pairs.astype("<u4").tobytes(),
             "pdr": survey.pdr.astype("<f8").tobytes(),
         },
+        "groups": strings([group.encode() for group in bundle.groups]),
     }
     return with_digest(BUNDLE.build(content))
 
@@ -251,10 +254,20 @@ class _Checker:
         self.require(starts[-1] == len(data), name, "the lengths do not add up")
         return [data[start:end] for start, end in pairwise(starts)]
 
+    def texts(self, name: str) -> list[str]:
+        encoded = self.strings(name)
+        texts = [text.decode(errors="replace") for text in encoded]
+        self.require([text.encode() for text in texts] == encoded, name, "a name is not UTF-8")
+        return texts
+
+    def groups(self) -> list[str]:
+        stored = self.content.groups
+        groups = self.texts("groups") if stored and (stored.lengths or stored.data) else []
+        self.require(any(groups) or not groups, "groups", "no node is in any")
+        return groups
+
     def names(self) -> list[str]:
-        encoded = self.strings("names")
-        names = [name.decode(errors="replace") for name in encoded]
-        self.require([name.encode() for name in names] == encoded, "names", "a name is not UTF-8")
+        names = self.texts("names")
         self.require(len(set(names)) == len(names), "names", "two nodes share a name")
         return names
 
@@ -302,8 +315,8 @@ class _Checker:
         self.require((np.sort(rows) == np.arange(content.nodes)).all(), "rows", "this is no order of the nodes")
         points = self.per_node("points", content.points, "<f8", 2).reshape(-1, 2)
         self.require(np.isfinite(points).all(), "points", "a coordinate is not finite")
-        links, leaves, survey = self.links(), self.leaves(), self.survey()
-        self.require(content.version == 1 or survey or len(leaves), "leaves", "version 2 needs leaves or a survey")
+        links, leaves, survey, groups = self.links(), self.leaves(), self.survey(), self.groups()
+        self.require(content.version == 1 or survey or len(leaves) or groups, "leaves", "version 1 would do")
         self.require(survey or settings.cost != "etx", "settings", "there is no survey to take the ETX from")
         self.require(not survey or (survey.worse_pdr(links) >= survey.min_pdr).all(), "links", "a link is not usable")
-        return Bundle(settings, names, macs, labels, address_bytes, rows, points, links, leaves, survey)
+        return Bundle(settings, names, macs, labels, address_bytes, rows, points, links, leaves, survey, groups)

@@ -1,6 +1,7 @@
 """Questions about a finished bundle. None of them needs numba."""
 
 import math
+from collections import Counter
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any
@@ -44,6 +45,7 @@ def summary(bundle: Bundle) -> dict[str, Any]:
         "unusable_links": len(survey.links()) - len(survey.usable()) if survey else 0,
         "min_pdr": survey and survey.min_pdr,
         "leaves": [bundle.names[node] for node in bundle.leaves],
+        "groups": dict(sorted(Counter(filter(None, bundle.groups)).items())),
         "has_positions": bundle.has_positions,
         "islands": 1 + len(cut_off),
         "extent": np.ptp(bundle.points, axis=0).tolist(),

@@ -93,4 +93,5 @@ def build(
     )
     macs = [linked.site.macs[row] for row in rows]
     labels, graph = bulk.seal(drafts, names), (network.points, network.links, network.leaves, network.survey)
-    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph)
+    groups = [linked.site.groups.get(name, "") for name in names]
+    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph, groups if any(groups) else ())

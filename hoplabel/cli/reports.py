@@ -24,6 +24,11 @@ def show_summary(facts: dict[str, Any]) -> None:
             + (f"over {width:,.6g} by {height:,.6g}" if facts["has_positions"] else "with no positions"),
         ),
         *([("Leaves", f"{len(facts['leaves']):,}: {listing(facts['leaves'])}")] if facts["leaves"] else []),
+        *(
+            [("Groups", listing([f"{name} ({size:,})" for name, size in facts["groups"].items()]))]
+            if facts["groups"]
+            else []
+        ),
         *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
         ("Links", f"{facts['links']:,} {_whence(facts)}"),
         ("Islands", f"{facts['islands']:,}"),

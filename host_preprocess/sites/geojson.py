@@ -9,7 +9,7 @@ import numpy as np
 from codec.support.errors import InputError
 from host_preprocess.limits import check_node_count
 from host_preprocess.sites.geometry import centre, parse_json
-from host_preprocess.sites.headers import ROLE_TITLE, may_identify, squashed
+from host_preprocess.sites.headers import TRAIT_TITLES, may_identify, squashed
 from host_preprocess.sites.site import Hints, Records
 
 
@@ -36,7 +36,7 @@ def read(text: str, hints: Hints) -> Records:
     columns = {
         title: [_text(attributes.get(title)) for attributes in properties]
         for title in titles
-        if may_identify(title) or squashed(title) == ROLE_TITLE or title == hints.name
+        if may_identify(title) or squashed(title) in TRAIT_TITLES or title == hints.name
     }
     crs = _named_crs(documents[0])
     notes = ["positions from GeoJSON geometries" + (f" in {crs}" if crs else "")]

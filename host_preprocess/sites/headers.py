@@ -6,7 +6,7 @@ from collections.abc import Sequence
 UNTITLED_NAMES = "the first column"
 NAME_TITLES = ("name", "nodename", "id", "nodeid", "node", "moteid", "mote", "featureid", "label")  # best first
 MAC_TITLES = ("mac", "macaddress", "macaddr", "eui", "eui64", "deveui", "uniqueid", "chipid")
-ROLE_TITLE = "role"
+ROLE_TITLE, GROUP_TITLE = TRAIT_TITLES = "role", "group"
 
 _AFFIX = "(?:gps|geo|wgs84|pos|position|loc|location|point|node|coord|coords|coordinate|decimal|deg|degrees|dd|m|ft)*"
 _ROLES = {

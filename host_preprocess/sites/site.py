@@ -1,7 +1,7 @@
 """A site, and the checks that every kind of file goes through on the way to one."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from operator import index
 from typing import NamedTuple, SupportsIndex
@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 from codec.support.arrays import Flags, Floats
 from codec.support.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
-from host_preprocess.sites.headers import MAC_TITLES, NAME_TITLES, ROLE_TITLE, UNTITLED_NAMES, squashed
+from host_preprocess.sites.headers import (
+    GROUP_TITLE,
+    MAC_TITLES,
+    NAME_TITLES,
+    ROLE_TITLE,
+    TRAIT_TITLES,
+    UNTITLED_NAMES,
+    squashed,
+)
 from host_preprocess.sites.heard import LinkList
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres
 from host_preprocess.sites.text import listing
@@ -35,6 +43,7 @@ class Site:
     warnings: Sequence[str] = ()
     leaves: Sequence[str] = field(repr=False, default=())  # by name
     links: LinkList | None = field(repr=False, default=None)  # where the file lists its own
+    groups: Mapping[str, str] = field(repr=False, default_factory=dict)  # by name
 
     @classmethod
     def of(cls, points: ArrayLike, names: Sequence[str] | None = None) -> "Site":
@@ -72,7 +81,7 @@ class Records(NamedTuple):
     place_word: str  # "line", "feature"
     places: Sequence[int]
     points: Floats  # NaN where a record has no position
-    columns: dict[str, list[str]]  # those that may hold names, MAC addresses or roles
+    columns: dict[str, list[str]]  # those that may hold names, MAC addresses, roles or groups
     crs: str | None  # None: degrees if the numbers allow it
     notes: list[str]
     radio_range: float | None = None
@@ -112,8 +121,11 @@ def assemble(records: Records, hints: Hints) -> Site:
         notes.append("projected to metres about the site's centre")
         if np.abs(site.points).max() > _WIDE_SITE_M:
             warnings.append("some nodes lie over 1,000 km from the centre, where the projection distorts distances")
-    leaves = _leaves(records, names, notes, warnings)
-    return replace(site, notes=notes, warnings=warnings, leaves=leaves, links=records.links)
+    leaves, groups = (
+        _leaves(_trait(records, ROLE_TITLE, names, notes), warnings),
+        _trait(records, GROUP_TITLE, names, notes),
+    )
+    return replace(site, notes=notes, warnings=warnings, leaves=leaves, links=records.links, groups=groups)
 
 
 def _guess_crs(records: Records, in_degree_bounds: Flags, kept: Flags, notes: list[str]) -> str:
@@ -140,7 +152,9 @@ def _first_duplicate(values: Sequence[str], kept: Flags) -> tuple[int, int] | No
 def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], warnings: list[str]) -> list[str]:
     """A column called name or id must be unique. One that merely ends in "id" is used only if it is."""
     columns = {header: cells for header, cells in records.columns.items() if any(cells)}
-    columns = {header: cells for header, cells in columns.items() if header == chosen or squashed(header) != ROLE_TITLE}
+    columns = {
+        header: cells for header, cells in columns.items() if header == chosen or squashed(header) not in TRAIT_TITLES
+    }
     if chosen is not None and chosen not in columns:
         raise InputError(f"--id {chosen!r} is not a filled column of this file")
     declared = [header for wanted in NAME_TITLES for header in columns if squashed(header) == wanted]
@@ -187,12 +201,18 @@ def _macs(records: Records, kept: Flags, notes: list[str], warnings: list[str]) 
     return macs
 
 
-def _leaves(records: Records, names: list[str], notes: list[str], warnings: list[str]) -> list[str]:
-    header = next((header for header in records.columns if squashed(header) == ROLE_TITLE), None)
+def _trait(records: Records, title: str, names: list[str], notes: list[str]) -> dict[str, str]:
+    """By name; empty if there is no such column."""
+    header = next((header for header in records.columns if squashed(header) == title), None)
     if header is None:
-        return []
-    roles = dict(zip(names, records.columns[header], strict=True))
+        return {}
+    notes.append(f"{title}s from {header!r}")
+    return {
+        name: cell.encode(errors="replace").decode() for name, cell in zip(names, records.columns[header], strict=True)
+    }
+
+
+def _leaves(roles: dict[str, str], warnings: list[str]) -> list[str]:
     if unknown := sorted({repr(role) for role in roles.values() if squashed(role) not in _LEAF_ROLES + _RELAY_ROLES}):
         warnings.append(f"took the roles {listing(unknown)} as relay; a node that sleeps has the role leaf")
-    notes.append(f"roles from {header!r}")
     return [name for name, role in roles.items() if squashed(role) in _LEAF_ROLES]

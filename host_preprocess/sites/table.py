@@ -10,7 +10,14 @@ from codec.support.errors import InputError
 from host_preprocess.limits import MAX_NODES, check_node_count
 from host_preprocess.sites.columns import Layout, find_layout
 from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair
-from host_preprocess.sites.headers import ROLE_TITLE, UNTITLED_NAMES, chosen_column, columns_of, may_identify, squashed
+from host_preprocess.sites.headers import (
+    TRAIT_TITLES,
+    UNTITLED_NAMES,
+    chosen_column,
+    columns_of,
+    may_identify,
+    squashed,
+)
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
@@ -146,7 +153,7 @@ def _name_columns(layout: Layout, body: Sequence[Row], hints: Hints) -> dict[str
         leading = [0] if 0 in others and body and not is_number(body[0].cell(0)) else []
         titled = [column for column in others if may_identify(layout.header[column])]
         found = {layout.header[column]: column for column in titled or leading}
-        found |= {layout.header[column]: column for column in others if squashed(layout.header[column]) == ROLE_TITLE}
+        found |= {layout.header[column]: column for column in others if squashed(layout.header[column]) in TRAIT_TITLES}
     else:
         before = [column for column in others if column < min(layout.position.columns)]
         texts = [column for column in others if body and not is_number(body[0].cell(column))]
