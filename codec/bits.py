@@ -176,7 +176,7 @@ class Until(Subconstruct):
 class Valid(Subconstruct):
     """A field whose value must pass a test."""
 
-    def __init__(self, field: Construct, test: Callable[[int, Context], bool], problem: str) -> None:
+    def __init__(self, field: Construct, test: Callable[[Any, Context], bool], problem: str) -> None:
         super().__init__(field)
         self.test, self.problem = test, problem
 
@@ -188,7 +188,7 @@ class Valid(Subconstruct):
 
     def _checked(self, value: int, stream: BitStream, context: Context) -> int:
         if not self.test(value, context):
-            raise stream.error(f"{value} {self.problem}")
+            raise stream.error(f"{value if isinstance(value, int) else 'this'} {self.problem}")
         return value
 
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from codec.frame import data_overhead_bytes, id_bytes
+from codec.letter import CIPHER_TAG_BYTES, EPOCH_BYTES, HEAD_BYTES, LEAST_BODY_BYTES
 from codec.radios import RADIOS, radio_named
 from codec.support.checks import check_number, make_plain
+from codec.support.errors import InputError
 
 _ANY_LENGTH = 1 << 30
 
@@ -36,6 +38,19 @@ class FrameBudget:
         if self.compact:
             return _ANY_LENGTH if self.payload <= self.room else 0
         return (self.room - self.payload) // (1 + self.reply)
+
+    def check(self, address_bytes: int, reason: str = "") -> None:
+        if self.address_bytes < address_bytes:
+            flags = f"--radio {self.radio} --payload {self.payload}" + " --reply" * self.reply + " --keyed" * self.keyed
+            raise InputError(reason + self.shortfall(address_bytes) + ("" if self.compact else f": build with {flags}"))
+
+    def check_letters(self, address_bytes: int, *, encrypted: bool) -> None:
+        """That the payload also fits in a letter, and so does any answer."""
+        overhead = HEAD_BYTES + (EPOCH_BYTES + CIPHER_TAG_BYTES) * encrypted
+        letter = replace(self, payload=overhead + max(self.payload, LEAST_BODY_BYTES), reply=True)
+        letter.check(
+            address_bytes, f"{'encrypted packets' if encrypted else 'messages'} need {overhead} bytes more, and "
+        )
 
     def payload_left(self, address_bytes: int) -> int:
         return self.room - (0 if self.compact else address_bytes * (1 + self.reply))

@@ -1,9 +1,11 @@
-"""Which parts of the firmware each label needs. Boards and emulated nodes get the same."""
+"""Which parts of the firmware each node needs, and what it is told. Boards and emulated nodes get the same."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from codec.bundle import Bundle
 from codec.label import Kind
+from codec.letter import group_tag
+from codec.support.errors import InputError
 
 
 class Modules(NamedTuple):
@@ -30,3 +32,31 @@ def sleep_services(bundle: Bundle, node: int) -> list[str]:
     if bundle.is_leaf[node]:
         return ["leaf"]
     return ["mailbox"] if len(bundle.leaves) and bundle.is_leaf[bundle.neighbours(node)].any() else []
+
+
+class Role(TypedDict):
+    bundle: str  # its digest
+    group: str  # its tag, in hex; or empty
+    is_leaf: bool
+    has_leaves: bool  # then an answer may take a leaf's nap
+    encrypt: bool
+    gateway: bool  # whether a host is plugged into this node
+
+
+def role_for(bundle: Bundle, node: int, *, encrypt: bool, gateway: str | None) -> Role:
+    group = bundle.groups[node] if bundle.groups else ""
+    return Role(
+        bundle=bundle.digest,
+        group=group and group_tag(group).hex(),
+        is_leaf=bool(bundle.is_leaf[node]),
+        has_leaves=bool(len(bundle.leaves)),
+        encrypt=encrypt,
+        gateway=bundle.names[node] == gateway,
+    )
+
+
+def check_gateway(bundle: Bundle, name: str) -> None:
+    if bundle.is_leaf[bundle.id_of(name)]:
+        raise InputError(
+            f"{name!r} is a leaf, and deaf to its serial port while it sleeps: the gateway must be a relay"
+        )

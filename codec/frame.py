@@ -35,6 +35,7 @@ class Topic(IntEnum):
     ANSWER = 1
     LOST = 2
     OPEN_QUESTION = 3
+    FLOOD = 4
 
 
 def _header(context: Context) -> Context:
@@ -68,13 +69,19 @@ PACKET = Struct(
     "payload" / Rest(),
 )
 
+
+def _unless_flood(field: Any) -> Any:
+    return If(lambda this: this.topic != Topic.FLOOD, field)
+
+
 SEARCH = Struct(
     "topic" / Valid(Bits(5), lambda code, _: code <= max(Topic), "is not a topic"),
-    "hops" / Bits(3),
-    "serial" / Bits(8),
-    "origin" / _ID,
+    "hops" / Valid(Bits(3), lambda hops, this: not (hops and this.topic == Topic.FLOOD), "is not 0, in a flood"),
+    "serial" / _unless_flood(Bits(8)),
+    "origin" / _unless_flood(_ID),
     "potential" / If(_is_question, _POTENTIAL),
-    "target" / IfThenElse(_is_question, _TARGET, _ID),
+    "target" / _unless_flood(IfThenElse(_is_question, _TARGET, _ID)),
+    "packet" / If(lambda this: this.topic == Topic.FLOOD, PACKET),
 )
 
 _BODIES = {

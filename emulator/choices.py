@@ -3,13 +3,14 @@
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.firmware import services_for
+from codec.firmware import check_gateway, role_for, services_for
 from codec.links import link_matrix
 from codec.radios import Radio
 from codec.support.arrays import Ints
@@ -70,9 +71,9 @@ def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Rad
     random_packet = options.payload if options.packets else 0, False
     for size, reply in [random_packet, *((flow.payload, flow.reply) for flow in plan.flows)]:
         frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact, radio.frame_bytes)
-        if frame.address_bytes < longest:
-            flags = f"--radio {frame.radio} --payload {size}" + " --reply" * reply + " --keyed" * keyed
-            raise InputError(frame.shortfall(longest) + ("" if frame.compact else f": build with {flags}"))
+        frame.check(longest)
+        if options.encrypt or (options.serve is not None and not size):
+            frame.check_letters(longest, encrypted=options.encrypt)
 
 
 def hoplabel_stack(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, cleanup: ExitStack) -> Stack:
@@ -86,11 +87,15 @@ def hoplabel_stack(bundle: Bundle, options: RunOptions, plan: Scenario, radio: R
         sensors=plan.traces(),
     )
     app = options.app if options.app is None or callable(options.app) else read_application(options.app)
+    host_at = None if options.serve is None else str(options.gateway)
+    if host_at is not None:
+        check_gateway(bundle, host_at)
+    roles = partial(role_for, bundle, encrypt=options.encrypt, gateway=host_at)
     engine: Engine
     if options.engine == "cpython":
-        engine = CPythonEngine(bundle, firmware, app, options.seed)
+        engine = CPythonEngine(bundle, firmware, roles, app, options.seed)
     else:
-        engine = MicroPythonEngine(bundle, firmware, app)
+        engine = MicroPythonEngine(bundle, firmware, roles, app)
     return HoplabelStack(bundle, cleanup.enter_context(closing(engine)))
 
 

@@ -43,6 +43,9 @@ class RunOptions:
     battery: float | None
     warm_up: float | None
     seeds: int | None
+    encrypt: bool
+    serve: int | None
+    speed: float | None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -70,6 +73,16 @@ class RunOptions:
             raise InputError(f"{self.protocol} is a model, not firmware: it takes no --app, --engine or --no-rescue")
         if self.app is not None and self.warm_up:
             raise InputError("an application starts at power-on, so there is no --warm-up")
+        check_number("the port to serve on", self.serve or 0, most=65535, whole=True)
+        check_number("speed", 1 if self.speed is None else self.speed, 1e-3, 1e6)
+        if self.encrypt and self.key is None:
+            raise InputError("--encrypt needs the network key: give it with --key")
+        if self.protocol != "hoplabel" and (self.encrypt or self.serve is not None):
+            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --encrypt or --serve")
+        if self.serve is None and self.speed is not None:
+            raise InputError("--speed is for --serve; other runs go as fast as they can")
+        if self.serve is not None and self.seeds is not None:
+            raise InputError("--serve runs one mesh, so there are no --seeds")
 
     @property
     def known_to_all(self) -> list[str]:
@@ -82,6 +95,8 @@ class RunOptions:
             flag = "--" + field.replace("_", "-")
             if field == "rescue":
                 flags.append(flag if value else "--no-rescue")
+            elif field == "encrypt":
+                flags += [flag] * value
             elif field == "contact":
                 flags += [f"{flag} {shlex.quote(name)}" for name in value]
             elif field == "set":

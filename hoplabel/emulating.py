@@ -49,6 +49,9 @@ def emulate(
     battery: float | None = None,
     warm_up: float | None = None,
     seeds: int | None = None,
+    encrypt: bool = False,
+    serve: int | None = None,
+    speed: float | None = None,
     csv: PathLike | None = None,
     pcap: PathLike | None = None,
     report: PathLike | None = None,
@@ -61,7 +64,9 @@ def emulate(
     check_outputs([csv, pcap, report], [scenario, app, key, air])
     plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
     if packets is None:
-        packets = _DEFAULT_PACKETS if app is None and (gateway is not None or not plan.flows) else 0
+        packets = _DEFAULT_PACKETS if app is None and serve is None and (gateway is not None or not plan.flows) else 0
+    if serve is not None and gateway is None:
+        gateway = "gateway" if "gateway" in bundle.names else bundle.names[int(bundle.rows.argmin())]
     options = RunOptions(
         radio=radio,
         engine=engine,
@@ -86,6 +91,9 @@ def emulate(
         battery=battery,
         warm_up=warm_up,
         seeds=seeds,
+        encrypt=encrypt,
+        serve=serve,
+        speed=speed,
     )
     plan.check_names(bundle)
     experiment, doubts = Experiment(bundle, options, plan), radio_for(options)[1]

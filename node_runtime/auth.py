@@ -30,11 +30,12 @@ class Key:
     def open(self, sealed: bytes) -> bytes:
         """The frame without its tag; empty if the tag is wrong."""
         frame = sealed[:-_TAG_BYTES]
-        if not frame:
-            return b""
-        expected = self.tag(frame)
-        # Look at every byte, so that the time taken does not tell how many were right.
-        difference = 0
-        for index in range(_TAG_BYTES):
-            difference |= expected[index] ^ sealed[len(frame) + index]
-        return b"" if difference else frame
+        return frame if frame and same(self.tag(frame), sealed[-_TAG_BYTES:]) else b""
+
+
+def same(expected: bytes, claimed: bytes) -> bool:
+    """Looks at every byte, so that the time taken does not tell how many were right."""
+    difference = 0
+    for index in range(len(expected)):
+        difference |= expected[index] ^ claimed[index]
+    return not difference

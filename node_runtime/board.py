@@ -9,11 +9,14 @@ from hashlib import sha256
 
 from node_runtime.bits import LabelError
 from node_runtime.portable import load
-from node_runtime.relay import Relay
+from node_runtime.station import Station
+from node_runtime.storage import Store
 from node_runtime.timers import CLOCK_MASK
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
+
+    from node_runtime.relay import Relay
 
 
 def run(home: str) -> None:
@@ -28,15 +31,16 @@ def run(home: str) -> None:
         return _refuse("key", error)
     radio = load("radio_" + config["radio"]).Radio(config["id"], **config["options"])
     seed = int.from_bytes(os.urandom(3), "big")
-    application, duty = config["app"], config["duty"]
-    store = duty and load("storage").Store(home)
-    node_type: Any = load("node").Node if application else Relay
+    application = config["app"]
+    parts = {"services": config["services"], "duty": config["duty"], "store": Store(home), "role": config["role"]}
+    node_type: Any = load("node").Node if application else Station
     try:
         label = _read(home + "/label.bin")
-        node = node_type(label, radio.profile, seed, _now(), key, config["services"], duty=duty, store=store)
+        node = node_type(label, radio.profile, seed, _now(), key, **parts)
     except (LabelError, OSError) as error:
         return _refuse("label", error)
     del label
+    console = config["role"]["gateway"] and load("console").Console(node.endpoint().gateway.line)
     gc.threshold(-1)  # main.py lowered it for the start
     print("hoplabel: forwarding as node", node.id)
 
@@ -46,6 +50,8 @@ def run(home: str) -> None:
                 application = False
                 node.introduce(config["name"], config["contacts"])
                 node.start(__import__("app").setup)
+            if console:
+                console.serve()
             if step(node, radio):
                 continue
             if node.link.asleep:
@@ -59,7 +65,7 @@ def run(home: str) -> None:
             sys.print_exception(error)
 
 
-def step(node: Relay, radio: "Any") -> bool:
+def step(node: "Relay", radio: "Any") -> bool:
     """Do what is due, transmit, and listen once. True if a frame was heard."""
     try:
         node.tick(_now())
@@ -68,7 +74,7 @@ def step(node: Relay, radio: "Any") -> bool:
     return heard
 
 
-def _use_radio(node: Relay, radio: "Any") -> bool:
+def _use_radio(node: "Relay", radio: "Any") -> bool:
     while node.outbox:
         frame, port = node.outbox.pop(0)
         acknowledged = radio.send(frame, port)

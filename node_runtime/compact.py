@@ -10,6 +10,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 class Framer(FullFramer):
     version = 0
+    sequence_mask = 0x3FFFFF  # the bit above marks a letter
 
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
         super().__init__(router, frame_bytes, sequence)

@@ -57,8 +57,8 @@ class Forwarder:
 
     # Packets come in
 
-    def send(self, address: bytes, payload: bytes, reply: bool) -> bool:
-        packet = self.framer.new_packet(address, payload, reply)
+    def send(self, data: bytes) -> bool:
+        packet = self.framer.read_packet(data)
         packet.only_copy = True
         self.link.report("sent", packet.data)
         return self.accept(packet, -1, self._relayed, packet.name)

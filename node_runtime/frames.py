@@ -13,11 +13,11 @@ RESCUE = const(4)
 OFFER = const(5)
 DETOUR = const(6)
 SEARCH = const(7)
+FLOOD = const(32)  # the first byte of a search frame that is none
 POTENTIAL_BYTES = const(4)
 
 _SENDER_AT = const(3)  # after the lead byte and the build
 _SEQUENCE_BYTES = const(3)  # with the reply flag on top
-_SEQUENCE_MASK = const(0x7FFFFF)
 _HAS_REPLY = const(0x80)
 
 
@@ -45,6 +45,7 @@ class Framer:
     """The frames of one build. `parse` leaves a frame's fields in `kind`, `sender`, `subject` and `body`."""
 
     version = 1
+    sequence_mask = 0x7FFFFF
 
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
         self.router = router
@@ -100,14 +101,15 @@ class Framer:
             self.check_reply(packet)
         return packet
 
-    def new_packet(self, address: bytes, payload: bytes, reply: bool) -> Packet:
-        content = self.addresses(address, reply) + payload
-        excess = self.name_bytes + len(content) - self.body_bytes
+    def new_header(self, address: bytes, reply: bool, payload_bytes: int) -> bytes:
+        """All of a new packet but its payload."""
+        addresses = self.addresses(address, reply)
+        excess = self.name_bytes + len(addresses) + payload_bytes - self.body_bytes
         if excess > 0:
             raise ValueError(f"packet too long by {excess} B")
-        self._sequence = (self._sequence + 1) & _SEQUENCE_MASK
+        self._sequence = (self._sequence + 1) & self.sequence_mask
         number = self._sequence | (_HAS_REPLY << 16 if reply else 0)
-        return self.read_packet(self._own_id + number.to_bytes(_SEQUENCE_BYTES, "big") + content)
+        return self._own_id + number.to_bytes(_SEQUENCE_BYTES, "big") + addresses
 
     def open(self, packet: Packet) -> "tuple[int, bytes, bytes | None]":
         """The source, the payload and the reply address."""

@@ -1,18 +1,17 @@
-"""A relay with what an application may use. docs/firmware.md describes that."""
+"""A station with what an application may use. docs/firmware.md describes that."""
 
 from node_runtime.bits import LabelError
 from node_runtime.portable import load
-from node_runtime.relay import Relay
+from node_runtime.station import Station
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
-    from node_runtime.frames import Packet
     from node_runtime.schedule import Alarm, Schedule
 
 
-class Node(Relay):
+class Node(Station):
     def __init__(self, *relay: "Any", **options: "Any") -> None:
         super().__init__(*relay, **options)
         self._router = self.forwarder.framer.router
@@ -26,11 +25,27 @@ class Node(Relay):
 
     # For applications
 
-    def send(self, address: bytes, payload: "bytes | str", reply: bool = False) -> bool:
-        """Send to an address or label; `reply` encloses this node's address. False if the queue is full."""
+    def send(
+        self,
+        address: bytes,
+        payload: "bytes | str",
+        reply: bool = False,
+        done: "Callable[[bool], object] | None" = None,
+    ) -> bool:
+        """Send to an address or label; `reply` encloses this node's address. False if the queue is full.
+
+        With `done` it is a message, which its target confirms: `done` is later told once whether it did.
+        """
         if isinstance(address, str):
             raise LabelError("a name is no address: use node.contacts[name]")
-        return self.forwarder.send(address, payload.encode() if isinstance(payload, str) else payload, reply)
+        data = payload.encode() if isinstance(payload, str) else b"" + payload
+        if done is not None:
+            if not callable(done):
+                raise TypeError("done needs a function to call")
+            return self.endpoint().sender().send_confirmed(address, data, reply, done)
+        if self.role.get("encrypt"):
+            return self.endpoint().sender().send_plain(address, data, reply)
+        return self.forwarder.send(self.forwarder.framer.new_header(address, reply, len(data)) + data)
 
     def now(self) -> int:
         """Milliseconds since the application started."""
@@ -63,9 +78,9 @@ class Node(Relay):
     def distance_bound(self, address: bytes) -> "int | None":
         return self._router.distance_bound(address, self.forwarder.neighbours.broadcast)
 
-    def deliver(self, packet: "Packet") -> None:
+    def hand_over(self, source: int, payload: bytes, reply: "bytes | None") -> None:
         if self.on_packet:
-            self.on_packet(*self.forwarder.framer.open(packet))
+            self.on_packet(source, payload, reply)
 
     def _scheduled(self) -> "Schedule":
         if not self._schedule:  # a plain relay never loads it

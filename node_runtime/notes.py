@@ -1,4 +1,4 @@
-"""What a node remembers of searches and detours: a few notes, each for a short while."""
+"""What a node remembers of searches, detours and half-arrived messages: a few notes, each for a short while."""
 
 from node_runtime.timers import Timer
 
@@ -9,9 +9,9 @@ if False:  # for the type checker alone; this compiles to nothing
 
 
 class Note:
-    """About the detours that one node, the origin, needs for one target."""
+    """About one node, the origin, and one thing that it seeks or sends."""
 
-    def __init__(self, origin: int, target: int) -> None:
+    def __init__(self, origin: int, target: "Any") -> None:
         self.origin = origin
         self.target = target
         self.made = 0
@@ -25,7 +25,7 @@ class Notes:
         self._life_ms = slots * link.slot_ms
         self._all_expired = Timer(link.timers, self.all.clear)  # before the clock wraps, and makes them look new
 
-    def find(self, origin: int, target: int) -> "Any":
+    def find(self, origin: int, target: "Any") -> "Any":
         notes = self.all
         while notes and self._timers.since(notes[0].made) >= self._life_ms:
             notes.pop(0)
@@ -46,7 +46,7 @@ class Notes:
         self.all.append(note)
         return oldest
 
-    def remove(self, origin: int, target: int) -> None:
+    def remove(self, origin: int, target: "Any") -> None:
         note = self.find(origin, target)
         if note:
             self.all.remove(note)

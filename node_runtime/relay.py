@@ -59,7 +59,7 @@ class Relay:
             self.forwarder.services.append(load("service_" + service).Service(self.forwarder))
 
     def deliver(self, packet: "Packet") -> None:
-        """A relay has no application to give it to."""
+        """A bare relay has nobody to give it to."""
 
     def receive(self, frame: bytes, port: "Any", now: int) -> None:
         """`port` is whatever the radio calls the sender."""

@@ -6,7 +6,7 @@ data frame. Every detour ends lower than it began, so no packet loops. docs/desi
 
 from node_runtime.duplicates import Window
 from node_runtime.forwarder import HOLD_SLOTS
-from node_runtime.frames import DETOUR, SEARCH
+from node_runtime.frames import DETOUR, FLOOD, SEARCH
 from node_runtime.neighbours import ABSENT, ANSWER_SLOTS
 from node_runtime.notes import Note, Notes
 from node_runtime.portable import const
@@ -60,7 +60,7 @@ class Service:
     # Packets
 
     def on_frame(self, frame: "Framer", port: "Any") -> None:
-        if frame.kind == SEARCH:
+        if frame.kind == SEARCH and frame.body[0] != FLOOD:
             self.searches.on_frame(frame, port)
         elif frame.kind == DETOUR and frame.subject == self.forwarder.id:
             packet = self.forwarder.unpack(frame.body)

@@ -15,11 +15,12 @@ class Store:
     def get(self, name: str) -> "bytes | None":
         try:
             with open(self._folder + "/" + name, "rb") as file:
-                return file.read()
+                data: bytes = file.read()
         except OSError as error:
             if error.errno != 2:  # ENOENT
                 raise
             return None
+        return data
 
     def __setitem__(self, name: str, data: bytes) -> None:
         if "state" not in os.listdir(self._parent):

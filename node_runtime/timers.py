@@ -17,9 +17,12 @@ class Timers:
         self.now = now
         self.retimed = False  # whether a timer was started since the last tick
         self.first: Timer | None = None
+        self.ticked, self.laps = now, 0  # the last tick, and how often the clock had wrapped by then
 
     def tick(self) -> "int | None":
         """Do what is due. Returns the milliseconds until the next timer, or None."""
+        self.laps += self.now < self.ticked
+        self.ticked = self.now
         while self.first and self.since(self.first.due) < _HALF_CLOCK:
             timer = self.first
             timer.stop()

@@ -19,7 +19,8 @@ from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
-DUTY_CYCLE = {"duty", "storage"}
+DUTY_CYCLE = {"duty"}
+END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood"}
 WEBASSEMBLY_BUILD, WEBASSEMBLY_VERSION = "@micropython/micropython-webassembly-pyscript", "1.27.0"
 
 
@@ -111,7 +112,7 @@ def test_code_sizes(every_scheme, scheme):
 
     for radio in DRIVERS:
         modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
-        assert size(modules - DETOURS - DUTY_CYCLE) <= 16_000
+        assert size(modules - DETOURS - DUTY_CYCLE - END_POINT) <= 16_000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
@@ -137,9 +138,8 @@ def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, ke
     loaded = (
         subprocess.check_output([micropython, "-c", code], cwd=ROOT, text=True).replace("node_runtime.", "").split()
     )
-    optional = {
-        name for name in loaded if name in {"auth", "schedule", "compact", *DETOURS} or name.startswith("radio_")
-    }
+    parts = {"auth", "schedule", "compact", "endpoint", "sender", "cipher", "gateway", *DETOURS}
+    optional = {name for name in loaded if name in parts or name.startswith("radio_")}
     needed = {"rescue": DETOURS, "detour": DETOURS - {"service_rescue"}, "": set()}["".join(services)]
     assert optional == needed | ({"auth"} if key else set())
 
@@ -153,6 +153,7 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
         names |= {item.module.split(".")[0] for item in ast.walk(tree) if isinstance(item, ast.ImportFrom)}
         radios = {"espnow", "network", "machine", "lora", "nrf24l01", "socket"} if "radio" in path.stem else set()
         radios |= {"machine"} if path.stem == "doze" else set()
+        radios |= {"select"} if path.stem == "console" else set()
         assert names <= allowed | radios, path.name
 
 

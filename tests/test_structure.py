@@ -21,30 +21,46 @@ PACKAGES = {
 LAYERS = {
     "node_runtime": [
         "portable",
-        "bits arrays timers auth duplicates leaves storage radio_*",
-        "router link schedule",
-        "trees runs zones frames notes duty __init__",
+        "bits arrays timers auth duplicates leaves storage line radio_*",
+        "router link schedule stamps ccm console",
+        "trees runs zones frames notes duty letters cipher __init__",
         "listed compact greeter neighbours",
         "forwarder",
-        "search",
-        "service_detour service_leaf service_mailbox",
+        "search post flood",
+        "service_detour service_leaf service_mailbox inbox sender",
         "service_rescue relay",
+        "endpoint",
+        "station gateway",
         "node board doze",
     ],
     "codec": [
         "support",
-        "bits bitrows distances survey radios",
+        "bits bitrows distances survey radios line",
         "links law drivers",
         "label options",
         "frame bulk bundle tuning",
+        "letter",
         "budget layout firmware",
     ],
     "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "build"],
-    "emulator": ["air engines verify", "stacks scenario options", "record", "mesh choices", "traffic", "experiment"],
-    "hoplabel": ["building emulating queries fuzzing", "__init__ rivals", "comparison plots", "cli", "__main__"],
+    "emulator": [
+        "air engines verify serving",
+        "stacks scenario options",
+        "record",
+        "mesh choices",
+        "traffic",
+        "experiment",
+    ],
+    "hoplabel": [
+        "building emulating queries gateway",
+        "__init__ rivals fuzzing",
+        "comparison plots",
+        "cli",
+        "__main__",
+    ],
 }
 # These start with an underscore, and are their libraries' documented interface.
-NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_exit", "_current_frames"}
+NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_exit", "_current_frames"}
 
 
 def sources(package):

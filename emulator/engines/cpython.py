@@ -6,14 +6,15 @@ from contextlib import ExitStack
 
 from codec.bundle import Bundle
 from codec.firmware import sleep_services
-from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
+from emulator.engines.aes import aes
+from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Roles, Running
 from emulator.engines.hosting import HostedNode
 from emulator.engines.watchdog import watchdog
 
 
 class CPythonEngine:
-    def __init__(self, bundle: Bundle, firmware: Firmware, app: Application | None, seed: int) -> None:
-        self._bundle, self._firmware = bundle, firmware
+    def __init__(self, bundle: Bundle, firmware: Firmware, roles: Roles, app: Application | None, seed: int) -> None:
+        self._bundle, self._firmware, self._roles = bundle, firmware, roles
         self._app = compile(app, APPLICATION_FILE, "exec") if isinstance(app, str) else app
         self._nodes: dict[int, HostedNode] = {}
         self._stores: dict[int, dict[str, bytes]] = {}
@@ -27,7 +28,8 @@ class CPythonEngine:
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         label, name = self._bundle.labels[index], self._bundle.names[index]
         services, store = sleep_services(self._bundle, index), self._stores.setdefault(index, {})
-        self._nodes[index] = HostedNode(self._firmware, label, name, services, seed, now_ms, observer, store)
+        role = self._roles(index)
+        self._nodes[index] = HostedNode(self._firmware, label, name, services, role, seed, now_ms, observer, store, aes)
         return self._nodes[index].node
 
     def start(self, index: int) -> None:
@@ -39,6 +41,9 @@ class CPythonEngine:
 
     def held(self, index: int) -> list[bytes]:
         return self._nodes[index].held()
+
+    def serial(self, index: int, data: bytes) -> bytes:
+        return self._nodes[index].serial(data)
 
     def close(self) -> None:
         self._cleanup.close()

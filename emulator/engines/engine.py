@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypedDict
 
+from codec.firmware import Role
 from node_runtime.node import Node
 
 ENGINES = ("cpython", "micropython")
@@ -11,6 +12,7 @@ APPLICATION_FILE = "app.py"  # as on a board
 Observer = Callable[[str, bytes], object]
 Setup = Callable[[Node], object]
 Application = str | Setup  # source code, or its `setup` function
+Roles = Callable[[int], Role]
 Trace = tuple[int, int, Sequence[object]]  # a sensor's start and interval in microseconds, and its values
 
 
@@ -54,4 +56,5 @@ class Engine(Protocol):
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running: ...
     def start(self, index: int) -> None: ...
     def held(self, index: int) -> list[bytes]: ...
+    def serial(self, index: int, data: bytes) -> bytes: ...
     def close(self) -> None: ...

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    from codec.firmware import Role
     from emulator.engines.engine import Firmware, Observer, Trace
 
 EVERY_NODE = "*"
@@ -21,10 +22,12 @@ class HostedNode:
         label: bytes,
         name: str,
         own_services: "list[str]",
+        role: "Role",
         seed: int,
         now_ms: int,
         observer: "Observer",
         store: "dict[str, bytes]",
+        aes: "Any" = None,
     ) -> None:
         self.node = node = Node(
             label,
@@ -37,6 +40,8 @@ class HostedNode:
             observer,
             firmware["duty"],
             store,
+            role,
+            aes,
         )
         node.introduce(name, firmware["contacts"])
         self._booted_ms, self._seed = now_ms, seed
@@ -65,6 +70,10 @@ class HostedNode:
             namespace["setup"](node)
 
         self.node.start(setup)
+
+    def serial(self, data: bytes) -> bytes:
+        gateway: Any = self.node.endpoint().gateway
+        return bytes(gateway.line.feed(data))
 
     def held(self) -> "list[bytes]":
         return [packet.data for packet in self.node.forwarder.queue]

@@ -8,7 +8,7 @@ from typing import Any
 from codec.bundle import Bundle
 from codec.firmware import sleep_services
 from codec.support.errors import InputError
-from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Running
+from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Roles, Running
 from emulator.engines.worker import Worker
 
 _NODES_PER_WORKER = 128  # one process each would run out of file descriptors
@@ -45,10 +45,10 @@ class _RemoteNode:
 
 
 class MicroPythonEngine:
-    def __init__(self, bundle: Bundle, firmware: Firmware, app: Application | None) -> None:
+    def __init__(self, bundle: Bundle, firmware: Firmware, roles: Roles, app: Application | None) -> None:
         if callable(app):
             raise InputError("the micropython engine needs the application as a file, not as a function")
-        self._bundle, self._source = bundle, app
+        self._bundle, self._roles, self._source = bundle, roles, app
         self._count = min(math.ceil(len(bundle) / _NODES_PER_WORKER), _MAX_WORKERS)
         node_bytes = 100 * sum(map(len, bundle.labels)) + 50_000 * len(bundle)
         self._heap_mb = 16 + (node_bytes // self._count + 20 * len(repr(firmware))) // 2**20
@@ -62,7 +62,7 @@ class MicroPythonEngine:
             self._workers[share].call("configure", self._firmware, self._source, APPLICATION_FILE)
         node = self._nodes[index] = _RemoteNode(self._workers[share], index, observer)
         label, name = self._bundle.labels[index].hex(), self._bundle.names[index]
-        node.call("boot", label, name, sleep_services(self._bundle, index), seed, now_ms)
+        node.call("boot", label, name, sleep_services(self._bundle, index), self._roles(index), seed, now_ms)
         return node
 
     def start(self, index: int) -> None:
@@ -70,6 +70,9 @@ class MicroPythonEngine:
 
     def held(self, index: int) -> list[bytes]:
         return [bytes.fromhex(packet) for packet in self._nodes[index].worker.call("held", index)]
+
+    def serial(self, index: int, data: bytes) -> bytes:
+        return bytes.fromhex(self._nodes[index].call("serial", data.hex()))
 
     def close(self) -> None:
         while self._workers:

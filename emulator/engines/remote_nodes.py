@@ -25,9 +25,9 @@ def _observe(event: str, packet: bytes) -> None:
     _events.append((event, packet.hex()))
 
 
-def boot(index: int, label: str, name: str, services: "list[str]", seed: int, now_ms: int) -> "Any":
+def boot(index: int, label: str, name: str, services: "list[str]", role: "Any", seed: int, now_ms: int) -> "Any":
     store = _stores.setdefault(index, {})
-    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, services, seed, now_ms, _observe, store)
+    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, services, role, seed, now_ms, _observe, store)
     return _outcome(index, None)
 
 
@@ -44,6 +44,10 @@ def call(index: int, method: str, *arguments: "Any") -> "Any":
         builtins.__import__ = _importers[index]
     decoded = [bytes.fromhex(value) if isinstance(value, str) else value for value in arguments]
     return _outcome(index, getattr(_nodes[index].node, method)(*decoded))
+
+
+def serial(index: int, data: str) -> "Any":
+    return _outcome(index, _nodes[index].serial(bytes.fromhex(data)).hex())
 
 
 def held(index: int) -> "list[str]":

@@ -86,6 +86,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=sys.__stderr__,
                 pass_fds=[their_end],
+                process_group=0,  # Ctrl-C is for this process, which may still have calls to make
             )
         finally:
             os.close(their_end)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from codec.bundle import Bundle
-from codec.frame import FrameType, id_bytes, link_header_bytes, packet_key_bytes
+from codec.frame import FrameType, Topic, id_bytes, link_header_bytes, packet_key_bytes
 from codec.label import NODE_ID_OFFSET, id_bits
 from emulator.engines.engine import Engine, Running
 from emulator.stacks.stack import Observer
@@ -13,7 +13,7 @@ _KINDS = ["data" if kind == FrameType.DETOUR else kind.name.lower() for kind in 
 
 
 class HoplabelStack:
-    frame_kinds: Sequence[str] = tuple(dict.fromkeys(_KINDS))
+    frame_kinds: Sequence[str] = (*dict.fromkeys(_KINDS), "flood")
     settling_slots = 1040  # the hellos are over within 768
 
     def __init__(self, bundle: Bundle, engine: Engine) -> None:
@@ -42,10 +42,14 @@ class HoplabelStack:
         return self._bundle.address(node)
 
     def kind_of(self, frame: bytes) -> str:
-        return _KINDS[frame[0] & 7]
+        kind = _KINDS[frame[0] & 7]
+        return "flood" if kind == "search" and frame[self._name_in_frame.start] >> 3 == Topic.FLOOD else kind
 
     def name_in(self, frame: bytes) -> bytes:
         return frame[self._name_in_frame]
+
+    def serial(self, node: int, data: bytes) -> bytes:
+        return self._engine.serial(node, data)
 
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._name_bytes] for packet in self._engine.held(node)]

@@ -30,6 +30,10 @@ def flash(
     contacts: opt.Contacts = None,
     app: opt.App = None,
     key: opt.Key = None,
+    encrypt: opt.Encrypt = False,
+    gateway: Annotated[
+        str | None, Option(metavar="NAME", help="The node that a host is plugged into. It is everyone's contact.")
+    ] = None,
     source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
     force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
     ledger: Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")] = None,
@@ -60,6 +64,8 @@ def flash(
         contacts=contacts or [],
         app=app,
         key=key,
+        encrypt=encrypt,
+        gateway=gateway,
         warn=partial(complain, "warning"),
     )
     if not ports:

@@ -1,8 +1,6 @@
 """What must hold for any input. Each check returns a word for what happened, or raises `Violation`."""
 
-import re
 from collections import deque
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,39 +8,20 @@ from codec.bits import BitStream
 from codec.bundle import Bundle, decode_bundle, encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
 from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label, id_bits
+from codec.letter import author_of
 from codec.support.errors import FormatError
 from emulator.engines.worker import Worker
-from hoplabel.fuzzing import probe, reference, samples
-from hoplabel.fuzzing.samples import LISTENER
+from hoplabel.fuzzing import letter_checks, line_checks, probe, reference, samples
+from hoplabel.fuzzing.samples import KEY, LISTENER
+from hoplabel.fuzzing.violation import refusal, require
 from node_runtime.node import Node
 
-TARGETS = ("label", "address", "packet", "node", "bundle")
+TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line")
 PROBE = Path(probe.__file__)
 
-_KEY = b"a key for the fuzzer alone"
 _ROOMY_RADIO = (1 << 16, 4, False)
 _MOST_HELD = [51, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
 _PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
-
-_decoded_sample = cache(decode_label)
-
-
-class Violation(Exception):  # noqa: N818  it reports a finding; nothing went wrong in the fuzzer
-    pass
-
-
-def require(holds: object, problem: str) -> None:
-    if not holds:
-        raise Violation(problem)
-
-
-def _refusal(error: FormatError) -> str:
-    return re.sub(r"\d+", "", f"{error.field}: {error.problem}")
-
-
-def _same_build(address: Any, bundle: Bundle) -> bool:
-    own = _decoded_sample(bundle.labels[0]).address
-    return all(address[name] == own[name] for name in ("kind", "build", "id_bits"))
 
 
 def _service(bundle: Bundle) -> str:
@@ -53,12 +32,11 @@ def _is_ours(frame: Any, bundle: Bundle) -> bool:
     header = COMPACT if bundle.compact else VERSION, int(bundle.build_id, 16), id_bytes(len(bundle))
     if (frame.version, frame.build, frame.id_bytes) != header:
         return False
+    body = frame.body.get("packet") or frame.body
     if bundle.compact:  # a reply needs an id that fits an address
-        return not (
-            frame.body.get("has_reply") and "payload" in frame.body and frame.body.source >> id_bits(len(bundle))
-        )
-    addresses = [frame.body.get(name) for name in ("target", "reply")]
-    return all(_same_build(address, bundle) for address in addresses if isinstance(address, dict))
+        return not (body.get("has_reply") and "payload" in body and body.source >> id_bits(len(bundle)))
+    addresses = [body.get(name) for name in ("target", "reply")]
+    return all(samples.is_of_build(address, bundle) for address in addresses if isinstance(address, dict))
 
 
 def _delivery(packet: Any, bundle: Bundle) -> list[Any]:
@@ -67,7 +45,7 @@ def _delivery(packet: Any, bundle: Bundle) -> list[Any]:
     if not bundle.compact:
         target = target.node
     elif packet.has_reply:
-        reply = {**_decoded_sample(bundle.labels[0]).address, "node": packet.source}
+        reply = {**samples.decoded(bundle.labels[0]).address, "node": packet.source}
     return [[packet.source, packet.payload.hex(), reply and encode_address(reply).hex()]] if target == LISTENER else []
 
 
@@ -86,8 +64,8 @@ class Checks:
         try:
             label = decode_label(data)
         except FormatError as error:
-            require(tables is None, f"the node accepts a label that the codec refuses ({_refusal(error)})")
-            return _refusal(error)
+            require(tables is None, f"the node accepts a label that the codec refuses ({refusal(error)})")
+            return refusal(error)
         require(tables is not None, "the node refuses a label that the codec accepts")
         require(encode_label(label) == data, "an accepted label encodes to other bytes")
         require(tables == reference.expected_tables(label), "the decoders read different fields from a label")
@@ -100,14 +78,17 @@ class Checks:
         try:
             address = ADDRESS.parse_stream(stream)
         except FormatError as error:
-            require(step is None, f"the node accepts an address that the codec refuses ({_refusal(error)})")
-            return _refusal(error)
+            require(step is None, f"the node accepts an address that the codec refuses ({refusal(error)})")
+            return refusal(error)
         data = data[: stream.offset // 8]  # a router ignores what follows
         require(encode_address(address) == data, "an accepted address encodes to other bytes")
-        require((step is not None) == _same_build(address, bundle), "the node misjudges whose build an address is of")
+        require(
+            (step is not None) == samples.is_of_build(address, bundle),
+            "the node misjudges whose build an address is of",
+        )
         if step is None:
             return "another build"
-        expected = reference.expected_step(_decoded_sample(bundle.labels[start]), address)
+        expected = reference.expected_step(samples.decoded(bundle.labels[start]), address)
         require(step == [address.node, *expected, len(data)], "the decoders read different steps from an address")
         if not _circles(bundle, start, address.node, data):
             return f"kind {address.kind}, {len(data).bit_length()}"
@@ -125,13 +106,16 @@ class Checks:
             frame = decode_frame(data)
         except FormatError as error:
             overheard = data[:1] and data[0] & 7 in _PACKET_TYPES and not (sent or got)
-            require(refused or overheard, f"the node accepts a frame that the codec refuses ({_refusal(error)})")
-            return _refusal(error)
+            require(refused or overheard, f"the node accepts a frame that the codec refuses ({refusal(error)})")
+            return refusal(error)
         require(encode_frame(frame) == data, "an accepted frame encodes to other bytes")
         if frame.type in _PACKET_TYPES and frame.subject != LISTENER:  # a node does not read other nodes' packets
             require(not (sent or got), "the node takes a packet that was for another")
             return "overheard"
         ours = _is_ours(frame, bundle)
+        packet = frame.body if frame.type in _PACKET_TYPES else frame.body.get("packet")
+        if ours and packet and author_of(packet, frame.version) is not None:
+            return f"type {frame.type}, a letter"  # which has a target of its own
         require(refused != ours, "the decoders disagree on accepting a frame")
         expected = _delivery(frame.body, bundle) if ours and frame.type == FrameType.DATA else []
         require(got == expected, "the decoders read different fields from a packet")
@@ -139,7 +123,7 @@ class Checks:
 
     def node(self, data: bytes) -> str:
         steps = list(samples.split_steps(data))
-        bundle, key = samples.network_of(data[3:5]), _KEY if len(data) % 4 == 0 else None
+        bundle, key = samples.network_of(data[3:5]), KEY if len(data) % 4 == 0 else None
         # With a key, frames after an odd delay go untagged, and must have no effect.
         genuine = [frame for delay, frame in steps if not (key and delay & 1)]
         aired = [
@@ -158,16 +142,25 @@ class Checks:
         kinds = set()
         for frame in map(bytes.fromhex, set(sent)):
             require(len(frame) <= radio[0], "the node sends a frame that is too long for its radio")
-            kinds.add(kind := decode_frame(frame, key).type)
+            fields = decode_frame(frame, key)
+            kinds.add(fields.type)
+            if fields.type not in _PACKET_TYPES or author_of(fields.body, fields.version) == LISTENER:
+                continue
             packet = frame[link_header_bytes(len(bundle)) : len(frame) - len(tag(key, b"") if key else b"")]
-            require(kind not in _PACKET_TYPES or packet in packets, "a packet changes in flight")
+            require(packet in packets, "a packet changes in flight")
         return f"{sorted(kinds)} {drops}"
+
+    def letter(self, data: bytes) -> str:
+        return letter_checks.check(self._ask_node, data)
+
+    def line(self, data: bytes) -> str:
+        return line_checks.check(self._ask_node, data)
 
     def bundle(self, data: bytes) -> str:
         try:
             bundle = decode_bundle(data)
         except FormatError as error:
-            return _refusal(error)
+            return refusal(error)
         require(encode_bundle(bundle) == data, "an accepted bundle encodes to other bytes")
         return "accepted"
 

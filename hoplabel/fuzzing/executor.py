@@ -10,8 +10,9 @@ from typing import NamedTuple, NoReturn
 from codec.support.errors import InputError
 from emulator.engines.worker import Worker, WorkerError, find_micropython
 from hoplabel.fuzzing import samples
-from hoplabel.fuzzing.checks import PROBE, Checks, Violation, require
+from hoplabel.fuzzing.checks import PROBE, Checks
 from hoplabel.fuzzing.mutation import sealed, unsealed
+from hoplabel.fuzzing.violation import Violation, require
 
 _CPU_SECONDS = 2.0
 _BASE_BYTES, _BYTES_PER_BYTE = 2 << 20, 20_000  # construct makes several objects for each bit
@@ -95,7 +96,7 @@ class Executor:
 
 def _simplifications(target: str, data: bytes) -> Iterator[bytes]:
     body = unsealed(target, data)
-    if target == "node":
+    if target in samples.IN_STEPS:
         steps = list(samples.split_steps(body))
         yield from (samples.join_steps(steps[:at] + steps[at + 1 :]) for at in range(len(steps)))
     for power in reversed(range(len(body).bit_length())):

@@ -12,10 +12,11 @@ from codec.bits import BitStream, Field
 from codec.bundle import DIGEST_BYTES, with_digest
 from codec.frame import FRAME
 from codec.label import ADDRESS, CRC_BYTES, LABEL, with_crc
+from codec.letter import LETTER
 from codec.support.errors import FormatError
-from hoplabel.fuzzing.samples import join_steps, split_steps
+from hoplabel.fuzzing.samples import IN_STEPS, join_steps, split_steps
 
-_LAYOUTS = {"label": LABEL, "address": ADDRESS, "packet": FRAME}
+_LAYOUTS = {"label": LABEL, "address": ADDRESS, "packet": FRAME, "one letter": LETTER}
 _MAX_BYTES = 4096
 
 
@@ -31,9 +32,9 @@ def mutate(target: str, data: bytes, rng: Random) -> bytes:
     if rng.random() < 0.03:  # the checksum is under test too
         return _mutate_bytes(data, rng)
     body = unsealed(target, data)
-    if target == "node":
-        body = _mutate_steps(body, rng)
-    elif target == "bundle" or rng.random() < 0.2:
+    if target in IN_STEPS:
+        body = _mutate_steps(IN_STEPS[target], body, rng)
+    elif target not in _LAYOUTS or rng.random() < 0.2:
         body = _mutate_bytes(body, rng)
     else:
         body = _mutate_fields(target, body, rng)
@@ -121,13 +122,13 @@ def _written(fields: list[Field]) -> bitarray:
     return bits
 
 
-def _mutate_steps(data: bytes, rng: Random) -> bytes:
+def _mutate_steps(part: str, data: bytes, rng: Random) -> bytes:
     steps = list(split_steps(data)) or [(0, b"")]
     for _ in range(rng.randint(1, 3)):
         at, roll = rng.randrange(len(steps)), rng.random()
         delay, frame = steps[at]
         if roll < 0.5:
-            steps[at] = delay, mutate("packet", frame, rng)
+            steps[at] = delay, mutate(part, frame, rng)
         elif roll < 0.7:
             steps[at] = rng.randrange(256), frame
         else:

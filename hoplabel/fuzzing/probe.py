@@ -3,6 +3,11 @@
 from node_runtime import LabelError, Router
 from node_runtime.node import Node
 
+try:
+    from emulator.engines.aes import aes
+except ImportError:  # on MicroPython, which has its own
+    aes = None  # type: ignore[assignment]
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
@@ -62,3 +67,42 @@ def run_node(label: str, service: str, radio: "Any", key: "str | None", steps: "
         node.outbox.clear()
         most = [max(most[place], len(store)) for place, store in enumerate(stores)]
     return [frames, got, sorted(node.drops), most]
+
+
+def run_letters(label: str, radio: "Any", key: str, role: "Any", peer: str, steps: "list[tuple[int, str]]") -> "Any":
+    """Returns the frames sent, what the application got, whether each step was malformed, the outcomes of the node's
+    own message, and the most that it ever held."""
+    node = Node(bytes.fromhex(label), radio, 1, 0, bytes.fromhex(key), [], role=role, aes=aes)
+    now, frames, refused, most = 0, [], [], [0, 0, 0]
+    got: list[Any] = []
+    outcomes: list[bool] = []
+    node.on_packet = lambda source, payload, reply: got.append([source, payload.hex()])
+    node.send(bytes.fromhex(peer), bytes(900), done=outcomes.append)
+    for delay, frame in steps:
+        now += 4 * delay
+        node.tick(now)
+        before = node.drops.get("malformed", 0)
+        node.receive(bytes.fromhex(frame), 1, now)
+        refused.append(node.drops.get("malformed", 0) > before)
+        while node.outbox:
+            frames.append(node.outbox.pop(0)[0].hex())
+            node.sent(True, now)
+        parts = node.endpoint().inbox.parts.all
+        held = len(parts), sum(len(part.data) for part in parts), len(node.endpoint().floods.turns)
+        most = [max(most[place], count) for place, count in enumerate(held)]
+    return [frames, got, refused, outcomes, most]
+
+
+def run_line(label: str, role: "Any", steps: "list[tuple[int, str]]") -> "Any":
+    """Returns what a gateway writes after each line, and the most that it ever held."""
+    node = Node(bytes.fromhex(label), (100, 1, False), 1, 0, role=role)
+    gateway: Any = node.endpoint().gateway
+    now, written, most = 0, [], [0, 0]
+    for delay, line in steps:
+        now += 16 * delay
+        node.tick(now)
+        data = bytes.fromhex(line) + b"\n"
+        written.append((gateway.line.feed(data[:delay]) + gateway.line.feed(data[delay:])).hex())
+        node.outbox.clear()
+        most = [max(most[0], len(node.endpoint().sender().messages)), max(most[1], len(gateway.reports))]
+    return [written, most]

@@ -10,7 +10,9 @@ import numpy as np
 
 from codec.bundle import Bundle, encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
-from codec.label import decode_address
+from codec.label import decode_address, decode_label
+from codec.letter import LetterKind, encode_letter
+from codec.line import FLOOD, IDENTITY, RESULT, SEGMENT, Ask, Record, SegmentKind, Tell, encode_batch, spelled
 from codec.options import SCHEMES, Options
 from codec.survey import Survey
 from host_preprocess.build import build
@@ -19,6 +21,10 @@ from host_preprocess.sites.layouts import generate
 from host_preprocess.sites.site import Site
 
 LISTENER = 3  # the node that is fed frames
+KEY = b"a key for the fuzzer alone"
+IN_STEPS = {"node": "packet", "letter": "one letter", "line": "segment"}  # targets, and what each step holds
+
+decoded = cache(decode_label)
 
 
 @cache
@@ -36,7 +42,7 @@ def networks() -> list[Bundle]:
         built("grid", 6, Options("portal", epsilon=0.001, prune=False)),  # wide fields
         built("grid", 270, Options("interval", epsilon=1)),  # ids of two bytes
         built("holes", 270, Options("zones")),
-        build(surveyed, Options("zones", cost="etx")),
+        replace(build(surveyed, Options("zones", cost="etx")), groups=["", "north"] * 8),
     ]
 
 
@@ -45,24 +51,111 @@ def network_of(build_id: bytes) -> Bundle:
     return next((bundle for bundle in networks() if bundle.labels[0][1:3] == build_id), networks()[0])
 
 
+def is_of_build(address: Any, bundle: Bundle) -> bool:
+    own = decoded(bundle.labels[0]).address
+    return all(address[name] == own[name] for name in ("kind", "build", "id_bits"))
+
+
+def letter_network(choice: int) -> tuple[Bundle, bool]:
+    """One with each version of the frame, and whether it encrypts."""
+    return networks()[list(SCHEMES).index("portal" if choice & 1 else "zones")], bool(choice & 2)
+
+
+def peer_in(bundle: Bundle) -> int:
+    return bundle.neighbours(LISTENER)[0]
+
+
+def letter_frame(bundle: Bundle, sequence: int, payload: bytes, *, is_flood: bool) -> bytes:
+    """From the listener's peer."""
+    peer, target = peer_in(bundle), peer_in(bundle) if is_flood else LISTENER
+    packet: dict[str, Any] = {"source": peer, "sequence": sequence | 1 << 22, "target": target, "reply": None}
+    if not bundle.compact:
+        addresses = {"target": decode_address(bundle.address(target)), "reply": decode_address(bundle.address(peer))}
+        packet = {"source": peer ^ 1, "sequence": sequence, **addresses}
+    body = packet = packet | {"has_reply": 1, "payload": payload}
+    if is_flood:
+        body = {"topic": Topic.FLOOD, "hops": 0, "packet": packet} | dict.fromkeys(
+            ("serial", "origin", "potential", "target")
+        )
+    kind = FrameType.SEARCH if is_flood else FrameType.DATA
+    return encode_frame(_header(bundle) | {"type": kind, "sender": peer, "subject": LISTENER, "body": body})
+
+
+def _header(bundle: Bundle) -> dict[str, object]:
+    version = COMPACT if bundle.compact else VERSION
+    return {"version": version, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16)}
+
+
+def letters(bundle: Bundle) -> list[bytes]:
+    """Of every kind. The answers suit the listener's own message, whose stamp is the first of epoch 2."""
+
+    def letter(kind: LetterKind, count: int, piece: tuple[int, int] | None = None, **body: object) -> bytes:
+        head = {"reserved": 0, "is_piece": int(bool(piece)), "wants_reply": int(count == 3), "epoch": 2, "count": count}
+        body["piece"] = piece and {"offset": piece[0], "total": piece[1]}
+        return encode_letter(head | {"kind": kind, "body": body})
+
+    def via(ahead: int, inner: bytes) -> bytes:
+        addresses = [decode_address(bundle.address(node)) for node in (0, 5)]
+        way = {"kind": LetterKind.VIA, "ahead": ahead, "count": len(addresses), "addresses": addresses}
+        return encode_letter(way | {"letter": inner})
+
+    return [
+        letter(LetterKind.PLAIN, 2, data=b"21.5"),
+        message := letter(LetterKind.MESSAGE, 3, data=b"dim 50"),
+        letter(LetterKind.MESSAGE, 4, (0, 6), data=b"abc"),
+        letter(LetterKind.MESSAGE, 4, (3, 6), data=b"def"),
+        letter(LetterKind.GROUP, 5, group=0, spread_slots=9, data=b"off"),
+        letter(LetterKind.GROUP, 6, (0, 4096), group=0, spread_slots=9, data=b"long"),
+        ping := letter(LetterKind.PING, 7),
+        via(0, message),
+        via(2, ping),
+        letter(LetterKind.MORE, 1, have=300),
+        letter(LetterKind.STALE, 1, floor_epoch=2, certain_ms=9999),
+        letter(LetterKind.DONE, 1, data=b""),
+    ]
+
+
+def conversations(bundle: Bundle) -> list[list[bytes]]:
+    """Segments without their checksums: a host's, and then a board's."""
+
+    def talk(opening: bytes, batches: list[list[Record]]) -> list[bytes]:
+        parts = [(SegmentKind.OPEN, opening)]
+        for batch in map(encode_batch, batches):
+            parts += [(SegmentKind.PART, batch[:4]), (SegmentKind.LAST, batch[4:])]
+        fields = [{"kind": kind, "session": b"abcd", "number": n, "data": data} for n, (kind, data) in enumerate(parts)]
+        return list(map(SEGMENT.build, fields))
+
+    own, far = b"\1" + bundle.address(LISTENER), b"\2" + bundle.address(0) + bundle.address(9)
+    flood = FLOOD.build({"group": bytes(4), "members": 1, "payload": b"off"})
+    asks = [(Ask.SEND, own + b"dim"), (Ask.PING, own), (Ask.FLOOD, flood), (Ask.FOLLOW_UP, far), (Ask.SEND, far)]
+    identity = {"node": LISTENER, "build": bytes.fromhex(bundle.build_id), "bundle": bytes.fromhex(bundle.digest)}
+    result = RESULT.build({"milliseconds": 7, "answer": bytes(10)})
+    tells = [Record(Tell.UP, 1, b"21.5"), Record(Tell.HEARD, Ask.FLOOD, bytes(3))]
+    tells += [
+        Record(outcome, ticket, result) for ticket, outcome in enumerate((Tell.SILENT, Tell.CONFIRMED, Tell.BUSY))
+    ]
+    return [
+        talk(b"\1", [[Record(kind, ticket, body)] for ticket, (kind, body) in enumerate(asks)] + [[]]),
+        talk(IDENTITY.build(identity), [[record] for record in tells]),
+    ]
+
+
 def frames(bundle: Bundle) -> list[bytes]:
     """Frames of every type, as the listener might hear them."""
     neighbours, far = bundle.neighbours(LISTENER), (LISTENER + len(bundle) // 2) % len(bundle)
-    version = COMPACT if bundle.compact else VERSION
 
     def address(node: int) -> Any:
         return node if bundle.compact else decode_address(bundle.address(node))
 
     def frame(kind: FrameType, subject: int, sender: int = neighbours[0], **body: object) -> bytes:
-        header = {"version": version, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16)}
-        return encode_frame(header | {"type": kind, "sender": sender, "subject": subject, "body": body})
+        return encode_frame(_header(bundle) | {"type": kind, "sender": sender, "subject": subject, "body": body})
 
     def data(target: int, sequence: int, reply: Any, kind: FrameType = FrameType.DATA) -> bytes:
         key = {"source": far, "has_reply": int(reply is not None), "sequence": sequence}
         return frame(kind, LISTENER, **key, target=address(target), reply=reply, payload=b"21.5")
 
     def search(topic: Topic, sender: int, origin: int, hops: int, potential: int | None = None) -> bytes:
-        fields = {"topic": topic, "hops": hops, "serial": 7, "origin": origin, "potential": potential}
+        fields = {"topic": topic, "hops": hops, "serial": 7, "origin": origin, "potential": potential, "packet": None}
         return frame(FrameType.SEARCH, LISTENER, sender, **fields, target=far if potential is None else address(far))
 
     rescues = [
@@ -88,11 +181,13 @@ def frames(bundle: Bundle) -> list[bytes]:
         search(Topic.LOST, neighbours[-1], neighbours[0], 0),
         *(frame(kind, far, neighbours[0], **body) for kind, body in rescues if not bundle.compact),
         *(frame(FrameType.HELLO, LISTENER, neighbour) for neighbour in neighbours),
+        letter_frame(bundle, 1, letters(bundle)[1], is_flood=False),
+        letter_frame(bundle, 2, letters(bundle)[4], is_flood=True),
     ]
 
 
 def join_steps(steps: Sequence[tuple[int, bytes]]) -> bytes:
-    """The `node` target's input: for each step a delay, a length and a frame."""
+    """For each step a delay, a length and so many bytes."""
     return b"".join(bytes((delay, len(frame[:255]))) + frame[:255] for delay, frame in steps)
 
 
@@ -104,6 +199,16 @@ def split_steps(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 def seeds(target: str) -> list[bytes]:
     rng, found = Random(0), []
+    if target == "letter":
+        for choice in range(4):
+            known = letters(letter_network(choice)[0])
+            scripts = [known, *([letter] for letter in known), known[2:4]]
+            found += [join_steps([(choice + 40, letter) for letter in script]) for script in scripts]
+        return found
+    if target == "line":
+        talks = conversations(letter_network(0)[0])
+        spelt = [(1, b"printed " + spelled(segment) + b"\r") for segment in talks[0][:3]]
+        return [join_steps(spelt), *(join_steps([(40, segment) for segment in talk]) for talk in talks)]
     for bundle in networks():
         nodes = rng.sample(range(len(bundle)), 6)
         if target == "label":

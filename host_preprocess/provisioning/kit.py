@@ -20,7 +20,7 @@ import mpy_cross
 
 from codec.bundle import Bundle
 from codec.drivers import ON_AIR_SETTINGS, driver_options
-from codec.firmware import MODULES, services_for, sleep_services
+from codec.firmware import MODULES, role_for, services_for, sleep_services
 from codec.support.errors import InputError
 from codec.tuning import tuned
 
@@ -67,6 +67,8 @@ class Fleet:
     contacts: Sequence[str] = ()
     app: str | None = None
     key: bytes | None = field(default=None, repr=False)
+    encrypt: bool = False
+    gateway: str | None = None
 
     @cached_property
     def duty(self) -> Sequence[int] | None:
@@ -89,9 +91,12 @@ class Fleet:
     def modules(self, node: int = 0) -> list[str]:
         """The main loop, what it loads by name, and all that those import."""
         kind = self.bundle.kind
-        roots = ["__init__", "board", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
+        roots = ["__init__", "board", "endpoint", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
         roots += [f"service_{service}" for service in self.services(node)] + ["auth"] * bool(self.key)
-        roots += ["node", "schedule"] * bool(self.app) + ["duty", "storage"] * bool(self.duty)
+        roots += (
+            ["node", "schedule", "sender"] * bool(self.app) + ["duty"] * bool(self.duty) + ["cipher"] * self.encrypt
+        )
+        roots += ["gateway", "console"] * (self.bundle.names[node] == self.gateway)
         roots += ["doze"] * bool(self.bundle.is_leaf[node])
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
@@ -99,7 +104,7 @@ class Fleet:
         """Of what boards must share to hear each other, besides their build."""
         options = self.options(0, "esp32")
         shared = [(options | options.get("lora_cfg", {})).get(name) for name in ON_AIR_SETTINGS]
-        return _digest(repr((self.bundle.labels[0], self.radio, shared, self.key)))
+        return _digest(repr((self.bundle.labels[0], self.radio, shared, self.key)) + " encrypted" * self.encrypt)
 
     def kit(self, node: int, platform: str, *, compiled: bool) -> Kit:
         bundle = self.bundle
@@ -111,6 +116,7 @@ class Fleet:
             "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
             "services": self.services(node),
             "duty": self.duty,
+            "role": role_for(bundle, node, encrypt=self.encrypt, gateway=self.gateway),
             "keyed": bool(self.key),
             "key_check": self.key and hashlib.sha256(self.key).digest()[:4].hex(),
             "app": bool(self.app),

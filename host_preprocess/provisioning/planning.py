@@ -1,11 +1,13 @@
 """From what the user asks for to a `Fleet`. Whatever could not start is refused before a board is touched."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
 from codec.drivers import DRIVERS
+from codec.firmware import check_gateway
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.inputs import read_application, read_key
@@ -22,6 +24,8 @@ def plan_fleet(
     contacts: Sequence[str],
     app: Path | None,
     key: Path | None,
+    encrypt: bool,
+    gateway: str | None,
     warn: Callable[[str], object],
 ) -> Fleet:
     radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
@@ -35,13 +39,20 @@ def plan_fleet(
     frame = FrameBudget(
         like, len(bundle), keyed=key is not None, compact=bundle.compact, frame_bytes=on_air.frame_bytes
     )
+    if encrypt and key is None:
+        raise InputError("--encrypt needs the network key: give it with --key")
     _check_room(frame, int(bundle.address_bytes.max()), warn)
+    if encrypt or gateway is not None:
+        replace(frame, payload=0).check_letters(int(bundle.address_bytes.max()), encrypted=encrypt)
+    if gateway is not None:
+        check_gateway(bundle, gateway)
+        contacts = [*contacts, gateway]
     for contact in contacts:
         bundle.id_of(contact)
     application, secret = read_application(app) if app else None, read_key(key) if key else None
     if app:
         compile_module(app)  # boards get its source, which must be Python that they know
-    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret)
+    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway)
     fleet.options(0, "esp32")
     return fleet
 

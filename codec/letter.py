@@ -1,0 +1,140 @@
+"""Letters: what one node's firmware says to another's, as the payload of a marked packet."""
+
+import hashlib
+import hmac
+from enum import IntEnum
+from typing import Any
+
+from construct import Array, If, Struct, Switch
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESCCM
+
+from codec import bits
+from codec.bits import Bits, BitStream, Context, Rest, Valid
+from codec.frame import COMPACT, SEQUENCE_BITS
+from codec.label import ADDRESS
+from codec.support.errors import FormatError
+
+MOST_MESSAGE_BYTES = 4096
+HEAD_BYTES = 6
+LEAST_BODY_BYTES = 6  # that a frame must have room for, since an answer can need them
+EPOCH_BYTES = 3
+CIPHER_TAG_BYTES = 4
+EVERY_GROUP = bytes(4)
+_SEALED = 1 << 23
+DROPS = (
+    "no_route",
+    "no_ack",
+    "queue_full",
+    "duty_cycle",
+    "duplicate",
+    "other_build",
+    "malformed",
+    "bad_tag",
+    "replayed",
+    "host_away",
+)
+
+
+class LetterKind(IntEnum):
+    PLAIN = 0
+    MESSAGE = 1
+    GROUP = 2
+    PING = 3
+    DONE = 4
+    MORE = 5
+    STALE = 6
+    VIA = 7
+
+
+def _suits_flags(kind: int, letter: Context) -> bool:
+    if kind in (LetterKind.MESSAGE, LetterKind.GROUP):
+        return True
+    return kind != LetterKind.VIA and not letter.is_piece and (kind == LetterKind.PLAIN or not letter.wants_reply)
+
+
+def _lies_in_message(data: bytes, body: Context) -> bool:
+    return not body.piece or 0 < len(data) <= body.piece.total - body.piece.offset
+
+
+_PIECE = Struct(
+    "offset" / Bits(16),
+    "total" / Valid(Bits(16), lambda total, _: total <= MOST_MESSAGE_BYTES, "is longer than any message"),
+)
+_CONTENT = (
+    "piece" / If(lambda this: this._.is_piece, _PIECE),
+    "data" / Valid(Rest(), _lies_in_message, "is no piece of its message"),
+)
+_BODIES = {
+    LetterKind.PLAIN: Struct("data" / Rest()),
+    LetterKind.MESSAGE: Struct(*_CONTENT),
+    LetterKind.GROUP: Struct("group" / Bits(32), "spread_slots" / Bits(16), *_CONTENT),
+    LetterKind.PING: Struct(),
+    LetterKind.DONE: Struct("data" / Rest()),
+    LetterKind.MORE: Struct("have" / Bits(16)),
+    LetterKind.STALE: Struct("floor_epoch" / Bits(24), "certain_ms" / Bits(24)),
+}
+
+LETTER = Struct(
+    "reserved" / Valid(Bits(3), lambda value, _: value == 0, "is not 0; the letter may be encrypted"),
+    "is_piece" / Bits(1),
+    "wants_reply" / Bits(1),
+    "kind" / Valid(Bits(3), _suits_flags, "is no kind of letter with these flags"),
+    "epoch" / Bits(24),
+    "count" / Bits(16),
+    "body" / Switch(lambda this: this.kind, _BODIES),
+)
+
+
+VIA = Struct(
+    "kind" / Bits(8),
+    "ahead" / Bits(8),
+    "count" / Valid(Bits(8), lambda count, this: this.ahead <= count > 0, "is too few waypoints"),
+    "addresses" / Array(lambda this: this.count, ADDRESS),
+    "letter" / Rest(),
+)
+
+
+def encode_letter(letter: Any) -> bytes:
+    return bits.build(VIA if letter["kind"] == LetterKind.VIA else LETTER, letter)
+
+
+def decode_letter(data: bytes) -> Any:
+    """Raises `FormatError`."""
+    return bits.parse(VIA if data[:1] == bytes([LetterKind.VIA]) else LETTER, BitStream(data))
+
+
+def author_of(packet: Any, version: int) -> int | None:
+    """The node that sent a decoded packet, if it is marked as a letter."""
+    if not packet.has_reply:
+        return None
+    if version == COMPACT:
+        return int(packet.source) if packet.sequence >> (SEQUENCE_BITS - 1) else None
+    return int(packet.reply.node) if packet.reply.node == packet.source ^ 1 else None
+
+
+def group_tag(group: str) -> bytes:
+    return hashlib.sha256(group.encode()).digest()[: len(EVERY_GROUP)]
+
+
+def seal(key: bytes, bundle_digest: str, header: bytes, name_bytes: int, epoch: int, letter: bytes) -> bytes:
+    """The payload of an encrypted packet with this header."""
+    clear = (epoch | _SEALED).to_bytes(EPOCH_BYTES)
+    return clear + _cipher(key, bundle_digest).encrypt(_nonce(clear, header[:name_bytes]), letter, header)
+
+
+def unseal(key: bytes, bundle_digest: str, header: bytes, name_bytes: int, payload: bytes) -> bytes:
+    """Raises `FormatError`."""
+    clear, sealed = payload[:EPOCH_BYTES], payload[EPOCH_BYTES:]
+    try:
+        return _cipher(key, bundle_digest).decrypt(_nonce(clear, header[:name_bytes]), sealed, header)
+    except InvalidTag:
+        raise FormatError("tag", 8 * len(payload), "the letter was not sealed with this key and bundle") from None
+
+
+def _cipher(key: bytes, bundle_digest: str) -> AESCCM:
+    return AESCCM(hmac.digest(key, b"hoplabel cipher" + bytes.fromhex(bundle_digest), "sha256")[:16], CIPHER_TAG_BYTES)
+
+
+def _nonce(epoch: bytes, name: bytes) -> bytes:
+    return (epoch + name).ljust(13, b"\0")

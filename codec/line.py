@@ -1,0 +1,128 @@
+"""The serial line to a gateway board: lines hold segments, and segments join into batches of records."""
+
+import base64
+import hashlib
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from construct import (
+    Bytes,
+    Const,
+    ConstructError,
+    GreedyBytes,
+    GreedyRange,
+    Int8ub,
+    Int16ub,
+    Int24ub,
+    Int32ub,
+    OneOf,
+    Prefixed,
+    Struct,
+    Terminated,
+)
+
+from codec.support.errors import FormatError
+
+VERSION = 1
+BAUD = 115_200
+LEAD = b"#hl"  # a comment, should the board be at its REPL
+SEGMENT_DATA_BYTES = 160
+ANSWER = 0x80  # in the kind of each segment from the board
+_CHECK_BYTES = 4
+
+
+class SegmentKind(IntEnum):
+    OPEN = 0
+    PART = 1
+    LAST = 2
+    UNKNOWN = 3
+
+
+class Ask(IntEnum):
+    """The kinds of record from the host."""
+
+    SEND = 0
+    PING = 1
+    FLOOD = 2
+    FOLLOW_UP = 3
+
+
+class Tell(IntEnum):
+    """The kinds of record from the board. Those before HEARD end a request."""
+
+    CONFIRMED = 0
+    SILENT = 1
+    UNSURE = 2
+    REFUSED = 3
+    BUSY = 4
+    HEARD = 5
+    UP = 6
+
+
+class Segment(NamedTuple):
+    kind: int
+    session: bytes
+    number: int
+    data: bytes
+
+
+class Record(NamedTuple):
+    kind: int
+    ticket: int  # in an UP record, the source's id
+    body: bytes
+
+
+SEGMENT = Struct(
+    "kind" / OneOf(Int8ub, [kind | side for kind in SegmentKind for side in (0, ANSWER)]),
+    "session" / Bytes(4),
+    "number" / Int8ub,
+    "data" / GreedyBytes,
+)
+RECORD = Struct("kind" / Int8ub, "ticket" / Int24ub, "body" / Prefixed(Int16ub, GreedyBytes))
+BATCH = Struct("records" / GreedyRange(RECORD), Terminated)
+
+IDENTITY = Struct("version" / Const(VERSION, Int8ub), "node" / Int24ub, "build" / Bytes(2), "bundle" / Bytes(8))
+FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
+RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
+STATUS = Struct(
+    "uptime_seconds" / Int32ub,
+    "bundle" / Bytes(2),
+    "drops" / GreedyRange(Struct("reason" / Int8ub, "count" / Int24ub)),
+)
+
+
+def parse(layout: Any, data: bytes) -> Any:
+    try:
+        return layout.parse(data)
+    except ConstructError:
+        raise FormatError("line", 0, "the board's answer is malformed, or needs a newer hoplabel") from None
+
+
+def spelled(segment: bytes) -> bytes:
+    """As a line, without its end."""
+    return LEAD + base64.b64encode(segment + hashlib.sha256(segment).digest()[:_CHECK_BYTES])
+
+
+def encode_segment(segment: Segment) -> bytes:
+    return spelled(SEGMENT.build(segment._asdict()))
+
+
+def decode_segment(line: bytes) -> Segment:
+    """Whatever precedes the lead is ignored, and so are carriage returns at the end. Raises `FormatError`."""
+    _, lead, text = line.rstrip(b"\r").rpartition(LEAD)
+    try:
+        fields = SEGMENT.parse(base64.b64decode(text)[:-_CHECK_BYTES])
+    except (ValueError, ConstructError):
+        raise FormatError("segment", 0, "the line holds none") from None
+    segment = Segment(fields.kind, fields.session, fields.number, fields.data)
+    if encode_segment(segment) != lead + text or len(segment.data) > SEGMENT_DATA_BYTES:
+        raise FormatError("segment", 0, "it is damaged, misspelt or too long")
+    return segment
+
+
+def encode_batch(records: list[Record]) -> bytes:
+    return b"".join(RECORD.build(record._asdict()) for record in records)
+
+
+def decode_batch(data: bytes) -> list[Record]:
+    return [Record(record.kind, record.ticket, record.body) for record in parse(BATCH, data).records]

@@ -1,0 +1,29 @@
+"""Ending a long-running command at a point of its own choosing."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def interruption() -> Iterator[threading.Event]:
+    """The first Ctrl-C or SIGTERM only sets the event. A second has its usual effect."""
+    stop = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    usual = {number: signal.getsignal(number) for number in numbers}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def notice(*_: object) -> None:
+        stop.set()
+        restore()
+
+    for number in numbers:
+        signal.signal(number, notice)
+    try:
+        yield stop
+    finally:
+        restore()

@@ -1,0 +1,112 @@
+"""The `line` target: the same segments for a gateway board, and as a board's answers for a host."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from codec.bundle import Bundle
+from codec.firmware import role_for
+from codec.line import (
+    ANSWER,
+    IDENTITY,
+    Ask,
+    Segment,
+    SegmentKind,
+    Tell,
+    decode_batch,
+    decode_segment,
+    encode_segment,
+    spelled,
+)
+from codec.support.errors import CheckError, FormatError
+from hoplabel.fuzzing import samples
+from hoplabel.fuzzing.samples import LISTENER
+from hoplabel.fuzzing.violation import require
+from hoplabel.gateway.calls import Status
+from hoplabel.gateway.line import Line
+from hoplabel.gateway.session import Request, Result, Session
+
+_MOST_HELD = [64, 600]  # messages and reports
+
+
+def check(ask_node: Callable[..., Any], data: bytes) -> str:
+    """After an even delay, a step's bytes get a segment's checksum and spelling; else they go as they are."""
+    bundle = samples.letter_network(0)[0]
+    steps = [(delay, raw if delay & 1 else spelled(raw)) for delay, raw in samples.split_steps(data)]
+    steps = [(delay, line) for delay, text in steps for line in text.split(b"\n")]
+    role = role_for(bundle, LISTENER, encrypt=False, gateway=bundle.names[LISTENER])
+    script = [(delay, line.hex()) for delay, line in steps]
+    written, most = ask_node("run_line", bundle.labels[LISTENER].hex(), role, script)
+    require(all(held <= limit for held, limit in zip(most, _MOST_HELD, strict=True)), "the node outgrows its bounds")
+    segments = [_segment_in(line) for _, line in steps]
+    told = _check_answers(segments, [bytes.fromhex(answer) for answer in written])
+    return f"{told} {_check_host(bundle, [segment for segment in segments if segment])}"
+
+
+def _segment_in(line: bytes) -> Segment | None:
+    with suppress(FormatError):
+        return decode_segment(line)
+    return None
+
+
+def _check_answers(segments: list[Segment | None], written: list[bytes]) -> list[int]:
+    """Returns the kinds of record that the board sent."""
+    batch, kinds, last = b"", set(), None
+    for segment, answer in zip(segments, written, strict=True):
+        is_question = segment is not None and segment.kind < SegmentKind.UNKNOWN
+        require(bool(answer) == is_question, "the decoders disagree on accepting a segment")
+        if not (segment and answer):
+            continue
+        reply = decode_segment(answer.strip(b"\n"))
+        require(answer == b"\n" + encode_segment(reply) + b"\n", "the board misspells a segment")
+        require(reply.kind & ANSWER and reply[1:3] == segment[1:3], "the board's answer does not name its question")
+        kind = reply.kind ^ ANSWER
+        if kind == SegmentKind.OPEN:
+            batch, last = b"", reply
+            require(IDENTITY.parse(reply.data).node == LISTENER, "the board mistakes who it is")
+        elif kind != SegmentKind.UNKNOWN and last and reply.number == last.number:
+            require(reply == last, "a repeated segment gets another answer")
+        elif kind != SegmentKind.UNKNOWN:
+            batch, last = batch + reply.data, reply
+            if kind == SegmentKind.LAST:
+                kinds |= {Tell(record.kind).value for record in decode_batch(batch)}
+                batch = b""
+    return sorted(kinds)
+
+
+class _ExhaustedError(Exception):
+    pass
+
+
+class _Replay:
+    def __init__(self, segments: list[Segment]) -> None:
+        self._segments = segments
+
+    def ask(self, segment: Segment) -> Segment:
+        if not self._segments:
+            raise _ExhaustedError
+        answer = self._segments.pop(0)
+        return answer._replace(kind=answer.kind & ~ANSWER)
+
+
+def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
+    """Whatever a board says, the host ends each request once at most, and fails only with its own errors."""
+    ended: list[tuple[Ask, str]] = []
+
+    def request(kind: Ask) -> Request:
+        def on_result(result: Result) -> None:
+            ended.append((kind, result.outcome))
+            if kind == Ask.PING and result.confirmed:
+                Status.of(result, bundle)
+
+        return Request(kind, None if kind == Ask.FLOOD else bundle.names[kind], b"", on_result)
+
+    try:
+        session = Session(bundle, Line(_Replay(answers), lambda seconds: None), lambda name, payload: None)
+        for kind in Ask:
+            session.submit(request(kind))
+        while True:
+            session.step()
+    except (_ExhaustedError, FormatError, CheckError) as error:
+        require(len(dict(ended)) == len(ended), "the host ends a request twice")
+        return f"{type(error).__name__} {sorted(outcome for _, outcome in ended)}"

@@ -1,0 +1,1 @@
+"""The host that a gateway board is plugged into."""

@@ -1,0 +1,169 @@
+"""Calls that end: a message to some nodes or to a group, and a ping."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+from codec.bundle import Bundle
+from codec.letter import DROPS, EVERY_GROUP, MOST_MESSAGE_BYTES, group_tag
+from codec.line import FLOOD, STATUS, Ask, parse
+from codec.support.errors import CheckError, InputError
+from codec.support.progress import Progress
+from hoplabel.gateway.line import Line
+from hoplabel.gateway.session import Request, Result, Session
+from hoplabel.gateway.ways import Ways
+from hoplabel.gateway.wire import Wire
+
+POLL_SECONDS = 0.025
+SILENT_SECONDS = 20  # a LoRa board is deaf to its port for a whole frame, which can take 16 s
+_ROUNDS = 2
+
+Results = dict[str, Result]
+
+
+def silence_error(wire: Wire, last_print: str = "") -> CheckError:
+    cause = wire.trouble or "was its board flashed with --gateway, and is no other program using it?"
+    said = f" The board last printed: {last_print}" if last_print else ""
+    return CheckError(f"no gateway answers on {wire.port}: {cause}{said}")
+
+
+@contextmanager
+def connected(bundle: Bundle, port: str) -> Iterator[Session]:
+    printed = [""]
+
+    def on_silence(seconds: float) -> None:
+        if seconds > SILENT_SECONDS:
+            raise silence_error(wire, printed[0])
+
+    with closing(wire := Wire(port, partial(printed.__setitem__, 0))):
+        yield Session(bundle, Line(wire, on_silence))
+
+
+def check_payload(payload: bytes) -> None:
+    if len(payload) > MOST_MESSAGE_BYTES:
+        raise InputError(f"a message has at most {MOST_MESSAGE_BYTES:,} bytes, and this one has {len(payload):,}")
+
+
+def members(bundle: Bundle, group: str | None) -> list[str]:
+    """In the site file's order. No group means everyone."""
+    if group is not None and (not group or group not in bundle.groups):
+        known = ", ".join(map(repr, sorted(set(bundle.groups) - {""})[:20]))
+        advice = f"there are {known}" if known else "this bundle's site file had no `group` column"
+        raise InputError(f"no node is in group {group!r}; {advice}")
+    return [bundle.names[node] for node in bundle.rows.argsort() if group is None or bundle.groups[node] == group]
+
+
+class Call:
+    """One result for each name. Nodes that have none when the time is up get "timed_out"."""
+
+    def __init__(self, session: Session, names: Sequence[str], seconds: float | None, progress: Progress) -> None:
+        self._session, self._bundle, self._progress = session, session.bundle, progress
+        self._names = list(dict.fromkeys(names))
+        self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        self._results: dict[str, Result] = {}
+        self._ways = Ways(self._bundle, self._bundle.id_of(session.gateway))
+
+    def send(self, payload: bytes) -> Results:
+        """Only once, since a second request would be a second message."""
+        self._ask(Ask.SEND, self._names, payload)
+        self._wait()
+        return self._outcome()
+
+    def ping(self) -> Results:
+        self._ask(Ask.PING, self._names)
+        self._wait()
+        self._go_round(Ask.PING)
+        return self._outcome()
+
+    def flood(self, group: str | None, payload: bytes) -> Results:
+        flood: list[Result] = []
+        if self._names:
+            awake = max(1, sum(not self._is_leaf(name) for name in self._names))
+            tag = EVERY_GROUP if group is None else group_tag(group)
+            data = FLOOD.build({"group": tag, "members": awake, "payload": payload})
+            self._session.submit(Request(Ask.FLOOD, None, data, flood.append, partial(self._note, Result("confirmed"))))
+            self._wait()
+        if flood and flood[0].confirmed:
+            self._go_round(Ask.FOLLOW_UP)
+            self._ask(Ask.FOLLOW_UP, self._unreached())  # in case the air has links that the bundle lacks
+            self._wait()
+        elif flood:
+            self._results = dict.fromkeys(self._names, flood[0]) | self._results
+        return self._outcome()
+
+    def _is_leaf(self, name: str) -> bool:
+        return bool(self._bundle.is_leaf[self._bundle.id_of(name)])
+
+    def _unreached(self) -> list[str]:
+        return [name for name, result in self._outcome().items() if result.outcome in ("no_answer", "timed_out")]
+
+    def _ask(self, kind: Ask, names: Sequence[str], data: bytes = b"") -> None:
+        for name in sorted(names, key=self._is_leaf):  # leaves are slow, so they must not take the board's room first
+            self._session.submit(Request(kind, name, data, partial(self._note, name=name)))
+
+    def _go_round(self, kind: Ask) -> None:
+        """Ask the silent by way of those who have answered. Each answer may open a way to more, or a better one."""
+        tried: dict[str, list[int]] = {}
+
+        def ask_whom_possible() -> None:
+            for name in list(waiting):
+                if (waypoints := self._ways.waypoints(self._bundle.id_of(name))) is not None:
+                    waiting.remove(name)
+                    if tried.get(name) != waypoints:
+                        tried[name] = waypoints
+                        self._ask_via(kind, name, waypoints)
+
+        for _ in range(_ROUNDS):
+            waiting = self._unreached()
+            self._wait(ask_whom_possible)
+
+    def _ask_via(self, kind: Ask, name: str, waypoints: list[int]) -> None:
+        def on_result(result: Result) -> None:
+            if result.outcome == "refused" and waypoints:  # a frame has no room for them all, so detours must help
+                self._ask_via(kind, name, waypoints[1:])
+            else:
+                self._note(result._replace(waypoints=waypoints), name)
+
+        self._session.submit(Request(kind, name, b"", on_result, waypoints=waypoints))
+
+    def _note(self, result: Result, name: str) -> None:
+        self._results[name] = result
+        if result.confirmed:
+            self._ways.add_living(self._bundle.id_of(name))
+
+    def _wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        """Until nothing is under way."""
+        while time.monotonic() < self._deadline:
+            meanwhile()
+            if not self._session.open_requests:
+                return
+            if not self._session.step():
+                time.sleep(POLL_SECONDS)
+            self._progress("Waiting for nodes", len(self._results), len(self._names))
+
+    def _outcome(self) -> Results:
+        return {name: self._results.get(name, Result("timed_out")) for name in self._names}
+
+
+@dataclass
+class Status:
+    """What a node answers to a ping."""
+
+    round_trip_ms: int
+    build: str
+    same_bundle: bool  # names and groups too
+    uptime_seconds: int
+    drops: dict[str, int]
+    via: list[str]  # waypoints, if it answered only by a way round the dead
+
+    @classmethod
+    def of(cls, result: Result, bundle: Bundle) -> "Status":
+        status = parse(STATUS, result.answer)
+        drops = {DROPS[drop.reason]: drop.count for drop in status.drops if drop.reason < len(DROPS)}
+        via = [bundle.names[node] for node in result.waypoints]
+        same_bundle = bundle.digest.startswith(status.bundle.hex())
+        # Frames of another build are dropped at the first hop, so whoever answers runs the gateway's.
+        return cls(result.milliseconds, bundle.build_id, same_bundle, status.uptime_seconds, drops, via)

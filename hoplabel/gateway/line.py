@@ -1,0 +1,68 @@
+"""The host's end of the line: it repeats each segment until the board answers, so batches cross once and in order."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from codec.line import (
+    IDENTITY,
+    SEGMENT_DATA_BYTES,
+    Record,
+    Segment,
+    SegmentKind,
+    decode_batch,
+    encode_batch,
+    parse,
+)
+from codec.support.errors import FormatError
+
+_LONGEST_BATCH = 1 << 16
+
+
+class Asker(Protocol):
+    def ask(self, segment: Segment) -> Segment | None: ...
+
+
+class ForgottenError(Exception):
+    """The board knows nothing of this session: it has restarted."""
+
+
+class Line:
+    def __init__(self, wire: Asker, on_silence: Callable[[float], object]) -> None:
+        """`on_silence` gets the seconds without an answer, after each vain try, and may raise."""
+        self._wire, self._on_silence = wire, on_silence
+        self._session, self._number = b"", 0
+
+    def open(self, *, listen: bool) -> Any:
+        """Returns the board's `IDENTITY`. It keeps what arrives for a session that listens."""
+        self._session, self._number = secrets.token_bytes(4), 0
+        return parse(IDENTITY, self._ask(SegmentKind.OPEN, bytes([listen])).data)
+
+    def exchange(self, records: list[Record]) -> Iterator[Record]:
+        """The board forgets what this yields only when it is next asked."""
+        outgoing, incoming = encode_batch(records), b""
+        while True:
+            data, outgoing = outgoing[:SEGMENT_DATA_BYTES], outgoing[SEGMENT_DATA_BYTES:]
+            answer = self._ask(SegmentKind.PART if outgoing else SegmentKind.LAST, data)
+            if answer.kind == SegmentKind.UNKNOWN:
+                raise ForgottenError
+            incoming += answer.data
+            if len(incoming) > _LONGEST_BATCH:
+                raise FormatError("batch", 0, "the board's answer has no end")
+            if answer.kind == SegmentKind.LAST:
+                yield from decode_batch(incoming)
+                incoming = b""
+                if not outgoing:
+                    return
+
+    def acknowledge(self) -> None:
+        """A last word, so that the next host is not given again what this one has had."""
+        self._wire.ask(Segment(SegmentKind.LAST, self._session, (self._number + 1) & 0xFF, b""))
+
+    def _ask(self, kind: SegmentKind, data: bytes) -> Segment:
+        self._number = (self._number + 1) & 0xFF
+        started = time.monotonic()
+        while not (answer := self._wire.ask(Segment(kind, self._session, self._number, data))):
+            self._on_silence(time.monotonic() - started)
+        return answer

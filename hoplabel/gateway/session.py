@@ -1,0 +1,141 @@
+"""Requests to the mesh, by name: queued here, carried out by the gateway board, and each ended once."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from time import monotonic
+from typing import NamedTuple
+
+from codec.bundle import Bundle
+from codec.line import RESULT, Ask, Record, Tell, parse
+from codec.support.errors import CheckError
+from hoplabel.gateway.line import ForgottenError, Line
+
+_MOST_UNDER_WAY = 64
+_BATCH_BYTES = 512
+_BUSY_SECONDS = 0.25
+_OUTCOMES = {Tell.CONFIRMED: "confirmed", Tell.SILENT: "no_answer", Tell.UNSURE: "unsure", Tell.REFUSED: "refused"}
+
+
+class Result(NamedTuple):
+    outcome: str
+    milliseconds: int = 0
+    answer: bytes = b""  # the node's; or why the board refused
+    waypoints: Sequence[int] = ()
+
+    @property
+    def confirmed(self) -> bool:
+        return self.outcome == "confirmed"
+
+
+@dataclass
+class Request:
+    kind: Ask
+    name: str | None  # of its target; a flood has none
+    data: bytes
+    on_result: Callable[[Result], object]
+    on_heard: Callable[[str], object] = lambda name: None
+    waypoints: Sequence[int] = ()
+
+
+class Session:
+    def __init__(self, bundle: Bundle, line: Line, on_up: Callable[[str, bytes], object] | None = None) -> None:
+        self.bundle, self._line, self._on_up = bundle, line, on_up
+        self.open_requests = self.restarts = 0
+        self._ready: deque[Request] = deque()
+        # One at a time for each node, so that a dead one cannot take up all the board's room.
+        self._behind: dict[str | None, deque[Request]] = {}
+        self._under_way: dict[int, Request] = {}
+        self._tickets = count()
+        self._busy_until = 0.0
+        self.gateway = self._open()
+
+    def _open(self) -> str:
+        board = self._line.open(listen=self._on_up is not None)
+        if board.build.hex() != self.bundle.build_id:
+            cause = f"runs build {board.build.hex()}, and this bundle is build {self.bundle.build_id}"
+        elif board.bundle.hex() != self.bundle.digest or board.node >= len(self.bundle):
+            cause = "has the same build id as this bundle, but other names, groups or labels"
+        else:
+            return self.bundle.names[int(board.node)]
+        raise CheckError(f"wrong bundle: the gateway {cause}. Give the bundle that the boards were flashed from")
+
+    def submit(self, request: Request) -> None:
+        self.open_requests += 1
+        if request.name in self._behind:
+            self._behind[request.name].append(request)
+        else:
+            self._behind[request.name] = deque()
+            self._ready.append(request)
+
+    def step(self) -> bool:
+        """One exchange with the board. False if neither had anything to say."""
+        batch = self._next_batch()
+        is_lively = bool(batch)
+        try:
+            for record in self._line.exchange(batch):
+                self._on_record(record)
+                is_lively = True
+        except ForgottenError:
+            self._recover()
+        return is_lively
+
+    def _next_batch(self) -> list[Record]:
+        batch, size = [], 0
+        while self._ready and len(self._under_way) < _MOST_UNDER_WAY and size < _BATCH_BYTES:
+            if monotonic() < self._busy_until:
+                break
+            ticket, request = next(self._tickets) & 0xFFFFFF, self._ready.popleft()
+            self._under_way[ticket] = request
+            batch.append(Record(request.kind, ticket, self._way(request) + request.data))
+            size += len(batch[-1].body)
+        return batch
+
+    def _way(self, request: Request) -> bytes:
+        if request.name is None:
+            return b""
+        way = [*request.waypoints, self.bundle.id_of(request.name)]
+        return bytes([len(way)]) + b"".join(map(self.bundle.address, way))
+
+    def _on_record(self, record: Record) -> None:
+        names, request = self.bundle.names, self._under_way.get(record.ticket)
+        if record.kind == Tell.UP:
+            if self._on_up and record.ticket < len(names):
+                self._on_up(names[record.ticket], record.body)
+        elif not request:
+            return
+        elif record.kind == Tell.HEARD:
+            if (node := int.from_bytes(record.body)) < len(names):
+                request.on_heard(names[node])
+        elif record.kind == Tell.BUSY:
+            self._ready.appendleft(self._under_way.pop(record.ticket))
+            self._busy_until = monotonic() + _BUSY_SECONDS
+        elif record.kind in _OUTCOMES:
+            result = parse(RESULT, record.body)
+            self._end(record.ticket, Result(_OUTCOMES[Tell(record.kind)], result.milliseconds, result.answer))
+
+    def _recover(self) -> None:
+        """What was under way may or may not have arrived, and only a ping can safely be repeated."""
+        self.restarts += 1
+        for ticket, request in list(self._under_way.items()):
+            if request.kind == Ask.PING:
+                self._ready.append(self._under_way.pop(ticket))
+            else:
+                self._end(ticket, Result("gateway_restarted"))
+        self.gateway = self._open()
+
+    def abandon(self, outcome: str) -> None:
+        """End every request."""
+        waiting = [request for queue in self._behind.values() for request in queue]
+        for request in [*self._under_way.values(), *self._ready, *waiting]:
+            request.on_result(Result(outcome))
+
+    def _end(self, ticket: int, result: Result) -> None:
+        request = self._under_way.pop(ticket)
+        self.open_requests -= 1
+        if self._behind[request.name]:
+            self._ready.append(self._behind[request.name].popleft())
+        else:
+            del self._behind[request.name]
+        request.on_result(result)

@@ -1,0 +1,190 @@
+"""The board that a host is plugged into: it carries out requests, and keeps what arrives until it is fetched.
+
+Each request ends in one result, with the same ticket. docs/format.md describes the records.
+"""
+
+from node_runtime.inbox import WAVE_SLOTS
+from node_runtime.letters import (
+    DONE,
+    GROUP,
+    GROUP_BYTES,
+    LEAST_ROOM,
+    MESSAGE,
+    MOST_MESSAGE_BYTES,
+    PING,
+    REPLY,
+    number,
+    piece,
+)
+from node_runtime.line import DATA_BYTES, Line
+from node_runtime.portable import const
+from node_runtime.sender import CONFIRMED, Message
+from node_runtime.timers import Timer
+
+if False:  # for the type checker alone; this compiles to nothing
+    from node_runtime.endpoint import Endpoint
+    from node_runtime.letters import Letter
+
+_VERSION = const(1)
+
+# Requests
+_SEND = const(0)
+_PING = const(1)
+_FLOOD = const(2)
+_FOLLOW_UP = const(3)
+# Reports, after the sender's outcomes
+_REFUSED = const(3)
+_BUSY = const(4)
+_HEARD = const(5)
+_UP = const(6)
+
+_TRIES = const(5)  # fewer than an application's, since someone is waiting
+_QUICK_TRIES = const(3)  # for what the host can safely ask again, by another way
+_HEAD_BYTES = const(6)
+_MOST_KEPT_BYTES = const(12288)
+_BYTES_PER_RECORD = const(32)  # about, besides its data
+_MOST_REPORTS = const(256)
+_SLOTS_PER_MEMBER = const(3)  # with 2, the relays nearest the gateway are swamped
+_MOST_SPREAD_MS = const(1 << 20)
+_TRANSIT_SLOTS = const(256)
+
+
+def _record(kind: int, ticket: int, body: bytes = b"") -> bytes:
+    return bytes((kind,)) + ticket.to_bytes(3, "big") + len(body).to_bytes(2, "big") + body
+
+
+class _Flood:
+    """The latest, which follow-ups repeat under the same stamp."""
+
+    def __init__(self, ticket: int, body: bytes, stamp: bytes, now: int) -> None:
+        self.ticket, self.stamp, self.stamped = ticket, stamp, now
+        self.group, self.awaited = body[:GROUP_BYTES], number(body[GROUP_BYTES : GROUP_BYTES + 3])
+        self.spread_slots = min(_SLOTS_PER_MEMBER * self.awaited, 0xFFFF)
+        self.data = body[GROUP_BYTES + 3 :]
+        self.offset = 0
+
+
+class Gateway:
+    def __init__(self, endpoint: "Endpoint") -> None:
+        self._endpoint, self._link = endpoint, endpoint.post.link
+        self._router = endpoint.post.forwarder.framer.router
+        self.line = Line(self)
+        self.arrivals: list[bytes] = []  # these outlast a session
+        self.reports: list[bytes] = []
+        self._arrival_bytes = 0
+        self._in_batch = 0  # of the arrivals
+        self._listening = False
+        self._messages: list[Message] = []
+        self._flood: _Flood | None = None
+        self._flood_timer = Timer(self._link.timers, lambda: None)
+
+    # From the mesh
+
+    def has_room(self, payload_bytes: int) -> bool:
+        return self._arrival_bytes + payload_bytes + _BYTES_PER_RECORD * len(self.arrivals) < _MOST_KEPT_BYTES
+
+    def pass_up(self, source: int, payload: bytes) -> None:
+        if self.has_room(len(payload)):
+            self.arrivals.append(_record(_UP, source, payload))
+            self._arrival_bytes += _HEAD_BYTES + len(payload)
+        else:
+            self._link.drop("host_away")
+
+    def on_answer(self, letter: "Letter") -> None:
+        flood = self._flood
+        if flood and self._flood_timer.running and letter.kind == DONE and letter.stamp == flood.stamp:
+            if len(self.reports) < _MOST_REPORTS:  # or else the host will ask that node again
+                self.reports.append(_record(_HEARD, flood.ticket, letter.source.to_bytes(3, "big")))
+            flood.awaited -= 1
+            if not flood.awaited:
+                self._end_flood(flood)
+
+    # From the host
+
+    def open(self, wish: bytes) -> bytes:
+        while self._messages:  # nobody is left to hear how they end
+            self._endpoint.sender().cancel(self._messages.pop())
+        self._flood_timer.stop()
+        self._flood, self._in_batch, self._listening = None, 0, wish == b"\x01"
+        self.reports.clear()
+        return (
+            bytes((_VERSION,)) + self._router.id.to_bytes(3, "big") + self._router.address[1:3] + self._endpoint.bundle
+        )
+
+    def next_batch(self) -> bytes:
+        while self._in_batch:
+            self._in_batch -= 1
+            self._arrival_bytes -= len(self.arrivals.pop(0))
+        batch = b""
+        while self.reports and len(batch) < DATA_BYTES:
+            batch += self.reports.pop(0)
+        while self._listening and self._in_batch < len(self.arrivals) and len(batch) < 2 * DATA_BYTES:
+            batch += self.arrivals[self._in_batch]
+            self._in_batch += 1
+        return batch
+
+    def obey(self, batch: bytes) -> None:
+        while batch:
+            end = _HEAD_BYTES + number(batch[4:_HEAD_BYTES])
+            if end > len(batch) or len(self.reports) >= 2 * _MOST_REPORTS:
+                self._link.drop("malformed")
+                return
+            kind, ticket, body, batch = batch[0], number(batch[1:4]), batch[_HEAD_BYTES:end], batch[end:]
+            try:
+                if not (self._start_flood(ticket, body) if kind == _FLOOD else self._send(kind, ticket, body)):
+                    self._report(_BUSY, ticket)
+            except ValueError as error:
+                self._report(_REFUSED, ticket, 0, str(error).encode())
+
+    def _report(self, outcome: int, ticket: int, elapsed_ms: int = 0, answer: bytes = b"") -> None:
+        self.reports.append(_record(outcome, ticket, elapsed_ms.to_bytes(4, "big") + answer))
+
+    def _send(self, kind: int, ticket: int, body: bytes) -> bool:
+        def done(outcome: int, elapsed_ms: int, answer: bytes) -> None:
+            self._messages.remove(message)
+            self._report(outcome, ticket, elapsed_ms, answer)
+
+        (way, data), flood = self._endpoint.post.read_way(body), self._flood
+        lead, tries = PING if kind == _PING else MESSAGE | REPLY, _TRIES if kind == _SEND else _QUICK_TRIES
+        message = Message(way, lead, data, tries, done)
+        if kind == _FOLLOW_UP and flood and not message.data:
+            message.data, message.stamp, message.stamped = flood.data, flood.stamp, flood.stamped
+        elif kind != _SEND and (kind != _PING or message.data):
+            raise ValueError("no such request")
+        taken = self._endpoint.sender().send(message)
+        if taken:
+            self._messages.append(message)
+        return taken
+
+    # Floods
+
+    def _start_flood(self, ticket: int, body: bytes) -> bool:
+        if not 0 <= len(body) - GROUP_BYTES - 3 <= MOST_MESSAGE_BYTES:
+            raise ValueError("no such request")
+        if self._flood_timer.running:
+            return False
+        self._flood = _Flood(ticket, body, self._endpoint.sender().stamper.next(), self._link.timers.now)
+        self._flood_piece(self._flood)
+        return True
+
+    def _flood_piece(self, flood: _Flood) -> None:
+        post, own, slot_ms = self._endpoint.post, [self._router.address], self._link.slot_ms
+        lead = flood.group + flood.spread_slots.to_bytes(2, "big")
+        room = post.room(own) - len(lead) - 1
+        if room < min(len(flood.data), LEAST_ROOM):  # the follow-ups will do it all
+            self._end_flood(flood)
+            return
+        wait_ms = self._link.wait_ms(post.forwarder.framer.body_bytes if flood.offset else len(flood.data))
+        self._flood_timer.action = lambda: self._flood_piece(flood)
+        self._flood_timer.start(wait_ms or WAVE_SLOTS * slot_ms)
+        if wait_ms:
+            return
+        flag, body, flood.offset = piece(flood.data, flood.offset, room)
+        if flood.offset == len(flood.data):
+            self._flood_timer.action = lambda: self._end_flood(flood)
+            self._flood_timer.start(min(flood.spread_slots * slot_ms, _MOST_SPREAD_MS) + _TRANSIT_SLOTS * slot_ms)
+        self._endpoint.floods.start(post.packet(own, GROUP | REPLY | flag, flood.stamp, lead + body))
+
+    def _end_flood(self, flood: _Flood) -> None:
+        self._flood_timer.stop()
+        self._report(CONFIRMED, flood.ticket, self._link.timers.since(flood.stamped))
