@@ -1,9 +1,10 @@
 """One experiment, from booting the nodes to the results."""
 
 import math
+import sys
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from random import Random
@@ -12,7 +13,8 @@ from typing import NamedTuple
 from codec.bundle import Bundle
 from codec.radios import IDEAL
 from codec.support.errors import CheckError, InputError
-from codec.support.files import PathLike, atomic_write, csv_rows
+from codec.support.files import PathLike, atomic_write, csv_rows, printable
+from codec.support.interrupts import interruption
 from codec.support.progress import Progress, silent
 from codec.survey import Survey
 from emulator import choices
@@ -28,12 +30,15 @@ from emulator.record.results import Results, summarise
 from emulator.record.spread import Spread
 from emulator.record.tracker import PACKET_COLUMNS, Tracker
 from emulator.scenario import Scenario, microseconds
+from emulator.serving import Server
+from emulator.stacks.hoplabel import HoplabelStack
 from emulator.traffic import Traffic
 
 _APPLICATION_SECONDS = 60.0
 _EVENTS_BETWEEN_SWEEPS = 4096
 _OPEN_PACKETS = 2048  # beyond those still under way
 _STEP_SLOTS = 64
+_SERVING_STEP_SLOTS = 8
 
 
 class Files(NamedTuple):
@@ -66,10 +71,11 @@ class Experiment:
             report = cleanup.enter_context(atomic_write(files.report, text=True)) if files.report else None
             tracker = Tracker(bundle, cleanup.enter_context(csv_rows(files.csv, PACKET_COLUMNS)) if files.csv else None)
             capture = Capture(cleanup.enter_context(atomic_write(files.pcap)), options.radio) if files.pcap else None
+            server = None if options.serve is None else cleanup.enter_context(closing(Server(options.serve)))
             doomed = self._doomed()
             mesh = self._mesh(doomed, tracker, capture, cleanup)
             traffic = Traffic(mesh, bundle, options.seed)
-            wall_seconds = self._play(mesh, traffic, doomed, progress)
+            wall_seconds = self._play(mesh, traffic, doomed, server, progress)
             runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, len(traffic.ever_dead), wall_seconds)]
             for other in others:
                 runs.append(other)
@@ -102,12 +108,14 @@ class Experiment:
         mesh: Mesh = Mesh(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))
         return mesh
 
-    def _play(self, mesh: Mesh, traffic: Traffic, doomed: list[int], progress: Progress) -> float:
+    def _play(
+        self, mesh: Mesh, traffic: Traffic, doomed: list[int], server: Server | None, progress: Progress
+    ) -> float:
         """Returns the seconds that the event loop took."""
         bundle, options, plan, radio = self.bundle, self.options, self.plan, mesh.medium.radio
         gateway = None if options.gateway is None else bundle.id_of(options.gateway)
         duration, rate = options.duration, options.rate or radio.packets_per_second
-        if duration is None and options.app is not None:  # its timers may never stop
+        if duration is None and options.app is not None and not server:  # its timers may never stop
             duration = _APPLICATION_SECONDS + max(options.packets / rate * 1.2, plan.last_second)
         warm_up = mesh.stack.settling_slots * radio.slot_ms / 1000 if options.warm_up is None else options.warm_up
 
@@ -115,9 +123,8 @@ class Experiment:
             mesh, progress, options.packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows)
         )
         try:
-            if (
-                options.app is None and warm_up
-            ):  # the doomed die after their hellos, so their neighbours have to find out
+            if options.app is None and warm_up:
+                # The doomed die after their hellos, so their neighbours have to find out.
                 loop.power_on(range(len(bundle)))
                 loop.run(microseconds(warm_up))
             else:  # an application starts with its node, as on a board, and so does the scenario
@@ -125,13 +132,15 @@ class Experiment:
             mesh.recorder.tracker.start_us = mesh.now_us
             traffic.start(doomed, plan)
             traffic.launch(traffic.random_pairs(options.packets, rate, options.payload, gateway))
-            if duration is not None:
+            if server:
+                self._serve(server, mesh, loop, math.inf if duration is None else mesh.now_us + microseconds(duration))
+            elif duration is not None:
                 loop.run(mesh.now_us + microseconds(duration))
             elif mesh.stack.falls_silent:
                 loop.run(None)
             else:
                 loop.run_to_last_packet(traffic)
-            mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent)
+            mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent and not server)
         except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
             raise
         except BaseException as error:
@@ -139,6 +148,20 @@ class Experiment:
                 raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
             raise
         return loop.wall_seconds
+
+    def _serve(self, server: Server, mesh: Mesh, loop: "_Loop", end_us: float) -> None:
+        def advance(microseconds: int) -> bool:
+            loop.run(int(min(mesh.now_us + microseconds, end_us)))
+            return mesh.now_us < end_us
+
+        assert isinstance(mesh.stack, HoplabelStack)
+        gateway, step_us = str(self.options.gateway), _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
+        board = partial(mesh.feed, self.bundle.id_of(gateway), mesh.stack.serial)
+        with interruption() as stop:
+            print(
+                f"Serving node {printable(gateway)} at {server.url}. Ctrl-C ends the run.", file=sys.stderr, flush=True
+            )
+            server.run(advance, board, self.options.speed or 1, step_us, stop)
 
 
 class _Loop:

@@ -125,6 +125,16 @@ class Mesh:
         self._generating = False
         self._serve(source)
 
+    def feed(self, node: int, port: Callable[[int, bytes], bytes], data: bytes) -> bytes:
+        """Give a node bytes from outside the mesh. Returns its answer."""
+        if not self.alive[node]:
+            return b""
+        self.active = node
+        self._tick(node)
+        answer = port(node, data)
+        self._serve(node)
+        return answer
+
     def _observe(self, node: int, event: str, name: bytes, other: int) -> None:
         if event == "sent":
             self.recorder.launched(self.now_us, node, name, min(other, self.size - 1), self._connected(node, other))

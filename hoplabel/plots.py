@@ -1,7 +1,7 @@
 """Pictures, with matplotlib."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 
@@ -19,6 +19,7 @@ from hoplabel.queries import Route
 from hoplabel.rivals import Row
 
 _FORMATS = (".png", ".svg", ".pdf")
+_MOST_NAMES = 60  # on a map
 _STRETCH_TICKS = (1, 1.5, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
 
 
@@ -33,17 +34,25 @@ def _save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
-    unit = bundle.settings.radio_range
-    points = map_points(bundle) * unit
-
-    def places(names: Sequence[str]) -> np.ndarray:
-        return points.take([bundle.id_of(name) for name in names], axis=0).T
-
+def _map(bundle: Bundle) -> tuple[Figure, Axes, np.ndarray]:
+    """Every node and link, in grey; and the nodes' places."""
+    points = map_points(bundle) * bundle.settings.radio_range
     figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.subplots()
     axes.add_collection(LineCollection(list(points[bundle.links]), colors="#dde2e8", linewidths=0.6, zorder=0))
     axes.scatter(points[:, 0], points[:, 1], s=5, color="#9aa5b1", linewidths=0)
+    axes.set_aspect("equal")
+    if not bundle.has_positions:
+        axes.set(xticks=[], yticks=[], xlabel="a layout of the links; the build has no positions")
+    return figure, axes, points
+
+
+def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
+    figure, axes, points = _map(bundle)
+
+    def places(names: Sequence[str]) -> np.ndarray:
+        return points.take([bundle.id_of(name) for name in names], axis=0).T
+
     taken, portals = places([hop.node for hop in route.hops]), places([hop.portal for hop in route.hops if hop.portal])
     axes.plot(*places(route.shortest_path), color="#2f81f7", linewidth=5, alpha=0.45, label="shortest path")
     axes.plot(*taken, "o-", color="#d9480f", markersize=3, linewidth=1.4, label="route")
@@ -56,15 +65,31 @@ def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
         )
 
     shown = np.hstack([taken, portals, places([target, *route.shortest_path])])
-    margin = 0.15 * np.ptp(shown, axis=1).max() + unit
+    margin = 0.15 * np.ptp(shown, axis=1).max() + bundle.settings.radio_range
     centre, half = (shown.min(axis=1) + shown.max(axis=1)) / 2, np.ptp(shown, axis=1) / 2 + margin
     half = np.maximum(half, half[::-1] * (1.5, 1 / 1.5))
     axes.set(xlim=(centre[0] - half[0], centre[0] + half[0]), ylim=(centre[1] - half[1], centre[1] + half[1]))
-    axes.set_aspect("equal")
-    if not bundle.has_positions:
-        axes.set(xticks=[], yticks=[], xlabel="a layout of the links; the build has no positions")
     axes.set_title(f"{len(route.hops) - 1} hops, stretch {route.stretch:.3f}" if route.delivered else "No route")
     axes.legend(loc="best")
+    _save(figure, path)
+
+
+def plot_pings(bundle: Bundle, gateway: str, round_trips: Mapping[str, int | None], path: Path) -> None:
+    """A round trip is in milliseconds, and None for a node that is missing."""
+    figure, axes, points = _map(bundle)
+    answered = {bundle.id_of(name): value for name, value in round_trips.items() if value is not None}
+    missing = [name for name, value in round_trips.items() if value is None]
+    if answered:
+        (x, y), times = points[list(answered)].T, np.maximum(list(answered.values()), 1)
+        dots = axes.scatter(x, y, s=18, c=times, norm="log", label=f"answered: {len(answered):,}")
+        ticks = LogLocator(subs=(1, 2, 5))
+        figure.colorbar(dots, label="round trip, ms", format="{x:,g}", ticks=ticks).minorticks_off()
+    lost, hub = points[[bundle.id_of(name) for name in missing]], points[bundle.id_of(gateway)]
+    axes.scatter(lost[:, 0], lost[:, 1], marker="X", s=70, color="#d9480f", label=f"missing: {len(missing):,}")
+    axes.scatter(hub[0], hub[1], marker="*", s=240, color="#000000", label="gateway")
+    for name, point in zip(missing, lost, strict=True) if len(missing) <= _MOST_NAMES else ():
+        axes.annotate(printable(name), point, (5, 5), textcoords="offset points", fontsize=7, parse_math=False)
+    figure.legend(loc="outside upper center", ncols=3)
     _save(figure, path)
 
 

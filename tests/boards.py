@@ -4,6 +4,7 @@ import os
 import pty
 import random
 import select
+import signal
 import socket
 import struct
 import subprocess
@@ -149,3 +150,71 @@ def _read_until(descriptor, ending):
     data = b""
     while not data.endswith(ending):
         data += os.read(descriptor, 4096)
+
+
+class RunningBoard(Board):
+    """One that stays powered between clients. As on a real one, Ctrl-C interrupts main.py, and a soft reset runs it
+    again unless the raw REPL asked for that."""
+
+    def _serve(self):
+        self._power_up()
+        try:
+            with suppress(OSError):
+                while True:
+                    if self._listener in select.select([self._listener, self._console], [], [])[0]:
+                        with self._listener.accept()[0] as client, suppress(ConnectionError):
+                            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                            self._attend(client)
+                    else:
+                        self._printed()
+        finally:
+            self._power_down()
+
+    def _power_up(self, raw=False):
+        self._console, theirs = pty.openpty()
+        tty.setraw(theirs)
+        self._in_main, self._raw = not raw, raw
+        environment = self._environment() | ({} if raw else {"BOARD_START": "1"})
+        command = [self.program, "-i", BOOT]
+        self._process = subprocess.Popen(command, env=environment, stdin=theirs, stdout=theirs, stderr=theirs)
+        os.close(theirs)
+
+    def _power_down(self):
+        self._process.kill()
+        self._process.wait()
+        os.close(self._console)
+
+    def reset(self):
+        self._process.kill()
+
+    def _printed(self):
+        try:
+            return os.read(self._console, 4096)
+        except OSError:  # the unix port exits on a soft reset
+            self._power_down()
+            self._power_up(self._raw)
+            if not self._raw:
+                return b""
+            _read_until(self._console, b">>> ")
+            os.write(self._console, b"\x01")
+            _read_until(self._console, RAW_BANNER)
+            return b"MPY: soft reboot\r\n" + RAW_BANNER
+
+    def _attend(self, client):
+        while True:
+            if client not in select.select([client, self._console], [], [])[0]:
+                client.sendall(self._printed())
+            elif not (data := client.recv(4096)):
+                return
+            elif self._in_main and b"\x03" in data:
+                self._process.send_signal(signal.SIGINT)
+                _read_until(self._console, b">>> ")
+                self._in_main = False
+                self._type(data.rpartition(b"\x03")[2])
+            else:
+                self._type(data)
+
+    def _type(self, data):
+        self._raw = data.endswith(b"\r\x01") or (self._raw and not data.endswith(b"\r\x02"))
+        with suppress(OSError):
+            os.write(self._console, data)

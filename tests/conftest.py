@@ -3,6 +3,7 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support import Background
 
 import hoplabel
 from codec.options import SCHEMES
@@ -31,6 +32,22 @@ def field():
 @pytest.fixture(scope="session")
 def every_scheme():
     return {scheme: hoplabel.build(hoplabel.generate("uniform", 60), 1, scheme=scheme) for scheme in SCHEMES}
+
+
+@pytest.fixture
+def background(tmp_path):
+    """Start a program, which is killed when the test ends. `hoplabel` is this checkout's."""
+    started = []
+
+    def start(command, **options):
+        command = [sys.executable, "-m", *command] if command[0] == "hoplabel" else command
+        started.append(Background(command, tmp_path / f"program-{len(started)}", **{"cwd": tmp_path} | options))
+        return started[-1]
+
+    yield start
+    for program in started:
+        program.process.kill()
+        program.process.wait()
 
 
 class Finished:

@@ -3,8 +3,10 @@
 import csv
 import os
 import shutil
+import socket
 import struct
 import subprocess
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -101,10 +103,56 @@ def reference_bundle(site, **options):
 
 
 def tool(name):
-    if path := shutil.which(name):
+    if path := shutil.which(name) or shutil.which(name, path="/usr/sbin"):
         return path
     assert not os.environ.get("HOPLABEL_REQUIRE_TOOLS"), f"{name} is not installed"
     pytest.skip(f"{name} is not installed")
+
+
+def free_tcp_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def eventually(check, seconds=60):
+    """The first true result."""
+    deadline = time.monotonic() + seconds
+    while not (result := check()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.05)
+    return result
+
+
+class Background:
+    """A program that runs beside the test, with its output in files."""
+
+    def __init__(self, command, stem, **options):
+        self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
+        with self._out.open("w") as out, self._err.open("w") as err:
+            words = list(map(str, command))
+            self.process = subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=out, stderr=err, **options)
+
+    @property
+    def out(self):
+        return self._out.read_text()
+
+    @property
+    def err(self):
+        return self._err.read_text()
+
+    def wait_for(self, text, times=1):
+        def is_there():
+            has_ended, printed = self.process.poll() is not None, self.out + self.err
+            found = printed and printed.count(text) >= times
+            assert found or not has_ended, printed
+            return found
+
+        eventually(is_there)
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(60)
 
 
 def run_micropython(program, script, *arguments, heap="8M", path=ROOT):

@@ -1,7 +1,7 @@
 """`emulate` and `install-micropython`."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +10,7 @@ from typer import Option
 
 import hoplabel
 from codec.support.files import check_outputs
+from codec.support.progress import silent
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, warnings_shown
 from hoplabel.cli.reports import show_results, show_spread
@@ -23,7 +24,9 @@ def emulate(
     seed: opt.Seed = 0,
     rate: Annotated[float | None, Option(help="Random packets a second; the default suits the radio.")] = None,
     payload: Annotated[int, Option(help="Bytes of payload in a random packet.")] = 8,
-    gateway: Annotated[str | None, Option(help="Everyone sends to this node, in turn.")] = None,
+    gateway: Annotated[
+        str | None, Option(help="Everyone sends to this node, in turn; with --serve, the host's node.")
+    ] = None,
     scenario: Annotated[
         Path | None, Option(help="A TOML file of flows, outages, link changes and sensor values.")
     ] = None,
@@ -34,6 +37,13 @@ def emulate(
     rescue: Annotated[bool, Option(help="Take detours round dead nodes.")] = True,
     cache: Annotated[int, Option(help="How many neighbours a node remembers.")] = 64,
     key: opt.Key = None,
+    encrypt: opt.Encrypt = False,
+    serve: Annotated[
+        int | None, Option(metavar="TCP_PORT", help="Offer the gateway's serial line on loopback, until interrupted.")
+    ] = None,
+    speed: Annotated[
+        float | None, Option(help="With --serve: emulated seconds a second, at most.", show_default="1")
+    ] = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,
     interference: Annotated[float, Option(help="The interference range, in ranges.")] = 2.0,
     air: Annotated[
@@ -61,7 +71,11 @@ def emulate(
     bundle = hoplabel.load(net)
     if radio is None and bundle.settings.radio not in ("", "ideal"):
         complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
-    with progress_bar() as progress, warnings_shown(), redirect_stdout(sys.stderr):  # applications print
+    with (
+        progress_bar() if serve is None else nullcontext(silent) as progress,
+        warnings_shown(),
+        redirect_stdout(sys.stderr),
+    ):  # applications print
         results = hoplabel.emulate(
             bundle,
             radio=radio or "ideal",
@@ -79,6 +93,9 @@ def emulate(
             rescue=rescue,
             cache=cache,
             key=key,
+            encrypt=encrypt,
+            serve=serve,
+            speed=speed,
             edge_success=edge_success,
             interference=interference,
             protocol=protocol,

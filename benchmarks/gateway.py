@@ -1,0 +1,181 @@
+"""The gateway's commands on the example town, through `emulate --serve`, and through a real mosquitto."""
+
+import getpass
+import json
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+import hoplabel
+from hoplabel import Bundle
+
+HOPLABEL = [sys.executable, "-m", "hoplabel"]
+AIR = ["--radio", "espnow", "--edge-success", "0.7"]
+SEEDS = 5
+HELLO_SECONDS = 8
+
+ACTING = """
+def setup(node):
+    node.on_packet = lambda sender, payload, reply: print("acted", node.name)
+"""
+REPORTING = """
+import random
+
+def setup(node):
+    numbers = iter(range(1000))
+    def report():
+        text = f"{node.name} {next(numbers)}"
+        node.now() < 150_000 and node.send(node.contacts["gateway"], text, done=lambda ok: print("sent", text))
+    node.timer(8000 + random.randrange(60_000), lambda: (report(), node.every(60_000, report)))
+"""
+
+
+@contextmanager
+def running(command: list[str], name: str, says: str) -> Iterator[None]:
+    """Its output goes to NAME.out and NAME.err."""
+    with open(f"{name}.out", "w") as out, open(f"{name}.err", "w") as err:
+        process = subprocess.Popen(command, stdout=out, stderr=err)
+    try:
+        while says not in Path(f"{name}.err").read_text() and process.poll() is None:
+            time.sleep(0.05)
+        yield
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@contextmanager
+def served(app: str, *words: object) -> Iterator[list[str]]:
+    """Yields the words that name its port."""
+    Path("app.py").write_text(app)
+    command = [*HOPLABEL, "emulate", "town.hop", "--serve", "0", "--app", "app.py", "--json", *AIR, *map(str, words)]
+    with running(command, "mesh", "Serving"):
+        yield ["--port", *re.findall(r"socket://[\d.:]+\d", Path("mesh.err").read_text()), "--json"]
+
+
+def ask(*words: str) -> Any:
+    return json.loads(subprocess.run([*HOPLABEL, *words], capture_output=True, text=True).stdout)
+
+
+def out_of_reach(town: Bundle, seed: int, share: float) -> set[str]:
+    """The dead, as the emulator draws them, and those that they cut off."""
+    gateway = town.id_of("gateway")
+    dead = Random(f"deaths {seed}").sample([n for n in range(len(town)) if n != gateway], round(share * len(town)))
+    living = np.setdiff1d(range(len(town)), dead)
+    islands = connected_components(town.costs[living][:, living])[1]
+    return set(town.names) - {town.names[node] for node in living[islands == islands[living == gateway]]}
+
+
+def to_all(town: Bundle, seed: int, dead: float) -> None:
+    """Emulated time never runs ahead of the wall's, so the command's own time is an upper bound."""
+    with served(ACTING, "--seed", seed, "--dead", dead) as port:
+        time.sleep(HELLO_SECONDS)
+        started = time.monotonic()
+        answer = ask("send", "town.hop", "dim 50", "--all", "--timeout", "30", *port)
+        seconds = time.monotonic() - started
+    acts = Counter(re.findall("^acted (.*)", Path("mesh.err").read_text(), re.MULTILINE))
+    late = set(answer["missing"]) - out_of_reach(town, seed, dead)
+    frames = json.loads(Path("mesh.out").read_text())["frames"]["flood"] / len(town)
+    print(
+        f"send --all, {dead:.0%} dead, seed {seed}: {answer['reached']} confirmed, {len(late)} not within 30 s;",
+        f"it took {seconds:.0f} s; {sum(n > 1 for n in acts.values())} acted twice; {frames:.2f} frames a node",
+        flush=True,
+    )
+
+
+def burst(town: Bundle, seed: int) -> None:
+    got: list[tuple[bytes, int]] = []
+    outcomes: list[bool] = []
+
+    def setup(node: Any) -> None:
+        node.on_packet = lambda sender, payload, reply: got.append((payload, node.now() // 1000 - HELLO_SECONDS))
+        if node.name != "gateway":
+            node.timer(
+                1000 * HELLO_SECONDS, lambda: node.send(node.contacts["gateway"], node.name, done=outcomes.append)
+            )
+
+    hoplabel.emulate(town, radio="espnow", edge_success=0.7, seed=seed, app=setup, contacts=["gateway"], duration=600)
+    print(
+        f"all report at once, seed {seed}: {len(dict(got))} arrived, {len(got) - len(dict(got))} twice,",
+        f"{sum(outcomes)} confirmed; the last arrived after {got[-1][1]} s",
+        flush=True,
+    )
+
+
+def ping(town: Bundle, seed: int) -> None:
+    with served(ACTING, "--seed", seed, "--dead", 0.05, "--speed", 10) as port:
+        wrong = set(ask("ping", "town.hop", *port)["missing"]) ^ out_of_reach(town, seed, 0.05)
+    seconds = json.loads(Path("mesh.out").read_text())["emulated_seconds"]
+    print(f"ping, 5% dead, seed {seed}: {len(wrong)} named wrongly; {seconds:.0f} emulated seconds", flush=True)
+
+
+def broker_away() -> None:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        number = str(probe.getsockname()[1])
+    settings = [
+        f"listener {number} 127.0.0.1",
+        "allow_anonymous true",
+        "max_queued_messages 0",
+        f"user {getpass.getuser()}",
+    ]
+    Path("broker.conf").write_text("\n".join([*settings, "persistence true", f"persistence_location {Path.cwd()}/\n"]))
+    broker = [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", "broker.conf"]
+    watcher = [
+        "mosquitto_sub",
+        "-h",
+        "127.0.0.1",
+        "-p",
+        number,
+        "-q",
+        "1",
+        "-c",
+        "-i",
+        "watcher",
+        "-t",
+        "hoplabel/+/up",
+    ]
+    with ExitStack() as stack:
+        with running(broker, "broker", "running"):
+            stack.enter_context(running(watcher, "watcher", ""))
+            port = stack.enter_context(served(REPORTING))[:2]
+            bridge = [*HOPLABEL, "gateway", "town.hop", *port, "--mqtt", f"mqtt://127.0.0.1:{number}"]
+            stack.enter_context(running(bridge, "bridge", "connected to node"))
+            time.sleep(40)
+        time.sleep(60)
+        with running(broker, "broker", "running"):
+            time.sleep(80)
+            stack.close()
+    sent, seen = (
+        re.findall("^sent (.*)", Path("mesh.err").read_text(), re.M),
+        Path("watcher.out").read_text().splitlines(),
+    )
+    print(f"the broker away: {len(sent)} sent, {len({*sent} - {*seen})} lost, {len(seen) - len({*seen})} twice")
+
+
+def main() -> None:
+    town = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones")
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        town.save("town.hop")
+        for seed in range(SEEDS):
+            to_all(town, seed, 0)
+            to_all(town, seed, 0.05)
+            burst(town, seed)
+            ping(town, seed)
+        broker_away()
+
+
+if __name__ == "__main__":
+    main()

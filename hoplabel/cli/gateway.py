@@ -1,0 +1,158 @@
+"""`send`, `ping` and `gateway`: the commands that talk to a mesh through its gateway board."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+import hoplabel
+from codec.support.checks import check_number
+from codec.support.errors import InputError
+from codec.support.files import check_outputs
+from hoplabel.cli import options as opt
+from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from hoplabel.gateway.calls import Results
+
+Timeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="Count as missing whoever has not answered by then.", show_default="all retries"),
+]
+
+_REASONS = {
+    "no_answer": "No answer",
+    "timed_out": "No answer in time",
+    "unsure": "Restarted meanwhile, and may have had it",
+    "gateway_restarted": "Unknown, since the gateway restarted",
+}
+
+
+def send(
+    net: opt.Net,
+    text: Annotated[str, Argument(help="The message, of up to 4,096 bytes.", show_default=False)],
+    port: opt.Port,
+    to: Annotated[list[str] | None, Option(metavar="NAME", help="A node to send to. Repeatable.")] = None,
+    group: Annotated[str | None, Option(help="Send to the nodes with this value in the site's group column.")] = None,
+    everyone: Annotated[bool, Option("--all", help="Send to every node.")] = False,
+    in_hex: Annotated[bool, Option("--hex", help="TEXT spells the bytes in hexadecimal.")] = False,
+    timeout: Timeout = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Send a message through the gateway, and wait for each node to confirm it."""
+    from hoplabel.gateway import calls
+
+    if bool(to) + (group is not None) + everyone != 1:
+        raise InputError("choose one of --to, --group and --all")
+    check_number("the timeout", timeout or 0)
+    try:
+        payload = bytes.fromhex(text) if in_hex else os.fsencode(text)
+    except ValueError:
+        raise InputError("with --hex, TEXT must be pairs of hexadecimal digits") from None
+    calls.check_payload(payload)
+    bundle = hoplabel.load(net)
+    names = [bundle.names[bundle.id_of(name)] for name in to] if to else calls.members(bundle, group)
+    with calls.connected(bundle, port) as session, progress_bar() as progress:
+        call = calls.Call(session, [name for name in names if to or name != session.gateway], timeout, progress)
+        results = call.send(payload) if to else call.flood(group, payload)
+    _finish(results, session.gateway, "Confirmed by", {} if as_json else None)
+
+
+def ping(
+    net: opt.Net,
+    port: opt.Port,
+    names: Annotated[list[str] | None, Argument(metavar="[NAME ...]", help="Without any, every node.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw who answered, and who is missing.")] = None,
+    timeout: Timeout = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Ask nodes for their round trip, build, uptime and drops, and name those that are missing."""
+    from hoplabel.gateway import calls
+
+    check_number("the timeout", timeout or 0)
+    check_outputs([plot], [net])
+    if plot:
+        from hoplabel import plots
+
+        plots.check_format(plot)
+    bundle = hoplabel.load(net)
+    asked = [bundle.names[bundle.id_of(name)] for name in names or ()]
+    with calls.connected(bundle, port) as session, progress_bar() as progress:
+        asked = asked or [name for name in calls.members(bundle, None) if name != session.gateway]
+        results = calls.Call(session, asked, timeout, progress).ping()
+    nodes = {name: calls.Status.of(result, bundle) for name, result in results.items() if result.confirmed}
+    if plot:
+        round_trips = {name: nodes[name].round_trip_ms if name in nodes else None for name in results}
+        plots.plot_pings(bundle, session.gateway, round_trips, plot)
+    if nodes and not as_json:
+        rows = [
+            (
+                name,
+                f"{status.round_trip_ms:,} ms",
+                status.build + ", other names or groups" * (not status.same_bundle),
+                timedelta(seconds=status.uptime_seconds),
+                ", ".join(f"{reason} {count:,}" for reason, count in status.drops.items()),
+                ", ".join(status.via),
+            )
+            for name, status in nodes.items()
+        ]
+        show_table(
+            rows, ("node", "round trip", "build", "uptime", "drops", "asked again, via" * any(row[-1] for row in rows))
+        )
+    details = {"nodes": {name: asdict(status) for name, status in nodes.items()}}
+    _finish(results, session.gateway, "Answered by", details if as_json else None)
+
+
+def _finish(results: "Results", gateway: str, verb: str, details: Mapping[str, object] | None) -> None:
+    """With `details`, as JSON."""
+    others = {name: result for name, result in results.items() if name != gateway}
+    missing = {name: result for name, result in others.items() if not result.confirmed}
+    if details is not None:
+        outcomes = {name: result.outcome for name, result in missing.items()}
+        show_json({"reached": len(others) - len(missing), "missing": list(missing), "outcomes": outcomes, **details})
+    else:
+        counted, by_reason = others or results, defaultdict(list)
+        say(f"{verb} {sum(result.confirmed for result in counted.values()):,} of {len(counted):,}.")
+        for name, result in missing.items():
+            refusal = f"The gateway refused ({result.answer.decode(errors='replace')})"
+            by_reason[_REASONS.get(result.outcome, refusal)].append(name)
+        for reason, names in by_reason.items():
+            say(f"{reason}: {', '.join(names)}")
+    raise Exit(int(not all(result.confirmed for result in results.values())))
+
+
+def gateway(
+    net: opt.Net,
+    port: opt.Port,
+    mqtt: Annotated[
+        str | None, Option(metavar="URL", help="A broker: mqtt://[USER@]HOST[:PORT][/PREFIX], or mqtts:// for TLS.")
+    ] = None,
+    password_file: Annotated[
+        Path | None, Option(help="A file with the user's password.", show_default="$HOPLABEL_MQTT_PASSWORD")
+    ] = None,
+    ca_file: Annotated[
+        Path | None, Option(help="The certificates to trust for mqtts://.", show_default="the system's")
+    ] = None,
+) -> None:
+    """Join the mesh to an MQTT broker, or print what arrives as JSON lines, until interrupted."""
+    from codec.support.interrupts import interruption
+    from hoplabel.gateway.bridge import Bridge, JsonLines, Outlet
+
+    bundle = hoplabel.load(net)
+    with ExitStack() as cleanup:
+        outlet: Outlet = JsonLines()
+        if mqtt is not None:
+            from hoplabel.gateway.mqtt import Broker, Mqtt
+
+            broker = Broker.of(mqtt, password_file, ca_file)
+            outlet = cleanup.enter_context(closing(Mqtt(broker, bundle.digest, complain)))
+        elif password_file or ca_file:
+            raise InputError("--password-file and --ca-file are for a broker: name it with --mqtt")
+        bridge = Bridge(bundle, port, outlet, complain)
+        bridge.run(cleanup.enter_context(interruption()))
