@@ -9,7 +9,7 @@ import sysconfig
 import zipfile
 
 import pytest
-from support import ROOT
+from support import ROOT, free_tcp_port, tool
 from test_structure import PACKAGES
 from typer.main import get_command
 
@@ -40,21 +40,33 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_examples_run(page, tmp_path, micropython):
+def test_the_manuals_examples_run(page, tmp_path, micropython, background):
     """`sh` and `python` blocks run in order, and a block marked `file=NAME` is saved first.
 
+    One marked `stays` goes on running, and an `output` block is part of what the last one printed.
     `console` blocks install things, need boards or take minutes: their hoplabel commands are only parsed.
     """
     for folder in ("examples", "hoplabel"):
         (tmp_path / folder).symlink_to(ROOT / folder)
-    environment = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
-    for language, name, code in re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text(), re.M | re.S):
+    environment = os.environ | {
+        "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin"])
+    }
+    text = page.read_text()
+    if "mosquitto -p" in text:
+        tool("mosquitto"), tool("mosquitto_sub")
+    for port in ("7000", "1884"):
+        text = re.sub(rf"\b{port}\b", str(free_tcp_port()), text)
+    for language, name, stays, code in re.findall(r"^```(\w+)(?: file=(\S+))?( stays)?\n(.*?)^```", text, re.M | re.S):
         if name:
             (tmp_path / name).write_text(code)
+        elif stays:
+            background(["bash", "-c", f"exec {code}"], cwd=tmp_path, env=environment).wait_for("")
         elif language in ("sh", "python"):
             command = ["bash", "-euc", code] if language == "sh" else [sys.executable, "-c", code]
-            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
             assert done.returncode == 0, code + done.stderr
+        elif language == "output":
+            assert re.search(re.escape(code).replace("…", ".*"), done.stdout), done.stdout
         elif language == "console":
             for line in re.findall(r"^\$ hoplabel (.*)", code, re.M):
                 name, *words = shlex.split(line, comments=True)

@@ -1,0 +1,24 @@
+"""A street lamp: it reports its level to the gateway, and obeys `dim 0` to `dim 100`. See docs/gateway.md."""
+
+import json
+import random
+
+PERIOD_MS = 5000  # for a demonstration; a real lamp would report far less often
+
+
+def setup(node):
+    state = {"level": 100, "unconfirmed": 0}
+
+    def count(confirmed):
+        state["unconfirmed"] += not confirmed
+
+    def report():
+        node.send(node.contacts["gateway"], json.dumps(state), done=count)
+
+    def obey(sender, payload, reply_address):
+        if payload.startswith(b"dim ") and payload[4:].isdigit():
+            state["level"] = min(int(payload[4:].decode()), 100)
+
+    if node.name != "gateway":
+        node.on_packet = obey
+        node.timer(random.randrange(PERIOD_MS), lambda: node.every(PERIOD_MS, report))  # not everyone at once
