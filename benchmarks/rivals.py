@@ -24,14 +24,14 @@ DEAD = (0, 0.05, 0.2)
 SEEDS = 3
 PACKETS, INTERVAL_S = 300, 2
 WARM_UP_S, MENDING_S = 1800, 1200  # for RPL, before the deaths and after them
-FIRST_PAIRS, FIRST_INTERVAL_S, FIRST_TRIES = 9, 5, {"hoplabel": 12, "rpl": 180, "flooding": 12}
+FIRST_PAIRS, FIRST_INTERVAL_S, FIRST_TRIES = 9, 5, {"hoplabel": 12, "rpl": 300, "flooding": 12}
 
 
 class Place(NamedTuple):
     bundle: Bundle
     gateway: str
     options: dict[str, Any]
-    flooding: dict[str, object]  # its best settings here
+    settings: dict[str, dict[str, object]]  # each rival's best here
 
 
 class Figures(NamedTuple):
@@ -70,7 +70,7 @@ def measure(place: Place, direction: str, protocol: str, dead: float) -> Figures
     runs, firsts = [], []
     for seed in range(SEEDS):
         options = {"radio": "802.15.4", "gateway": place.gateway, "packets": 0, "dead": dead, "seed": seed}
-        options |= place.options | {"protocol": protocol, "settings": place.flooding if protocol == "flooding" else {}}
+        options |= place.options | {"protocol": protocol, "settings": place.settings.get(protocol)}
         ends = pairs(place, direction, PACKETS, seed)
         flows = [Flow(*pair, start=MENDING_S + INTERVAL_S * number) for number, pair in enumerate(ends)]
         runs.append(hoplabel.emulate(place.bundle, scenario=Scenario(flows), warm_up=WARM_UP_S, **options))
@@ -114,8 +114,15 @@ def main() -> None:
     testbed = hoplabel.build(links=arguments.links)
     town = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones", cost="hops")
     places = {
-        "Grenoble": Place(testbed, testbed.names[dijkstra(testbed.costs).sum(axis=0).argmin()], {}, {"slot_ms": 1}),
-        "Town": Place(town, "gateway", {"edge_success": 0.8}, {"role": "router", "hop_limit": 64}),
+        "Grenoble": Place(
+            testbed, testbed.names[dijkstra(testbed.costs).sum(axis=0).argmin()], {}, {"flooding": {"slot_ms": 1}}
+        ),
+        "Town": Place(
+            town,
+            "gateway",
+            {"edge_success": 0.8},
+            {"flooding": {"role": "router", "hop_limit": 64}, "rpl": {"dao_s": 30}},
+        ),
     }
     cases = list(product(places, DIRECTIONS, PROTOCOLS, DEAD))
     jobs = (joblib.delayed(measure)(places[site], *case) for site, *case in cases)

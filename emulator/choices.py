@@ -29,10 +29,9 @@ from emulator.engines.hosting import EVERY_NODE
 from emulator.engines.micropython import MicroPythonEngine
 from emulator.options import RunOptions
 from emulator.scenario import Scenario
-from emulator.stacks import flooding
+from emulator.stacks import flooding, rpl
 from emulator.stacks.hoplabel import HoplabelStack
 from emulator.stacks.rival import Setting
-from emulator.stacks.rpl import RplStack
 from emulator.stacks.stack import Stack
 
 _SAMPLED_SOURCES = 64
@@ -40,7 +39,7 @@ _SAMPLED_SOURCES = 64
 
 def radio_for(options: RunOptions) -> tuple[Radio, list[str]]:
     """And a warning for each rule that it breaks."""
-    protocols = flooding.SETTINGS if options.protocol == "flooding" else ()
+    protocols = {"flooding": flooding.SETTINGS, "rpl": rpl.SETTINGS}.get(options.protocol, ())
     radio, warnings = tuned(
         options.radio, {name: value for name, value in options.set.items() if name not in protocols}
     )
@@ -103,7 +102,9 @@ def rival_stack(
     bundle: Bundle, options: RunOptions, radio: Radio, medium: Callable[[], Medium], root: Callable[[], int]
 ) -> Stack:
     setting = Setting(bundle, radio, _key(options), medium)
-    return RplStack(setting, root()) if options.protocol == "rpl" else flooding.FloodingStack(setting, options.set)
+    if options.protocol == "rpl":
+        return rpl.RplStack(setting, root(), options.set)
+    return flooding.FloodingStack(setting, options.set)
 
 
 def _key(options: RunOptions) -> bytes | None:

@@ -83,6 +83,7 @@ def test_from_power_on_rpl_needs_time_and_the_others_do_not():
         hoplabel.emulate(line(6), protocol=each, **options).delivered for each in ("hoplabel", "flooding", "rpl")
     )
     assert (ours, flooding >= 99, 50 < rpl < 90) == (100, True, True)
+    assert hoplabel.emulate(line(6), protocol="rpl", settings={"dao_s": 30}, **options).delivered < rpl - 20
 
 
 @pytest.mark.parametrize("protocol", ["flooding", "rpl"])

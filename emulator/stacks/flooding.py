@@ -10,9 +10,8 @@ from typing import Any
 
 from codec.radios import LoraTiming
 from codec.support.checks import check_choice
-from codec.support.errors import InputError
 from emulator.stacks.hoplabel import HoplabelStack
-from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting
+from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting, whole_setting
 from emulator.stacks.stack import Observer
 from node_runtime.duplicates import Window
 from node_runtime.timers import Timer
@@ -38,21 +37,15 @@ class FloodingStack(RivalStack):
         role, timing = choices.get("role", "client"), setting.radio.airtime_us
         check_choice("role", role, ("client", "router"))
         self.all_routers = role == "router"
-        self.hop_limit = _whole(choices, "hop_limit", 0) if "hop_limit" in choices else _HOP_LIMIT
+        self.hop_limit = whole_setting(choices, "hop_limit", 0) if "hop_limit" in choices else _HOP_LIMIT
         self.slot_ms: float = setting.radio.slot_ms
         if "slot_ms" in choices:
-            self.slot_ms = _whole(choices, "slot_ms", 1)
+            self.slot_ms = whole_setting(choices, "slot_ms", 1)
         elif isinstance(timing, LoraTiming):
             self.slot_ms = 2.5 * timing.symbol_us / 1000 + 7.6
 
     def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode:
         return _Node(self, node, seed, now_us, observer)
-
-
-def _whole(choices: Mapping[str, str], name: str, least: int) -> int:
-    if choices[name] not in map(str, range(least, 256)):
-        raise InputError(f"the setting {name} must be a whole number from {least} to 255, not {choices[name]!r}")
-    return int(choices[name])
 
 
 @dataclass

@@ -1,12 +1,13 @@
 """What the models of other protocols share. They borrow the firmware's link, and so its key and duty cycle."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any, NamedTuple
 
 from codec.bundle import Bundle
 from codec.radios import Radio
+from codec.support.errors import InputError
 from emulator.air.medium import Medium
 from emulator.engines.engine import Running
 from emulator.stacks.stack import Observer
@@ -15,6 +16,12 @@ from node_runtime.link import Link
 from node_runtime.timers import CLOCK_MASK, Timer, Timers
 
 NETWORK = b"rv"  # in a frame's second and third bytes, where the link looks for the build
+
+
+def whole_setting(choices: Mapping[str, str], name: str, least: int) -> int:
+    if choices[name] not in map(str, range(least, 256)):
+        raise InputError(f"the setting {name} must be a whole number from {least} to 255, not {choices[name]!r}")
+    return int(choices[name])
 
 
 class Setting(NamedTuple):

@@ -6,16 +6,18 @@ to parent, and down along a route that the root writes into it.
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from codec.support.errors import InputError
 from emulator.air.medium import EVERYONE
 from emulator.stacks.csma import Csma
 from emulator.stacks.mrhof import Candidates, Neighbour
-from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting
+from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting, whole_setting
 from emulator.stacks.stack import Observer
 from node_runtime.timers import CLOCK_MASK
+
+SETTINGS = ("dao_s",)
 
 _DATA, _ACK, _DIO, _DIS, _DAO, _DAO_ACK = range(6)
 _HEADER = struct.Struct(">B2s6sHHHHBB")  # as long as compressed IPv6 and UDP headers with RPL's option
@@ -49,11 +51,13 @@ class RplStack(RivalStack):
     frame_kinds: Sequence[str] = ("data", "ack", "dio", "dis", "dao", "dao_ack")
     falls_silent = False
 
-    def __init__(self, setting: Setting, root: int) -> None:
+    def __init__(self, setting: Setting, root: int, choices: Mapping[str, str]) -> None:
         super().__init__(setting)
         if len(setting.bundle) >= _NOBODY:
             raise InputError(f"the RPL model has short addresses, for {_NOBODY - 1:,} nodes at most")
         self.root, self.pace = root, max(setting.radio.slot_ms / _SLOT_MS, 1)
+        dao_ms = 1000 * whole_setting(choices, "dao_s", 1) if "dao_s" in choices else 0
+        self.dao_delay_ms, self.dao_timeout_ms = dao_ms or _DAO_DELAY_MS, dao_ms or _DAO_TIMEOUT_MS
         self.settling_slots = round(_SETTLING_MS * self.pace / setting.radio.slot_ms)
 
     def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode:
@@ -64,6 +68,7 @@ class _Node(RivalNode):
     def __init__(self, stack: RplStack, index: int, seed: int, now_us: int, observer: Observer) -> None:
         super().__init__(stack, index, seed, now_us, observer)
         self._root, self._pace = stack.root, stack.pace
+        self._dao_delay_ms, self._dao_timeout_ms = stack.dao_delay_ms, stack.dao_timeout_ms
         self._mac, self._candidates = Csma(self.link, self._on_done), Candidates(round(_STALE_MS * stack.pace))
         self._last_frames: dict[int, bytes] = {}  # from each neighbour, to tell a retry
         self._parents: dict[int, int] = {}  # of all nodes; only the root has them
@@ -207,7 +212,7 @@ class _Node(RivalNode):
                 self._reset_trickle()
         elif candidates.parent:
             self._dao_tries = 0
-            self._dao.start(self._about(_DAO_DELAY_MS))
+            self._dao.start(self._about(self._dao_delay_ms))
         else:
             if self._is_known and not self.is_leaf:
                 self._send_dio()  # its children must look elsewhere
@@ -244,7 +249,7 @@ class _Node(RivalNode):
             return
         self._dao_name = self._dao_name if self._dao_tries else self.new_name()
         self._dao_tries += 1
-        self._dao.start(self._about(_DAO_TIMEOUT_MS))
+        self._dao.start(self._about(self._dao_timeout_ms))
         body = parent.id.to_bytes(2) + bytes([self._dao_tries])
         self._route(_Frame(_DAO, self._dao_name, self._root, body.ljust(_DAO_BYTES, b"\0")))
 
