@@ -72,7 +72,7 @@ _BODIES = {
     LetterKind.PING: Struct(),
     LetterKind.DONE: Struct("data" / Rest()),
     LetterKind.MORE: Struct("have" / Bits(16)),
-    LetterKind.STALE: Struct("floor_epoch" / Bits(24), "certain_ms" / Bits(24)),
+    LetterKind.STALE: Struct("highest_epoch" / Bits(24), "certain_ms" / Bits(24)),
 }
 
 LETTER = Struct(

@@ -18,7 +18,7 @@ from node_runtime.letters import (
 )
 from node_runtime.line import DATA_BYTES, Line
 from node_runtime.portable import const
-from node_runtime.sender import CONFIRMED, Message
+from node_runtime.sender import CONFIRMED, SILENT, UNDER_WAY, UNSURE, Message
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -53,6 +53,20 @@ def _record(kind: int, ticket: int, body: bytes = b"") -> bytes:
     return bytes((kind,)) + ticket.to_bytes(3, "big") + len(body).to_bytes(2, "big") + body
 
 
+def _result(outcome: int, ticket: int, elapsed_ms: int = 0, answer: bytes = b"") -> bytes:
+    return _record(outcome, ticket, elapsed_ms.to_bytes(4, "big") + answer)
+
+
+class _Request(Message):
+    ticket = 0
+    first_stamp = b""  # of a follow-up
+
+    def result(self) -> bytes:
+        # Under a new stamp it may have arrived, and the flood's stamp no longer guards against a second time.
+        is_unsure = self.outcome == SILENT and self.first_stamp not in (b"", self.stamp)
+        return _result(UNSURE if is_unsure else self.outcome, self.ticket, self.elapsed_ms, self.answer)
+
+
 class _Flood:
     """The latest, which follow-ups repeat under the same stamp."""
 
@@ -62,9 +76,12 @@ class _Flood:
         self.spread_slots = min(_SLOTS_PER_MEMBER * self.awaited, 0xFFFF)
         self.data = body[GROUP_BYTES + 3 :]
         self.offset = 0
+        self.is_sent = self.is_reported = False
 
 
 class Gateway:
+    """A request's result is made only when the host fetches it, so an error cannot lose one unnoticed."""
+
     def __init__(self, endpoint: "Endpoint") -> None:
         self._endpoint, self._link = endpoint, endpoint.post.link
         self._router = endpoint.post.forwarder.framer.router
@@ -74,9 +91,9 @@ class Gateway:
         self._arrival_bytes = 0
         self._in_batch = 0  # of the arrivals
         self._listening = False
-        self._messages: list[Message] = []
+        self._requests: list[_Request] = []
         self._flood: _Flood | None = None
-        self._flood_timer = Timer(self._link.timers, lambda: None)
+        self._flood_timer = Timer(self._link.timers, self._flood_piece)  # it runs until the flood is over
 
     # From the mesh
 
@@ -97,24 +114,28 @@ class Gateway:
                 self.reports.append(_record(_HEARD, flood.ticket, letter.source.to_bytes(3, "big")))
             flood.awaited -= 1
             if not flood.awaited:
-                self._end_flood(flood)
+                self._flood_timer.stop()
 
-    # From the host
+    # For the line
 
     def open(self, wish: bytes) -> bytes:
-        while self._messages:  # nobody is left to hear how they end
-            self._endpoint.sender().cancel(self._messages.pop())
+        while self._requests:  # nobody is left to hear how they end
+            request = self._requests.pop()
+            if request in self._endpoint.sender().messages:
+                self._endpoint.sender().cancel(request)
         self._flood_timer.stop()
         self._flood, self._in_batch, self._listening = None, 0, wish == b"\x01"
         self.reports.clear()
-        return (
-            bytes((_VERSION,)) + self._router.id.to_bytes(3, "big") + self._router.address[1:3] + self._endpoint.bundle
-        )
+        identity = self._router.id.to_bytes(3, "big") + self._router.address[1:3] + self._endpoint.bundle
+        return bytes((_VERSION,)) + identity
 
-    def next_batch(self) -> bytes:
+    def release(self) -> None:
         while self._in_batch:
             self._in_batch -= 1
             self._arrival_bytes -= len(self.arrivals.pop(0))
+
+    def next_batch(self) -> bytes:
+        self._collect_results()
         batch = b""
         while self.reports and len(batch) < DATA_BYTES:
             batch += self.reports.pop(0)
@@ -123,68 +144,71 @@ class Gateway:
             self._in_batch += 1
         return batch
 
+    def _collect_results(self) -> None:
+        for request in [request for request in self._requests if request.outcome != UNDER_WAY]:
+            self._requests.remove(request)
+            self.reports.append(request.result())
+        flood = self._flood
+        if flood and not (flood.is_reported or self._flood_timer.running):
+            flood.is_reported = True
+            self.reports.append(_result(CONFIRMED, flood.ticket, self._link.timers.since(flood.stamped)))
+
     def obey(self, batch: bytes) -> None:
         while batch:
             end = _HEAD_BYTES + number(batch[4:_HEAD_BYTES])
-            if end > len(batch) or len(self.reports) >= 2 * _MOST_REPORTS:
+            if end > len(batch) or len(self.reports) + len(self._requests) >= 2 * _MOST_REPORTS:
                 self._link.drop("malformed")
                 return
-            kind, ticket, body, batch = batch[0], number(batch[1:4]), batch[_HEAD_BYTES:end], batch[end:]
+            kind, ticket, body = batch[0], number(batch[1:4]), batch[_HEAD_BYTES:end]
+            batch = batch[end:]
             try:
                 if not (self._start_flood(ticket, body) if kind == _FLOOD else self._send(kind, ticket, body)):
-                    self._report(_BUSY, ticket)
+                    self.reports.append(_result(_BUSY, ticket))
             except ValueError as error:
-                self._report(_REFUSED, ticket, 0, str(error).encode())
-
-    def _report(self, outcome: int, ticket: int, elapsed_ms: int = 0, answer: bytes = b"") -> None:
-        self.reports.append(_record(outcome, ticket, elapsed_ms.to_bytes(4, "big") + answer))
+                self.reports.append(_result(_REFUSED, ticket, 0, str(error).encode()))
 
     def _send(self, kind: int, ticket: int, body: bytes) -> bool:
-        def done(outcome: int, elapsed_ms: int, answer: bytes) -> None:
-            self._messages.remove(message)
-            self._report(outcome, ticket, elapsed_ms, answer)
-
-        (way, data), flood = self._endpoint.post.read_way(body), self._flood
-        lead, tries = PING if kind == _PING else MESSAGE | REPLY, _TRIES if kind == _SEND else _QUICK_TRIES
-        message = Message(way, lead, data, tries, done)
-        if kind == _FOLLOW_UP and flood and not message.data:
-            message.data, message.stamp, message.stamped = flood.data, flood.stamp, flood.stamped
-        elif kind != _SEND and (kind != _PING or message.data):
+        way, data = self._endpoint.post.read_way(body)
+        if kind > _FOLLOW_UP or (data and kind != _SEND):
             raise ValueError("no such request")
-        taken = self._endpoint.sender().send(message)
-        if taken:
-            self._messages.append(message)
-        return taken
+        tries = _TRIES if kind == _SEND else _QUICK_TRIES
+        request = _Request(way, PING if kind == _PING else MESSAGE | REPLY, data, tries)
+        request.ticket = ticket
+        if kind == _FOLLOW_UP:
+            if not self._flood:
+                raise ValueError("it has restarted, and forgotten the message")
+            request.data, request.stamped = self._flood.data, self._flood.stamped
+            request.stamp = request.first_stamp = self._flood.stamp
+        if not self._endpoint.sender().send(request):
+            return False
+        self._requests.append(request)
+        return True
 
     # Floods
 
     def _start_flood(self, ticket: int, body: bytes) -> bool:
         if not 0 <= len(body) - GROUP_BYTES - 3 <= MOST_MESSAGE_BYTES:
             raise ValueError("no such request")
-        if self._flood_timer.running:
+        if self._flood and not self._flood.is_reported:
             return False
         self._flood = _Flood(ticket, body, self._endpoint.sender().stamper.next(), self._link.timers.now)
-        self._flood_piece(self._flood)
+        self._flood_timer.start(0)
         return True
 
-    def _flood_piece(self, flood: _Flood) -> None:
-        post, own, slot_ms = self._endpoint.post, [self._router.address], self._link.slot_ms
+    def _flood_piece(self) -> None:
+        """Should this raise, the flood ends, and the follow-ups do the rest."""
+        flood, post, own, slot_ms = self._flood, self._endpoint.post, [self._router.address], self._link.slot_ms
+        if not flood or flood.is_sent:
+            return
         lead = flood.group + flood.spread_slots.to_bytes(2, "big")
         room = post.room(own) - len(lead) - 1
-        if room < min(len(flood.data), LEAST_ROOM):  # the follow-ups will do it all
-            self._end_flood(flood)
+        if room < min(len(flood.data), LEAST_ROOM):
             return
         wait_ms = self._link.wait_ms(post.forwarder.framer.body_bytes if flood.offset else len(flood.data))
-        self._flood_timer.action = lambda: self._flood_piece(flood)
-        self._flood_timer.start(wait_ms or WAVE_SLOTS * slot_ms)
-        if wait_ms:
-            return
-        flag, body, flood.offset = piece(flood.data, flood.offset, room)
-        if flood.offset == len(flood.data):
-            self._flood_timer.action = lambda: self._end_flood(flood)
-            self._flood_timer.start(min(flood.spread_slots * slot_ms, _MOST_SPREAD_MS) + _TRANSIT_SLOTS * slot_ms)
-        self._endpoint.floods.start(post.packet(own, GROUP | REPLY | flag, flood.stamp, lead + body))
-
-    def _end_flood(self, flood: _Flood) -> None:
-        self._flood_timer.stop()
-        self._report(CONFIRMED, flood.ticket, self._link.timers.since(flood.stamped))
+        if not wait_ms:
+            flag, body, flood.offset = piece(flood.data, flood.offset, room)
+            self._endpoint.floods.start(post.packet(own, GROUP | REPLY | flag, flood.stamp, lead + body))
+            flood.is_sent = flood.offset == len(flood.data)
+            confirming_ms = min(flood.spread_slots * slot_ms, _MOST_SPREAD_MS) + _TRANSIT_SLOTS * slot_ms
+            wait_ms = confirming_ms if flood.is_sent else WAVE_SLOTS * slot_ms
+        self._flood_timer.start(wait_ms)

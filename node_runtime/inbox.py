@@ -1,6 +1,8 @@
 """Messages as they arrive: each is joined, accepted once, and confirmed."""
 
-from node_runtime.letters import DONE, GROUP, MORE, PLAIN, STALE
+from node_runtime.frames import HELLO
+from node_runtime.leaves import nap_ms
+from node_runtime.letters import DONE, GROUP, MORE, MOST_CERTAIN_MS, PLAIN, STALE
 from node_runtime.notes import Note, Notes
 from node_runtime.portable import const
 from node_runtime.stamps import NEW, SEEN, Accepted
@@ -22,7 +24,10 @@ WAVE_SLOTS = const(32)  # by then a flood has moved on
 _MOST_PARTS = const(8)
 _MOST_PART_BYTES = const(8192)
 _PART_SLOTS = const(4096)  # after its latest piece
-_MOST_MS = const(0xFFFFFF)
+_LEAF_NAPS = const(3)
+_FETCH_SLOTS = const(32)
+_MOST_FETCHES = const(5)
+_MOST_DOUBTFUL = const(16)
 
 
 class _Part(Note):
@@ -35,14 +40,17 @@ class _Part(Note):
 
 
 class Inbox:
-    def __init__(self, post: "Post", store: "Any", reader: "Reader", started: int) -> None:
+    def __init__(self, post: "Post", store: "Any", reader: "Reader", started: int, is_leaf: bool) -> None:
         link = post.link
-        self._post, self._reader = post, reader
+        self._post, self._reader, self._is_leaf = post, reader, is_leaf
         # Apart, or a stream of plain packets would push a message's stamp under the floor.
         self._messages = Accepted(store, "message-", link.timers, started)
         self._packets = Accepted(store, "packet-", link.timers, started)
-        self.parts = Notes(link, _MOST_PARTS, _PART_SLOTS)
+        self._doubtful: list[tuple[int, bytes]] = []  # accepted, but handing them over raised an error
+        self.parts = Notes(link, _MOST_PARTS, _PART_SLOTS + is_leaf * _LEAF_NAPS * nap_ms(link.slot_ms) // link.slot_ms)
         self._group_turn = Timer(link.timers, lambda: None)
+        self._next_piece = Timer(link.timers, self._fetch)
+        self._fetches = 0
 
     def receive(self, letter: "Letter") -> None:
         accepted = self._packets if letter.kind == PLAIN else self._messages
@@ -50,17 +58,25 @@ class Inbox:
         if verdict == NEW:
             payload = letter.body if letter.kind == PLAIN else self._join(letter)
             if payload is not None:
-                accepted.add(letter.source, letter.stamp)
-                self._confirm(letter)
-                self._reader.hand_over(letter.source, payload, letter.reply)
+                self._take(accepted, letter, payload)
             return
         if letter.kind == PLAIN:
             self._post.link.drop("replayed")
-        if verdict == SEEN:
+        if verdict == SEEN and (letter.source, letter.stamp) not in self._doubtful:
             self._confirm(letter)
         else:
             epoch, certain_ms = accepted.excuse(letter.source)
-            self._answer(letter, STALE, epoch + min(certain_ms, _MOST_MS).to_bytes(3, "big"))
+            certain_ms = 0 if verdict == SEEN else min(certain_ms, MOST_CERTAIN_MS)
+            self._answer(letter, STALE, epoch + certain_ms.to_bytes(3, "big"))
+
+    def _take(self, accepted: Accepted, letter: "Letter", payload: bytes) -> None:
+        name = letter.source, letter.stamp
+        self._doubtful = [each for each in self._doubtful[1 - _MOST_DOUBTFUL :] if each != name] + [name]
+        accepted.add(letter.source, letter.stamp)
+        self._reader.hand_over(letter.source, payload, letter.reply)
+        if name in self._doubtful:
+            self._doubtful.remove(name)
+        self._confirm(letter)
 
     def _join(self, letter: "Letter") -> "bytes | None":
         """The message, if it is now whole. Otherwise its sender hears how much has come."""
@@ -78,8 +94,19 @@ class Inbox:
                 return bytes(part.data)
             part.have = max(part.have, end)
             self.parts.add(part)
+            if self._is_leaf:
+                self._fetches = 0
+                self._next_piece.start(_FETCH_SLOTS * self._post.link.slot_ms)
         self._answer(letter, MORE, (part.have if part else 0).to_bytes(2, "big"))
         return None
+
+    def _fetch(self) -> None:
+        """A leaf wakes early for the next piece, which may take longer to come than it listens."""
+        forwarder = self._post.forwarder
+        if self.parts.all and self._fetches < _MOST_FETCHES:
+            self._fetches += 1
+            self._next_piece.start((_FETCH_SLOTS << self._fetches) * forwarder.link.slot_ms)
+            forwarder.link.send(forwarder.framer.emit(HELLO, forwarder.id))
 
     def _has_room_for_part(self, size: int) -> bool:
         return not self.parts.is_full() and size + sum(len(part.data) for part in self.parts.all) <= _MOST_PART_BYTES

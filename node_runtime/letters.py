@@ -19,6 +19,7 @@ REPLY = const(8)
 _PIECE = const(16)
 
 MOST_MESSAGE_BYTES = const(4096)
+MOST_CERTAIN_MS = const(0xFFFFFF)
 HEAD_BYTES = const(6)
 GROUP_BYTES = const(4)
 LEAST_ROOM = const(6)  # for the body of any answer

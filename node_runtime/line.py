@@ -18,8 +18,10 @@ if False:  # for the type checker alone; this compiles to nothing
 
         def obey(self, batch: bytes) -> None: ...
 
-        def next_batch(self) -> bytes:
-            """The host has all of the last one."""
+        def next_batch(self) -> bytes: ...
+
+        def release(self) -> None:
+            """The host has all of the last batch."""
 
 
 _OPEN = const(0)
@@ -87,6 +89,8 @@ class Line:
         return _OPEN, self._peer.open(wish)
 
     def _exchange(self, kind: int, data: bytes) -> "tuple[int, bytes]":
+        if not self._outgoing:
+            self._peer.release()
         self._incoming += data
         if kind == _LAST:
             batch, self._incoming = self._incoming, b""

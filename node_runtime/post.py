@@ -77,8 +77,9 @@ class Post:
     def _read(self, sender: bytes, text: bytes) -> "Letter | None":
         way = [sender]
         if text and text[0] == VIA:
-            require(len(text) > _VIA_BYTES and text[1] <= text[2] > 0, "way")
-            ahead, (way, text) = text[1], self.read_way(text[2:])
+            way, inner = self.read_way(text[2:])
+            ahead, text = text[1], inner
+            require(ahead <= len(way), "way")
             way.append(sender)
             if ahead:
                 self.forwarder.send(self._packet(way[0], way[1:], ahead - 1, text))

@@ -1,6 +1,6 @@
 """Messages on their way: each is sent again and again, piece by piece, until its target confirms it or time is up.
 
-Those for one target go one at a time, in order.
+Those for one target go one at a time, in order. Waiting and ending allocate nothing, so a full heap cannot strand one.
 """
 
 from node_runtime.leaves import nap_ms
@@ -10,6 +10,7 @@ from node_runtime.letters import (
     LEAST_ROOM,
     MESSAGE,
     MORE,
+    MOST_CERTAIN_MS,
     MOST_MESSAGE_BYTES,
     PLAIN,
     REPLY,
@@ -17,7 +18,7 @@ from node_runtime.letters import (
     piece,
 )
 from node_runtime.portable import const
-from node_runtime.stamps import EPOCH_BYTES, LAST_EPOCH, Stamper
+from node_runtime.stamps import EPOCH_BYTES, HIGHEST_FLOOR, Stamper
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -27,9 +28,8 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.letters import Letter
     from node_runtime.post import Post
 
-    Done = Callable[[int, int, bytes], object]
-
 # Outcomes
+UNDER_WAY = const(-1)
 CONFIRMED = const(0)
 SILENT = const(1)
 UNSURE = const(2)  # the target cannot tell whether it has had the message, so it refuses it
@@ -47,18 +47,19 @@ _PLAIN_KEPT = const(8)
 
 
 class Message:
-    def __init__(self, way: "list[bytes]", lead: int, data: bytes, most_tries: int, done: "Done") -> None:
-        """`done` gets the outcome, the milliseconds since the first try, and what the target answered."""
-        self.way, self.lead, self.data, self.done = way, lead, data, done
-        self.most_tries = most_tries
+    def __init__(self, way: "list[bytes]", lead: int, data: bytes, most_tries: int) -> None:
+        self.way, self.lead, self.data, self.most_tries = way, lead, data, most_tries
+        self.done: Callable[[bool], object] | None = None
         self.target = -1
         self.stamp = b""
         self.stamped = 0  # when
+        self.is_ancient = False  # older than the clock can tell
         self.offset = self.furthest = 0
         self.tries = self.spare_tries_used = 0
         self.due = False  # whether a letter should go as soon as it can
         self.name = b""  # of the latest packet
-        self.timer: Any = None  # from its first turn on
+        self.timer: Any = None  # it runs from the message's first turn on
+        self.outcome, self.elapsed_ms, self.answer = UNDER_WAY, 0, b""
 
 
 class Sender:
@@ -68,6 +69,7 @@ class Sender:
         self.messages: list[Message] = []
         self._plain: list[Message] = []
         self._last_wait_ms = _LEAF_NAPS * nap_ms(post.link.slot_ms) * has_leaves
+        self._plain_expiry = Timer(post.link.timers, self._plain.clear)  # before the clock wraps, and they look new
         self._pace = Timer(post.link.timers, self._send_next)
 
     def send(self, message: Message) -> bool:
@@ -76,31 +78,33 @@ class Sender:
             raise ValueError(f"message too long by {len(message.data) - MOST_MESSAGE_BYTES} B")
         if self._post.room(message.way) < LEAST_ROOM:
             raise ValueError("these addresses leave a frame no room for a confirmed message")
-        # A group's message is held once, however many nodes must be sent it again.
+        # Follow-ups, which come with a stamp, all share their flood's data.
         held = sum(len(each.data) for each in self.messages if each.data is not message.data or not message.stamp)
         if len(self.messages) == _MOST_MESSAGES or held + len(message.data) > _MOST_BYTES:
             return False
         message.target = self._post.forwarder.framer.router.plan(message.way[-1]).target
+        message.timer = Timer(self._link.timers, lambda: self._on_silence(message))
         self.messages.append(message)
         self._begin_next(message.target)
         return True
 
     def send_confirmed(self, address: bytes, payload: bytes, reply: bool, done: "Callable[[bool], object]") -> bool:
-        lead = MESSAGE | REPLY * bool(reply)
-        return self.send(Message([address], lead, payload, _TRIES, lambda outcome, *_: done(outcome == CONFIRMED)))
+        message = Message([address], MESSAGE | REPLY * bool(reply), payload, _TRIES)
+        message.done = done
+        return self.send(message)
 
     def send_plain(self, address: bytes, payload: bytes, reply: bool) -> bool:
         """At once, and unconfirmed. It is kept a while, in case its target has restarted and cannot judge its stamp."""
-        message = Message([address], PLAIN | REPLY * bool(reply), payload, 1, lambda *outcome: None)
+        message = Message([address], PLAIN | REPLY * bool(reply), payload, 1)
         message.target = self._post.forwarder.framer.router.plan(address).target
         self._stamp(message)
         packet = self._post.packet(message.way, message.lead, message.stamp, payload)
-        self._plain = self._plain[1 - _PLAIN_KEPT :] + [message]
+        self._plain_expiry.start(MOST_CERTAIN_MS)
+        self._plain[:] = self._plain[1 - _PLAIN_KEPT :] + [message]
         return self._post.forwarder.send(packet)
 
     def cancel(self, message: Message) -> None:
-        if message.timer:
-            message.timer.stop()
+        message.timer.stop()
         self.messages.remove(message)
         self._begin_next(message.target)
 
@@ -109,8 +113,7 @@ class Sender:
     def _begin_next(self, target: int) -> None:
         for message in self.messages:
             if message.target == target:
-                if not message.timer:
-                    message.timer = Timer(self._link.timers, lambda: self._on_silence(message))  # noqa: B023
+                if not message.timer.running:
                     self._try(message)
                 return
 
@@ -119,6 +122,8 @@ class Sender:
         is_last = message.tries + 1 == message.most_tries
         message.timer.start(slots * self._link.slot_ms + self._link.jitter(slots) + self._last_wait_ms * is_last)
         message.due = True
+        if message.stamp and self._link.timers.since(message.stamped) > MOST_CERTAIN_MS:
+            message.is_ancient = True
         if not self._pace.running:
             self._pace.start(0)
 
@@ -141,7 +146,7 @@ class Sender:
         post.forwarder.send(packet)
 
     def _stamp(self, message: Message) -> None:
-        message.stamp, message.stamped = self.stamper.next(), self._link.timers.now
+        message.stamp, message.stamped, message.is_ancient = self.stamper.next(), self._link.timers.now, False
 
     def _on_silence(self, message: Message) -> None:
         message.tries += 1
@@ -152,7 +157,10 @@ class Sender:
 
     def _finish(self, message: Message, outcome: int, answer: bytes = b"") -> None:
         self.cancel(message)
-        message.done(outcome, self._link.timers.since(message.stamped) if message.stamp else 0, answer)
+        message.outcome, message.answer = outcome, answer
+        message.elapsed_ms = self._link.timers.since(message.stamped) if message.stamp else 0
+        if message.done:
+            message.done(outcome == CONFIRMED)
 
     # Answers come in
 
@@ -163,7 +171,7 @@ class Sender:
                     self._plain.remove(message)
                     if letter.kind not in (DONE, MORE) and self._may_stamp_again(message, letter):
                         self.send_plain(message.way[0], message.data, message.lead != PLAIN)
-                elif message.timer:
+                elif message.timer.running:
                     self._on_answer(message, letter)
                 return
 
@@ -179,6 +187,7 @@ class Sender:
             self._finish(message, UNSURE)
 
     def _on_more(self, message: Message, have: int) -> None:
+        """New ground renews the tries. An answer without progress means no room, and only earns more of them."""
         offset, message.offset = message.offset, have
         if have > message.furthest:
             message.furthest, message.tries = have, 0
@@ -191,9 +200,9 @@ class Sender:
 
     def _may_stamp_again(self, message: Message, excuse: "Letter") -> bool:
         """Only if the target surely never accepted it. Then the next stamp will be above the target's floor."""
-        floor, certain_ms = number(excuse.body[:EPOCH_BYTES]), number(excuse.body[EPOCH_BYTES:])
-        is_sure = self._link.timers.since(message.stamped) < certain_ms or self.stamper.never_used(floor)
-        if is_sure and floor < LAST_EPOCH - 1:
-            self.stamper.go_beyond(floor)
+        epoch, certain_ms = number(excuse.body[:EPOCH_BYTES]), number(excuse.body[EPOCH_BYTES:])
+        is_young = not message.is_ancient and self._link.timers.since(message.stamped) < certain_ms
+        if (is_young or self.stamper.never_used(epoch)) and epoch < HIGHEST_FLOOR:
+            self.stamper.go_beyond(epoch)
             return True
         return False

@@ -16,6 +16,7 @@ import hoplabel
 from hoplabel import LinkChange, Outage, Scenario
 from hoplabel.gateway.calls import Status, members
 from node_runtime import stamps
+from node_runtime.node import Node
 from node_runtime.timers import Timers
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -294,3 +295,62 @@ def test_a_node_whose_confirmation_is_lost_does_not_act_twice_even_if_it_restart
     plan = Scenario(outages=[Outage("d", 9.5, 9.6)], links=[mute])
     results, _ = rehearse(street, script, radio="espnow", scenario=plan, app=(log := Log()))
     assert (sorted(name for name, *_ in log.got), results["d"].outcome) == (list("abcd"), "unsure")
+
+
+def test_a_follow_up_under_a_new_stamp_is_not_asked_again(street):
+    """The node is busy and restarts, so it refuses the flood. It falls mute once it has acted on the follow-up."""
+
+    def setup(node):
+        def act(sender, payload, reply):
+            if node.name == "d" and payload == b"toggle":
+                acts.append(payload)
+                node.link.send = lambda *frame: None
+
+        node.on_packet = act
+
+    def script(host):
+        for _ in range(12):
+            host.call(["d"]).send(b"busy")
+        host.wait(30 - host.seconds)
+        return host.call().flood(None, b"toggle")
+
+    acts = []
+    results, _ = rehearse(street, script, radio="espnow", scenario=Scenario(outages=[Outage("d", 20, 21)]), app=setup)
+    assert (acts, results["d"].outcome) == ([b"toggle"], "unsure")
+
+
+def test_a_blank_board_is_not_taken_for_one_that_restarted_often():
+    air, outcomes, store = Air(hoplabel.build(STREET, 1, scheme="zones")), [], {}
+    label = air.bundle.labels[air.bundle.id_of("d")]
+    for start in range(13):
+        seed, store = (9_000 + 99 * start, store) if start < 12 else (5, {})
+        air.nodes["d"] = Node(label, (100, 1, False), seed, air.now, store=store)
+        for target in "ab" if start > 2 and start != 11 else "b":
+            air.nodes["d"].send(air.nodes[target].address, b"%d %s" % (start, target.encode()), done=outcomes.append)
+        air.run(400)
+    assert ({*outcomes}, len(air.got), sorted(air.got[-2:])) == ({True}, len(outcomes), [b"12 a", b"12 b"])
+
+
+def test_a_message_whose_hand_over_raises_is_neither_confirmed_nor_repeated(street):
+    def fail(sender, payload, reply):
+        air.got.append(payload)
+        raise MemoryError
+
+    air, outcomes = Air(street), []
+    air.nodes["a"].on_packet = fail
+    air.nodes["b"].send(air.nodes["a"].address, b"one", done=outcomes.append)
+    with pytest.raises(MemoryError):
+        air.run(50)
+    air.run(2000)
+    assert (air.got, outcomes) == ([b"one"], [False])
+
+
+def test_a_long_message_reaches_a_distant_leaf_within_one_of_its_sleeps():
+    site = hoplabel.Site.of([(0.9 * n, 0) for n in range(41)], ["gateway", *range(40)])
+
+    def script(host):
+        host.wait(20)
+        return host.call(["39"]).send(bytes(4096))["39"]
+
+    result, _ = rehearse(hoplabel.build(site, 1, leaves=["39"]), script, radio="espnow", app=(log := Log()))
+    assert (result.confirmed, result.milliseconds < 330_000, log.payloads()) == (True, True, [bytes(4096)])

@@ -110,7 +110,7 @@ def letters(bundle: Bundle) -> list[bytes]:
         via(0, message),
         via(2, ping),
         letter(LetterKind.MORE, 1, have=300),
-        letter(LetterKind.STALE, 1, floor_epoch=2, certain_ms=9999),
+        letter(LetterKind.STALE, 1, highest_epoch=2, certain_ms=9999),
         letter(LetterKind.DONE, 1, data=b""),
     ]
 
