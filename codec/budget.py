@@ -42,7 +42,11 @@ class FrameBudget:
     def check(self, address_bytes: int, reason: str = "") -> None:
         if self.address_bytes < address_bytes:
             flags = f"--radio {self.radio} --payload {self.payload}" + " --reply" * self.reply + " --keyed" * self.keyed
-            raise InputError(reason + self.shortfall(address_bytes) + ("" if self.compact else f": build with {flags}"))
+            raise InputError(
+                reason
+                + self.shortfall(address_bytes)
+                + ("" if self.compact else f": build with {flags}, or with --scheme zones")
+            )
 
     def check_letters(self, address_bytes: int, *, encrypted: bool) -> None:
         """That the payload also fits in a letter, and so does any answer."""

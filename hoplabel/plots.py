@@ -77,6 +77,7 @@ def plot_route(bundle: Bundle, route: Route, target: str, path: Path) -> None:
 def plot_pings(bundle: Bundle, gateway: str, round_trips: Mapping[str, int | None], path: Path) -> None:
     """A round trip is in milliseconds, and None for a node that is missing."""
     figure, axes, points = _map(bundle)
+    axes.set_adjustable("datalim")  # or a straight street has no height
     answered = {bundle.id_of(name): value for name, value in round_trips.items() if value is not None}
     missing = [name for name, value in round_trips.items() if value is None]
     if answered:

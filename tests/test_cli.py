@@ -11,8 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 import hoplabel
+from hoplabel.cli import app
 from host_preprocess.sites.layouts import LAYOUTS
 
 HOPLABEL = [sys.executable, "-m", "hoplabel"]
@@ -183,3 +185,8 @@ def test_a_users_file_with_one_of_our_names_is_named_or_passed_over(net, name):
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert f"{Path(name).absolute()} hides hoplabel's own package" in done.stderr.splitlines()[-1]
     subprocess.run([*HOPLABEL, "route", net, "0", "1"], check=True)
+
+
+@pytest.mark.parametrize("command", get_command(app).commands)
+def test_every_command_has_its_help(cli, command):
+    assert "--help" in cli(command, "--help").out

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from random import Random
 
@@ -115,6 +116,34 @@ def test_a_restart_of_the_gateway_repeats_pings_but_no_message(net):
     assert [result.outcome for result in sent.values()] == ["confirmed", "gateway_restarted", "gateway_restarted"]
 
 
+def test_an_error_on_the_board_ends_a_ping_and_repeats_no_arrival(net):
+    def setup(node):
+        def fail(batch):
+            if batch:
+                raise MemoryError
+
+        if node.name == "gateway":
+            gateway = node.endpoint().gateway
+            gateway.obey, feed = fail, gateway.line.feed
+            gateway.line.feed = lambda data: surviving(feed, data)
+
+    def surviving(feed, data):
+        """As the board's main loop does."""
+        with suppress(MemoryError):
+            return feed(data)
+        return b""
+
+    def script(host):
+        host.wait(2)
+        session = host.session(lambda name, payload: got.append(name))
+        session.step()
+        return calls.Call(session, ["a"], None, lambda *_: None).ping()["a"].outcome
+
+    got = []
+    outcome, _ = rehearse(net, script, app=setup, scenario=Scenario([Flow("b", "gateway")]))
+    assert (outcome, got) == ("gateway_restarted", ["b"])
+
+
 def test_addresses_that_leave_no_room_are_refused(net, cli):
     hoplabel.build(hoplabel.generate("uniform", 60), 1).save("wide.hop")
     for words in ("emulate wide.hop --serve 0", "flash wide.hop --node 0 --dir 0"):
@@ -164,6 +193,14 @@ def test_the_missing_are_named_and_drawn(serve, cli):
     }
 
 
+def test_ctrl_c_shows_what_is_known(serve, background, tmp_path):
+    (tmp_path / "plan.toml").write_text('[[outage]]\nnode = "b"\n')
+    server = serve("--scenario", "plan.toml", "--app", "app.py", "--radio", "espnow")
+    sender = background(["hoplabel", "send", "net.hop", "on", "--to", "a", "--to", "b", "--json", *server.port])
+    server.wait_for("no line end")
+    assert (sender.stop(), json.loads(sender.out)["outcomes"]["b"]) == (130, "timed_out")
+
+
 def test_the_wrong_bundle_is_noticed(serve, cli):
     port = serve().port
     for site, cause in (
@@ -207,6 +244,7 @@ def test_mistakes(net, cli, monkeypatch):
         for words, cause in {
             f"ping net.hop --port {closed_port}": "Connection refused",
             "ping net.hop --port no-such-device": "No such file",
+            "ping net.hop --port 7000": "is at socket://",
             "ping net.hop --port nonsense://x": "is not a port",
             "ping net.hop z --port none": "no node is named 'z'",
             "ping net.hop --port none --plot map.gif": "picture format",

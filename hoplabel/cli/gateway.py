@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
@@ -15,6 +16,7 @@ import hoplabel
 from codec.support.checks import check_number
 from codec.support.errors import InputError
 from codec.support.files import check_outputs
+from codec.support.interrupts import interruption
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -29,7 +31,7 @@ Timeout = Annotated[
 _REASONS = {
     "no_answer": "No answer",
     "timed_out": "No answer in time",
-    "unsure": "Restarted meanwhile, and may have had it",
+    "unsure": "Restarted or failed meanwhile, and may have had it",
     "gateway_restarted": "Unknown, since the gateway restarted",
 }
 
@@ -58,10 +60,11 @@ def send(
     calls.check_payload(payload)
     bundle = hoplabel.load(net)
     names = [bundle.names[bundle.id_of(name)] for name in to] if to else calls.members(bundle, group)
-    with calls.connected(bundle, port) as session, progress_bar() as progress:
-        call = calls.Call(session, [name for name in names if to or name != session.gateway], timeout, progress)
+    with calls.connected(bundle, port) as session, progress_bar() as progress, interruption() as stop:
+        call = calls.Call(session, [name for name in names if to or name != session.gateway], timeout, progress, stop)
         results = call.send(payload) if to else call.flood(group, payload)
-    _finish(results, session.gateway, "Confirmed by", {} if as_json else None)
+    _show(results, session.gateway, "Confirmed by", {} if as_json else None)
+    raise Exit(_status(results, stop))
 
 
 def ping(
@@ -83,9 +86,9 @@ def ping(
         plots.check_format(plot)
     bundle = hoplabel.load(net)
     asked = [bundle.names[bundle.id_of(name)] for name in names or ()]
-    with calls.connected(bundle, port) as session, progress_bar() as progress:
+    with calls.connected(bundle, port) as session, progress_bar() as progress, interruption() as stop:
         asked = asked or [name for name in calls.members(bundle, None) if name != session.gateway]
-        results = calls.Call(session, asked, timeout, progress).ping()
+        results = calls.Call(session, asked, timeout, progress, stop).ping()
     nodes = {name: calls.Status.of(result, bundle) for name, result in results.items() if result.confirmed}
     if plot:
         round_trips = {name: nodes[name].round_trip_ms if name in nodes else None for name in results}
@@ -106,10 +109,15 @@ def ping(
             rows, ("node", "round trip", "build", "uptime", "drops", "asked again, via" * any(row[-1] for row in rows))
         )
     details = {"nodes": {name: asdict(status) for name, status in nodes.items()}}
-    _finish(results, session.gateway, "Answered by", details if as_json else None)
+    _show(results, session.gateway, "Answered by", details if as_json else None)
+    raise Exit(_status(results, stop))
 
 
-def _finish(results: "Results", gateway: str, verb: str, details: Mapping[str, object] | None) -> None:
+def _status(results: "Results", stop: Event) -> int:
+    return 130 if stop.is_set() else int(not all(result.confirmed for result in results.values()))
+
+
+def _show(results: "Results", gateway: str, verb: str, details: Mapping[str, object] | None) -> None:
     """With `details`, as JSON."""
     others = {name: result for name, result in results.items() if name != gateway}
     missing = {name: result for name, result in others.items() if not result.confirmed}
@@ -124,14 +132,13 @@ def _finish(results: "Results", gateway: str, verb: str, details: Mapping[str, o
             by_reason[_REASONS.get(result.outcome, refusal)].append(name)
         for reason, names in by_reason.items():
             say(f"{reason}: {', '.join(names)}")
-    raise Exit(int(not all(result.confirmed for result in results.values())))
 
 
 def gateway(
     net: opt.Net,
     port: opt.Port,
     mqtt: Annotated[
-        str | None, Option(metavar="URL", help="A broker: mqtt://[USER@]HOST[:PORT][/PREFIX], or mqtts:// for TLS.")
+        str | None, Option(metavar="URL", help="A broker, such as mqtt://HOST:1883, or mqtts://USER@HOST/PREFIX.")
     ] = None,
     password_file: Annotated[
         Path | None, Option(help="A file with the user's password.", show_default="$HOPLABEL_MQTT_PASSWORD")
@@ -141,7 +148,6 @@ def gateway(
     ] = None,
 ) -> None:
     """Join the mesh to an MQTT broker, or print what arrives as JSON lines, until interrupted."""
-    from codec.support.interrupts import interruption
     from hoplabel.gateway.bridge import Bridge, JsonLines, Outlet
 
     bundle = hoplabel.load(net)

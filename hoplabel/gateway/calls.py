@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 
 from codec.bundle import Bundle
 from codec.letter import DROPS, EVERY_GROUP, MOST_MESSAGE_BYTES, group_tag
@@ -25,7 +26,7 @@ Results = dict[str, Result]
 
 
 def silence_error(wire: Wire, last_print: str = "") -> CheckError:
-    cause = wire.trouble or "was its board flashed with --gateway, and is no other program using it?"
+    cause = wire.trouble or "another program may be using it, or its board was not flashed with --gateway."
     said = f" The board last printed: {last_print}" if last_print else ""
     return CheckError(f"no gateway answers on {wire.port}: {cause}{said}")
 
@@ -57,10 +58,18 @@ def members(bundle: Bundle, group: str | None) -> list[str]:
 
 
 class Call:
-    """One result for each name. Nodes that have none when the time is up get "timed_out"."""
+    """One result for each name. Nodes that have none when the time is up, or at a `stop`, get "timed_out"."""
 
-    def __init__(self, session: Session, names: Sequence[str], seconds: float | None, progress: Progress) -> None:
+    def __init__(
+        self,
+        session: Session,
+        names: Sequence[str],
+        seconds: float | None,
+        progress: Progress,
+        stop: Event | None = None,
+    ) -> None:
         self._session, self._bundle, self._progress = session, session.bundle, progress
+        self._stop = stop or Event()
         self._names = list(dict.fromkeys(names))
         self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         self._results: dict[str, Result] = {}
@@ -136,7 +145,7 @@ class Call:
 
     def _wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
         """Until nothing is under way."""
-        while time.monotonic() < self._deadline:
+        while time.monotonic() < self._deadline and not self._stop.is_set():
             meanwhile()
             if not self._session.open_requests:
                 return

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
+from threading import Lock
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
@@ -81,6 +82,7 @@ class Mqtt:
     def __init__(self, broker: Broker, identity: str, log: Log) -> None:
         self._broker, self._log = broker, log
         self._status_topic, self._status = f"{broker.prefix}/status", "offline"
+        self._status_lock = Lock()
         self._downs: deque[tuple[str, bytes]] = deque()
         self._refusal = ""  # before any connection, when trying again would only hide a mistake
         self._has_connected = self._is_missed = False
@@ -92,9 +94,10 @@ class Mqtt:
         self._client = client = Client(CallbackAPIVersion.VERSION2, client_id)
         client.on_connect, client.on_message, client.on_publish = self._on_connect, self._on_message, self._on_publish
         client.on_connect_fail = client.on_disconnect = self._on_absence
+        client.on_subscribe = self._on_subscribe
         client.will_set(self._status_topic, "offline", _AT_LEAST_ONCE, retain=True)
         client.max_queued_messages_set(MOST_QUEUED)
-        client.reconnect_delay_set(1, 8)
+        client.reconnect_delay_set(1, 2)  # what is published for the nodes meanwhile is never seen
         if broker.user:
             client.username_pw_set(broker.user, broker.password)
         if broker.tls:
@@ -152,8 +155,9 @@ class Mqtt:
 
     def _publish_status(self) -> None:
         """Never queued: an old status would overwrite the true one after a reconnection."""
-        if self._client.is_connected():
-            self._client.publish(self._status_topic, self._status, retain=True)
+        with self._status_lock:  # both threads come here, and the later status must go out last
+            if self._client.is_connected():
+                self._client.publish(self._status_topic, self._status, retain=True)
 
     # In paho's thread
 
@@ -167,12 +171,19 @@ class Mqtt:
         dropped = f"; messages dropped so far: {self.dropped:,}" if self.dropped else ""
         self._log("note", f"connected to the broker at {self._broker.host}:{self._broker.port}{dropped}")
 
+    def _on_subscribe(self, client: Client, userdata: object, mid: int, reasons: list[Any], properties: object) -> None:
+        if reasons[0].is_failure:
+            self._log(
+                "warning", f"the broker refuses {self._broker.prefix}/+/down to this user: no command will arrive"
+            )
+
     def _on_absence(self, *_: object) -> None:
         error = sys.exception()  # paho passes none, but calls this while handling it
         if isinstance(error, ssl.SSLCertVerificationError):
             self._refuse(f"has a certificate that is not trusted ({error.verify_message}): see --ca-file")
         else:
-            self._miss(f"is away ({getattr(error, 'strerror', None) or error or 'it hung up'})")
+            advice = "" if self._has_connected else ": check its address, and whether it speaks TLS"
+            self._miss(f"is away ({getattr(error, 'strerror', None) or error or 'it hung up'}){advice}")
 
     def _refuse(self, refusal: str) -> None:
         if self._has_connected:
@@ -183,7 +194,9 @@ class Mqtt:
     def _miss(self, cause: str) -> None:
         if not self._is_missed:
             self._is_missed = True
-            self._log("warning", f"the broker {cause}; still trying, and keeping up to {MOST_QUEUED:,} messages")
+            self._log(
+                "warning", f"the broker {cause}; still trying, and keeping up to {MOST_QUEUED:,} messages in memory"
+            )
 
     def _on_message(self, client: Client, userdata: object, message: Any) -> None:
         name = unquote(message.topic.split("/")[-2])

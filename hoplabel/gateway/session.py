@@ -14,6 +14,7 @@ from hoplabel.gateway.line import ForgottenError, Line
 
 _MOST_UNDER_WAY = 64
 _BATCH_BYTES = 512
+_MOST_REPEATS = 3
 _BUSY_SECONDS = 0.25
 _OUTCOMES = {Tell.CONFIRMED: "confirmed", Tell.SILENT: "no_answer", Tell.UNSURE: "unsure", Tell.REFUSED: "refused"}
 
@@ -37,6 +38,7 @@ class Request:
     on_result: Callable[[Result], object]
     on_heard: Callable[[str], object] = lambda name: None
     waypoints: Sequence[int] = ()
+    repeats: int = 0
 
 
 class Session:
@@ -119,7 +121,8 @@ class Session:
         """What was under way may or may not have arrived, and only a ping can safely be repeated."""
         self.restarts += 1
         for ticket, request in list(self._under_way.items()):
-            if request.kind == Ask.PING:
+            if request.kind == Ask.PING and request.repeats < _MOST_REPEATS:
+                request.repeats += 1
                 self._ready.append(self._under_way.pop(ticket))
             else:
                 self._end(ticket, Result("gateway_restarted"))

@@ -32,7 +32,10 @@ class Wire:
         deadline = time.monotonic() + _STARTING_SECONDS * port.startswith("socket://")
         while not self._open():
             if time.monotonic() >= deadline or "refused" not in self.trouble:
-                raise InputError(f"cannot open {port}: {self.trouble}")
+                hint = "; `emulate --serve 7000` is at socket://127.0.0.1:7000" * bool(
+                    re.fullmatch(r"(.+:)?\d+", port) and "//" not in port
+                )
+                raise InputError(f"cannot open {port}: {self.trouble}{hint}")
             time.sleep(_ANSWER_SECONDS)
 
     def _open(self) -> bool:
