@@ -91,3 +91,15 @@ def test_a_real_heap_that_runs_out_at_each_block_in_turn(micropython, job, tmp_p
     lost = json.loads(run_micropython(micropython, "starve.py", tmp_path / "job.json", heap="500k"))
     assert len(lost) > 1000
     assert set(lost) == {0, 1}
+
+
+def test_messages_keep_their_promises_while_a_real_heap_runs_out(micropython, tmp_path):
+    pair = hoplabel.build([(0, 0), (1, 0)], 1, scheme="zones")
+    job = {"labels": [label.hex() for label in pair.labels], "links": [[1], [0]], "source": 0, "target": 1}
+    (tmp_path / "job").write_text(json.dumps(job | {"first_choice": 1}))
+    runs, fates = json.loads(run_micropython(micropython, "starve_messages.py", tmp_path / "job", heap="512k"))
+    # Whether it was taken, the outcome, how often that was told, and how often it arrived.
+    assert runs > 200
+    assert (
+        {(True, True, 1, 1)} < set(map(tuple, fates)) <= {(True, True, 1, 1), (True, False, 1, 0), (False, None, 0, 0)}
+    )
