@@ -13,6 +13,8 @@ from codec import bitrows, bits
 from codec.bundle import decode_bundle, encode_bundle, with_digest
 from codec.frame import decode_frame, encode_frame
 from codec.label import decode_address, decode_label, encode_label, label_fields, with_crc
+from codec.letter import decode_letter
+from codec.line import Record, Segment, Tell, encode_batch, encode_segment
 from codec.options import SCHEMES
 from codec.support.errors import FormatError
 from hoplabel.fuzzing import probe, reference
@@ -177,3 +179,13 @@ class TestFormatVersion1:
         )
         assert encode_bundle(bundle) == (GOLDEN / "ring_v1.hop").read_bytes()
         assert hoplabel.verify(bundle).delivered == 24 * 23
+
+
+def test_letters_and_segments_keep_their_bytes():
+    """Worked out from docs/format.md, the checksum with sha256sum."""
+    letter = decode_letter(bytes.fromhex("1a 000102 0003 00000000 0009 0004 0007 6f6666"))
+    assert (letter.kind, letter.is_piece, letter.wants_reply, letter.epoch, letter.count) == (2, 1, 1, 258, 3)
+    body = letter.body
+    assert (body.group, body.spread_slots, body.piece.offset, body.piece.total, body.data) == (0, 9, 4, 7, b"off")
+    batch = encode_batch([Record(Tell.UP, 5, b"hi")])
+    assert encode_segment(Segment(0x82, b"abcd", 7, batch)) == b"#hlgmFiY2QHBgAABQACaGl3N7Rs"

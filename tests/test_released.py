@@ -114,3 +114,7 @@ def test_released_boards_and_todays_get_round_the_dead_together(released):
     air.nodes["a"].send(air.nodes["b"].address, b"round")
     air.run(1500)
     assert got == [b"round"]
+    if released == "lr":  # they forward what they do not know to be a message
+        air.nodes["a"].send(air.nodes["b"].address, bytes(200), done=got.append)
+        air.run(5000)
+        assert got == [b"round", bytes(200), True]
