@@ -16,7 +16,7 @@ from host_preprocess.provisioning.kit import Fleet, compile_module
 RUNTIME = Path(node_runtime.__file__).parent
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 DUTY_CYCLE = {"duty"}
-END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood"}
+END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
 
 ON_BOARD = """
 import gc, time
@@ -58,12 +58,12 @@ def main() -> None:
         print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS - DUTY_CYCLE - END_POINT):,} B")
     print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
     print(f"to answer messages and pings: {code_bytes(END_POINT):,} B more")
-    print(f"to send messages: {code_bytes({'sender', 'leaves'}):,} B more")
+    print(f"to send messages: {code_bytes({'sender'}):,} B more")
     print(f"with encryption: {code_bytes({'cipher', 'ccm'}):,} B more")
     print(f"a gateway: {code_bytes({'gateway', 'line', 'console'}):,} B more")
     print(f"with a duty cycle: {code_bytes(DUTY_CYCLE):,} B more")
-    print(f"a leaf: {code_bytes({'leaves', 'service_leaf', 'doze'}):,} B more")
-    print(f"beside a leaf: {code_bytes({'leaves', 'service_mailbox'}):,} B more")
+    print(f"a leaf: {code_bytes({'service_leaf', 'doze'}):,} B more")
+    print(f"beside a leaf: {code_bytes({'service_mailbox'}):,} B more")
     print(f"with an application: {code_bytes({'node', 'schedule'}):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]

@@ -40,7 +40,7 @@ def run(home: str) -> None:
     except (LabelError, OSError) as error:
         return _refuse("label", error)
     del label
-    console = config["role"]["gateway"] and load("console").Console(node.endpoint().gateway.line)
+    console = config["role"]["gateway"] and load("console").Console(node)
     gc.threshold(-1)  # main.py lowered it for the start
     print("hoplabel: forwarding as node", node.id)
 

@@ -8,14 +8,15 @@ from node_runtime.portable import const
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-    from node_runtime.line import Line
+    from node_runtime.station import Station
 
 _BYTES_AT_ONCE = const(256)
 
 
 class Console:
-    def __init__(self, line: "Line") -> None:
-        self._line = line
+    def __init__(self, station: "Station") -> None:
+        gateway: Any = station.endpoint().gateway
+        self._line = gateway.line
         self._input: Any = getattr(sys.stdin, "buffer")  # noqa: B009  the stubs lack it. Text mode changes line ends
         self._output: Any = getattr(sys.stdout, "buffer")  # noqa: B009
         self._poll = select.poll()

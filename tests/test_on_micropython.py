@@ -20,7 +20,7 @@ from node_runtime import Router
 RUNTIME = ROOT / "node_runtime"
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 DUTY_CYCLE = {"duty"}
-END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood"}
+END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
 WEBASSEMBLY_BUILD, WEBASSEMBLY_VERSION = "@micropython/micropython-webassembly-pyscript", "1.27.0"
 
 

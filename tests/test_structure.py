@@ -22,7 +22,7 @@ LAYERS = {
     "node_runtime": [
         "portable",
         "bits arrays timers auth duplicates leaves storage line radio_*",
-        "router link schedule stamps ccm console",
+        "router link schedule stamps ccm",
         "trees runs zones frames notes duty letters cipher __init__",
         "listed compact greeter neighbours",
         "forwarder",
@@ -31,7 +31,7 @@ LAYERS = {
         "service_rescue relay",
         "endpoint",
         "station gateway",
-        "node board doze",
+        "node board console doze",
     ],
     "codec": [
         "support",
