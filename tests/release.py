@@ -10,9 +10,11 @@ import shutil
 import sys
 import tarfile
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
+from rehearsal import rehearse
 from typer.main import get_command
 from typer.testing import CliRunner
 
@@ -20,6 +22,7 @@ import hoplabel
 import node_runtime
 from codec.options import SCHEMES
 from hoplabel.cli import app
+from hoplabel.gateway import calls
 from host_preprocess.provisioning import remote
 from node_runtime.node import Node
 
@@ -57,7 +60,8 @@ COMMANDS = {
     "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
     "fuzz": "fuzz --executions 20 --no-atheris",
 }
-KEYED_BY_DATA = {"cut_nodes", "lost", "drops"}
+HOST_COMMANDS = {"send": "send line.hop on --all --port any", "ping": "ping line.hop b --port any"}
+KEYED_BY_DATA = {"groups", "cut_nodes", "lost", "drops"}
 
 
 def command(words):
@@ -99,10 +103,17 @@ def flags():
                 yield f"flag {name} {flag}"
 
 
+def host_commands(host):
+    with mock.patch.object(calls, "connected", side_effect=lambda bundle, port: nullcontext(host.session())):
+        return {title: command(words) for title, words in HOST_COMMANDS.items()}
+
+
 def outputs():
     build_line()
     for title, words in COMMANDS.items():
         yield from json_keys(command(words), f"json {title}: ")
+    for title, answer in rehearse(hoplabel.load("line.hop"), host_commands, gateway="a")[0].items():
+        yield from json_keys(answer, f"json {title}: ")
     for table in ("site.csv", "packets.csv", "nodes.csv", "comparison.csv"):
         for place, column in enumerate(Path(table).read_text().partition("\n")[0].split(",")):
             yield f"column {table} {place} {column}"
