@@ -41,7 +41,8 @@ def run(*arguments: str) -> None:
 
 def test(*arguments: str) -> None:
     install("--editable", f"{ROOT}[test]")
-    python("pytest", "--numprocesses", "auto", "--maxprocesses", 4, "--dist", "loadfile", *arguments)
+    workers = min((os.cpu_count() or 1) + 1, 4)  # one more than the cores, since many tests wait for boards or brokers
+    python("pytest", "--numprocesses", workers, "--dist", "loadfile", *arguments)
 
 
 def lint() -> None:

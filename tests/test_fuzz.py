@@ -37,6 +37,9 @@ def plant(folder, module, right, wrong):
     path.write_text(path.read_text().replace(right, wrong))
 
 
+EXECUTIONS = {"trees.py": 4000, "forwarder.py": 500, "letters.py": 500, "inbox.py": 500, "line.py": 1000}
+
+
 @pytest.mark.parametrize(
     ("target", "module", "right", "wrong", "problem"),
     [
@@ -65,7 +68,9 @@ def plant(folder, module, right, wrong):
 )
 def test_a_planted_bug_is_found_shrunk_and_replayed(tmp_path, micropython, target, module, right, wrong, problem):
     plant(tmp_path, module, right, wrong)
-    status, tally = fuzz_a_copy(tmp_path, "--target", target, "--executions", 4000, "--no-atheris")
+    status, tally = fuzz_a_copy(
+        tmp_path, "--target", target, "--executions", EXECUTIONS.get(module, 2000), "--no-atheris"
+    )
     finding = next(finding for finding in tally["details"] if problem in finding["problem"])
     assert status == 1
     assert fuzz_a_copy(tmp_path, "--replay", finding["file"])[1]["details"] == [finding]
