@@ -82,7 +82,8 @@ def test_unusable_links_are_left_out_and_named(cli, site, links, expected, says)
         "from\\to;c;b;a\na;0;90;-\nb;100;-;80\nc;-;50;0\n",
         '"a" "b" "c"\n"a" 1 0.9 NA\n"b" 0.8 1 1\n"c" NA 0.5 1\n',
         gzip.compress(
-            b"{}\nsrc,dst,channel,pdr\na,b,,0.9\nb,a,11,0.7\nb,a,11,0.9\nb,a,12,0.8\nb,c,,1\nc,b,12,1\n,b,11,1\n"
+            b"{}\nsrc,dst,channel,pdr\na,b,,0.9\nb,a,11,0.7\nb,a,11,0.9\nb,a,12,0.8\nb,c,,1\nc,b,12,1\n,b,11,1\n",
+            mtime=0,
         ),
     ],
 )
@@ -128,7 +129,7 @@ def test_so_does_a_pdr_if_no_pair_is_listed_both_ways(read):
         ("src,dst,pdr\n", "no links follow"),
         ("{}\nsrc,dst,pdr\na,b,1\n", "needs the column channel"),
         ("<simconf><simulation/></simconf>", "no edges"),
-        (gzip.compress(b"a,b\n")[:-6], "damaged gzip"),
+        (gzip.compress(b"a,b\n", mtime=0)[:-6], "damaged gzip"),
     ],
 )
 def test_doubtful_surveys_are_refused(read, text, cause):
