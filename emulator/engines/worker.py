@@ -20,7 +20,8 @@ from codec.support.errors import CheckError, InputError
 
 _VERSION = "1.29"
 TIMEOUT_SECONDS = 10.0
-_INTERRUPT_SECONDS = 2.0
+_INTERRUPT_SECONDS = 10.0
+_LOADING_SECONDS = 60.0  # for a first call, which waits for the process to start and import
 
 
 class WorkerError(CheckError):
@@ -78,6 +79,7 @@ class Worker:
         script = Path(__file__).with_name("serve.py")
         command = [find_micropython(), "-X", f"heapsize={heap_mb}M", str(script)]
         arguments = [str(module), str(library), str(script.parents[2])]
+        self._has_answered = False
         self._replies, their_end = os.pipe()
         try:
             # Replies have their own pipe, so that what an application prints cannot corrupt them.
@@ -99,10 +101,11 @@ class Worker:
             self._process.stdin.flush()
         except BrokenPipeError:
             raise WorkerError("the MicroPython process has died") from None
-        if not (reply := self._reply(TIMEOUT_SECONDS)):
+        patience, self._has_answered = TIMEOUT_SECONDS if self._has_answered else _LOADING_SECONDS, True
+        if not (reply := self._reply(patience)):
             self._process.send_signal(signal.SIGINT)  # to learn where it hangs
             reply = self._reply(_INTERRUPT_SECONDS)
-            raise WorkerError(f"MicroPython hung for {TIMEOUT_SECONDS:g} s", reply[2] if reply else "")
+            raise WorkerError(f"MicroPython hung for {patience:g} s", reply[2] if reply else "")
         result, error, traceback = reply
         if error:
             raise WorkerError(error, traceback)
