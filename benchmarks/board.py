@@ -11,12 +11,10 @@ import node_runtime
 from codec.drivers import DRIVERS
 from codec.firmware import MODULES
 from emulator.engines.worker import install_micropython
-from host_preprocess.provisioning.kit import Fleet, compile_module
+from host_preprocess.provisioning.kit import DETOURS, END_POINT, UPKEEP, Fleet, compile_module
 
 RUNTIME = Path(node_runtime.__file__).parent
-DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 DUTY_CYCLE = {"duty"}
-END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
 
 ON_BOARD = """
 import gc, time
@@ -55,12 +53,14 @@ def main() -> None:
     print(f"router: {code_bytes(router):,} B of .mpy")
     for radio in DRIVERS:
         modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
-        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS - DUTY_CYCLE - END_POINT):,} B")
+        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP):,} B")
     print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
     print(f"to answer messages and pings: {code_bytes(END_POINT):,} B more")
+    print(f"for surveys: {code_bytes(UPKEEP):,} B more")
+    print(f"for updates: {code_bytes({'updater', 'fetcher'}):,} B more")
     print(f"to send messages: {code_bytes({'sender'}):,} B more")
     print(f"with encryption: {code_bytes({'cipher', 'ccm'}):,} B more")
-    print(f"a gateway: {code_bytes({'gateway', 'line', 'console'}):,} B more")
+    print(f"a gateway: {code_bytes({'gateway', 'switchboard', 'line', 'console'}):,} B more")
     print(f"with a duty cycle: {code_bytes(DUTY_CYCLE):,} B more")
     print(f"a leaf: {code_bytes({'service_leaf', 'doze'}):,} B more")
     print(f"beside a leaf: {code_bytes({'service_mailbox'}):,} B more")

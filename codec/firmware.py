@@ -1,11 +1,14 @@
 """Which parts of the firmware each node needs, and what it is told. Boards and emulated nodes get the same."""
 
+import hashlib
+from collections.abc import Iterable
 from typing import NamedTuple, TypedDict
 
 from codec.bundle import Bundle
 from codec.label import Kind
 from codec.letter import group_tag
 from codec.support.errors import InputError
+from codec.upkeep import describe_app
 
 
 class Modules(NamedTuple):
@@ -53,6 +56,47 @@ def role_for(bundle: Bundle, node: int, *, encrypt: bool, gateway: str | None) -
         encrypt=encrypt,
         gateway=bundle.names[node] == gateway,
     )
+
+
+class Edition(TypedDict):
+    """What an update replaces, besides the label."""
+
+    role: Role
+    services: list[str]
+    contacts: dict[str, str]  # addresses in hex
+
+
+def edition_for(bundle: Bundle, node: int, contacts: Iterable[str], *, rescue: bool = True) -> Edition:
+    return Edition(
+        role=role_for(bundle, node, encrypt=False, gateway=None),
+        services=services_for(bundle.kind, rescue=rescue) + sleep_services(bundle, node),
+        contacts={name: bundle.address(bundle.id_of(name)).hex() for name in contacts},
+    )
+
+
+class Flashed(Edition):
+    """What a board's `Keeper` is told."""
+
+    name: str
+    app: str  # its description in hex; or empty
+    one_build: bool  # its radio is addressed by the node's id, so it cannot be in two builds at once
+    origin: str  # a digest of the rest and the label. An update holds only for what it was made on
+
+
+def flashed_for(
+    bundle: Bundle, node: int, edition: Edition, app: str | None, radio: str, *, encrypt: bool, gateway: str | None
+) -> Flashed:
+    flashed = Flashed(
+        role=role_for(bundle, node, encrypt=encrypt, gateway=gateway),
+        services=edition["services"],
+        contacts=edition["contacts"],
+        name=bundle.names[node],
+        app=describe_app(app.encode()).hex() if app else "",
+        one_build=radio == "nrf24",
+        origin="",
+    )
+    flashed["origin"] = hashlib.sha256(repr(flashed).encode() + bundle.labels[node]).hexdigest()[:8]
+    return flashed
 
 
 def check_gateway(bundle: Bundle, name: str) -> None:

@@ -39,12 +39,14 @@ class SegmentKind(IntEnum):
 
 
 class Ask(IntEnum):
-    """The kinds of record from the host."""
+    """The kinds of record from the host. Those before CARRY begin a request."""
 
     SEND = 0
     PING = 1
     FLOOD = 2
     FOLLOW_UP = 3
+    CARRY = 4
+    CLOCK = 5
 
 
 class Tell(IntEnum):
@@ -57,6 +59,8 @@ class Tell(IntEnum):
     BUSY = 4
     HEARD = 5
     UP = 6
+    CARRIED = 7
+    TIME = 8
 
 
 class Segment(NamedTuple):

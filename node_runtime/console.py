@@ -15,8 +15,8 @@ _BYTES_AT_ONCE = const(256)
 
 class Console:
     def __init__(self, station: "Station") -> None:
-        gateway: Any = station.endpoint().gateway
-        self._line = gateway.line
+        self._station = station
+        station.serial(b"")  # so that its code loads while the heap is in one piece
         self._input: Any = getattr(sys.stdin, "buffer")  # noqa: B009  the stubs lack it. Text mode changes line ends
         self._output: Any = getattr(sys.stdout, "buffer")  # noqa: B009
         self._poll = select.poll()
@@ -30,4 +30,4 @@ class Console:
                 break
             data += byte
         if data:
-            self._output.write(self._line.feed(bytes(data)))
+            self._output.write(self._station.serial(bytes(data)))

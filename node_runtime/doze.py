@@ -6,10 +6,10 @@ if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
+    from node_runtime.chip import Watchdog
     from node_runtime.relay import Relay
 
 _AWAKE_AT_FIRST_MS = 10_000  # for mpremote, since a sleeping processor is deaf to its serial port
-_LONGEST_NAP_MS = 3_600_000  # an RP2040 takes 71 minutes at most
 _STARTED = time.ticks_ms()
 
 try:
@@ -18,7 +18,7 @@ except ImportError:  # the unix port
     lightsleep = time.sleep_ms  # type: ignore[assignment]
 
 
-def doze(node: "Relay", radio: "Any", now: "Callable[[], int]") -> None:
+def doze(node: "Relay", radio: "Any", now: "Callable[[], int]", watchdog: "Watchdog") -> None:
     radio.sleep()
     try:
         wait_ms = node.tick(now())
@@ -26,7 +26,8 @@ def doze(node: "Relay", radio: "Any", now: "Callable[[], int]") -> None:
             if 0 <= time.ticks_diff(time.ticks_ms(), _STARTED) < _AWAKE_AT_FIRST_MS:
                 time.sleep_ms(1)
             else:
-                lightsleep(min(wait_ms, _LONGEST_NAP_MS))
+                lightsleep(min(wait_ms, watchdog.longest_nap_ms))
+            watchdog.feed()
             wait_ms = node.tick(now())
     finally:
         radio.wake()

@@ -25,7 +25,7 @@ class Link(FreeLink):
         """The host works out the terms, in `codec.law`."""
         super().__init__((terms[0], radio[1], radio[2]), *link)
         self._tag_bytes = terms[0] - self.frame_bytes
-        self._price, self._most_debt_ms = terms[1:3]
+        self.price, self._most_debt_ms = terms[1:3]
         self._timing = terms[3:]
         self._store, self._marked = store, _MARK in store
         self._paid_off = Timer(self.timers, self._unmark)
@@ -78,4 +78,4 @@ class Link(FreeLink):
     def _cost_ms(self, frame_bytes: int) -> int:
         fixed_us, block_us, block_bits, extra_bits = self._timing
         blocks = max(0, (8 * (frame_bytes + self._tag_bytes) + extra_bits + block_bits - 1) // block_bits)
-        return (fixed_us + block_us * blocks + 999) // 1000 * self._price
+        return (fixed_us + block_us * blocks + 999) // 1000 * self.price

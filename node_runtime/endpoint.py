@@ -25,8 +25,8 @@ class Endpoint:
     def __init__(
         self,
         forwarder: "Forwarder",
-        on_payload: "Callable[[int, bytes, bytes | None], object]",
         role: "Any",
+        on_payload: "Callable[[int, bytes, bytes | None], object]",
         store: "Any",
         seed: int,
         started: int,
@@ -42,7 +42,7 @@ class Endpoint:
             aes, name_bytes = aes or __import__("cryptolib").aes, forwarder.framer.name_bytes
             cipher = load("cipher").Cipher(aes, key, self.bundle, name_bytes, store, seed)
         self.post = Post(forwarder, cipher)
-        self.inbox = Inbox(self.post, store, self, started, bool(role.get("is_leaf")))
+        self.inbox = Inbox(self.post, store, self, started, role)
         self.floods = Floods(forwarder, not role.get("is_leaf"), self._on_flood)
         self._sender: Sender | None = None
         self.gateway = load("gateway").Gateway(self) if role.get("gateway") else None

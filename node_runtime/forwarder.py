@@ -39,14 +39,15 @@ _DELIVERED_NAMES = const(1024)  # more, since a copy may have been held for long
 
 
 class Forwarder:
-    def __init__(self, link: "Link", framer: "Framer", cache: int, deliver: "Callable[[Packet], object]") -> None:
+    deliver: "Callable[[Packet], object] | None" = None
+
+    def __init__(self, link: "Link", framer: "Framer", cache: int) -> None:
         self.link = link
         self.framer = framer
         self.id = framer.router.id
         self.services: list[Service] = []
         self.queue: list[Packet] = []
         self.neighbours = Neighbours(link, framer, cache, self.advance)
-        self._deliver = deliver
         self._relayed = Window(_RELAYED_NAMES, _RELAYED_NAMES * framer.name_bytes)
         self._delivered = Window(_DELIVERED_NAMES)
         self._in_flight: Packet | None = None
@@ -60,7 +61,7 @@ class Forwarder:
     def send(self, data: bytes) -> bool:
         packet = self.framer.read_packet(data)
         packet.only_copy = True
-        self.link.report("sent", packet.data)
+        self.link.report("sent", self.framer.build + data)
         return self.accept(packet, -1, self._relayed, packet.name)
 
     def _hear(self, data: bytes, port: "Any") -> None:
@@ -115,7 +116,8 @@ class Forwarder:
             return False
         if arrived:
             link.report("delivered", packet.data)
-            self._deliver(packet)
+            if self.deliver:
+                self.deliver(packet)
         else:
             packet.accepted = link.timers.now
             self.queue.append(packet)
@@ -184,7 +186,7 @@ class Forwarder:
 
     def resume(self) -> None:
         """An error, such as a full heap, can strike between a send and its timer. Then nothing would end the wait."""
-        if self.queue and not (self._timer.running or self.link.on_verdict):
+        if self.queue and not (self._timer.running or self.link.verdicts):
             self._on_verdict()
 
     def _on_verdict(self, acknowledged: bool = False) -> None:

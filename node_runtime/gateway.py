@@ -16,7 +16,7 @@ from node_runtime.letters import (
     number,
     piece,
 )
-from node_runtime.line import DATA_BYTES, Line
+from node_runtime.line import DATA_BYTES
 from node_runtime.portable import const
 from node_runtime.sender import CONFIRMED, SILENT, UNDER_WAY, UNSURE, Message
 from node_runtime.timers import Timer
@@ -40,7 +40,7 @@ _UP = const(6)
 
 _TRIES = const(5)  # fewer than an application's, since someone is waiting
 _QUICK_TRIES = const(3)  # for what the host can safely ask again, by another way
-_HEAD_BYTES = const(6)
+HEAD_BYTES = const(6)
 _MOST_KEPT_BYTES = const(12288)
 _BYTES_PER_RECORD = const(32)  # about, besides its data
 _MOST_REPORTS = const(256)
@@ -49,12 +49,12 @@ _MOST_SPREAD_MS = const(1 << 20)
 _TRANSIT_SLOTS = const(256)
 
 
-def _record(kind: int, ticket: int, body: bytes = b"") -> bytes:
+def record(kind: int, ticket: int, body: bytes = b"") -> bytes:
     return bytes((kind,)) + ticket.to_bytes(3, "big") + len(body).to_bytes(2, "big") + body
 
 
 def _result(outcome: int, ticket: int, elapsed_ms: int = 0, answer: bytes = b"") -> bytes:
-    return _record(outcome, ticket, elapsed_ms.to_bytes(4, "big") + answer)
+    return record(outcome, ticket, elapsed_ms.to_bytes(4, "big") + answer)
 
 
 class _Request(Message):
@@ -85,7 +85,6 @@ class Gateway:
     def __init__(self, endpoint: "Endpoint") -> None:
         self._endpoint, self._link = endpoint, endpoint.post.link
         self._router = endpoint.post.forwarder.framer.router
-        self.line = Line(self)
         self.arrivals: list[bytes] = []  # these outlast a session
         self.reports: list[bytes] = []
         self._arrival_bytes = 0
@@ -102,8 +101,8 @@ class Gateway:
 
     def pass_up(self, source: int, payload: bytes) -> None:
         if self.has_room(len(payload)):
-            self.arrivals.append(_record(_UP, source, payload))
-            self._arrival_bytes += _HEAD_BYTES + len(payload)
+            self.arrivals.append(record(_UP, source, payload))
+            self._arrival_bytes += HEAD_BYTES + len(payload)
         else:
             self._link.drop("host_away")
 
@@ -111,20 +110,20 @@ class Gateway:
         flood = self._flood
         if flood and self._flood_timer.running and letter.kind == DONE and letter.stamp == flood.stamp:
             if len(self.reports) < _MOST_REPORTS:  # or else the host will ask that node again
-                self.reports.append(_record(_HEARD, flood.ticket, letter.source.to_bytes(3, "big")))
+                self.reports.append(record(_HEARD, flood.ticket, letter.source.to_bytes(3, "big")))
             flood.awaited -= 1
             if not flood.awaited:
                 self._flood_timer.stop()
 
-    # For the line
+    # For the switchboard
 
-    def open(self, wish: bytes) -> bytes:
+    def open(self, listening: bool) -> bytes:
         while self._requests:  # nobody is left to hear how they end
             request = self._requests.pop()
             if request in self._endpoint.sender().messages:
                 self._endpoint.sender().cancel(request)
         self._flood_timer.stop()
-        self._flood, self._in_batch, self._listening = None, 0, wish == b"\x01"
+        self._flood, self._in_batch, self._listening = None, 0, listening
         self.reports.clear()
         identity = self._router.id.to_bytes(3, "big") + self._router.address[1:3] + self._endpoint.bundle
         return bytes((_VERSION,)) + identity
@@ -153,19 +152,15 @@ class Gateway:
             flood.is_reported = True
             self.reports.append(_result(CONFIRMED, flood.ticket, self._link.timers.since(flood.stamped)))
 
-    def obey(self, batch: bytes) -> None:
-        while batch:
-            end = _HEAD_BYTES + number(batch[4:_HEAD_BYTES])
-            if end > len(batch) or len(self.reports) + len(self._requests) >= 2 * _MOST_REPORTS:
-                self._link.drop("malformed")
-                return
-            kind, ticket, body = batch[0], number(batch[1:4]), batch[_HEAD_BYTES:end]
-            batch = batch[end:]
-            try:
-                if not (self._start_flood(ticket, body) if kind == _FLOOD else self._send(kind, ticket, body)):
-                    self.reports.append(_result(_BUSY, ticket))
-            except ValueError as error:
-                self.reports.append(_result(_REFUSED, ticket, 0, str(error).encode()))
+    def is_swamped(self) -> bool:
+        return len(self.reports) + len(self._requests) >= 2 * _MOST_REPORTS
+
+    def obey(self, kind: int, ticket: int, body: bytes) -> None:
+        try:
+            if not (self._start_flood(ticket, body) if kind == _FLOOD else self._send(kind, ticket, body)):
+                self.reports.append(_result(_BUSY, ticket))
+        except ValueError as error:
+            self.reports.append(_result(_REFUSED, ticket, 0, str(error).encode()))
 
     def _send(self, kind: int, ticket: int, body: bytes) -> bool:
         way, data = self._endpoint.post.read_way(body)

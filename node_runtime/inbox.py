@@ -40,12 +40,13 @@ class _Part(Note):
 
 
 class Inbox:
-    def __init__(self, post: "Post", store: "Any", reader: "Reader", started: int, is_leaf: bool) -> None:
-        link = post.link
+    def __init__(self, post: "Post", store: "Any", reader: "Reader", started: int, role: "Any") -> None:
+        link, is_leaf = post.link, bool(role.get("is_leaf"))
+        records = "seen-" + role.get("bundle", "")[:8]  # in another bundle, an id is another board's
         self._post, self._reader, self._is_leaf = post, reader, is_leaf
         # Apart, or a stream of plain packets would push a message's stamp under the floor.
-        self._messages = Accepted(store, "message-", link.timers, started)
-        self._packets = Accepted(store, "packet-", link.timers, started)
+        self._messages = Accepted(store, records + "-message-", link.timers, started)
+        self._packets = Accepted(store, records + "-packet-", link.timers, started)
         self._doubtful: list[tuple[int, bytes]] = []  # accepted, but handing them over raised an error
         self.parts = Notes(link, _MOST_PARTS, _PART_SLOTS + is_leaf * _LEAF_NAPS * nap_ms(link.slot_ms) // link.slot_ms)
         self._group_turn = Timer(link.timers, lambda: None)

@@ -10,8 +10,11 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.timers import Timers
 
     Observer = Callable[[str, bytes], object]
+    Listener = Callable[[bytes, Any], object]
 
 EVERYONE = const(0)  # a port
+
+_ID_WIDTH = const(0x18)  # in a frame's first byte
 
 # A multiplicative generator whose products stay below 2^30.
 _NOISE_MODULUS = const(1048573)
@@ -32,17 +35,18 @@ class Link:
         self.observer = observer
         self.outbox: list[tuple[bytes, Any]] = []
         self.drops: dict[str, int] = {}
-        self.on_verdict: Callable[[bool], object] | None = None  # set while the radio owes one
+        self.verdicts: list[Callable[[bool], object]] = []  # who gets those that the radio owes
         self.on_send: Callable[[bytes], object] | None = None
         self.asleep = False  # whether the shell may turn the radio off
-        self._listeners: dict[bytes, Callable[[bytes, Any], object]] = {}
+        self._listeners: dict[bytes, Listener | None] = {}
         self._noise = seed % (_NOISE_MODULUS - 1) + 1
         self._guard: Key | None = None
         if key is not None:
             self._guard = guard = load("auth").Key(key)
             self.frame_bytes -= guard.overhead_bytes
 
-    def attach(self, build: bytes, listener: "Callable[[bytes, Any], object]") -> None:
+    def attach(self, build: bytes, listener: "Listener | None") -> None:
+        """The frames of upkeep belong to no build: theirs is empty."""
         self._listeners[build] = listener
 
     def receive(self, frame: bytes, port: "Any") -> None:
@@ -51,7 +55,7 @@ class Link:
             if not frame:
                 self.drop("bad_tag")
                 return
-        listener = self._listeners.get(frame[1:3])
+        listener = self._listeners.get(frame[1:3] if frame and frame[0] & _ID_WIDTH else b"")
         if listener:
             listener(frame, port)
         else:
@@ -61,7 +65,7 @@ class Link:
         """On a radio that acknowledges, `done` gets its verdict on a frame for one port."""
         self.outbox.append((self._guard.seal(frame) if self._guard else frame, port))
         if done and self.acknowledges:
-            self.on_verdict = done
+            self.verdicts.append(done)
         if self.on_send:
             self.on_send(frame)
 
@@ -70,9 +74,8 @@ class Link:
         return 0
 
     def sent(self, acknowledged: bool) -> None:
-        done, self.on_verdict = self.on_verdict, None
-        if done:
-            done(acknowledged)
+        if self.verdicts:
+            self.verdicts.pop(0)(acknowledged)
 
     def jitter(self, slots: int) -> int:
         """A random wait of less than `slots`, in milliseconds."""

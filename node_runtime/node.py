@@ -8,18 +8,19 @@ if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
+    from node_runtime.build import Build
     from node_runtime.schedule import Alarm, Schedule
 
 
 class Node(Station):
     def __init__(self, *relay: "Any", **options: "Any") -> None:
         super().__init__(*relay, **options)
-        self._router = self.forwarder.framer.router
-        self.address = self._router.address
+        self.address = self.forwarder.framer.router.address
         self.name = ""
         self.contacts: dict[str, bytes] = {}
         self.on_packet: Callable[[int, bytes, bytes | None], object] | None = None
         self.sensors: dict[str, Callable[[], Any]] = {}  # stand-ins, which only an emulator sets
+        self._former: dict[bytes, str] = {}  # the contacts' addresses in earlier builds, which an application may keep
         self._schedule: Schedule | None = None
         self._after: Alarm | None = None
 
@@ -39,13 +40,14 @@ class Node(Station):
         if isinstance(address, str):
             raise LabelError("a name is no address: use node.contacts[name]")
         data = payload.encode() if isinstance(payload, str) else b"" + payload
+        build, address = self._build_for(address)
         if done is not None:
             if not callable(done):
                 raise TypeError("done needs a function to call")
-            return self.endpoint().sender().send_confirmed(address, data, reply, done)
-        if self.role.get("encrypt"):
-            return self.endpoint().sender().send_plain(address, data, reply)
-        return self.forwarder.send(self.forwarder.framer.new_header(address, reply, len(data)) + data)
+            return build.endpoint().sender().send_confirmed(address, data, reply, done)
+        if build.role.get("encrypt"):
+            return build.endpoint().sender().send_plain(address, data, reply)
+        return build.forwarder.send(build.forwarder.framer.new_header(address, reply, len(data)) + data)
 
     def now(self) -> int:
         """Milliseconds since the application started."""
@@ -76,11 +78,18 @@ class Node(Station):
         return self.link.wait_ms(len(queue[0].data) if queue else 0)
 
     def distance_bound(self, address: bytes) -> "int | None":
-        return self._router.distance_bound(address, self.forwarder.neighbours.broadcast)
+        build, address = self._build_for(address)
+        return build.forwarder.framer.router.distance_bound(address, build.forwarder.neighbours.broadcast)
 
     def hand_over(self, source: int, payload: bytes, reply: "bytes | None") -> None:
         if self.on_packet:
             self.on_packet(source, payload, reply)
+
+    def _build_for(self, address: bytes) -> "tuple[Build, bytes]":
+        if self._former:
+            address = self.contacts.get(self._former.get(bytes(address), ""), address)
+        other = self.builds[-1]
+        return other if other.forwarder.framer.build == address[1:3] else self.builds[0], address
 
     def _scheduled(self) -> "Schedule":
         if not self._schedule:  # a plain relay never loads it
@@ -90,8 +99,11 @@ class Node(Station):
     # For the shell
 
     def introduce(self, name: str, contacts: "dict[str, str]") -> None:
-        """Addresses are in hex, as in node.json."""
-        self.name = name
+        """At the start, and at each change of build. Addresses are in hex, as in node.json."""
+        self.name, self.address = name, self.forwarder.framer.router.address
+        for contact, former in self.contacts.items():
+            self._former[former] = contact
+        self.contacts.clear()
         for contact, address in contacts.items():
             self.contacts[contact] = bytes.fromhex(address)
 

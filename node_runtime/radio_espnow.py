@@ -8,6 +8,7 @@ _EVERYONE = b"\xff" * 6
 
 class Radio:
     profile = (250, 8, True)
+    rssi = None
 
     def __init__(self, node: int, channel: int = 1) -> None:
         self._station, self._channel = network.WLAN(network.STA_IF), channel
@@ -37,4 +38,7 @@ class Radio:
 
     def receive(self) -> "tuple[bytes, bytes] | None":
         mac, frame = self._link.recv(0)
-        return (frame, mac) if mac and frame else None
+        if not (mac and frame):
+            return None
+        self.rssi = getattr(self._link, "peers_table", {}).get(mac, (None,))[0]  # an ESP8266 has no such table
+        return frame, mac

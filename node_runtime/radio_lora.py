@@ -5,6 +5,8 @@ from machine import SPI, Pin
 
 
 class Radio:
+    rssi = None
+
     def __init__(self, node: int, pins: "dict[str, int]", lora_cfg: "dict[str, int]", modem: str = "SX1276") -> None:
         """`pins` has the SPI bus number, sck, mosi and miso, and the modem's own pins by its names for them."""
         wires = {name: Pin(number) for name, number in pins.items() if name != "spi"}
@@ -24,4 +26,7 @@ class Radio:
 
     def receive(self) -> "tuple[bytes, int] | None":
         packet = self._modem.poll_recv()  # True while listening; it also resumes listening after a send
-        return None if isinstance(packet, bool) else (bytes(packet), 1)
+        if isinstance(packet, bool):
+            return None
+        self.rssi = packet.rssi
+        return bytes(packet), 1

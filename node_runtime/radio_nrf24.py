@@ -13,6 +13,7 @@ def _pipe(port: int) -> bytes:
 
 class Radio:
     profile = (31, 8, True)
+    rssi = None
 
     def __init__(self, node: int, pins: "dict[str, int]", channel: int = 46) -> None:
         spi = SPI(pins["spi"], sck=Pin(pins["sck"]), mosi=Pin(pins["mosi"]), miso=Pin(pins["miso"]))
@@ -52,4 +53,5 @@ class Radio:
         if not self._heard:
             return None
         data = self._heard.pop(0)
-        return data[1 : 1 + data[0]], int.from_bytes(data[4 : 4 + (data[1] >> 3 & 3)], "big") + 1
+        id_bytes = data[1] >> 3 & 3  # a frame of upkeep has no ids, and is answered on the common pipe
+        return data[1 : 1 + data[0]], id_bytes and int.from_bytes(data[4 : 4 + id_bytes], "big") + 1

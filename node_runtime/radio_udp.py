@@ -8,6 +8,7 @@ import socket
 
 class Radio:
     profile = (250, 5, False)
+    rssi = None
 
     def __init__(self, node: int, base_port: int, in_range: "list[int]") -> None:
         places = [socket.getaddrinfo("127.0.0.1", base_port + other)[0][-1] for other in [node] + in_range]

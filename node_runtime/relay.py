@@ -4,11 +4,12 @@ Its shell, on a board or in the emulator, keeps these rules:
 
 - Pass every frame heard to `receive`, and call `tick` when the wait that it last returned is over.
   `timers.retimed` says that this wait is out of date.
-- After each call, transmit and clear `outbox`. Port 0 means everyone; only data frames go to one port.
-- On a radio with its own acknowledgements, report each data frame's outcome to `sent`.
+- After each call, transmit and clear `outbox`. Port 0 means everyone.
+- On a radio with its own acknowledgements, report the outcome of each frame for one port to `sent`, in order.
 - While `link.asleep`, the radio may be off.
 - Time is in milliseconds, modulo 2^29.
 - Any call may raise, from the application or for want of memory. Go on calling: that costs one packet at most.
+  But after `keeper.Restart`, and after any error while an application is on trial, start afresh.
 """
 
 from node_runtime.forwarder import Forwarder
@@ -20,8 +21,6 @@ from node_runtime.timers import Timers
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable, Sequence
     from typing import Any
-
-    from node_runtime.frames import Packet
 
 _FRAMINGS = ("frames", "frames", "frames", "compact", "compact")  # the module for each kind of label
 
@@ -50,16 +49,18 @@ class Relay:
         self.outbox = self.link.outbox
         self.drops = self.link.drops
 
-        router = Router(label)
-        self.id = router.id
-        # A random first number keeps a restarted node's packets from passing for duplicates.
-        framer = load(_FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, sequence=seed)
-        self.forwarder = Forwarder(self.link, framer, cache, self.deliver)
-        for service in services:
-            self.forwarder.services.append(load("service_" + service).Service(self.forwarder))
+        self.forwarders: list[Forwarder] = []
+        self.forwarder = self.forward_for(label, services, seed, cache)
 
-    def deliver(self, packet: "Packet") -> None:
-        """A bare relay has nobody to give it to."""
+    def forward_for(self, label: bytes, services: "Sequence[str]", seed: int, cache: int) -> Forwarder:
+        router = Router(label)
+        # A random first number keeps a restarted node's packets from passing for duplicates.
+        framer = load(_FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, seed)
+        forwarder = Forwarder(self.link, framer, cache)
+        for service in services:
+            forwarder.services.append(load("service_" + service).Service(forwarder))
+        self.forwarders.append(forwarder)
+        return forwarder
 
     def receive(self, frame: bytes, port: "Any", now: int) -> None:
         """`port` is whatever the radio calls the sender."""
@@ -73,5 +74,6 @@ class Relay:
     def tick(self, now: int) -> "int | None":
         """Do what is due. Returns the milliseconds until the next timer, or None."""
         self.timers.now = now
-        self.forwarder.resume()
+        for forwarder in self.forwarders:
+            forwarder.resume()
         return self.timers.tick()

@@ -51,6 +51,8 @@ class Stamper:
             return
         is_foreign = epoch > self._epoch
         epoch += self._leap_epochs if is_foreign else 1
+        stored = self._store.get(self._name) or b""  # by now, a board's other build may have begun a later one
+        epoch = max(epoch, int.from_bytes(stored, "big") + 1)
         if epoch > _LAST_EPOCH:
             raise OverflowError("no epoch is left")
         self._store[self._name] = epoch.to_bytes(EPOCH_BYTES, "big")

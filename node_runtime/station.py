@@ -1,6 +1,6 @@
-"""What every board runs: a relay that can be addressed too. The code for that is loaded when it is first needed."""
+"""What every board runs: a relay that can be addressed, in its current build and perhaps in one other."""
 
-from node_runtime.frames import FLOOD, SEARCH
+from node_runtime.build import Build
 from node_runtime.portable import load
 from node_runtime.relay import Relay
 
@@ -9,10 +9,12 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.endpoint import Endpoint
-    from node_runtime.frames import Framer, Packet
 
 
 class Station(Relay):
+    rssi: "int | None" = None  # of the frame in hand, in dBm. The shell sets it, where the radio tells
+    upkeep: "Callable[[], Any] | None" = None  # gives the `Upkeep`, on a node that `boot` has started
+
     def __init__(
         self,
         label: bytes,
@@ -29,26 +31,44 @@ class Station(Relay):
         aes: "Any" = None,
     ) -> None:
         """`role` is a `codec.firmware.Role`. `aes` stands in for `cryptolib.aes` where there is none."""
-        store, self.role = {} if store is None else store, role or {}
+        store = {} if store is None else store
         super().__init__(label, radio, seed, now, key, services, cache, observer, duty, store)
-        self.forwarder.services.append(self)
-        self._parts = self.role, store, seed, now, key, aes
-        self._endpoint: Endpoint | None = None
+        self._seed, self._cache = seed, cache
+        self._parts = self.hand_over, store, seed, now, key, aes
+        self._switchboard: Any = None
+        self.builds = [Build(self.forwarder, role or {}, self._parts)]  # the current one first
+
+    @property
+    def id(self) -> int:
+        return self.forwarder.id
 
     def endpoint(self) -> "Endpoint":
-        if not self._endpoint:
-            self._endpoint = load("endpoint").Endpoint(self.forwarder, self.hand_over, *self._parts)
-        return self._endpoint
+        return self.builds[0].endpoint()
 
-    def deliver(self, packet: "Packet") -> None:
-        self.endpoint().deliver(packet)
+    def serial(self, data: bytes) -> bytes:
+        """A gateway takes what came down its serial line, and returns what to write to it."""
+        if not self._switchboard:
+            self._switchboard = load("switchboard").Switchboard(self)
+        return bytes(self._switchboard.line.feed(data))
 
     def hand_over(self, source: int, payload: bytes, reply: "bytes | None") -> None:
         """There is no application to give it to."""
 
-    def on_frame(self, frame: "Framer", port: "Any") -> None:
-        if frame.kind == SEARCH and frame.body[0] == FLOOD:
-            self.endpoint().floods.hear(frame.body[1:])
+    def introduce(self, name: str, contacts: "dict[str, str]") -> None:
+        """Nor is there one to need these."""
 
-    def on_waiting(self, packet: "Packet") -> None:
-        pass
+    def take_up(self, label: bytes, services: "Sequence[str]", role: "Any") -> None:
+        """Serve this build too."""
+        self.builds.append(Build(self.forward_for(label, services, self._seed, self._cache), role, self._parts))
+        self.link.report("serves", self.builds[-1].forwarder.framer.router.address)
+
+    def give_up_other(self) -> None:
+        """Its timers run out by themselves."""
+        for build in self.builds[1:]:
+            self.link.attach(build.forwarder.framer.build, None)
+            self.forwarders.remove(build.forwarder)
+        del self.builds[1:]
+
+    def swap_builds(self) -> None:
+        self.builds.reverse()
+        self.forwarder = self.builds[0].forwarder

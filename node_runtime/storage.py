@@ -1,26 +1,49 @@
-"""What a board keeps through restarts and new builds: files in a folder, used like a dict of bytes."""
+"""A board's files."""
 
 import os
+from hashlib import sha256
+
+if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Iterator
+
+
+def read(path: str) -> bytes:
+    with open(path, "rb") as file:
+        data: bytes = file.read()
+    return data
+
+
+def read_key(path: str, check: "str | None") -> "bytes | None":
+    """None if no `check` says that there is one."""
+    if not check:
+        return None
+    key = read(path)
+    if sha256(key).digest()[:4].hex() != check:
+        raise ValueError(path.rpartition("/")[2] + " is not the file that was flashed")
+    return key
 
 
 class Store:
+    """What a board keeps through restarts and new builds: files in a folder, used like a dict of bytes."""
+
     def __init__(self, home: str) -> None:
         """The folder lies beside the build's."""
         self._parent = home.rpartition("/")[0] or "."
         self._folder = self._parent + "/state"
+
+    def __iter__(self) -> "Iterator[str]":
+        return iter(os.listdir(self._folder) if "state" in os.listdir(self._parent) else [])
 
     def __contains__(self, name: str) -> bool:
         return self.get(name) is not None
 
     def get(self, name: str) -> "bytes | None":
         try:
-            with open(self._folder + "/" + name, "rb") as file:
-                data: bytes = file.read()
+            return read(self._folder + "/" + name)
         except OSError as error:
             if error.errno != 2:  # ENOENT
                 raise
             return None
-        return data
 
     def __setitem__(self, name: str, data: bytes) -> None:
         if "state" not in os.listdir(self._parent):

@@ -8,6 +8,10 @@ from codec.radios import LoraTiming
 BROADCAST = b"\xff" * 6
 
 
+class RxPacket(bytearray):
+    rssi = -71
+
+
 def libraries():
     """Modules by name, for radios that all hear each other."""
     air = []
@@ -82,7 +86,7 @@ def libraries():
             self.listening = False  # until the next poll_recv
             for other in air:
                 if other.listening:
-                    other.packet = bytearray(packet)  # the modem keeps only the latest
+                    other.packet = RxPacket(packet)  # the modem keeps only the latest
 
         def poll_recv(self):
             packet, self.packet, self.listening = self.packet, None, self.wanted

@@ -113,6 +113,11 @@ def _inert(cell: object) -> object:
     return cell
 
 
+def without_guard(cell: str) -> str:
+    """Undo what `csv_rows` does to text that a spreadsheet would run."""
+    return cell[1:] if cell[:1] == "'" and _inert(cell[1:]) == cell else cell
+
+
 def printable(text: object) -> str:
     """Spell out control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))

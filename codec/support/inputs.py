@@ -1,4 +1,4 @@
-"""Two small files that both the emulator and the flasher take: the network key and the application."""
+"""The small files that both the emulator and the flasher take: the keys and the application."""
 
 import os
 import tokenize
@@ -23,6 +23,17 @@ def read_key(path: PathLike) -> bytes:
     if len(key) < MIN_KEY_BYTES:
         raise InputError(f"the key in {path} is too short: it needs at least {MIN_KEY_BYTES} bytes")
     return key
+
+
+def read_update_key(path: PathLike, network_key: bytes | None) -> bytes:
+    if (key := read_key(path)) == network_key:
+        raise InputError("the update key must differ from the network key, which a stolen board gives away")
+    return key
+
+
+def check_encryption(encrypt: bool, key: PathLike | None) -> None:
+    if encrypt and key is None:
+        raise InputError("--encrypt needs the network key: give it with --key")
 
 
 def read_application(path: PathLike) -> str:

@@ -1,0 +1,51 @@
+"""From a board's keeper to a running node. The board's shell and the emulator both start here."""
+
+from node_runtime.keeper import NO_TRIAL
+from node_runtime.portable import const, load
+from node_runtime.timers import Timer
+
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
+
+    from node_runtime.keeper import Keeper
+    from node_runtime.station import Station
+
+AWAKE = const(4)  # a kind of upkeep frame
+_TRIAL_MS = const(10_000)
+
+
+def boot(node_type: "Any", keeper: "Keeper", update_key: "bytes | None", serial: bytes, **parts: "Any") -> "Any":
+    """`serial` tells this board from others, if the chip has one. `parts` are for `node_type`."""
+    edition = keeper.editions[0]
+    label, role = bytes.fromhex(edition["label"]), keeper.role(edition)
+    node = node_type(label, services=edition["services"], role=role, store=keeper.store, **parts)
+    node.introduce(keeper.config["name"], edition["contacts"])
+    node.link.report("runs", node.forwarder.framer.router.address)
+    try:
+        take_up_other(node, keeper)
+    except MemoryError:  # an update can do without it
+        pass
+
+    leaf = node.forwarder.services[edition["services"].index("leaf")] if role.get("is_leaf") else None
+    if leaf:
+        leaf.call = bytes((AWAKE,)) + keeper.address
+    loaded: list[Any] = []
+
+    def upkeep() -> "Any":
+        if not loaded:  # a board that is left in peace never loads it
+            loaded.append(load("upkeep").Upkeep(node, keeper, leaf, update_key, serial))
+        return loaded[0]
+
+    node.upkeep = upkeep
+    node.link.attach(b"", lambda frame, port: (loaded or frame[:1] != bytes((AWAKE,))) and upkeep().hear(frame, port))
+    if keeper.on_trial:
+        Timer(node.timers, lambda: keeper.save(keeper.editions, keeper.apps, NO_TRIAL)).start(_TRIAL_MS)
+    return node
+
+
+def take_up_other(node: "Station", keeper: "Keeper") -> None:
+    """Unless the board would be a leaf there, or its frames or its radio's addresses could not be told apart."""
+    edition = keeper.editions[-1]
+    label = bytes.fromhex(edition["label"])
+    if label[1:3] != node.forwarder.framer.build and not (edition["role"].get("is_leaf") or keeper.config["one_build"]):
+        node.take_up(label, edition["services"], keeper.role(edition))
