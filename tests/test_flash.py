@@ -195,8 +195,10 @@ def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, mo
 
     def flaky(port, *commands):
         for command in commands:
-            if command[0] == "cp" and command[1].endswith("label.bin") and len(spoilt) < 4:
-                spoilt.append(Path(command[1]).write_bytes(b"noise"))
+            if command[0] == "run" and "label.bin" in (script := Path(command[1]).read_text()) and len(spoilt) < 4:
+                spoilt.append(
+                    Path(command[1]).write_text(script.replace("label.bin', False, b'", "label.bin', False, b'AAAA"))
+                )
         return real(port, *commands)
 
     monkeypatch.setattr(remote, "_mpremote", flaky)

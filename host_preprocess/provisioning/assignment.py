@@ -8,8 +8,11 @@ from host_preprocess.sites.text import listing
 
 def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None, *, force: bool) -> str:
     name = wanted or claim(bundle, ledger, board) or _next_free(bundle, ledger, board)
+    twin = board.holds and board.holds in bundle.names and _other_owner(bundle, ledger, board, board.holds)
     if board.main and board.holds is None:
         objection: str | None = "the board has a main.py that hoplabel did not write"
+    elif board.holds != name and twin:
+        objection = f"two boards are node {board.holds!r}: this one is, and {twin}"
     elif board.holds not in (None, name):
         objection = f"the board is already node {board.holds!r}"
     else:
@@ -17,6 +20,14 @@ def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None
     if objection and not force:
         raise BoardError(f"{objection}; --force flashes it as {name!r} all the same")
     return name
+
+
+def twin_warning(ledger: Ledger, board: Probe, name: str) -> str | None:
+    """For a board that becomes this node all the same: by force, or since the ledger of another bundle was not used."""
+    for path, entry in ledger.all_records_of(name):
+        if entry.build and entry.board and entry.board != board.id:
+            return f"by {path.name}, board {entry.board} is node {name!r} too: two boards must not run as one node"
+    return None
 
 
 def claim(bundle: Bundle, ledger: Ledger, board: Probe) -> str | None:

@@ -10,7 +10,7 @@ from typing import TypeVar
 from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
 from host_preprocess.provisioning import remote
-from host_preprocess.provisioning.assignment import choose_node, claim
+from host_preprocess.provisioning.assignment import choose_node, claim, twin_warning
 from host_preprocess.provisioning.kit import Fleet, mpy_version
 from host_preprocess.provisioning.ledger import Entry, Ledger
 from host_preprocess.provisioning.remote import BoardError
@@ -28,6 +28,7 @@ class Outcome:
     node: str | None = None
     board: str = ""
     error: str | None = None
+    warning: str | None = None
 
 
 def flash(
@@ -66,7 +67,7 @@ def flash(
             except (BoardError, InputError) as error:
                 outcome.error = str(error)
                 continue
-            outcome.node = name
+            outcome.node, outcome.warning = name, twin_warning(ledger, board, name)
             if name not in ledger.entries:  # reserved first, so that a crash cannot give the node out twice
                 ledger.record(name, Entry(outcome.board, outcome.port))
             installs[pool.submit(_with_retries, partial(remote.install, outcome.port, kit))] = name, outcome
@@ -75,7 +76,7 @@ def flash(
             name, outcome = installs[done]
             try:
                 done.result()
-                ledger.record(name, Entry(outcome.board, outcome.port, ledger.build, fleet.air_digest()))
+                ledger.record(name, Entry(outcome.board, outcome.port, ledger.build, *fleet.air_digests()))
             except BoardError as error:
                 outcome.error = str(error)
             progress("Flashing", count, len(installs))

@@ -20,12 +20,21 @@ import mpy_cross
 
 from codec.bundle import Bundle
 from codec.drivers import ON_AIR_SETTINGS, driver_options
-from codec.firmware import MODULES, role_for, services_for, sleep_services
+from codec.firmware import MODULES, edition_for, flashed_for
 from codec.support.errors import InputError
 from codec.tuning import tuned
+from codec.upkeep import board_key
 
 ROOT = "/hoplabel"
 FOLDER_NAME_LENGTH = 12
+KEY_FILES = ("key.bin", "update-key.bin")
+
+# What every board gets on top of a plain relay.
+DETOURS = {"notes", "search", "service_detour", "service_rescue"}
+END_POINT = {"station", "build", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
+UPKEEP = {"keeper", "boot", "chip", "supervisor", "upkeep", "courier", "desk", "muster"}
+# Besides every table and frame: what any later build or application may ask of a board.
+_FOR_UPDATES = "updater node schedule sender service_rescue service_leaf service_mailbox doze"
 
 _MAIN = """\
 import gc
@@ -69,13 +78,11 @@ class Fleet:
     key: bytes | None = field(default=None, repr=False)
     encrypt: bool = False
     gateway: str | None = None
+    update_key: bytes | None = field(default=None, repr=False)
 
     @cached_property
     def duty(self) -> Sequence[int] | None:
         return tuned(self.radio, self.settings)[0].duty if self.radio == "lora" else None
-
-    def services(self, node: int) -> list[str]:
-        return services_for(self.bundle.kind) + sleep_services(self.bundle, node)
 
     def options(self, node: int, platform: str) -> dict[str, Any]:
         """The driver's."""
@@ -92,34 +99,36 @@ class Fleet:
         """The main loop, what it loads by name, and all that those import."""
         kind = self.bundle.kind
         roots = ["__init__", "board", "endpoint", MODULES[kind].table, MODULES[kind].frames, f"radio_{self.radio}"]
-        roots += [f"service_{service}" for service in self.services(node)] + ["auth"] * bool(self.key)
+        roots += [f"service_{service}" for service in edition_for(self.bundle, node, ())["services"]]
+        roots += ["upkeep"] + ["auth"] * bool(self.key)
+        if self.update_key:
+            roots += _FOR_UPDATES.split() + [name for each in MODULES.values() for name in (each.table, each.frames)]
         roots += (
             ["node", "schedule", "sender"] * bool(self.app) + ["duty"] * bool(self.duty) + ["cipher"] * self.encrypt
         )
-        roots += ["gateway", "console"] * (self.bundle.names[node] == self.gateway)
+        roots += ["switchboard", "console"] * (self.bundle.names[node] == self.gateway)
         roots += ["doze"] * bool(self.bundle.is_leaf[node])
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 
-    def air_digest(self) -> str:
-        """Of what boards must share to hear each other, besides their build."""
+    def air_digests(self) -> tuple[str, str]:
+        """Of what boards must share to hear each other: with their build, and without it."""
         options = self.options(0, "esp32")
-        shared = [(options | options.get("lora_cfg", {})).get(name) for name in ON_AIR_SETTINGS]
-        return _digest(repr((self.bundle.labels[0], self.radio, shared, self.key)) + " encrypted" * self.encrypt)
+        shared = self.radio, [(options | options.get("lora_cfg", {})).get(name) for name in ON_AIR_SETTINGS], self.key
+        cipher = " encrypted" * self.encrypt
+        return _digest(repr((self.bundle.labels[0], *shared)) + cipher), _digest(repr(shared) + cipher)
 
     def kit(self, node: int, platform: str, *, compiled: bool) -> Kit:
-        bundle = self.bundle
+        bundle, edition = self.bundle, edition_for(self.bundle, node, self.contacts)
+        keys = self.key, self.update_key and board_key(self.update_key, bundle.names[node])
+        key_check, update_check = (key and hashlib.sha256(key).digest()[:4].hex() for key in keys)
         config = {
+            **flashed_for(bundle, node, edition, self.app, self.radio, encrypt=self.encrypt, gateway=self.gateway),
             "id": node,
-            "name": bundle.names[node],
             "radio": self.radio,
             "options": self.options(node, platform),
-            "contacts": {name: bundle.address(bundle.id_of(name)).hex() for name in self.contacts},
-            "services": self.services(node),
             "duty": self.duty,
-            "role": role_for(bundle, node, encrypt=self.encrypt, gateway=self.gateway),
-            "keyed": bool(self.key),
-            "key_check": self.key and hashlib.sha256(self.key).digest()[:4].hex(),
-            "app": bool(self.app),
+            "key_check": key_check,
+            "update_check": update_check,
         }
         files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
         for module in self.modules(node):
@@ -128,8 +137,7 @@ class Fleet:
             files[f"node_runtime/{name}"] = data
         if self.app:
             files["app.py"] = self.app.encode()
-        if self.key:
-            files["key.bin"] = self.key
+        files |= {name: key for name, key in zip(KEY_FILES, keys, strict=True) if key}
         home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
         body = _MAIN.format(home=home)
         return Kit(home, files, f"# hoplabel {_digest(body)} {json.dumps(bundle.names[node])}\n{body}".encode())

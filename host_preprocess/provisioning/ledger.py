@@ -1,9 +1,10 @@
 """The ledger: which board is which node, and what it was last given."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -21,43 +22,77 @@ class Entry:
     board: str  # its unique id; empty if it has none
     port: str
     build: str = ""  # a digest of all names and labels; empty while the node is reserved and not yet flashed
-    air: str = ""  # a digest of the radio, its settings and the key
+    air: str = ""  # a digest of the radio, its settings, the key and the build that was flashed
+    link: str = ""  # the same without the build, so that it outlasts an update
+
+    def hears(self, other: "Entry") -> bool:
+        """As far as is known."""
+        if self.link and other.link:
+            return self.link == other.link
+        return self.air == other.air or not (self.air and other.air)
+
+
+def ledger_of(net: Path) -> Path:
+    return net.with_name(f"{net.name}.ledger.json")
 
 
 class Ledger:
     def __init__(self, path: Path, bundle: Bundle) -> None:
-        self._path, self._bundle = path, bundle
+        self.path, self._bundle = path, bundle
         self.build = bundle.digest
         self.entries = self._read() if path.exists() else {}
 
     def _read(self) -> dict[str, Entry]:
-        data = read_file(self._path, _MAX_BYTES)
+        data = read_file(self.path, _MAX_BYTES)
         try:
             content = json.loads(data)
             if (version := content["version"]) == VERSION:
                 return {name: Entry(**entry) for name, entry in content["nodes"].items()}
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"{self._path} is damaged or not a ledger: restore it, or name another --ledger") from None
-        raise InputError(f"{self._path} has ledger version {version!r}, which needs a newer hoplabel")
+            raise InputError(f"{self.path} is damaged or not a ledger: restore it, or name another --ledger") from None
+        raise InputError(f"{self.path} has ledger version {version!r}, which needs a newer hoplabel")
+
+    def all_records_of(self, name: str) -> list[tuple[Path, Entry]]:
+        """Here, and in the ledgers beside this one, which are mostly those of earlier builds."""
+        ledgers = [self, *self._siblings]
+        return [(ledger.path, ledger.entries[name]) for ledger in ledgers if name in ledger.entries]
+
+    @cached_property
+    def _siblings(self) -> list["Ledger"]:
+        siblings = []
+        for path in sorted(set(self.path.parent.glob("*.ledger.json")) - {self.path}):
+            with suppress(InputError):
+                siblings.append(Ledger(path, self._bundle))
+        return siblings
 
     def record(self, name: str, entry: Entry) -> None:
         """Entries stay in the order of recording. Once a board is flashed, any other node that it was is free."""
         was = [other for other, old in self.entries.items() if entry.build and old.board and old.board == entry.board]
         self.entries = {other: old for other, old in self.entries.items() if other not in (name, *was)}
         self.entries[name] = entry
+        self._write()
+
+    def record_updates(self, names: Iterable[str], build: str, known: Mapping[str, Entry]) -> None:
+        """`known` says which boards these nodes are, where this ledger does not."""
+        for name in names:
+            own = self.entries.get(name)
+            self.entries[name] = replace(own if own and own.build else known.get(name, Entry("", "")), build=build)
+        self._write()
+
+    def _write(self) -> None:
         content = {"version": VERSION, "nodes": {name: asdict(entry) for name, entry in self.entries.items()}}
-        write_file(self._path, json.dumps(content, indent=1).encode() + b"\n")
+        write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
 
     def status(self) -> dict[str, list[str]]:
         """Names in the site file's order. `retired` nodes were flashed, and are not in this bundle.
 
         A board is on an old build if it could not talk to the one that was flashed last with these labels.
         """
-        airs = [entry.air for entry in self.entries.values() if entry.build == self.build]
+        flashed = [entry for entry in self.entries.values() if entry.build == self.build and entry.air]
         groups: dict[str, list[str]] = {"flashed": [], "old_build": [], "missing": []}
         for node in self._bundle.rows.argsort():
             entry = self.entries.get(name := self._bundle.names[node], Entry("", ""))
-            current = entry.build == self.build and entry.air == airs[-1]
+            current = entry.build == self.build and (not flashed or entry.hears(flashed[-1]))
             groups["flashed" if current else "old_build" if entry.build else "missing"].append(name)
         return groups | {"retired": sorted(self.entries.keys() - set(self._bundle.names))}
 
@@ -69,10 +104,25 @@ def locked_ledger(path: Path, bundle: Bundle) -> Iterator[Ledger]:
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"another hoplabel flash is using {path}: give one run all the ports") from None
+        raise InputError(f"another hoplabel flash or update is using {path}: give one run all the ports") from None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
         yield Ledger(path, bundle)
     finally:
         lock.release()
+
+
+@contextmanager
+def updated_ledgers(old: Path, new: Path, bundle: Bundle) -> Iterator[Callable[[Sequence[str]], None]]:
+    """Yields a function that records nodes as updated: in the new ledger, and in the old one if it exists."""
+    paths = {path.resolve(): path for path in [old] * old.exists() + [new]}.values()
+    with ExitStack() as stack:
+        ledgers = [stack.enter_context(locked_ledger(path, bundle)) for path in paths]
+        ledgers[-1].entries = ledgers[0].entries | ledgers[-1].entries  # so that boards that are left count as old
+
+        def record(names: Sequence[str]) -> None:
+            for ledger in ledgers:
+                ledger.record_updates(names, bundle.digest, ledgers[0].entries)
+
+        yield record

@@ -10,7 +10,7 @@ from littlefs import LittleFS, LittleFSError
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.files import write_file
-from host_preprocess.provisioning.kit import Fleet, Kit, identity
+from host_preprocess.provisioning.kit import KEY_FILES, Fleet, Kit, identity
 
 _BLOCK_BYTES = 4096
 _DISK_VERSION = 0x00020000  # older MicroPython refuses 2.1
@@ -74,11 +74,12 @@ def _write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
             raise InputError(f"{folder} holds {whose}: choose another folder, or add --force")
         (folder / "node_runtime").mkdir(parents=True, exist_ok=True)
         for name, data in files.items():
-            write_file(folder / name, data, permissions=_PRIVATE if name == "key.bin" else 0o666)
+            write_file(folder / name, data, permissions=_PRIVATE if name in KEY_FILES else 0o666)
             if name.endswith(".mpy"):  # MicroPython would prefer an earlier run's source
                 (folder / name).with_suffix(".py").unlink(missing_ok=True)
-        if holder and "key.bin" not in files:
-            (folder / "key.bin").unlink(missing_ok=True)
+        for name in KEY_FILES:
+            if holder and name not in files:
+                (folder / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 
@@ -98,4 +99,4 @@ def _write_image(kit: Kit, board: Board, path: Path) -> None:
                 file.write(data)
     except (LittleFSError, OSError):
         raise InputError(f"the files do not fit in this board's {board.blocks * _BLOCK_BYTES:,} bytes") from None
-    write_file(path, bytes(system.context.buffer), permissions=_PRIVATE if "key.bin" in kit.files else 0o666)
+    write_file(path, bytes(system.context.buffer), permissions=_PRIVATE if kit.files.keys() & KEY_FILES else 0o666)

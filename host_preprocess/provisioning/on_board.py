@@ -51,15 +51,24 @@ def make_folders(folders: "list[str]") -> None:
             os.mkdir(folder)
 
 
-def hashes(paths: "list[str]") -> None:
-    digests = []
-    for path in paths:
-        digest = hashlib.sha256()
+def write(path: str, append: bool, text: bytes) -> None:
+    with open(path, "ab" if append else "wb") as file:
+        file.write(binascii.a2b_base64(text))
+
+
+def _hash(path: str) -> str:
+    digest = hashlib.sha256()
+    try:
         with open(path, "rb") as file:
             while chunk := file.read(512):
                 digest.update(chunk)
-        digests.append(_hex(digest.digest()))
-    _answer(digests)
+    except OSError:  # it is not there
+        return ""
+    return _hex(digest.digest())
+
+
+def hashes(paths: "list[str]") -> None:
+    _answer([_hash(path) for path in paths])
 
 
 def _remove(path: str) -> None:
@@ -72,10 +81,12 @@ def _remove(path: str) -> None:
 
 
 def commit(draft: str, home: str) -> None:
-    """Make the draft `main.py`, and only then remove the other builds."""
+    """Make the draft `main.py`, and only then remove the other builds, those that came over the air too."""
     os.rename(draft, "/main.py")
     _remove(draft.rpartition("/")[0])
     root, _, current = home.rpartition("/")
+    if "state" in os.listdir(root) and "builds" in os.listdir(root + "/state"):
+        os.remove(root + "/state/builds")
     for name in os.listdir(root):
         if name != current and len(name) == len(current) and not name.strip("0123456789abcdef"):
             _remove(root + "/" + name)

@@ -10,7 +10,7 @@ from codec.drivers import DRIVERS
 from codec.firmware import check_gateway
 from codec.support.checks import check_choice
 from codec.support.errors import InputError
-from codec.support.inputs import read_application, read_key
+from codec.support.inputs import check_encryption, read_application, read_key, read_update_key
 from codec.tuning import parse_settings, tuned
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
@@ -26,6 +26,7 @@ def plan_fleet(
     key: Path | None,
     encrypt: bool,
     gateway: str | None,
+    update_key: Path | None,
     warn: Callable[[str], object],
 ) -> Fleet:
     radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
@@ -39,8 +40,7 @@ def plan_fleet(
     frame = FrameBudget(
         like, len(bundle), keyed=key is not None, compact=bundle.compact, frame_bytes=on_air.frame_bytes
     )
-    if encrypt and key is None:
-        raise InputError("--encrypt needs the network key: give it with --key")
+    check_encryption(encrypt, key)
     _check_room(frame, int(bundle.address_bytes.max()), warn)
     if encrypt or gateway is not None:
         replace(frame, payload=0).check_letters(int(bundle.address_bytes.max()), encrypted=encrypt)
@@ -52,7 +52,8 @@ def plan_fleet(
     application, secret = read_application(app) if app else None, read_key(key) if key else None
     if app:
         compile_module(app)  # boards get its source, which must be Python that they know
-    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway)
+    owners = read_update_key(update_key, secret) if update_key else None
+    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owners)
     fleet.options(0, "esp32")
     return fleet
 

@@ -1,12 +1,14 @@
 """One board on a named port, through mpremote."""
 
 import ast
+import base64
 import hashlib
 import json
 import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from codec.support.errors import CheckError, InputError
 from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120
+_SCRIPT_BYTES = 4096  # about; the board holds one in memory
 # The one file that is renamed lies alone in its folder. During a rename, littlefs loses sight of the next file there:
 # it can give that file's blocks away, or hide it after a power cut.
 _DRAFTS = f"{ROOT}/drafts"
@@ -83,22 +86,35 @@ def probe(port: str) -> Probe:
 def install(port: str, kit: Kit) -> None:
     """Write the build's folder and read it back; then put `main.py` in place, read all again, and restart the board.
 
-    If that folder is the running one, mpremote leaves alone the files that are right.
+    That folder may be the running one, so files that are right are left alone.
     """
     final, draft = kit.on_board(), f"{_DRAFTS}/main.py"
     staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
 
-    def check(files: dict[str, bytes], *commands: list[str]) -> None:
-        for (path, data), digest in zip(files.items(), _mpremote(port, *commands), strict=True):
-            if hashlib.sha256(data).hexdigest() != digest:
-                raise BoardError(f"{path} read back differently")
+    def wrong(files: dict[str, bytes], *commands: list[str]) -> dict[str, bytes]:
+        digests = _mpremote(port, *commands, ["exec", f"hashes({list(files)})"], *[["reset"]] * (files is final))
+        pairs = zip(files.items(), digests, strict=True)
+        return {path: data for (path, data), digest in pairs if hashlib.sha256(data).hexdigest() != digest}
 
-    with tempfile.TemporaryDirectory() as scratch:
-        sources: dict[str, list[str]] = {}
-        for path, data in staged.items():
-            folder, _, name = path.rpartition("/")
-            sources.setdefault(folder, []).append(str(Path(scratch, name)))
-            Path(scratch, name).write_bytes(data)
-        copies = [["cp", *files, f":{folder}/"] for folder, files in sources.items()]
-        check(staged, ["exec", f"make_folders({[ROOT, *sources]})"], *copies, ["exec", f"hashes({list(staged)})"])
-    check(final, ["exec", f"commit({draft!r}, {kit.home!r}); hashes({list(final)})"], ["reset"])
+    folders = [ROOT, *dict.fromkeys(path.rpartition("/")[0] for path in staged)]
+    to_write = wrong(staged, ["exec", f"make_folders({folders})"])
+    with tempfile.TemporaryDirectory() as scratch:  # in files, since a command line would show the keys to all
+        scripts = {Path(scratch, f"{number}.py"): script for number, script in enumerate(_scripts(to_write))}
+        for path, script in scripts.items():
+            path.write_text(script)
+        faulty = wrong(staged, *(["run", str(path)] for path in scripts))
+    if faulty or (faulty := wrong(final, ["exec", f"commit({draft!r}, {kit.home!r})"])):
+        raise BoardError(f"{next(iter(faulty))} read back differently")
+
+
+def _scripts(files: dict[str, bytes]) -> Iterator[str]:
+    """That write the files. mpremote's `cp` takes a round trip for every 256 bytes, and five more for each file."""
+    script = ""
+    for path, data in files.items():
+        for at in range(0, max(len(data), 1), _SCRIPT_BYTES // 2):
+            piece = base64.b64encode(data[at : at + _SCRIPT_BYTES // 2])
+            script += f"write({path!r}, {at > 0}, {piece!r})\n"
+            if len(script) > _SCRIPT_BYTES:
+                yield script
+                script = ""
+    yield script or "pass"

@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import islice
 
 from codec.support.errors import InputError
+from codec.support.files import without_guard
 from host_preprocess.sites import link_matrix
 from host_preprocess.sites.headers import squashed
 from host_preprocess.sites.heard import Heard, LinkList
@@ -81,7 +82,9 @@ def _list(table: list[Row], known: Collection[str]) -> LinkList:
     body = [row for row in body if row.cells != header.cells]
     if not body:
         raise InputError(f"line {header.line} names no nodes of the site, and no links follow")
-    heard = [Heard(f"line {row.line}", row.cell(ends[0]), row.cell(ends[1])) for row in body]
+    heard = [
+        Heard(f"line {row.line}", _name(row.cell(ends[0]), known), _name(row.cell(ends[1]), known)) for row in body
+    ]
     if not known and (odd := next((row for row in heard if _FRACTION.fullmatch(row.receiver)), None)):
         raise InputError(
             f"{odd.place}: {odd.receiver!r} is no name; a matrix needs names above and beside it, or a site file"
@@ -103,6 +106,10 @@ def _list(table: list[Row], known: Collection[str]) -> LinkList:
         titles = listing([repr(header.cell(column)) if header.cells else f"column {column + 1}" for column in numeric])
         found.warnings.append(f"took every link as sound, and ignored {titles}: a column of PDRs needs the title pdr")
     return found
+
+
+def _name(cell: str, known: Collection[str]) -> str:
+    return cell if cell in known else without_guard(cell)
 
 
 def _titled_ends(cells: list[str]) -> tuple[int, int] | None:
