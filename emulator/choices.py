@@ -3,14 +3,13 @@
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.firmware import check_gateway, role_for, services_for
+from codec.firmware import check_gateway, edition_for, flashed_for
 from codec.links import link_matrix
 from codec.radios import Radio
 from codec.support.arrays import Ints
@@ -18,21 +17,24 @@ from codec.support.errors import InputError
 from codec.support.inputs import read_application, read_key
 from codec.survey import Survey
 from codec.tuning import tuned
+from codec.upkeep import board_key
 from emulator.air.changing import Changing
 from emulator.air.channel import Channel, Disk
 from emulator.air.measured import Measured
 from emulator.air.medium import Medium
 from emulator.air.shadowing import Shadowed
 from emulator.engines.cpython import CPythonEngine
-from emulator.engines.engine import Engine, Firmware
+from emulator.engines.engine import Engine, Firmware, Kit
 from emulator.engines.hosting import EVERY_NODE
 from emulator.engines.micropython import MicroPythonEngine
+from emulator.host import Hosting
 from emulator.options import RunOptions
 from emulator.scenario import Scenario
 from emulator.stacks import flooding, rpl
 from emulator.stacks.hoplabel import HoplabelStack
 from emulator.stacks.rival import Setting
 from emulator.stacks.stack import Stack
+from emulator.stacks.upkept import UpkeptStack
 
 _SAMPLED_SOURCES = 64
 
@@ -67,35 +69,50 @@ def channel_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radi
 
 def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio) -> None:
     longest, keyed = int(bundle.address_bytes.max()), options.key is not None
-    random_packet = options.payload if options.packets else 0, False
+    random_packet = options.payload if options.packets != 0 else 0, False
     for size, reply in [random_packet, *((flow.payload, flow.reply) for flow in plan.flows)]:
         frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact, radio.frame_bytes)
         frame.check(longest)
-        if options.encrypt or (options.serve is not None and not size):
+        if options.encrypt or (options.has_host and not size):
             frame.check_letters(longest, encrypted=options.encrypt)
 
 
-def hoplabel_stack(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, cleanup: ExitStack) -> Stack:
-    firmware = Firmware(
-        radio=radio.profile,
-        duty=radio.duty,
-        key=_key(options),
-        services=services_for(bundle.kind, rescue=options.rescue),
-        cache=options.cache,
-        contacts={name: bundle.address(bundle.id_of(name)).hex() for name in options.known_to_all},
-        sensors=plan.traces(),
-    )
+def hoplabel_stack(
+    bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, hosting: Hosting | None, cleanup: ExitStack
+) -> Stack:
     app = options.app if options.app is None or callable(options.app) else read_application(options.app)
-    host_at = None if options.serve is None else str(options.gateway)
-    if host_at is not None:
-        check_gateway(bundle, host_at)
-    roles = partial(role_for, bundle, encrypt=options.encrypt, gateway=host_at)
+    source = "a function" if callable(app) else app or ""
+    firmware = Firmware(
+        radio=radio.profile, duty=radio.duty, key=_key(options), cache=options.cache, app=source, sensors=plan.traces()
+    )
+    builds = [hosting.flashed, bundle] if hosting else [bundle]
+    for build in builds:
+        check_frames(build, options, plan, radio)
+        for name in options.known_to_all:
+            build.id_of(name)
+        if hosting:
+            check_gateway(build, hosting.gateway)
+    flashed_before, contacts = set(builds[0].names), options.known_to_all + ([hosting.gateway] if hosting else [])
+
+    def kit(station: int) -> Kit:
+        name = bundle.names[station]
+        build = builds[0] if name in flashed_before else bundle
+        node, gateway = build.id_of(name), hosting.gateway if hosting else None
+        edition = edition_for(build, node, contacts, rescue=options.rescue)
+        config = flashed_for(build, node, edition, source, radio.name, encrypt=options.encrypt, gateway=gateway)
+        return Kit(
+            config, build.labels[node], board_key(hosting.update_key, name) if hosting and hosting.update_key else None
+        )
+
     engine: Engine
     if options.engine == "cpython":
-        engine = CPythonEngine(bundle, firmware, roles, app, options.seed)
+        engine = CPythonEngine(firmware, kit, app, options.seed, updates=bool(hosting and hosting.update_key))
     else:
-        engine = MicroPythonEngine(bundle, firmware, roles, app)
-    return HoplabelStack(bundle, cleanup.enter_context(closing(engine)))
+        engine = MicroPythonEngine(bundle, firmware, kit, app)
+    cleanup.enter_context(closing(engine))
+    return (
+        UpkeptStack(bundle, engine, builds, keyed=options.key is not None) if hosting else HoplabelStack(bundle, engine)
+    )
 
 
 def rival_stack(

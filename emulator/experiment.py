@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count, takewhile
 from random import Random
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ from codec.support.files import PathLike, atomic_write, csv_rows, printable
 from codec.support.interrupts import interruption
 from codec.support.progress import Progress, silent
 from codec.survey import Survey
+from codec.upkeep import describe_app
 from emulator import choices
 from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
 from emulator.engines.failure import explain
+from emulator.host import Hosting
 from emulator.mesh import Mesh
 from emulator.options import RunOptions
 from emulator.record.pcap import Capture
@@ -31,7 +34,7 @@ from emulator.record.spread import Spread
 from emulator.record.tracker import PACKET_COLUMNS, Tracker
 from emulator.scenario import Scenario, microseconds
 from emulator.serving import Server
-from emulator.stacks.hoplabel import HoplabelStack
+from emulator.stacks.upkept import UpkeptStack
 from emulator.traffic import Traffic
 
 _APPLICATION_SECONDS = 60.0
@@ -58,6 +61,7 @@ class Experiment:
     options: RunOptions
     plan: Scenario
     air: Survey | None = None
+    hosting: Hosting | None = None
 
     def with_seed(self, seed: int) -> "Experiment":
         return replace(self, options=replace(self.options, seed=seed))
@@ -75,8 +79,11 @@ class Experiment:
             doomed = self._doomed()
             mesh = self._mesh(doomed, tracker, capture, cleanup)
             traffic = Traffic(mesh, bundle, options.seed)
-            wall_seconds = self._play(mesh, traffic, doomed, server, progress)
-            runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, len(traffic.ever_dead), wall_seconds)]
+            loop = self._play(mesh, traffic, doomed, server, progress)
+            dead = len(traffic.ever_dead)
+            runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, dead, loop.wall_seconds)]
+            if options.update is not None:
+                runs[0] = self._with_update(runs[0], mesh, loop.hosted_us)
             for other in others:
                 runs.append(other)
                 progress("Seeds", len(runs), options.seeds or 1)
@@ -86,19 +93,33 @@ class Experiment:
                 )
         return runs
 
+    def _with_update(self, results: Results, mesh: Mesh, hosted_us: int) -> Results:
+        """By what the boards run, whatever the host believes."""
+        assert self.hosting
+        assert isinstance(mesh.stack, UpkeptStack)
+        app, stack = self.hosting.app and describe_app(self.hosting.app).hex(), mesh.stack
+
+        def is_updated(node: int) -> bool:
+            state = stack.state(node)
+            return bool(
+                state and state.bundle == self.bundle.digest and app in (None, state.app) and not state.on_trial
+            )
+
+        left = [self.bundle.names[node] for node in self.bundle.rows.argsort().tolist() if not is_updated(node)]
+        return replace(results, updated=len(self.bundle) - len(left), not_updated=left, update_seconds=hosted_us / 1e6)
+
     def _doomed(self) -> list[int]:
-        spared, names = set(self.options.known_to_all), self.bundle.names
+        spared, names = {*self.options.known_to_all, self.hosting and self.hosting.gateway}, self.bundle.names
         mortal = [node for node, name in enumerate(names) if name not in spared]
-        count = min(round(self.options.dead * len(names)), len(mortal))
-        return Random(f"deaths {self.options.seed}").sample(mortal, count)
+        deaths = min(round(self.options.dead * len(names)), len(mortal))
+        return Random(f"deaths {self.options.seed}").sample(mortal, deaths)
 
     def _mesh(self, doomed: list[int], tracker: Tracker, capture: Capture | None, cleanup: ExitStack) -> Mesh:
         bundle, options, plan = self.bundle, self.options, self.plan
         radio = choices.radio_for(options)[0]
         channel = choices.channel_for(bundle, options, plan, radio, self.air)
         if options.protocol == "hoplabel":
-            choices.check_frames(bundle, options, plan, radio)
-            stack = choices.hoplabel_stack(bundle, options, plan, radio, cleanup)
+            stack = choices.hoplabel_stack(bundle, options, plan, radio, self.hosting, cleanup)
         else:
             root = partial(choices.best_root, bundle, options, plan, channel.links, doomed)
             stack = choices.rival_stack(bundle, options, radio, lambda: mesh.medium, root)
@@ -110,18 +131,19 @@ class Experiment:
 
     def _play(
         self, mesh: Mesh, traffic: Traffic, doomed: list[int], server: Server | None, progress: Progress
-    ) -> float:
-        """Returns the seconds that the event loop took."""
+    ) -> "_Loop":
         bundle, options, plan, radio = self.bundle, self.options, self.plan, mesh.medium.radio
         gateway = None if options.gateway is None else bundle.id_of(options.gateway)
         duration, rate = options.duration, options.rate or radio.packets_per_second
-        if duration is None and options.app is not None and not server:  # its timers may never stop
-            duration = _APPLICATION_SECONDS + max(options.packets / rate * 1.2, plan.last_second)
+        packets = options.packets or 0
+        if duration is None and options.app is not None and not self.hosting:  # its timers may never stop
+            duration = _APPLICATION_SECONDS + max(packets / rate * 1.2, plan.last_second)
         warm_up = mesh.stack.settling_slots * radio.slot_ms / 1000 if options.warm_up is None else options.warm_up
 
-        loop = _Loop(
-            mesh, progress, options.packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows)
-        )
+        loop = _Loop(mesh, progress, packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows))
+        if isinstance(mesh.stack, UpkeptStack):
+            mesh.may_sleep, mesh.stack.on_restart = [True] * len(bundle), traffic.restart
+            mesh.stack.rssi = lambda node, port: mesh.medium.channel.rssi(mesh.behind(node, port), node)
         try:
             if options.app is None and warm_up:
                 # The doomed die after their hellos, so their neighbours have to find out.
@@ -131,11 +153,18 @@ class Experiment:
                 loop.power_on(sorted(set(range(len(bundle))) - set(doomed)))
             mesh.recorder.tracker.start_us = mesh.now_us
             traffic.start(doomed, plan)
-            traffic.launch(traffic.random_pairs(options.packets, rate, options.payload, gateway))
+            numbers = takewhile(lambda _: not loop.hosted_us, count()) if options.packets is None else range(packets)
+            among = set((self.hosting.flashed if self.hosting else bundle).names)
+            traffic.launch(traffic.random_pairs(numbers, rate, options.payload, gateway, among))
+            end_us = math.inf if duration is None else mesh.now_us + microseconds(duration)
+            if self.hosting:
+                self._host(self.hosting, server, mesh, loop, end_us)
             if server:
-                self._serve(server, mesh, loop, math.inf if duration is None else mesh.now_us + microseconds(duration))
+                pass
             elif duration is not None:
-                loop.run(mesh.now_us + microseconds(duration))
+                loop.run(int(end_us))
+            elif self.hosting and options.app is not None:
+                loop.run(mesh.now_us + microseconds(_APPLICATION_SECONDS))
             elif mesh.stack.falls_silent:
                 loop.run(None)
             else:
@@ -147,35 +176,41 @@ class Experiment:
             if cause := explain(error, bundle.names):
                 raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
             raise
-        return loop.wall_seconds
+        return loop
 
-    def _serve(self, server: Server, mesh: Mesh, loop: "_Loop", end_us: float) -> None:
+    def _host(self, hosting: Hosting, server: Server | None, mesh: Mesh, loop: "_Loop", end_us: float) -> None:
         def advance(microseconds: int) -> bool:
             loop.run(int(min(mesh.now_us + microseconds, end_us)))
             return mesh.now_us < end_us
 
-        assert isinstance(mesh.stack, HoplabelStack)
-        gateway, step_us = str(self.options.gateway), _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
-        board = partial(mesh.feed, self.bundle.id_of(gateway), mesh.stack.serial)
-        with interruption() as stop:
-            print(
-                f"Serving node {printable(gateway)} at {server.url}. Ctrl-C ends the run.", file=sys.stderr, flush=True
-            )
-            server.run(advance, board, self.options.speed or 1, step_us, stop)
+        assert isinstance(mesh.stack, UpkeptStack)
+        board, start_us = partial(mesh.feed, self.bundle.id_of(hosting.gateway), mesh.stack.serial), mesh.now_us
+        if server:
+            with interruption() as stop:
+                news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."
+                print(news, file=sys.stderr, flush=True)
+                step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
+                server.run(advance, board, self.options.speed or 1, step_us, stop)
+        elif hosting.host:
+            progress, loop.progress = loop.progress, silent  # the host shows its own
+            hosting.host(advance, board, self.options.seed)
+            loop.progress = progress
+        loop.hosted_us = max(mesh.now_us - start_us, 1)
 
 
 class _Loop:
     """SimPy's event loop, timed, and paused now and then to settle finished packets."""
 
     def __init__(self, mesh: Mesh, progress: Progress, expected: int) -> None:
-        self._mesh, self._progress, self._expected = mesh, progress, expected
+        self._mesh, self.progress, self._expected = mesh, progress, expected
         self._sweep_at = _OPEN_PACKETS
         self.wall_seconds = 0.0
+        self.hosted_us = 0  # for how long the host was at work, once it has finished
 
     def power_on(self, nodes: Sequence[int]) -> None:
         for done, node in enumerate(nodes, 1):
             self._mesh.boot(node)
-            self._progress("Starting nodes", done, len(nodes))
+            self.progress("Starting nodes", done, len(nodes))
         for node in nodes:
             self._mesh.start(node)
 
@@ -188,7 +223,7 @@ class _Loop:
             if len(mesh.recorder.tracker.open) > self._sweep_at:
                 mesh.sweep()
                 self._sweep_at = len(mesh.recorder.tracker.open) + _OPEN_PACKETS
-            self._progress("Emulating", mesh.recorder.tracker.sent, max(self._expected, mesh.recorder.tracker.sent, 1))
+            self.progress("Emulating", mesh.recorder.tracker.sent, max(self._expected, mesh.recorder.tracker.sent, 1))
 
     def run_to_last_packet(self, traffic: Traffic) -> None:
         mesh, step_us = self._mesh, _STEP_SLOTS * self._mesh.medium.radio.slot_ms * 1000

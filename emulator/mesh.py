@@ -30,7 +30,8 @@ class Mesh:
         self.active = 0  # whose firmware ran last, to blame for a crash
         self._nodes: dict[int, Running] = {}
         self._wakes_us: list[list[int]] = [[] for _ in range(size)]  # in SimPy's queue, latest first
-        self._is_leaf, self._may_sleep = is_leaf, is_leaf.tolist()
+        self._is_leaf = is_leaf
+        self.may_sleep: list[bool] = is_leaf.tolist()
         self._reach: Reach | None = None
         self._generating = False
 
@@ -114,14 +115,14 @@ class Mesh:
     # Traffic
 
     def send(self, source: int, target: int, payload: bytes, reply: bool) -> None:
-        if not self.alive[source]:
+        if not (address := self.alive[source] and self.stack.address(source, target)):
             tracker = self.recorder.tracker
             tracker.launch(b"dead source %d" % tracker.sent, source, target, self.now_us, reachable=False)
             return
         self.active = source
         self._tick(source)
         self._generating = True
-        self._nodes[source].send(self.stack.address(target), payload, reply)
+        self._nodes[source].send(address, payload, reply)
         self._generating = False
         self._serve(source)
 
@@ -171,13 +172,16 @@ class Mesh:
         firmware = self._nodes[node]
         if firmware.timers.retimed:
             self._tick(node)
-        if self._may_sleep[node] and firmware.link.asleep == self.listening[node]:
+        if self.may_sleep[node] and firmware.link.asleep == self.listening[node]:
             self.listening[node] = not firmware.link.asleep
             (self.recorder.woke if self.listening[node] else self.recorder.dozed)(self.now_us, node)
         while firmware.outbox:
             frame, port = firmware.outbox.pop(0)
-            addressee = self._unshuffled[(port - 1 - self._salt[node]) % self.size] if port else EVERYONE
-            self.medium.send(node, frame, addressee)
+            self.medium.send(node, frame, self.behind(node, port) if port else EVERYONE)
+
+    def behind(self, node: int, port: int) -> int:
+        neighbour: int = self._unshuffled[(port - 1 - self._salt[node]) % self.size]
+        return neighbour
 
     def _tick(self, node: int) -> None:
         wait_ms = self._nodes[node].tick(self._now_ms)

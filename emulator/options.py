@@ -9,11 +9,13 @@ from codec.radios import IDEAL, radio_named
 from codec.support.checks import check_choice, check_number, make_plain
 from codec.support.errors import InputError
 from codec.support.files import PathLike
+from codec.support.inputs import check_encryption
 from emulator.engines.engine import ENGINES, Setup
 
 PROTOCOLS = ("hoplabel", "flooding", "rpl")
 _MOST_SHADOWING_DB = 20
 _MOST_SEEDS = 10_000
+_FILES = ("app", "key", "air", "update", "update_key", "update_app")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class RunOptions:
     radio: str
     engine: str
     seed: int
-    packets: int
+    packets: int | None  # without a number, for as long as an update takes
     rate: float | None
     payload: int
     gateway: str | None
@@ -46,11 +48,14 @@ class RunOptions:
     encrypt: bool
     serve: int | None
     speed: float | None
+    update: PathLike | None
+    update_key: PathLike | None
+    update_app: PathLike | None
 
     def __post_init__(self) -> None:
         make_plain(self)
         check_choice("engine", self.engine, ENGINES)
-        check_number("packets", self.packets, whole=True)
+        check_number("packets", 0 if self.packets is None else self.packets, whole=True)
         check_number("rate", 1 if self.rate is None else self.rate, 1e-6)
         check_number("payload", self.payload, most=65535, whole=True)
         check_number("dead", self.dead, most=1)
@@ -75,14 +80,19 @@ class RunOptions:
             raise InputError("an application starts at power-on, so there is no --warm-up")
         check_number("the port to serve on", self.serve or 0, most=65535, whole=True)
         check_number("speed", 1 if self.speed is None else self.speed, 1e-3, 1e6)
-        if self.encrypt and self.key is None:
-            raise InputError("--encrypt needs the network key: give it with --key")
-        if self.protocol != "hoplabel" and (self.encrypt or self.serve is not None):
-            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --encrypt or --serve")
+        check_encryption(self.encrypt, self.key)
+        if self.protocol != "hoplabel" and (self.encrypt or self.has_host):
+            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --encrypt, --serve or --update")
+        if self.update_app is not None and (self.update is None or self.serve is not None):
+            raise InputError("--update-app is for --update; with --serve, give it to `hoplabel update` as --app")
         if self.serve is None and self.speed is not None:
             raise InputError("--speed is for --serve; other runs go as fast as they can")
         if self.serve is not None and self.seeds is not None:
             raise InputError("--serve runs one mesh, so there are no --seeds")
+
+    @property
+    def has_host(self) -> bool:
+        return self.serve is not None or self.update is not None
 
     @property
     def known_to_all(self) -> list[str]:
@@ -104,7 +114,5 @@ class RunOptions:
             elif callable(value):
                 flags.append(f"{flag} {shlex.quote(getattr(value, '__name__', 'setup') + '()')}")
             elif value is not None:
-                flags.append(
-                    f"{flag} {shlex.quote(os.path.basename(value) if field in ('app', 'key', 'air') else str(value))}"
-                )
+                flags.append(f"{flag} {shlex.quote(os.path.basename(value) if field in _FILES else str(value))}")
         return flags

@@ -1,7 +1,7 @@
 """SimPy processes that send packets, kill nodes and change links."""
 
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Container, Generator, Iterable, Sequence
 from random import Random
 
 import simpy
@@ -14,12 +14,15 @@ from emulator.scenario import Flow, LinkChange, Outage, Scenario, microseconds
 
 Process = Generator[simpy.Event, None, None]
 
+_RESTART_SECONDS = 2  # an assumption: about what an ESP32 takes to boot and load the firmware
+
 
 class Traffic:
     def __init__(self, mesh: Mesh, bundle: Bundle, seed: int) -> None:
         self._mesh, self._bundle = mesh, bundle
         self._pairs_rng, self._rng = Random(f"traffic {seed}"), Random(f"flows {seed}")
         self._outages: Counter[int] = Counter()  # outages may overlap
+        self._killed: set[int] = set()
         self.running = 0  # processes
 
     def start(self, doomed: Sequence[int], scenario: Scenario) -> None:
@@ -41,14 +44,17 @@ class Traffic:
         self.running += 1
         self._mesh.env.process(counted())
 
-    def random_pairs(self, packets: int, rate: float, payload: int, gateway: int | None) -> Process:
+    def random_pairs(
+        self, packets: Iterable[int], rate: float, payload: int, gateway: int | None, among: Container[str]
+    ) -> Process:
         """A Poisson stream between random living nodes, or from all of them in turn to the gateway."""
         mesh, rng = self._mesh, self._pairs_rng
         sources = [node for node, alive in enumerate(mesh.alive) if alive and node != gateway]
+        sources = [node for node in sources if self._bundle.names[node] in among]
         rng.shuffle(sources)
         if len(sources) < (2 if gateway is None else 1):
             return
-        for packet in range(packets):
+        for packet in packets:
             yield mesh.env.timeout(microseconds(rng.expovariate(rate)))
             source, target = rng.sample(sources, 2) if gateway is None else (sources[packet % len(sources)], gateway)
             mesh.send(source, target, rng.randbytes(payload), reply=False)
@@ -73,11 +79,18 @@ class Traffic:
         yield mesh.env.timeout(microseconds(outage.start))
         self.kill(node)
         if outage.end is not None:
-            yield mesh.env.timeout(microseconds(outage.end - outage.start))
-            self._outages[node] -= 1
-            if not self._outages[node]:
-                mesh.boot(node)
-                mesh.start(node)
+            yield from self._revival(node, outage.end - outage.start)
+
+    def restart(self, node: int) -> None:
+        self._stop(node)
+        self.launch(self._revival(node, _RESTART_SECONDS))
+
+    def _revival(self, node: int, seconds: float) -> Process:
+        yield self._mesh.env.timeout(microseconds(seconds))
+        self._outages[node] -= 1
+        if not self._outages[node]:
+            self._mesh.boot(node)
+            self._mesh.start(node)
 
     def link_change(self, change: LinkChange) -> Process:
         mesh, channel, ends = self._mesh, self._mesh.medium.channel, (change.source, change.target)
@@ -94,9 +107,13 @@ class Traffic:
             mesh.forget_reach()
 
     def kill(self, node: int) -> None:
+        self._killed.add(node)
+        self._stop(node)
+
+    def _stop(self, node: int) -> None:
         self._outages[node] += 1
         self._mesh.kill(node)
 
     @property
     def ever_dead(self) -> list[int]:
-        return sorted(self._outages)
+        return sorted(self._killed)

@@ -54,6 +54,9 @@ class Changing:
     def strength(self, sender: int, receiver: int) -> float:
         return min(self._base.strength(sender, receiver), self._pdr.get((sender, receiver), 1))
 
+    def rssi(self, sender: int, receiver: int) -> int | None:
+        return self._base.rssi(sender, receiver)
+
     def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
         if any(self._pdr.get((rival, receiver)) for rival in rivals):
             return True

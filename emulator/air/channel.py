@@ -8,6 +8,7 @@ from codec.bundle import Bundle
 from codec.links import RANGE_TOLERANCE, SHORTEST_LINK
 from codec.support.arrays import Ints
 
+_SENSITIVITY_DBM = -95  # for every radio
 _STRONG_DB = 30  # above the weakest signal that can be received
 
 
@@ -27,6 +28,9 @@ class Channel(Protocol):
     def strength(self, sender: int, receiver: int) -> float:
         """The signal as a hearer measures it, from 0 for the weakest to 1."""
 
+    def rssi(self, sender: int, receiver: int) -> int | None:
+        """In dBm, where the model has signals at all."""
+
     def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
         """Whether the sender's frame is lost among theirs."""
 
@@ -36,6 +40,10 @@ class Channel(Protocol):
 
 def strength_of(margin_db: float) -> float:
     return min(max(margin_db / _STRONG_DB, 0), 1)
+
+
+def rssi_of(margin_db: float) -> int:
+    return min(round(_SENSITIVITY_DBM + margin_db), -1)
 
 
 class Disk:
@@ -60,8 +68,14 @@ class Disk:
         return math.dist(self._points[sender], self._points[receiver]) ** 2 * self._edge_loss
 
     def strength(self, sender: int, receiver: int) -> float:
+        return strength_of(self._margin_db(sender, receiver))
+
+    def rssi(self, sender: int, receiver: int) -> int | None:
+        return rssi_of(self._margin_db(sender, receiver))
+
+    def _margin_db(self, sender: int, receiver: int) -> float:
         ranges = max(math.dist(self._points[sender], self._points[receiver]), SHORTEST_LINK)
-        return strength_of(-10 * self._exponent * math.log10(ranges))
+        return -10 * self._exponent * math.log10(ranges)
 
     def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
         return any(math.dist(self._points[rival], self._points[receiver]) <= self._interference for rival in rivals)

@@ -29,6 +29,9 @@ class Measured:
     def strength(self, sender: int, receiver: int) -> float:
         return self._pdr[sender].get(receiver, 0)
 
+    def rssi(self, sender: int, receiver: int) -> int | None:
+        return None
+
     def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
         return any(receiver in self._pdr[rival] for rival in rivals)
 

@@ -13,7 +13,7 @@ from codec.links import link_costs
 from codec.radios import Radio
 from codec.support.errors import InputError
 from codec.survey import Survey, pair_keys
-from emulator.air.channel import strength_of
+from emulator.air.channel import rssi_of, strength_of
 from emulator.air.measured import Measured, by_sender
 
 _DEVIATIONS = 3.5  # a pair that needs more luck than this is never heard
@@ -51,6 +51,9 @@ class Shadowed(Measured):
 
     def strength(self, sender: int, receiver: int) -> float:
         return strength_of(10 * math.log10(self._power[sender].get(receiver, 1)))
+
+    def rssi(self, sender: int, receiver: int) -> int | None:
+        return rssi_of(10 * math.log10(self._power[sender].get(receiver, 1)))
 
     def drowns(self, rivals: Sequence[int], sender: int, receiver: int) -> bool:
         others = sum(self._power[rival].get(receiver, 0) for rival in rivals)

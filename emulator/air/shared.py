@@ -42,12 +42,10 @@ class SharedMedium(Medium):
 
     def send(self, sender: int, frame: bytes, addressee: int) -> None:
         queue = self._queues.setdefault(sender, deque())
-        if len(queue) < _RADIO_QUEUE:
+        if len(queue) < _RADIO_QUEUE or (addressee != EVERYONE and self.radio.acks):  # verdicts must keep their order
             queue.append(_Job(sender, frame, addressee))
             if len(queue) == 1:
                 self._contend(queue[0], self.radio.power_up_us)
-        elif addressee != EVERYONE and self.radio.acks:
-            self.stations.sent(sender, False)
 
     def silence(self, node: int) -> None:
         for job in self._queues.pop(node, ()):

@@ -1,9 +1,9 @@
 """What every engine is given, and what it offers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypedDict
+from typing import Any, NamedTuple, Protocol, TypedDict
 
-from codec.firmware import Role
+from codec.firmware import Flashed
 from node_runtime.node import Node
 
 ENGINES = ("cpython", "micropython")
@@ -12,7 +12,6 @@ APPLICATION_FILE = "app.py"  # as on a board
 Observer = Callable[[str, bytes], object]
 Setup = Callable[[Node], object]
 Application = str | Setup  # source code, or its `setup` function
-Roles = Callable[[int], Role]
 Trace = tuple[int, int, Sequence[object]]  # a sensor's start and interval in microseconds, and its values
 
 
@@ -22,10 +21,26 @@ class Firmware(TypedDict):
     radio: tuple[int, int, bool]
     duty: Sequence[int] | None
     key: bytes | None
-    services: list[str]
     cache: int
-    contacts: dict[str, str]  # addresses in hex
+    app: str  # its source, or else what stands for it
     sensors: dict[str, dict[str, Trace]]  # by the node's name, then by the sensor's
+
+
+class Kit(NamedTuple):
+    """What one node is flashed with."""
+
+    config: Flashed
+    label: bytes
+    update_key: bytes | None
+
+
+class State(NamedTuple):
+    bundle: str  # the digest of the one that it runs
+    app: str
+    on_trial: bool
+
+
+Kits = Callable[[int], Kit]
 
 
 class Clock(Protocol):
@@ -57,4 +72,6 @@ class Engine(Protocol):
     def start(self, index: int) -> None: ...
     def held(self, index: int) -> list[bytes]: ...
     def serial(self, index: int, data: bytes) -> bytes: ...
+    def measure(self, index: int, rssi: int | None) -> None: ...
+    def state(self, index: int) -> State: ...
     def close(self) -> None: ...

@@ -1,6 +1,8 @@
 """What a board's main.py and files do for a node, done for an emulated one. This runs on MicroPython and CPython."""
 
 from emulator.engines.stand_ins import importer
+from node_runtime.boot import boot
+from node_runtime.keeper import Keeper
 from node_runtime.node import Node
 from node_runtime.timers import CLOCK_MASK
 
@@ -9,7 +11,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from codec.firmware import Role
+    from codec.firmware import Flashed
     from emulator.engines.engine import Firmware, Observer, Trace
 
 EVERY_NODE = "*"
@@ -19,35 +21,33 @@ class HostedNode:
     def __init__(
         self,
         firmware: "Firmware",
-        label: bytes,
-        name: str,
-        own_services: "list[str]",
-        role: "Role",
+        kit: "tuple[Flashed, bytes, bytes | None]",
         seed: int,
         now_ms: int,
         observer: "Observer",
         store: "dict[str, bytes]",
         aes: "Any" = None,
     ) -> None:
-        self.node = node = Node(
-            label,
-            firmware["radio"],
-            seed,
-            now_ms & CLOCK_MASK,
-            firmware["key"],
-            firmware["services"] + own_services,
-            firmware["cache"],
-            observer,
-            firmware["duty"],
-            store,
-            role,
-            aes,
+        config, label, update_key = kit
+        self._keeper = Keeper(config, label, store, firmware["app"].encode, seed)
+        self.node: Node = boot(
+            Node,
+            self._keeper,
+            update_key,
+            b"",
+            radio=firmware["radio"],
+            seed=seed,
+            now=now_ms & CLOCK_MASK,
+            key=firmware["key"],
+            cache=firmware["cache"],
+            observer=observer,
+            duty=firmware["duty"],
+            aes=aes,
         )
-        node.introduce(name, firmware["contacts"])
         self._booted_ms, self._seed = now_ms, seed
-        for owner in (EVERY_NODE, name):
+        for owner in (EVERY_NODE, config["name"]):
             for sensor, trace in firmware["sensors"].get(owner, {}).items():
-                node.sensors[sensor] = self._reader(trace)
+                self.node.sensors[sensor] = self._reader(trace)
 
     def _reader(self, trace: "Trace") -> "Callable[[], Any]":
         start_us, interval_us, values = trace
@@ -61,6 +61,11 @@ class HostedNode:
     def importer(self) -> "Callable[..., Any]":
         return importer(self.node.now, self._seed)
 
+    def updated_app(self) -> "str | None":
+        """The source of the application, if it came over the air."""
+        keeper = self._keeper
+        return None if keeper.apps[0] == keeper.config["app"] else keeper.source().decode()
+
     def start(self, code: "Any", namespace: "dict[str, Any]") -> None:
         """Run the application's compiled file with globals of its own, and then its `setup`."""
 
@@ -71,9 +76,8 @@ class HostedNode:
 
         self.node.start(setup)
 
-    def serial(self, data: bytes) -> bytes:
-        gateway: Any = self.node.endpoint().gateway
-        return bytes(gateway.line.feed(data))
-
     def held(self) -> "list[bytes]":
-        return [packet.data for packet in self.node.forwarder.queue]
+        return [packet.data for forwarder in self.node.forwarders for packet in forwarder.queue]
+
+    def state(self) -> "tuple[str, str, bool]":
+        return self.node.builds[0].role["bundle"], self._keeper.apps[0], self._keeper.on_trial

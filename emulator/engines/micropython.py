@@ -6,9 +6,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from codec.bundle import Bundle
-from codec.firmware import sleep_services
 from codec.support.errors import InputError
-from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Observer, Roles, Running
+from emulator.engines.engine import APPLICATION_FILE, Application, Firmware, Kits, Observer, Running, State
 from emulator.engines.worker import Worker
 
 _NODES_PER_WORKER = 128  # one process each would run out of file descriptors
@@ -45,12 +44,12 @@ class _RemoteNode:
 
 
 class MicroPythonEngine:
-    def __init__(self, bundle: Bundle, firmware: Firmware, roles: Roles, app: Application | None) -> None:
+    def __init__(self, bundle: Bundle, firmware: Firmware, kits: Kits, app: Application | None) -> None:
         if callable(app):
             raise InputError("the micropython engine needs the application as a file, not as a function")
-        self._bundle, self._roles, self._source = bundle, roles, app
+        self._kits = kits
         self._count = min(math.ceil(len(bundle) / _NODES_PER_WORKER), _MAX_WORKERS)
-        node_bytes = 100 * sum(map(len, bundle.labels)) + 50_000 * len(bundle)
+        node_bytes = 100 * sum(map(len, bundle.labels)) + 150_000 * len(bundle)
         self._heap_mb = 16 + (node_bytes // self._count + 20 * len(repr(firmware))) // 2**20
         self._workers: dict[int, Worker] = {}
         self._nodes: dict[int, _RemoteNode] = {}
@@ -59,10 +58,10 @@ class MicroPythonEngine:
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         if (share := index % self._count) not in self._workers:
             self._workers[share] = Worker(Path(__file__).with_name("remote_nodes.py"), self._heap_mb)
-            self._workers[share].call("configure", self._firmware, self._source, APPLICATION_FILE)
+            self._workers[share].call("configure", self._firmware, APPLICATION_FILE)
         node = self._nodes[index] = _RemoteNode(self._workers[share], index, observer)
-        label, name = self._bundle.labels[index].hex(), self._bundle.names[index]
-        node.call("boot", label, name, sleep_services(self._bundle, index), self._roles(index), seed, now_ms)
+        config, label, update_key = self._kits(index)
+        node.call("boot", config, label.hex(), (update_key or b"").hex(), seed, now_ms)
         return node
 
     def start(self, index: int) -> None:
@@ -73,6 +72,12 @@ class MicroPythonEngine:
 
     def serial(self, index: int, data: bytes) -> bytes:
         return bytes.fromhex(self._nodes[index].call("serial", data.hex()))
+
+    def measure(self, index: int, rssi: int | None) -> None:
+        self._nodes[index].worker.call("measure", index, rssi)
+
+    def state(self, index: int) -> State:
+        return State(*self._nodes[index].worker.call("state", index))
 
     def close(self) -> None:
         while self._workers:

@@ -15,39 +15,49 @@ _importers: "dict[int, Any]" = {}
 _events: "list[tuple[str, str]]" = []
 
 
-def configure(firmware: "dict[str, Any]", source: "str | None", file_name: str) -> None:
+def configure(firmware: "dict[str, Any]", file_name: str) -> None:
     _firmware.update(firmware)
     _firmware["key"] = firmware["key"] and bytes.fromhex(firmware["key"])
-    _firmware["app"], _firmware["app_file"] = source, file_name
+    _firmware["app_file"] = file_name
 
 
 def _observe(event: str, packet: bytes) -> None:
     _events.append((event, packet.hex()))
 
 
-def boot(index: int, label: str, name: str, services: "list[str]", role: "Any", seed: int, now_ms: int) -> "Any":
-    store = _stores.setdefault(index, {})
-    _nodes[index] = HostedNode(_firmware, bytes.fromhex(label), name, services, role, seed, now_ms, _observe, store)
+def boot(index: int, config: "Any", label: str, update_key: str, seed: int, now_ms: int) -> "Any":
+    kit = config, bytes.fromhex(label), bytes.fromhex(update_key) or None
+    _nodes[index] = HostedNode(_firmware, kit, seed, now_ms, _observe, _stores.setdefault(index, {}))
     return _outcome(index, None)
 
 
 def start(index: int) -> "Any":
-    if _firmware["app"]:
+    source = _nodes[index].updated_app() or _firmware["app"]
+    if source:
         builtins.__import__ = _importers[index] = _nodes[index].importer()
         # Compiled anew, since all that run one code object would share their globals.
-        _nodes[index].start(compile(_firmware["app"], _firmware["app_file"], "exec"), {})
+        _nodes[index].start(compile(source, _firmware["app_file"], "exec"), {})
     return _outcome(index, None)
 
 
 def call(index: int, method: str, *arguments: "Any") -> "Any":
-    if _firmware["app"]:  # MicroPython has one `__import__` for all, so it changes with the node that runs
+    if index in _importers:  # MicroPython has one `__import__` for all, so it changes with the node that runs
         builtins.__import__ = _importers[index]
     decoded = [bytes.fromhex(value) if isinstance(value, str) else value for value in arguments]
     return _outcome(index, getattr(_nodes[index].node, method)(*decoded))
 
 
 def serial(index: int, data: str) -> "Any":
-    return _outcome(index, _nodes[index].serial(bytes.fromhex(data)).hex())
+    return _outcome(index, _nodes[index].node.serial(bytes.fromhex(data)).hex())
+
+
+def measure(index: int, rssi: "int | None") -> None:
+    _nodes[index].node.rssi = rssi
+
+
+def state(index: int) -> "Any":
+    _events.clear()  # of a call that failed, or the next node would report them as its own
+    return _nodes[index].state()
 
 
 def held(index: int) -> "list[str]":

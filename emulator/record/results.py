@@ -40,6 +40,9 @@ class Results:
     airtime_seconds: float = 0.0
     duty_cycle_max: float = 0.0
     battery_days: dict[str, float] = field(default_factory=dict)
+    updated: int | None = None
+    not_updated: list[str] = field(default_factory=list)
+    update_seconds: float | None = None
 
 
 def energy_of(recorder: Recorder, medium: Medium) -> Energy:

@@ -3,47 +3,74 @@
 from collections.abc import Sequence
 
 from codec.bundle import Bundle
-from codec.frame import FrameType, Topic, id_bytes, link_header_bytes, packet_key_bytes
-from codec.label import NODE_ID_OFFSET, id_bits
+from codec.frame import FrameType, Topic, link_header_bytes, packet_key_bytes
+from codec.label import NODE_ID_OFFSET, ZONE_KINDS
+from codec.upkeep import is_upkeep
 from emulator.engines.engine import Engine, Running
 from emulator.stacks.stack import Observer
 from node_runtime.bits import Reader
 
 _KINDS = ["data" if kind == FrameType.DETOUR else kind.name.lower() for kind in FrameType]
+_BUILD_BYTES = 2
+
+
+def header_bytes(frame: bytes) -> int:
+    return 3 + 2 * (frame[0] >> 3 & 3)
+
+
+def id_in(address: bytes) -> int:
+    reader = Reader(address)
+    reader.at = NODE_ID_OFFSET
+    return reader.take(address[3] >> 3)
+
+
+def target_id(packet: bytes, any_address: bytes) -> int:
+    """An address of the packet's build tells how it is laid out."""
+    id_bytes = ((any_address[3] >> 3) + 7) // 8
+    target = packet[id_bytes + 3 :]
+    return int.from_bytes(target[:id_bytes]) if any_address[0] & 0xF in ZONE_KINDS else id_in(target)
 
 
 class HoplabelStack:
-    frame_kinds: Sequence[str] = (*dict.fromkeys(_KINDS), "flood")
+    frame_kinds: Sequence[str] = (*dict.fromkeys(_KINDS), "flood", "upkeep")
     settling_slots = 1040  # the hellos are over within 768
 
     def __init__(self, bundle: Bundle, engine: Engine) -> None:
         self._bundle, self._engine = bundle, engine
         self.falls_silent = not len(bundle.leaves)
-        self._name_bytes, header_bytes = packet_key_bytes(len(bundle)), link_header_bytes(len(bundle))
-        self._name_in_frame = slice(header_bytes, header_bytes + self._name_bytes)
+        self._name_bytes, start = packet_key_bytes(len(bundle)), link_header_bytes(len(bundle))
+        self._name_in_frame = slice(start, start + self._name_bytes)
 
     def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running:
-        def observe(event: str, packet: bytes) -> None:
-            observer(event, packet[: self._name_bytes], self._target(packet) if event == "sent" else -1)
+        def observe(event: str, data: bytes) -> None:
+            if event == "sent":
+                observer(
+                    event,
+                    data[_BUILD_BYTES:][: self._name_bytes],
+                    self._target(data[:_BUILD_BYTES], data[_BUILD_BYTES:]),
+                )
+            elif event in ("runs", "serves"):
+                self._on_build(node, data, is_current=event == "runs")
+            else:
+                observer(event, data[: self._name_bytes], -1)
 
         return self._engine.boot(node, seed, now_us // 1000, observe)
 
-    def _target(self, packet: bytes) -> int:
-        if self._bundle.compact:
-            return int.from_bytes(packet[self._name_bytes :][: id_bytes(len(self._bundle))])
-        address = Reader(packet[self._name_bytes :])
-        address.at = NODE_ID_OFFSET
-        return address.take(id_bits(len(self._bundle)))
+    def _on_build(self, node: int, address: bytes, *, is_current: bool) -> None:
+        """It is the bundle's."""
+
+    def _target(self, build: bytes, packet: bytes) -> int:
+        return target_id(packet, self._bundle.labels[0])
 
     def start(self, node: int) -> None:
         self._engine.start(node)
 
-    def address(self, node: int) -> bytes:
-        return self._bundle.address(node)
+    def address(self, source: int, target: int) -> bytes:
+        return self._bundle.address(target)
 
     def kind_of(self, frame: bytes) -> str:
-        kind = _KINDS[frame[0] & 7]
-        return "flood" if kind == "search" and frame[self._name_in_frame.start] >> 3 == Topic.FLOOD else kind
+        kind = "upkeep" if is_upkeep(frame) else _KINDS[frame[0] & 7]
+        return "flood" if kind == "search" and frame[header_bytes(frame)] >> 3 == Topic.FLOOD else kind
 
     def name_in(self, frame: bytes) -> bytes:
         return frame[self._name_in_frame]

@@ -41,7 +41,8 @@ class RivalNode(ABC):
         self.observer, self.medium = observer, setting.medium()
         link = setting.radio.profile, self.timers, seed, setting.key, lambda event, name: observer(event, name, -1)
         self.link = duty.Link(setting.radio.duty, store, *link) if setting.radio.duty else Link(*link)
-        self.link.attach(NETWORK, self.hear)
+        for build in (NETWORK, b""):  # the link takes some first bytes to mean that there is no build
+            self.link.attach(build, self.hear)
         self.outbox = self.link.outbox
         self._sequence = seed
 
@@ -106,8 +107,8 @@ class RivalStack(ABC):
     def start(self, node: int) -> None:  # noqa: B027  rivals run no applications
         pass
 
-    def address(self, node: int) -> bytes:
-        return node.to_bytes(3)
+    def address(self, source: int, target: int) -> bytes:
+        return target.to_bytes(3)
 
     def kind_of(self, frame: bytes) -> str:
         return self.frame_kinds[frame[0]]

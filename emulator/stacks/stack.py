@@ -22,7 +22,8 @@ class Stack(Protocol):
     def start(self, node: int) -> None:
         """Run the application's `setup`, if there is one. This follows `boot` in the same instant."""
 
-    def address(self, node: int) -> bytes: ...
+    def address(self, source: int, target: int) -> bytes:
+        """The target's, as the source knows it. Empty if it knows none."""
 
     def kind_of(self, frame: bytes) -> str: ...
 

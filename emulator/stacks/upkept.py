@@ -1,0 +1,119 @@
+"""hoplabel with a host at its gateway. Boards may then change their build and their application, and restart."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+from codec.bundle import Bundle
+from codec.frame import TAG_BYTES
+from codec.upkeep import FrameKind, is_upkeep
+from emulator.engines.engine import Clock, Engine, Running, Sleeper, State
+from emulator.engines.watchdog import Hung
+from emulator.engines.worker import WorkerError
+from emulator.stacks.hoplabel import HoplabelStack, header_bytes, id_in, target_id
+from emulator.stacks.stack import Observer
+from node_runtime.keeper import Restart
+
+T = TypeVar("T")
+
+_NAME_BYTES = 6  # the longest that any build has. A shorter one is followed by bytes that are just as constant
+
+
+class UpkeptStack(HoplabelStack):
+    def __init__(self, bundle: Bundle, engine: Engine, builds: Iterable[Bundle], *, keyed: bool) -> None:
+        """Nodes are numbered as in `bundle`, whatever their id in other `builds`."""
+        super().__init__(bundle, engine)
+        self.falls_silent, self._name_bytes, self._tag_bytes = False, _NAME_BYTES, TAG_BYTES * keyed
+        self.on_restart: Callable[[int], object] = lambda node: None
+        self.rssi: Callable[[int, int], int | None] = lambda node, port: None
+        self._boards: dict[int, _Board] = {}
+        self._current: dict[int, bytes] = {}
+        self._addresses: dict[bytes, dict[int, bytes]] = defaultdict(dict)  # by build, then by node
+        self._nodes: dict[tuple[bytes, int], int] = {}  # by build and id
+        names = set(bundle.names)
+        for build in builds:
+            for node, name in enumerate(build.names):
+                if name in names:
+                    self._on_build(bundle.id_of(name), build.address(node), is_current=False)
+
+    def _on_build(self, node: int, address: bytes, *, is_current: bool) -> None:
+        build = address[1:3]
+        self._addresses[build][node], self._nodes[build, id_in(address)] = address, node
+        if is_current:
+            self._current[node] = build
+
+    def _target(self, build: bytes, packet: bytes) -> int:
+        any_address = next(iter(self._addresses[build].values()))
+        return self._nodes.get((build, target_id(packet, any_address)), len(self._bundle))
+
+    def address(self, source: int, target: int) -> bytes:
+        return self._addresses[self._current[source]].get(target, b"")
+
+    def name_in(self, frame: bytes) -> bytes:
+        return b"" if is_upkeep(frame) else frame[header_bytes(frame) : len(frame) - self._tag_bytes][:_NAME_BYTES]
+
+    def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running:
+        board = self._boards[node] = _Board(self, self._engine, node)
+        board.call(lambda: board.plug_in(HoplabelStack.boot(self, node, seed, now_us, observer)))
+        return board
+
+    def start(self, node: int) -> None:
+        if not self._boards[node].is_down:
+            self._boards[node].call(self._engine.start, node)
+
+    def serial(self, node: int, data: bytes) -> bytes:
+        board = self._boards[node]
+        return (not board.is_down and board.call(self._engine.serial, node, data)) or b""
+
+    def state(self, node: int) -> State | None:
+        """None if it has never run."""
+        return self._engine.state(node) if node in self._current else None
+
+
+class _Board:
+    """The firmware, and the shell's rule for errors: some restart the board."""
+
+    def __init__(self, stack: UpkeptStack, engine: Engine, node: int) -> None:
+        self._stack, self._engine, self._node = stack, engine, node
+        self._power_down()
+
+    def _power_down(self) -> None:
+        self.is_down = True
+        self.outbox: list[tuple[bytes, Any]] = []
+        self.timers: Clock = SimpleNamespace(retimed=False)
+        self.link: Sleeper = SimpleNamespace(asleep=True)
+
+    def plug_in(self, firmware: Running) -> None:
+        self._firmware, self.is_down = firmware, False
+        self.outbox, self.timers, self.link = firmware.outbox, firmware.timers, firmware.link
+
+    def call(self, function: Callable[..., T], *arguments: object) -> T | None:
+        tracer = sys.gettrace()
+        try:
+            return function(*arguments)
+        except (Exception, Restart, Hung, SystemExit) as error:
+            state = self._stack.state(self._node)
+            is_wish = isinstance(error, Restart) or (isinstance(error, WorkerError) and str(error) == "Restart: ")
+            if not (is_wish or (state and state.on_trial)):
+                raise
+        sys.settrace(tracer)  # which ending a hang has changed
+        self._power_down()
+        self._stack.on_restart(self._node)
+        return None
+
+    def send(self, address: bytes, payload: bytes, reply: bool) -> bool:
+        return not self.is_down and bool(self.call(self._firmware.send, address, payload, reply))
+
+    def receive(self, frame: bytes, port: int, now: int) -> None:
+        if frame[0] == FrameKind.BEACON:
+            self._engine.measure(self._node, self._stack.rssi(self._node, port))
+        self.call(self._firmware.receive, frame, port, now)
+
+    def sent(self, acknowledged: bool, now: int) -> None:
+        if not self.is_down:
+            self.call(self._firmware.sent, acknowledged, now)
+
+    def tick(self, now: int) -> int | None:
+        return None if self.is_down else self.call(self._firmware.tick, now)
