@@ -5,21 +5,30 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import replace
+from functools import partial
+from random import Random
 from typing import Any
 
-from codec.bundle import Bundle
+from codec.bundle import Bundle, load
 from codec.support.checks import as_names, plain
+from codec.support.errors import CheckError
 from codec.support.files import PathLike, check_outputs
+from codec.support.inputs import read_application, read_key, read_update_key
 from codec.support.progress import Progress, silent
 from emulator.choices import radio_for
 from emulator.engines.engine import Setup
 from emulator.experiment import Experiment, Files
+from emulator.host import Advance, Hosting, Serial
 from emulator.options import RunOptions
 from emulator.record.results import Results
 from emulator.record.spread import Spread
 from emulator.scenario import Scenario, read_scenario
+from hoplabel.gateway.emulated import EmulatedWire
+from hoplabel.upkeep.errands import Plan
+from hoplabel.upkeep.update import Observers, Update, check_plan
 
 _DEFAULT_PACKETS = 1000
+_REHEARSAL_KEY = b"for emulated boards only"
 
 
 def emulate(
@@ -52,6 +61,9 @@ def emulate(
     encrypt: bool = False,
     serve: int | None = None,
     speed: float | None = None,
+    update: Bundle | PathLike | None = None,
+    update_key: PathLike | None = None,
+    update_app: PathLike | None = None,
     csv: PathLike | None = None,
     pcap: PathLike | None = None,
     report: PathLike | None = None,
@@ -61,12 +73,13 @@ def emulate(
 
     Returns the `Results`, or with `seeds` their `Spread`. Whatever the command would warn of is a Python warning.
     """
-    check_outputs([csv, pcap, report], [scenario, app, key, air])
+    check_outputs([csv, pcap, report], [scenario, app, key, air, update, update_key, update_app])
     plan = scenario if isinstance(scenario, Scenario) else Scenario() if scenario is None else read_scenario(scenario)
     if packets is None:
         packets = _DEFAULT_PACKETS if app is None and serve is None and (gateway is not None or not plan.flows) else 0
-    if serve is not None and gateway is None:
-        gateway = "gateway" if "gateway" in bundle.names else bundle.names[int(bundle.rows.argmin())]
+        packets = None if packets and update is not None else packets
+    host_at = gateway or ("gateway" if "gateway" in bundle.names else bundle.names[int(bundle.rows.argmin())])
+    gateway = gateway if serve is None else host_at
     options = RunOptions(
         radio=radio,
         engine=engine,
@@ -94,9 +107,14 @@ def emulate(
         encrypt=encrypt,
         serve=serve,
         speed=speed,
+        update="NEW.hop" if isinstance(update, Bundle) else update,
+        update_key=update_key,
+        update_app=update_app,
     )
+    flashed, bundle = bundle, bundle if update is None else update if isinstance(update, Bundle) else load(update)
+    hosting = _hosting(flashed, bundle, str(host_at), options, progress) if options.has_host else None
     plan.check_names(bundle)
-    experiment, doubts = Experiment(bundle, options, plan), radio_for(options)[1]
+    experiment, doubts = Experiment(bundle, options, plan, hosting=hosting), radio_for(options)[1]
     if air is not None:
         from host_preprocess.sites import read_links  # its readers take a while to import
 
@@ -107,6 +125,27 @@ def emulate(
         warnings.warn(doubt, stacklevel=2)
     files = Files(csv, pcap, report)
     return experiment.run(files, progress)[0] if seeds is None else _over_seeds(experiment, files, progress)
+
+
+def _hosting(old: Bundle, new: Bundle, gateway: str, options: RunOptions, progress: Progress) -> Hosting:
+    network_key = None if options.key is None else read_key(options.key)
+    key = None if options.update_key is None else read_update_key(options.update_key, network_key)
+    if options.serve is not None:
+        return Hosting(gateway, old, key)
+    app = None if options.update_app is None else read_application(options.update_app).encode()
+    check_plan(plan := Plan(new, key or _REHEARSAL_KEY, app))
+    return Hosting(gateway, old, plan.key, app, partial(_rehearse, old, plan, silent if options.seeds else progress))
+
+
+def _rehearse(old: Bundle, plan: Plan, progress: Progress, advance: Advance, board: Serial, seed: int) -> None:
+    """The very procedure of `hoplabel update`."""
+    plan = replace(plan, nonces=Random(f"nonces {seed}").randbytes)
+    try:
+        trouble = Update(old, plan, EmulatedWire(advance, board).line(), Observers(progress)).run().stopped
+    except CheckError as error:
+        trouble = str(error)
+    if trouble:
+        warnings.warn(f"the update stopped: {trouble}", stacklevel=1)
 
 
 def _over_seeds(experiment: Experiment, files: Files, progress: Progress) -> Spread:

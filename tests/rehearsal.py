@@ -1,42 +1,35 @@
-"""A host on an emulated gateway's line, with no socket and no wall clock between them."""
+"""A host of the test's own on an emulated gateway's line."""
 
 from unittest import mock
 
 import hoplabel
-from codec.line import ANSWER, decode_segment, encode_segment
-from codec.support.errors import FormatError
 from codec.support.progress import silent
 from emulator import experiment
 from hoplabel.gateway import calls, session
+from hoplabel.gateway.emulated import EmulatedWire
 from hoplabel.gateway.line import Line
 
 
-class Host:
-    """Each segment takes 10 ms. `noise` may change the bytes, either way."""
+class Host(EmulatedWire):
+    """`noise` may change the bytes, either way. It waits for a gateway that is away."""
 
     def __init__(self, bundle, advance, board):
-        self.bundle, self.seconds, self.noise = bundle, 0.0, lambda data: data
-        self._advance, self._board = advance, board
+        super().__init__(advance, lambda data: self.noise(board(self.noise(data))))
+        self.bundle, self.noise, self.wait = bundle, lambda data: data, self.sleep
+        self.mesh = board.func.__self__
 
-    def wait(self, seconds):
-        self.seconds += seconds
-        self._advance(round(seconds * 1e6))
+    @property
+    def seconds(self):
+        return self.monotonic()
 
-    def ask(self, segment):
-        self.wait(0.01)
-        for line in self.noise(self._board(self.noise(b"\n" + encode_segment(segment) + b"\r\n"))).split(b"\n"):
-            try:
-                answer = decode_segment(line)
-            except FormatError:
-                continue
-            return answer._replace(kind=answer.kind ^ ANSWER)
-        return None
+    def line(self):
+        def on_silence(seconds):
+            assert seconds < 1000, "the board never answers"
+
+        return Line(self, on_silence, self)
 
     def session(self, on_up=None):
-        def on_silence(seconds):
-            assert self.seconds < 100_000, "the board never answers"
-
-        return session.Session(self.bundle, Line(self, on_silence), on_up)
+        return session.Session(self.bundle, self.line(), on_up)
 
     def call(self, names=None, seconds=None, group=None):
         """Without names, to the whole group, or to all but the gateway."""
@@ -63,10 +56,7 @@ def rehearse(bundle, script, **options):
             self.close = lambda: None
 
         def run(self, advance, board, *pace):
-            host = Host(bundle, advance, board)
-            clock = mock.Mock(monotonic=lambda: host.seconds, sleep=host.wait)
-            with mock.patch.object(calls, "time", clock), mock.patch.object(session, "monotonic", clock.monotonic):
-                outcome.append(script(host))
+            outcome.append(script(Host(bundle, advance, board)))
 
     with mock.patch.object(experiment, "Server", Server):
         results = hoplabel.emulate(bundle, serve=0, **options)

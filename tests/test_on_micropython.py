@@ -14,13 +14,11 @@ from codec.drivers import DRIVERS
 from codec.firmware import services_for
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from host_preprocess.provisioning.kit import Fleet, compile_module
+from host_preprocess.provisioning.kit import DETOURS, END_POINT, UPKEEP, Fleet, compile_module
 from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"
-DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 DUTY_CYCLE = {"duty"}
-END_POINT = {"station", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
 WEBASSEMBLY_BUILD, WEBASSEMBLY_VERSION = "@micropython/micropython-webassembly-pyscript", "1.27.0"
 
 
@@ -112,7 +110,7 @@ def test_code_sizes(every_scheme, scheme):
 
     for radio in DRIVERS:
         modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
-        assert size(modules - DETOURS - DUTY_CYCLE - END_POINT) <= 16_000
+        assert size(modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP) <= 16_000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from codec.support.errors import CheckError, InputError
-from hoplabel.cli import build, compare, emulate, flash, fuzz, gateway, inspection
+from hoplabel.cli import build, compare, emulate, flash, fuzz, gateway, inspection, upkeep
 from hoplabel.cli.output import complain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -24,6 +24,8 @@ for _command in (
     gateway.send,
     gateway.ping,
     gateway.gateway,
+    upkeep.survey,
+    upkeep.update,
     inspection.inspect,
     inspection.route,
     inspection.export,

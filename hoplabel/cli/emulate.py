@@ -44,6 +44,11 @@ def emulate(
     speed: Annotated[
         float | None, Option(help="With --serve: emulated seconds a second, at most.", show_default="1")
     ] = None,
+    update: Annotated[
+        Path | None, Option(metavar="NEW.hop", help="Rehearse an update to this bundle, on its positions and links.")
+    ] = None,
+    update_key: opt.UpdateKey = None,
+    update_app: Annotated[Path | None, Option(help="With --update: a new application for every node.")] = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,
     interference: Annotated[float, Option(help="The interference range, in ranges.")] = 2.0,
     air: Annotated[
@@ -67,7 +72,7 @@ def emulate(
     """Run the firmware of every node on an emulated radio."""
     from codec.tuning import parse_settings
 
-    check_outputs([csv, pcap, report], [net, scenario, app, key, air])
+    check_outputs([csv, pcap, report], [net])
     bundle = hoplabel.load(net)
     if radio is None and bundle.settings.radio not in ("", "ideal"):
         complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
@@ -96,6 +101,9 @@ def emulate(
             encrypt=encrypt,
             serve=serve,
             speed=speed,
+            update=update,
+            update_key=update_key,
+            update_app=update_app,
             edge_success=edge_success,
             interference=interference,
             protocol=protocol,

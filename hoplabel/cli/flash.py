@@ -31,17 +31,18 @@ def flash(
     app: opt.App = None,
     key: opt.Key = None,
     encrypt: opt.Encrypt = False,
+    update_key: opt.UpdateKey = None,
     gateway: Annotated[
         str | None, Option(metavar="NAME", help="The node that a host is plugged into. It is everyone's contact.")
     ] = None,
     source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
     force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
-    ledger: Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")] = None,
+    ledger: opt.Ledger = None,
     as_json: opt.Json = False,
 ) -> None:
     """Put labels and firmware on boards, in a folder or in an image."""
     from host_preprocess.provisioning import batch
-    from host_preprocess.provisioning.ledger import Ledger, locked_ledger
+    from host_preprocess.provisioning.ledger import Ledger, ledger_of, locked_ledger
     from host_preprocess.provisioning.offline import write_offline
     from host_preprocess.provisioning.planning import plan_fleet
 
@@ -49,9 +50,9 @@ def flash(
         raise InputError("choose one of --port, --dir, --image and --status")
     if node is not None and ports and len(ports) > 1:
         raise InputError("one node goes on one board: give --node one --port, or leave --node out for a batch")
-    check_outputs([image], [net, app, key])
+    check_outputs([image], [net, app, key, update_key])
     bundle = hoplabel.load(net)
-    ledger = ledger or net.with_name(f"{net.name}.ledger.json")
+    ledger = ledger or ledger_of(net)
     if status:
         (show_json if as_json else _show_status)(Ledger(ledger, bundle).status())
         return
@@ -66,6 +67,7 @@ def flash(
         key=key,
         encrypt=encrypt,
         gateway=gateway,
+        update_key=update_key,
         warn=partial(complain, "warning"),
     )
     if not ports:
@@ -90,8 +92,9 @@ def flash(
         ]
         show_table(rows, ("port", "board", "node", "result"))
         _show_status(book.status())
-    for failed in (outcome for outcome in outcomes if outcome.error):
-        complain("error", f"{failed.port}: {failed.error}")
+    for outcome in outcomes:
+        if outcome.error or outcome.warning:
+            complain("error" if outcome.error else "warning", f"{outcome.port}: {outcome.error or outcome.warning}")
     raise Exit(int(any(outcome.error for outcome in outcomes)))
 
 

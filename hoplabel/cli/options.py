@@ -39,6 +39,10 @@ Settings = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="A pin or a radio setting, such as sf=9. Repeatable.")
 ]
 Key = Annotated[Path | None, Option(help="A file with the network key, which authenticates every frame.")]
+UpdateKey = Annotated[
+    Path | None, Option(help="A file with the owner's key. Without it, boards refuse every update over the air.")
+]
+Ledger = Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")]
 Encrypt = Annotated[bool, Option("--encrypt", help="Encrypt from end to end, and refuse replays. It needs --key.")]
 Port = Annotated[
     str, Option(help="The gateway's serial port, or a URL such as socket://127.0.0.1:7000.", show_default=False)

@@ -78,6 +78,8 @@ def show_verdict(verdict: "Verdict") -> None:
 
 
 def show_results(results: "Results") -> None:
+    from host_preprocess.sites.text import listing
+
     def counts(tally: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
 
@@ -93,6 +95,10 @@ def show_results(results: "Results") -> None:
     ]
     if results.refused:
         rows.append(("Refused", f"{results.refused:,} more, which found their own node's queue full"))
+    if results.updated is not None:
+        nodes = f"{results.updated:,} of {results.updated + len(results.not_updated):,}"
+        left = f"; not {listing(results.not_updated)}" * bool(results.not_updated)
+        rows.append(("Updated", f"{nodes} in {results.update_seconds:,.0f} s{left}"))
     if results.dead:
         rows.append(("Dead nodes", f"{results.dead:,}"))
     if results.delivered:

@@ -103,7 +103,7 @@ def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
 
     try:
         session = Session(bundle, Line(_Replay(answers), lambda seconds: None), lambda name, payload: None)
-        for kind in Ask:
+        for kind in list(Ask)[: Ask.CARRY]:
             session.submit(request(kind))
         while True:
             session.step()

@@ -102,7 +102,7 @@ def run_line(label: str, role: "Any", steps: "list[tuple[int, str]]") -> "Any":
         now += 16 * delay
         node.tick(now)
         data = bytes.fromhex(line) + b"\n"
-        written.append((gateway.line.feed(data[:delay]) + gateway.line.feed(data[delay:])).hex())
+        written.append((node.serial(data[:delay]) + node.serial(data[delay:])).hex())
         node.outbox.clear()
         most = [max(most[0], len(node.endpoint().sender().messages)), max(most[1], len(gateway.reports))]
     return [written, most]

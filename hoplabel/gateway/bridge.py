@@ -36,9 +36,13 @@ def spelled(payload: bytes) -> dict[str, str | None]:
         return {"text": None, "hex": payload.hex()}
 
 
+def json_line(name: str, payload: bytes) -> str:
+    return json.dumps({"node": name, **spelled(payload), "time": round(time.time(), 3)})
+
+
 class JsonLines:
     def up(self, name: str, payload: bytes) -> None:
-        print(json.dumps({"node": name, **spelled(payload), "time": round(time.time(), 3)}), flush=True)
+        print(json_line(name, payload), flush=True)
 
     def downs(self) -> Iterator[tuple[str, bytes]]:
         return iter(())

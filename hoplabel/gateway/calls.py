@@ -1,8 +1,7 @@
 """Calls that end: a message to some nodes or to a group, and a ping."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -32,7 +31,7 @@ def silence_error(wire: Wire, last_print: str = "") -> CheckError:
 
 
 @contextmanager
-def connected(bundle: Bundle, port: str) -> Iterator[Session]:
+def line_to(port: str) -> Iterator[Line]:
     printed = [""]
 
     def on_silence(seconds: float) -> None:
@@ -40,7 +39,13 @@ def connected(bundle: Bundle, port: str) -> Iterator[Session]:
             raise silence_error(wire, printed[0])
 
     with closing(wire := Wire(port, partial(printed.__setitem__, 0))):
-        yield Session(bundle, Line(wire, on_silence))
+        yield Line(wire, on_silence)
+
+
+@contextmanager
+def connected(bundle: Bundle, port: str) -> Iterator[Session]:
+    with line_to(port) as line:
+        yield Session(bundle, line)
 
 
 def check_payload(payload: bytes) -> None:
@@ -71,7 +76,7 @@ class Call:
         self._session, self._bundle, self._progress = session, session.bundle, progress
         self._stop = stop or Event()
         self._names = list(dict.fromkeys(names))
-        self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        self._deadline = session.clock.monotonic() + (math.inf if seconds is None else seconds)
         self._results: dict[str, Result] = {}
         self._ways = Ways(self._bundle, self._bundle.id_of(session.gateway))
 
@@ -81,7 +86,10 @@ class Call:
         self._wait()
         return self._outcome()
 
-    def ping(self) -> Results:
+    def ping(self, living: Iterable[str] = ()) -> Results:
+        """`living` nodes are not asked, but may serve as waypoints."""
+        for name in living:
+            self._ways.add_living(self._bundle.id_of(name))
         self._ask(Ask.PING, self._names)
         self._wait()
         self._go_round(Ask.PING)
@@ -145,12 +153,12 @@ class Call:
 
     def _wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
         """Until nothing is under way."""
-        while time.monotonic() < self._deadline and not self._stop.is_set():
+        while self._session.clock.monotonic() < self._deadline and not self._stop.is_set():
             meanwhile()
             if not self._session.open_requests:
                 return
             if not self._session.step():
-                time.sleep(POLL_SECONDS)
+                self._session.clock.sleep(POLL_SECONDS)
             self._progress("Waiting for nodes", len(self._results), len(self._names))
 
     def _outcome(self) -> Results:

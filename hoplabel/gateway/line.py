@@ -24,20 +24,28 @@ class Asker(Protocol):
     def ask(self, segment: Segment) -> Segment | None: ...
 
 
+class Clock(Protocol):
+    def monotonic(self) -> float: ...
+    def sleep(self, seconds: float, /) -> None: ...
+
+
 class ForgottenError(Exception):
     """The board knows nothing of this session: it has restarted."""
 
 
 class Line:
-    def __init__(self, wire: Asker, on_silence: Callable[[float], object]) -> None:
+    def __init__(self, wire: Asker, on_silence: Callable[[float], object], clock: Clock = time) -> None:
         """`on_silence` gets the seconds without an answer, after each vain try, and may raise."""
-        self._wire, self._on_silence = wire, on_silence
+        self._wire, self._on_silence, self.clock = wire, on_silence, clock
         self._session, self._number = b"", 0
 
-    def open(self, *, listen: bool) -> Any:
-        """Returns the board's `IDENTITY`. It keeps what arrives for a session that listens."""
+    def open(self, *, listen: bool, digest: str = "") -> Any:
+        """Returns the board's `IDENTITY`. It keeps what arrives for a session that listens.
+
+        The board speaks for its current build, unless `digest` names its other one.
+        """
         self._session, self._number = secrets.token_bytes(4), 0
-        return parse(IDENTITY, self._ask(SegmentKind.OPEN, bytes([listen])).data)
+        return parse(IDENTITY, self._ask(SegmentKind.OPEN, bytes([listen]) + bytes.fromhex(digest)).data)
 
     def exchange(self, records: list[Record]) -> Iterator[Record]:
         """The board forgets what this yields only when it is next asked."""
@@ -62,7 +70,7 @@ class Line:
 
     def _ask(self, kind: SegmentKind, data: bytes) -> Segment:
         self._number = (self._number + 1) & 0xFF
-        started = time.monotonic()
+        started = self.clock.monotonic()
         while not (answer := self._wire.ask(Segment(kind, self._session, self._number, data))):
-            self._on_silence(time.monotonic() - started)
+            self._on_silence(self.clock.monotonic() - started)
         return answer

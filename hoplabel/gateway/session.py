@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
-from time import monotonic
 from typing import NamedTuple
 
 from codec.bundle import Bundle
@@ -17,6 +16,8 @@ _BATCH_BYTES = 512
 _MOST_REPEATS = 3
 _BUSY_SECONDS = 0.25
 _OUTCOMES = {Tell.CONFIRMED: "confirmed", Tell.SILENT: "no_answer", Tell.UNSURE: "unsure", Tell.REFUSED: "refused"}
+
+OnUp = Callable[[str, bytes], object]
 
 
 class Result(NamedTuple):
@@ -42,9 +43,21 @@ class Request:
 
 
 class Session:
-    def __init__(self, bundle: Bundle, line: Line, on_up: Callable[[str, bytes], object] | None = None) -> None:
-        self.bundle, self._line, self._on_up = bundle, line, on_up
-        self.open_requests = self.restarts = 0
+    def __init__(
+        self,
+        bundle: Bundle,
+        line: Line,
+        on_up: OnUp | None = None,
+        fallback: Bundle | None = None,
+        *,
+        wish: bool = False,
+    ) -> None:
+        """`self.bundle` is the one that the board speaks for. With `wish`, that need not be its current one."""
+        self._bundles, self._wish = [bundle, fallback or bundle], bundle.digest if wish else ""
+        self._line, self._on_up, self.clock = line, on_up, line.clock
+        self.on_upkeep: Callable[[Record], object] = lambda record: None
+        self.upkeep: list[Record] = []  # to go in the next batch
+        self.open_requests = self.restarts = self.arrivals = 0
         self._ready: deque[Request] = deque()
         # One at a time for each node, so that a dead one cannot take up all the board's room.
         self._behind: dict[str | None, deque[Request]] = {}
@@ -54,14 +67,16 @@ class Session:
         self.gateway = self._open()
 
     def _open(self) -> str:
-        board = self._line.open(listen=self._on_up is not None)
-        if board.build.hex() != self.bundle.build_id:
-            cause = f"runs build {board.build.hex()}, and this bundle is build {self.bundle.build_id}"
-        elif board.bundle.hex() != self.bundle.digest or board.node >= len(self.bundle):
-            cause = "has the same build id as this bundle, but other names, groups or labels"
+        board = self._line.open(listen=self._on_up is not None, digest=self._wish)
+        for bundle in self._bundles:
+            if (board.build.hex(), board.bundle.hex()) == (bundle.build_id, bundle.digest) and board.node < len(bundle):
+                self.bundle = bundle
+                return bundle.names[int(board.node)]
+        if board.build.hex() != self._bundles[0].build_id:
+            cause = f"runs build {board.build.hex()}, and this bundle is build {self._bundles[0].build_id}"
         else:
-            return self.bundle.names[int(board.node)]
-        raise CheckError(f"wrong bundle: the gateway {cause}. Give the bundle that the boards were flashed from")
+            cause = "has the same build id as this bundle, but other names, groups or labels"
+        raise CheckError(f"wrong bundle: the gateway {cause}. Give the bundle that the boards run")
 
     def submit(self, request: Request) -> None:
         self.open_requests += 1
@@ -84,9 +99,9 @@ class Session:
         return is_lively
 
     def _next_batch(self) -> list[Record]:
-        batch, size = [], 0
+        batch, self.upkeep, size = self.upkeep, [], 0
         while self._ready and len(self._under_way) < _MOST_UNDER_WAY and size < _BATCH_BYTES:
-            if monotonic() < self._busy_until:
+            if self.clock.monotonic() < self._busy_until:
                 break
             ticket, request = next(self._tickets) & 0xFFFFFF, self._ready.popleft()
             self._under_way[ticket] = request
@@ -103,8 +118,11 @@ class Session:
     def _on_record(self, record: Record) -> None:
         names, request = self.bundle.names, self._under_way.get(record.ticket)
         if record.kind == Tell.UP:
+            self.arrivals += 1
             if self._on_up and record.ticket < len(names):
                 self._on_up(names[record.ticket], record.body)
+        elif record.kind in (Tell.CARRIED, Tell.TIME):
+            self.on_upkeep(record)
         elif not request:
             return
         elif record.kind == Tell.HEARD:
@@ -112,7 +130,7 @@ class Session:
                 request.on_heard(names[node])
         elif record.kind == Tell.BUSY:
             self._ready.appendleft(self._under_way.pop(record.ticket))
-            self._busy_until = monotonic() + _BUSY_SECONDS
+            self._busy_until = self.clock.monotonic() + _BUSY_SECONDS
         elif record.kind in _OUTCOMES:
             result = parse(RESULT, record.body)
             self._end(record.ticket, Result(_OUTCOMES[Tell(record.kind)], result.milliseconds, result.answer))

@@ -1,0 +1,204 @@
+"""What an update does at one board. Each errand starts from the board's own status, so none is ever done twice."""
+
+import json
+import math
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from codec import upkeep
+from codec.bundle import Bundle
+from codec.firmware import edition_for
+from codec.line import parse
+from codec.upkeep import CHUNK_BYTES, PIECE, STATUS, Flag, Wish
+from hoplabel.upkeep.lanes import Lane, Lanes, RefusedError, UnreachableError, until
+
+WRONG_KEY = "its update key is another"
+ROLLED_BACK = "the application failed at its start, and was rolled back"
+
+_TRIES = 4
+_TRIAL_MS = 12_000  # a board's trial, and its restart before
+_RESTART_SLOTS = 128
+_MOST_TRIAL_WAITS = 16
+_PIECE_SLOTS = 2
+_PUSHED_BYTES = CHUNK_BYTES // 4  # at a time; a piece must lie within one chunk
+_MOST_SOURCES = 3  # and then the host sends the application itself
+
+
+@dataclass(frozen=True)
+class Plan:
+    new: Bundle
+    key: bytes = field(repr=False)  # the owner's
+    app: bytes | None = None
+    contacts: Sequence[str] | None = None  # unless given, each board keeps those that it has
+    nonces: Callable[[int], bytes] = secrets.token_bytes
+
+    @property
+    def app_description(self) -> bytes:
+        return upkeep.describe_app(self.app or b"")
+
+    def parcel(self, name: str, contacts: Sequence[str]) -> bytes:
+        node = self.new.id_of(name)
+        return upkeep.parcel(self.new.labels[node], edition_for(self.new, node, contacts))
+
+
+@dataclass
+class Staged:
+    """A board that holds all that it needs."""
+
+    status: Any
+    mark: bytes  # of the edition that it is to run
+    app: bytes  # and the id of the application
+
+    @property
+    def is_updated(self) -> bool:
+        return (self.status.current, self.status.app) == (
+            self.mark,
+            self.app,
+        ) and not self.status.flags & Flag.UNSETTLED
+
+    @property
+    def serves_new(self) -> bool:
+        return bool(self.status.current == self.mark or self.status.flags & Flag.SERVES_OTHER)
+
+
+class Errands:
+    def __init__(self, plan: Plan, lanes: Lanes) -> None:
+        self._plan, self._lanes = plan, lanes
+        self.staged: dict[str, Staged] = {}
+        self._contacts: dict[bytes, list[str]] = {}  # by their mark
+        self._staging: dict[str, None] = {}  # in the order in which they began
+        self._has_app: set[str] = set()
+
+    async def stage(self, lane: Lane, name: str) -> None:
+        self._staging[name] = None
+        try:
+            status = await self._settled(lane, name)
+            contacts = await self._contacts_of(lane, name, status)
+            mark = bytes.fromhex(self._plan.new.digest[:8]) + upkeep.contacts_mark(contacts)
+            for _ in range(_TRIES):
+                if mark not in (status.current, status.other):
+                    status = await self._order(lane, name, status, Wish.STAGE, self._plan.parcel(name, contacts))
+            if mark not in (status.current, status.other):
+                raise RefusedError("it does not take the new build")
+            if self._plan.app:
+                status = await self._equip(lane, name, status)
+                self._has_app.add(name)
+            self.staged[name] = Staged(status, mark, self._plan.app_description[:4] if self._plan.app else status.app)
+        finally:
+            del self._staging[name]
+
+    async def commit(self, lane: Lane, name: str) -> None:
+        """A board that must restart has not done so yet."""
+        board = self.staged[name]
+        for _ in range(_TRIES):
+            counter = board.status.counter
+            board.status = await self._order(lane, name, board.status, Wish.COMMIT, board.mark + board.app)
+            if board.is_updated or board.status.flags & Flag.UNSETTLED:
+                return
+            if (
+                board.status.flags & Flag.ROLLED_BACK
+                and board.status.counter != counter
+                and board.status.current == board.mark
+            ):
+                return  # only the first answer was lost, and it has had its trial since
+        raise RefusedError("it does not switch to the new build")
+
+    async def confirm(self, lane: Lane, name: str) -> None:
+        board = self.staged[name]
+        board.status = await self._settled(lane, name)
+        if not board.is_updated:
+            raise RefusedError(ROLLED_BACK if board.status.flags & Flag.ROLLED_BACK else "it lost the new build")
+
+    @property
+    def trial_slots(self) -> float:
+        return float(_RESTART_SLOTS + _TRIAL_MS / self._lanes.terms.slot_ms)
+
+    # The board's status
+
+    async def _ask(self, lane: Lane, name: str, request: bytes) -> Any:
+        for _ in range(2):  # a lane that has slipped leads to another board, whose key is another
+            answer = await lane.ask(name, request)
+            if upkeep.is_genuine(upkeep.board_key(self._plan.key, name), request, answer):
+                return parse(STATUS, answer)
+            lane.forget()
+        raise RefusedError(WRONG_KEY)
+
+    async def _status(self, lane: Lane, name: str) -> Any:
+        return await self._ask(lane, name, bytes([Wish.STATUS]) + self._plan.nonces(4))
+
+    async def _settled(self, lane: Lane, name: str) -> Any:
+        for _ in range(_MOST_TRIAL_WAITS):
+            status = await self._status(lane, name)
+            if not status.flags & Flag.UNSETTLED:
+                return status
+            await until(self._lanes.after(self.trial_slots / 2))
+        raise UnreachableError
+
+    async def _order(self, lane: Lane, name: str, status: Any, wish: Wish, body: bytes) -> Any:
+        key = upkeep.board_key(self._plan.key, name)
+        return await self._ask(lane, name, upkeep.order(key, status.counter, wish, body))
+
+    async def _contacts_of(self, lane: Lane, name: str, status: Any) -> Sequence[str]:
+        if self._plan.contacts is not None:
+            return self._plan.contacts
+        mark = status.current[4:]
+        if mark not in self._contacts:
+            try:
+                names = [str(each) for each in json.loads(await lane.ask(name, bytes([Wish.CONTACTS])))]
+            except (ValueError, TypeError, RecursionError):
+                names = []
+            if upkeep.contacts_mark(names) != mark:
+                raise UnreachableError
+            self._contacts[mark] = names
+        if gone := sorted(set(self._contacts[mark]).difference(self._plan.new.names)):
+            raise RefusedError(f"its contact {gone[0]!r} is not in the new bundle; name those to keep with --contact")
+        return self._contacts[mark]
+
+    # The application
+
+    def _lacks(self, status: Any) -> int:
+        """Bytes of the application."""
+        size, app_id = len(self._plan.app or b""), self._plan.app_description[:4]
+        return 0 if status.app == app_id else int(size - status.spare_bytes * (status.spare_app == app_id))
+
+    async def _equip(self, lane: Lane, name: str, status: Any) -> Any:
+        if not self._lacks(status):
+            return status
+        earlier, way = list(self._staging)[: list(self._staging).index(name)], self._lanes.chart.path(name) or []
+        if (previous := [self._lanes.chart.gateway, *way][-2:][0]) in earlier:
+            await until(lambda: previous not in self._staging)
+        likely = [previous] * bool(way) + self._lanes.chart.neighbours(name)
+        for source in [other for other in dict.fromkeys(likely) if other in self._has_app][:_MOST_SOURCES]:
+            status = await self._fetch(lane, name, status, source)
+            if not self._lacks(status):
+                return status
+        return await self._push(lane, name, status)
+
+    async def _fetch(self, lane: Lane, name: str, status: Any, source: str) -> Any:
+        """For as long as that gets further."""
+        terms, fruitless = self._lanes.terms, 0
+        while (lacked := self._lacks(status)) and fruitless < 2:
+            body = self._plan.app_description + upkeep.address_of(source)
+            await self._order(lane, name, status, Wish.FETCH, body)
+            pieces = math.ceil(lacked / terms.room) + 1
+            await until(self._lanes.after(pieces * (_PIECE_SLOTS + terms.price) * (1 + 4 * fruitless)))
+            status = await self._status(lane, name)
+            fruitless += self._lacks(status) >= lacked
+        return status
+
+    async def _push(self, lane: Lane, name: str, status: Any) -> Any:
+        app, setbacks = self._plan.app or b"", 0
+        while (lacked := self._lacks(status)) and setbacks < _TRIES:
+            if status.spare_app != self._plan.app_description[:4]:
+                status = await self._order(lane, name, status, Wish.FETCH, self._plan.app_description)
+                setbacks += status.spare_app != self._plan.app_description[:4]
+                continue
+            at = len(app) - lacked
+            piece = {"app": status.spare_app, "offset": at, "data": app[at:][: _PUSHED_BYTES - at % _PUSHED_BYTES]}
+            status = await self._ask(lane, name, bytes([Wish.PIECE]) + PIECE.build(piece))
+            setbacks += self._lacks(status) >= lacked
+        if self._lacks(status):
+            raise RefusedError("it does not take the application")
+        return status

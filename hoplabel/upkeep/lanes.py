@@ -1,0 +1,201 @@
+"""Asking any board, by a path of permanent addresses. Time here is the gateway's, so an emulator may run at any speed.
+
+Each lane is used by one coroutine at a time. A coroutine waits by `until`, and whoever runs it calls `Lanes.step`.
+"""
+
+import types
+from collections.abc import Callable, Generator
+from functools import cache
+from typing import Any
+
+from codec.line import Ask, Record, Tell, parse
+from codec.upkeep import (
+    ADDRESS_BYTES,
+    ANSWER_PAGE,
+    DOWN,
+    GAP,
+    LANES,
+    MOST_HOPS,
+    MOST_NAMED,
+    MOST_PAGED_BYTES,
+    PAGE,
+    TIME,
+    UP,
+    Fate,
+    Step,
+    address_of,
+)
+from hoplabel.gateway.session import Session
+from hoplabel.upkeep.chart import Chart
+from node_runtime.timers import CLOCK_MASK
+
+_LEAST_POLL_SECONDS = 0.002
+_MOST_POLL_SECONDS = 1
+_GIVING_UP_SLOTS = 768  # that a board tries its next hop for
+_HOP_SLOTS = 24  # there and back, with retries
+_PRICES_PER_HOP = 8  # under a duty cycle, the frames that one may have to wait for
+_MOST_LOSSES = 4
+_MOST_DETOURS = 64
+_PAGE_HEAD_BYTES = 2
+
+_address = cache(address_of)
+
+
+class UnreachableError(Exception):
+    pass
+
+
+class RefusedError(Exception):
+    """The board answered, and will not or cannot do it."""
+
+
+@types.coroutine
+def until(condition: Callable[[], bool]) -> Generator[Callable[[], bool], None, None]:
+    if not condition():
+        yield condition
+
+
+def _in_common(a: list[str], b: list[str]) -> int:
+    return next((at for at, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
+
+
+class Lanes:
+    def __init__(self, session: Session, chart: Chart) -> None:
+        self.chart, self.now_ms = chart, 0
+        self.all = [Lane(self, number) for number in range(LANES)]
+        self.terms: Any = None  # the gateway's latest `TIME`
+        self.use(session)
+        while not self.terms:
+            self.step()
+
+    def use(self, session: Session) -> None:
+        self.session, self._restarts, self._poll_seconds = session, session.restarts, 0.0
+        session.on_upkeep = self._on_record
+
+    @property
+    def under_way(self) -> int:
+        return sum(lane.is_asking for lane in self.all)
+
+    def step(self) -> None:
+        """One exchange with the gateway. The longer nothing has happened, the longer the pause before it."""
+        if self.session.upkeep:
+            self._poll_seconds = 0
+        self.session.clock.sleep(self._poll_seconds)
+        self._poll_seconds = min(max(self._poll_seconds * 1.25, _LEAST_POLL_SECONDS), _MOST_POLL_SECONDS)
+        self.session.upkeep.append(Record(Ask.CLOCK, 0, b""))
+        arrivals = self.session.arrivals
+        self.session.step()
+        if self.session.arrivals > arrivals + 1:  # more may be waiting
+            self._poll_seconds = 0
+
+    def _on_record(self, record: Record) -> None:
+        if record.kind == Tell.CARRIED:
+            answer = parse(UP, record.body)
+            self.all[answer.ticket >> 12].on_answer(answer)
+            return
+        before, self.terms = self.terms, parse(TIME, record.body)
+        if before and self._restarts == self.session.restarts:
+            self.now_ms += (self.terms.now_ms - before.now_ms) & CLOCK_MASK
+        self._restarts = self.session.restarts
+
+    def after(self, slots: float) -> Callable[[], bool]:
+        end_ms = self.now_ms + slots * self.terms.slot_ms
+        return lambda: self.now_ms >= end_ms
+
+
+class Lane:
+    def __init__(self, lanes: Lanes, number: int) -> None:
+        self._lanes, self._number = lanes, number
+        self._laid: list[str] = []
+        self._count: int | None = None
+        self._answer: Any = None
+        self.is_asking = False
+
+    async def ask(self, name: str, request: bytes) -> bytes:
+        """The board may get the request twice."""
+        if len(request) > MOST_PAGED_BYTES:
+            raise RefusedError(f"its label is too long to be sent: {len(request):,} bytes")
+        for _ in range(_MOST_LOSSES):
+            if answer := await self._converse(name, request):
+                self._lanes.chart.succeed(name)
+                if answer[0]:
+                    raise RefusedError(answer[1:].decode(errors="replace"))
+                return answer[1:]
+        raise UnreachableError
+
+    async def _converse(self, name: str, request: bytes) -> bytes:
+        """Empty if the board lost its place, as by a restart."""
+        size = self._lanes.terms.room - _PAGE_HEAD_BYTES
+        for offset in range(0, len(request), size):
+            step = Step.LAST if offset + size >= len(request) else Step.PART
+            page = await self._turn(name, step, offset, request[offset : offset + size])
+            if page.length == GAP:
+                return b""
+        answer, length = bytes(page.data), page.length
+        while len(answer) < length:
+            page = await self._turn(name, Step.READ, len(answer), b"")
+            if page.length != length or not page.data:
+                return b""
+            answer += page.data
+        return answer
+
+    async def _turn(self, name: str, step: Step, offset: int, data: bytes) -> Any:
+        page = await self._carry(name, PAGE.build({"head": {"step": step, "offset": offset}, "data": data}))
+        return ANSWER_PAGE.parse(page if len(page) >= _PAGE_HEAD_BYTES else GAP.to_bytes(2))
+
+    async def _carry(self, name: str, page: bytes) -> bytes:
+        """To the board and back, laying the lane on the way. Whatever fails changes the chart, and so the next path."""
+        chart, room, losses, detours = self._lanes.chart, self._lanes.terms.room, 0, 0
+        while (path := chart.path(name)) is not None and losses < _MOST_LOSSES and detours < _MOST_DETOURS:
+            laid = min(_in_common(self._laid, path), MOST_HOPS)
+            arrives = len(path) - laid <= min(MOST_NAMED, (room - len(page)) // ADDRESS_BYTES)
+            way = path if arrives else path[: laid + min(MOST_NAMED, room // ADDRESS_BYTES)]
+            answer = await self._exchange(way, laid, page if arrives else b"")
+            if answer and answer.fate == Fate.ANSWERED:
+                self._laid = way if way[laid:] else self._laid
+                if arrives:
+                    return bytes(answer.page)
+            elif answer and self._learn(way, answer):
+                detours += 1
+            else:
+                losses, self._laid = losses + 1, []
+                if way:  # an answer can be lost on any hop, but the last is the least proven
+                    chart.doubt([chart.gateway, *way][-2], way[-1])
+        raise UnreachableError
+
+    def _learn(self, way: list[str], answer: Any) -> bool:
+        """From a board that could not go on. False if the lane did not lie where it should."""
+        boards = [self._lanes.chart.gateway, *way]
+        at = next((at for at, name in enumerate(boards[:-1]) if _address(name) == answer.reporter), None)
+        if at is None or (answer.fate == Fate.SILENT and answer.silent != _address(way[at])):
+            return False
+        self._laid = way[:at]
+        if answer.fate == Fate.SILENT:
+            self._lanes.chart.fail(boards[at], way[at])
+        return True
+
+    async def _exchange(self, way: list[str], laid: int, page: bytes) -> Any:
+        """None if nothing comes back."""
+        lanes = self._lanes
+        # A host that starts afresh must not repeat the last one's ticket.
+        self._count = (lanes.terms.now_ms if self._count is None else self._count + 1) & 0xFFF
+        down = {
+            "ticket": self._number << 12 | self._count,
+            "hops": {"laid": laid, "named": len(way) - laid},
+            "addresses": [_address(name) for name in way[laid:]],
+            "page": page,
+        }
+        lanes.session.upkeep.append(Record(Ask.CARRY, 0, DOWN.build(down)))
+        is_late = lanes.after(_GIVING_UP_SLOTS + len(way) * (_HOP_SLOTS + _PRICES_PER_HOP * lanes.terms.price))
+        self._answer, self.is_asking = None, True
+        await until(lambda: self._answer is not None or is_late())
+        self.is_asking = False
+        return self._answer
+
+    def forget(self) -> None:
+        """Lay it anew, from the gateway on."""
+        self._laid = []
+
+    def on_answer(self, answer: Any) -> None:
+        if answer.ticket & 0xFFF == self._count:
+            self._answer = answer

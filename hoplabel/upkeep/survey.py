@@ -1,0 +1,158 @@
+"""A survey: every board counts the beacons that it hears, and the host collects the counts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from codec.bundle import Bundle
+from codec.line import parse
+from codec.support.progress import Progress
+from codec.upkeep import MOST_HEARD, TALLY, Wish, address_of
+from hoplabel.gateway.line import Line
+from hoplabel.gateway.session import Session
+from hoplabel.upkeep.chart import Chart
+from hoplabel.upkeep.lanes import Lane, Lanes, RefusedError, until
+from hoplabel.upkeep.tour import LEAD_IN_ROUNDS, Tour
+
+BEACONS = 64
+_LEAST_ROUND_SLOTS = 128
+_SLOTS_PER_NEIGHBOUR = 8  # so that about one beacon in fifty meets another
+_COLLECTING_SLOTS = 64  # for each board: generous, since it only bounds how long leaves may be kept awake
+_MOST_WAITS = 8
+
+
+class Link(NamedTuple):
+    src: str
+    dst: str
+    pdr: float
+    rssi: int | None  # the mean, in dBm
+
+
+@dataclass
+class Findings:
+    gateway: str
+    links: list[Link]
+    missing: dict[str, str]  # with the reason
+    twins: list[str]  # names that more than one board has
+    strangers: list[str]  # the addresses of boards that the bundle does not name
+    crowded: list[str]  # boards that heard more others than they can count
+    seconds: float
+
+
+def survey(
+    bundle: Bundle, line: Line, beacons: int, progress: Progress, announce: Callable[[float], object]
+) -> Findings:
+    """`announce` is told the seconds that the beacons will take."""
+    session = Session(bundle, line)
+    chart = Chart(session.gateway)
+    chart.add_bundle(bundle)
+    return _Survey(bundle, Tour(Lanes(session, chart), progress), beacons).run(announce)
+
+
+class _Survey:
+    def __init__(self, bundle: Bundle, tour: Tour, beacons: int) -> None:
+        self._bundle, self._tour, self._beacons = bundle, tour, beacons
+        self._owners: dict[bytes, list[int]] = defaultdict(list)
+        for node, name in enumerate(bundle.names):
+            self._owners[address_of(name)].append(node)
+        crowd = int(np.bincount(bundle.links.ravel(), minlength=1).max())
+        self._slots = min(max(_LEAST_ROUND_SLOTS, _SLOTS_PER_NEIGHBOUR * crowd, tour.lanes.terms.price), 0xFFFF)
+        self._first = LEAD_IN_ROUNDS + math.ceil(2 * tour.nap_slots / self._slots)  # a leaf may miss its first call
+        self._muster = b""
+        self._tallies: dict[str, Any] = {}
+        self._counts: dict[str, dict[str, int]] = {}  # by receiver, then by sender
+
+    def run(self, announce: Callable[[float], object]) -> Findings:
+        tour, names, end = self._tour, self._bundle.names, self._first + self._beacons
+        announce((end + 1) * self._slots * tour.lanes.terms.slot_ms / 1000)
+        collecting = (len(names) * (_COLLECTING_SLOTS + tour.lanes.terms.price) + tour.nap_slots) / self._slots
+        self._muster = tour.muster(self._slots, end + 1 + collecting, self._first, self._beacons)
+        tour.rest((end + 1) * self._slots, "Counting beacons")
+        refusals = tour.visit("Collecting", names, self._collect, wake=False).refusals
+        tour.release_leaves()
+        in_order = [names[node] for node in self._bundle.rows.argsort()]
+        return Findings(
+            gateway=tour.chart.gateway,
+            links=[link for name in in_order if name in self._tallies for link in self._links_to(name)],
+            missing={name: refusals.get(name, "no answer") for name in in_order if name not in self._tallies},
+            twins=self._twins(),
+            strangers=sorted({each.address.hex() for each in self._heard() if each.address not in self._owners}),
+            crowded=[name for name, tally in self._tallies.items() if len(tally.heard) == MOST_HEARD],
+            seconds=tour.lanes.now_ms / 1000,
+        )
+
+    async def _collect(self, lane: Lane, name: str) -> None:
+        for _ in range(_MOST_WAITS):  # the call took time to spread, so a far board ends later
+            tally = parse(TALLY, await lane.ask(name, bytes([Wish.TALLY])))
+            rounds_left = self._first + self._beacons - tally.round
+            if tally.muster != self._muster or tally.address != address_of(name) or rounds_left <= 0:
+                break
+            await until(self._tour.lanes.after(rounds_left * self._slots))
+        if tally.muster != self._muster or 2 * self._share(tally) < 1:
+            raise RefusedError("it restarted, or missed the call")
+        self._tallies[name] = tally
+        counts = self._counts[name] = {sender: each.count for sender, each in self._senders(name)}
+        back = {other: self._counts.get(other, {name: count}).get(name, 0) for other, count in counts.items()}
+        self._tour.chart.measure(name, {other: counts[other] * back[other] / self._beacons**2 for other in counts})
+
+    def _share(self, tally: Any) -> float:
+        """Of the counted rounds, those that the board was there for."""
+        return float(min(max((self._first + self._beacons - tally.joined) / self._beacons, 0), 1))
+
+    def _senders(self, name: str) -> list[tuple[str, Any]]:
+        """Of twins, the one that is heard best. Where two names share an address, it is the nearer node's."""
+        bundle, node, senders = self._bundle, self._bundle.id_of(name), {}
+
+        def distance(other: int) -> tuple[float, int]:
+            return math.dist(bundle.points[node], bundle.points[other]), abs(node - other)
+
+        for each in sorted(self._tallies[name].heard, key=lambda each: each.count):
+            if each.address in self._owners:
+                senders[min(self._owners[each.address], key=distance)] = each
+        return [
+            (bundle.names[other], senders[other])
+            for other in sorted(senders, key=bundle.rows.__getitem__)
+            if other != node
+        ]
+
+    def _links_to(self, name: str) -> list[Link]:
+        links, share = [], self._share(self._tallies[name])
+        for sender, each in self._senders(name):
+            sent = self._tallies[sender].sent if sender in self._tallies else self._beacons
+            chances = max(min(sent, share * self._beacons), each.count)
+            rssi = -round(each.signals / each.count) if each.signals else None
+            links.append(Link(sender, name, round(each.count / chances, 3), rssi))
+        return links
+
+    def _heard(self) -> list[Any]:
+        return [each for tally in self._tallies.values() for each in tally.heard if each.count]
+
+    def _twins(self) -> list[str]:
+        serials = defaultdict(set)
+        for each in [*self._heard(), *self._tallies.values()]:
+            serials[each.address].add(each.serial)
+        crowded = [nodes for address, nodes in self._owners.items() if len(serials[address]) > len(nodes)]
+        return [self._bundle.names[node] for nodes in crowded for node in nodes]
+
+
+@dataclass
+class Differences:
+    """Between the air and a bundle, among the boards that reported. A link is usable if it is good both ways."""
+
+    usable: int
+    lost: list[tuple[str, str]]  # the bundle's links that are not
+    gained: list[tuple[str, str]]  # usable links that it lacks
+    lonely: list[str]  # boards with none
+
+    @classmethod
+    def of(cls, bundle: Bundle, findings: Findings) -> "Differences":
+        good = {(link.src, link.dst) for link in findings.links if link.pdr >= bundle.min_pdr}
+        usable = {(a, b) for a, b in good if a < b and (b, a) in good}
+        pairs = (sorted((bundle.names[a], bundle.names[b])) for a, b in bundle.links.tolist())
+        drawn = {(a, b) for a, b in pairs if a not in findings.missing and b not in findings.missing}
+        lonely = set(bundle.names) - findings.missing.keys() - {name for pair in usable for name in pair}
+        return cls(len(usable), sorted(drawn - usable), sorted(usable - drawn), sorted(lonely))

@@ -1,0 +1,179 @@
+"""An update: stage the new build on every board, prove it by pinging over it, and commit, the gateway last.
+
+A staged board forwards for both builds, and so does a committed one. So the mesh works wherever this is broken off.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+from codec.bundle import Bundle
+from codec.firmware import check_gateway
+from codec.support.errors import InputError
+from codec.support.progress import Progress, silent
+from codec.upkeep import MOST_APP_BYTES
+from hoplabel.gateway.calls import Call
+from hoplabel.gateway.line import Line
+from hoplabel.gateway.session import OnUp, Session
+from hoplabel.upkeep.chart import Chart
+from hoplabel.upkeep.errands import ROLLED_BACK, Errands, Plan
+from hoplabel.upkeep.forecast import forecast_seconds
+from hoplabel.upkeep.lanes import Lanes
+from hoplabel.upkeep.tour import Errand, Tour
+
+UNPROVEN = "it cannot be reached over the new build, so it stays on the old one"
+
+_OLD_LINK_SURCHARGE = 4
+_HELLO_SLOTS = 1024
+_MOST_UNPROVEN = 0.1  # beyond this share, the new build does not fit the air
+_CANARIES = 3
+
+
+@dataclass(frozen=True)
+class Observers:
+    progress: Progress = silent
+    on_forecast: Callable[[float], object] = lambda seconds: None
+    on_updated: Callable[[Sequence[str]], object] = lambda names: None  # each time some are
+    on_up: OnUp = lambda name, payload: None  # what arrives for the host meanwhile
+
+
+@dataclass
+class Outcome:
+    gateway: str
+    missing: dict[str, str]  # with the reason
+    stopped: str | None  # why the others were not committed
+    seconds: float
+    forecast_seconds: float
+
+
+def check_plan(plan: Plan) -> None:
+    if plan.app and len(plan.app) >= MOST_APP_BYTES:
+        raise InputError(
+            f"an application of {len(plan.app):,} bytes is too long to be sent; the limit is {MOST_APP_BYTES - 1:,}"
+        )
+    for contact in plan.contacts or ():
+        plan.new.id_of(contact)
+
+
+class _StopError(Exception):
+    pass
+
+
+class Update:
+    def __init__(self, old: Bundle, plan: Plan, line: Line, observers: Observers) -> None:
+        self._old, self._new, self._line, self._observers = old, plan.new, line, observers
+        session = Session(old, line, observers.on_up, plan.new)
+        self._gateway = gateway = session.gateway
+        if gateway not in plan.new.names:
+            raise InputError(f"the new bundle has no node {gateway!r}, which is the gateway")
+        check_gateway(plan.new, gateway)
+        self._plan = (
+            plan if plan.contacts is None else replace(plan, contacts=[*dict.fromkeys([*plan.contacts, gateway])])
+        )
+        chart = Chart(gateway)
+        chart.add_bundle(plan.new)
+        chart.add_bundle(old, _OLD_LINK_SURCHARGE)
+        chart.leaves &= set(plan.new.names)
+        self._lanes = Lanes(session, chart)
+        self._tour, self._errands = Tour(self._lanes, observers.progress), Errands(self._plan, self._lanes)
+        self._others = [name for node in plan.new.rows.argsort() if (name := plan.new.names[node]) != gateway]
+        self._reasons: dict[str, str] = {}
+        self._updated: set[str] = set()
+
+    def run(self, *, prove: bool = True) -> Outcome:
+        forecast, stopped = forecast_seconds(self._plan, self._tour), None
+        self._observers.on_forecast(forecast)
+        self._tour.vigil_ms = 2000 * forecast
+        try:
+            self._stage()
+            ready = [name for name in self._others if name in self._errands.staged and name not in self._updated]
+            self._commit_others(self._prove(ready) if prove else ready)
+            self._commit_gateway()
+        except _StopError as stop:
+            stopped = str(stop)
+        finally:
+            self._note_updated()
+        self._tour.release_leaves()
+        self._line.acknowledge()
+        names = [name for name in [self._gateway, *self._others] if name not in self._updated]
+        missing = {name: self._reasons.get(name, "the update was stopped") for name in names}
+        return Outcome(self._gateway, missing, stopped, self._lanes.now_ms / 1000, forecast)
+
+    def _visit(self, stage: str, names: Collection[str], errand: Errand[None], *, backwards: bool = False) -> list[str]:
+        """Returns those at which the errand was done."""
+        outcomes = self._tour.visit(stage, names, errand, backwards=backwards)
+        self._reasons |= {name: outcomes.refusals.get(name, "no answer") for name in names if name not in outcomes.done}
+        self._note_updated()
+        return list(outcomes.done)
+
+    def _note_updated(self) -> None:
+        if names := [
+            name for name, board in self._errands.staged.items() if board.is_updated and name not in self._updated
+        ]:
+            self._updated.update(names)
+            self._observers.on_updated(names)
+
+    def _stage(self) -> None:
+        if not self._visit("Staging the gateway", [self._gateway], self._errands.stage):
+            raise _StopError(f"the gateway cannot be updated: {self._reasons[self._gateway]}")
+        self._tour.wake_leaves()
+        self._visit("Staging", self._others, self._errands.stage)
+
+    def _speak_for(self, bundle: Bundle, fallback: Bundle) -> Session:
+        self._drain()
+        self._lanes.use(Session(bundle, self._line, self._observers.on_up, fallback, wish=True))
+        return self._lanes.session
+
+    def _drain(self) -> None:
+        """A new session may be given again what this one has not acknowledged, and a restart would lose the rest."""
+        while self._lanes.session.step():
+            pass
+
+    def _prove(self, names: list[str]) -> list[str]:
+        """Returns those that may be committed. One that cannot serve both builds at once has to be taken on trust."""
+        staged = self._errands.staged
+        unproven = [
+            name for name in names if staged[name].serves_new and staged[name].status.current != staged[name].mark
+        ]
+        if not unproven or self._speak_for(self._new, self._old).bundle is not self._new:
+            return names
+        self._tour.rest(_HELLO_SLOTS)
+        living, before = {name for name, board in staged.items() if board.serves_new}, math.inf
+        while 0 < len(unproven) < before:
+            call = Call(
+                self._lanes.session, unproven, None, lambda _, *done: self._observers.progress("Proving", *done)
+            )
+            results = call.ping(living.difference(unproven))
+            before, unproven = len(unproven), [name for name in unproven if not results[name].confirmed]
+        self._reasons |= dict.fromkeys(unproven, UNPROVEN)
+        if len(unproven) > _MOST_UNPROVEN * len(staged):
+            raise _StopError(
+                f"{len(unproven):,} of {len(staged):,} boards cannot be reached over the new build, "
+                "so it does not fit the air. Survey and build again, or add --force"
+            )
+        return [name for name in names if self._reasons.get(name) != UNPROVEN]
+
+    def _commit_others(self, names: list[str]) -> None:
+        staged = self._errands.staged
+        if self._plan.app and not any(board.status.app == board.app for board in staged.values()):
+            canaries = self._tour.chart.in_order(names)[::-1][:_CANARIES]
+            tried = next((canaries[: at + 1] for at, name in enumerate(canaries) if self._commit([name])), None)
+            if tried is None and any(self._reasons[name] == ROLLED_BACK for name in canaries):
+                raise _StopError("the application fails at its start, so it went to no other board")
+            names = [name for name in names if name not in (tried or canaries)]
+        self._commit(names)
+
+    def _commit_gateway(self) -> None:
+        for bundle, fallback in ((self._old, self._new), (self._new, self._old)):
+            self._speak_for(bundle, fallback)
+        self._drain()
+        if self._gateway not in self._updated:
+            self._commit([self._gateway])
+
+    def _commit(self, names: list[str]) -> bool:
+        """Whether all are updated. The far ones go first, since a board that restarts cuts the lanes through it."""
+        committed = self._visit("Committing", names, self._errands.commit, backwards=True)
+        if restarting := [name for name in committed if name not in self._updated]:
+            self._tour.rest(self._errands.trial_slots)
+            self._visit("Confirming", restarting, self._errands.confirm)
+        return self._updated.issuperset(names)
