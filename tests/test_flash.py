@@ -157,6 +157,15 @@ class TestLedger:
         flash(*ports("bb"))
         assert self.nodes() == {"aa": "pole-0", "bb": "pole-2"}
 
+    def test_two_boards_with_one_identity_are_noticed(self, flash, cli):
+        flash(*ports("aa"))
+        self.mains["bb"] = self.mains["aa"]  # from one image
+        assert "two boards are node 'pole-0'" in flash(*ports("bb")).err
+        assert "board aa is node 'pole-0' too" in flash("--node", "pole-0", "--force", *ports("cc")).err
+        cli("build", "site.csv", "--range", 100, "--scheme", "zones", "-o", "new.hop")
+        done = cli("flash", "new.hop", "--node", "pole-0", *ports("dd"), "--json")
+        assert "by net.hop.ledger.json, board cc is node 'pole-0' too" in done.json["boards"][0]["warning"]
+
     def test_a_broken_board_can_be_replaced(self, flash):
         self.broken.add("00")
         flash(*ports(*(f"0{n}" for n in range(NODES))))
