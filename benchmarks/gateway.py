@@ -5,8 +5,6 @@ import json
 import re
 import shutil
 import socket
-import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -17,12 +15,12 @@ from random import Random
 from typing import Any
 
 import numpy as np
+from common import HOPLABEL, ask, running, serving
 from scipy.sparse.csgraph import connected_components
 
 import hoplabel
 from hoplabel import Bundle
 
-HOPLABEL = [sys.executable, "-m", "hoplabel"]
 AIR = ["--radio", "espnow", "--edge-success", "0.7"]
 SEEDS = 5
 HELLO_SECONDS = 8
@@ -44,30 +42,11 @@ def setup(node):
 
 
 @contextmanager
-def running(command: list[str], name: str, says: str) -> Iterator[None]:
-    """Its output goes to NAME.out and NAME.err."""
-    with open(f"{name}.out", "w") as out, open(f"{name}.err", "w") as err:
-        process = subprocess.Popen(command, stdout=out, stderr=err)
-    try:
-        while says not in Path(f"{name}.err").read_text() and process.poll() is None:
-            time.sleep(0.05)
-        yield
-    finally:
-        process.terminate()
-        process.wait()
-
-
-@contextmanager
 def served(app: str, *words: object) -> Iterator[list[str]]:
     """Yields the words that name its port."""
     Path("app.py").write_text(app)
-    command = [*HOPLABEL, "emulate", "town.hop", "--serve", "0", "--app", "app.py", "--json", *AIR, *map(str, words)]
-    with running(command, "mesh", "Serving"):
-        yield ["--port", *re.findall(r"socket://[\d.:]+\d", Path("mesh.err").read_text()), "--json"]
-
-
-def ask(*words: str) -> Any:
-    return json.loads(subprocess.run([*HOPLABEL, *words], capture_output=True, text=True).stdout)
+    with serving("town.hop", "--app", "app.py", *AIR, *words) as port:
+        yield port
 
 
 def out_of_reach(town: Bundle, seed: int, share: float) -> set[str]:

@@ -9,7 +9,10 @@ from node_runtime.portable import const
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-_machine: "Any" = __import__("machine")
+try:
+    _machine: "Any" = __import__("machine")
+except ImportError:  # CPython
+    _machine = None
 
 _LIMIT_MS = const(8000)  # an RP2040 counts no further
 _LOOK_MS = const(500)

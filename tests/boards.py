@@ -16,6 +16,7 @@ from littlefs import LittleFS, UserContext
 from support import ROOT
 
 BOOT = ROOT / "tests/on_micropython/board.py"
+PICO_W_BLOCKS = 212  # the smallest file system of the boards that hoplabel knows
 RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n>"
 
 
@@ -53,7 +54,9 @@ class Board:
     def __init__(self, program, image, unique_id, files=None, program_bytes=256):
         self.program, self.image, self.unique_id, self.program_bytes = program, image, unique_id, program_bytes
         if not image.exists():
-            system = LittleFS(block_size=4096, block_count=64, read_size=32, prog_size=256, disk_version=0x20000)
+            system = LittleFS(
+                block_size=4096, block_count=PICO_W_BLOCKS, read_size=32, prog_size=256, disk_version=0x20000
+            )
             for name, data in (files or {}).items():
                 with system.open(name, "wb") as file:
                     file.write(data)

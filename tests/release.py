@@ -60,7 +60,12 @@ COMMANDS = {
     "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
     "fuzz": "fuzz --executions 20 --no-atheris",
 }
-HOST_COMMANDS = {"send": "send line.hop on --all --port any", "ping": "ping line.hop b --port any"}
+HOST_COMMANDS = {
+    "send": "send line.hop on --all --port any",
+    "ping": "ping line.hop b --port any",
+    "survey": "survey line.hop --port any -o air.csv --beacons 4",
+    "update": "update line.hop line.hop --port any --update-key owner.key",
+}
 KEYED_BY_DATA = {"groups", "cut_nodes", "lost", "drops"}
 
 
@@ -104,7 +109,7 @@ def flags():
 
 
 def host_commands(host):
-    with mock.patch.object(calls, "connected", side_effect=lambda bundle, port: nullcontext(host.session())):
+    with mock.patch.object(calls, "line_to", side_effect=lambda port: nullcontext(host.line())):
         return {title: command(words) for title, words in HOST_COMMANDS.items()}
 
 
@@ -112,9 +117,12 @@ def outputs():
     build_line()
     for title, words in COMMANDS.items():
         yield from json_keys(command(words), f"json {title}: ")
-    for title, answer in rehearse(hoplabel.load("line.hop"), host_commands, gateway="a")[0].items():
+    Path("owner.key").write_text(KEY[::-1])
+    for title, answer in rehearse(hoplabel.load("line.hop"), host_commands, gateway="a", update_key="owner.key")[
+        0
+    ].items():
         yield from json_keys(answer, f"json {title}: ")
-    for table in ("site.csv", "packets.csv", "nodes.csv", "comparison.csv"):
+    for table in ("site.csv", "packets.csv", "air.csv", "nodes.csv", "comparison.csv"):
         for place, column in enumerate(Path(table).read_text().partition("\n")[0].split(",")):
             yield f"column {table} {place} {column}"
 

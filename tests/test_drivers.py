@@ -79,10 +79,9 @@ def test_the_boards_main_loop_tells_the_core_what_the_radio_said(tmp_path, monke
         if len(got) == 2 or next(clock) > 5000:
             raise KeyboardInterrupt
 
-    modules = libraries() | {
-        "app": SimpleNamespace(setup=lambda node: [node.send(bundle.address(1), word) for word in (b"one", b"two")]),
-        "node_runtime.radio_espnow": SimpleNamespace(),
-    }
+    Path(tmp_path, "app.py").write_text(f"def setup(node): [node.send({bundle.address(1)}, w) for w in ('one', 'two')]")
+    monkeypatch.syspath_prepend(tmp_path)
+    modules = libraries() | {"node_runtime.radio_espnow": SimpleNamespace()}
     for name, module in modules.items():
         monkeypatch.setitem(sys.modules, name, module)
     driver = modules["node_runtime.radio_espnow"].Radio = runpy.run_path(ROOT / "node_runtime/radio_espnow.py")["Radio"]

@@ -59,7 +59,7 @@ EXECUTIONS = {"trees.py": 4000, "forwarder.py": 500, "letters.py": 500, "inbox.p
         ("label", "zones.py", "open_ends[-1] - start > 1", "True", "halvings"),
         ("packet", "search.py", "topic <= _LOST and ", "", "topic"),
         ("node", "forwarder.py", "len(self.queue) >= _QUEUE_PACKETS", "False", "outgrows"),
-        ("packet", "station.py", "frame.body[0] == FLOOD", "False", "frame"),
+        ("packet", "build.py", "frame.body[0] == FLOOD", "False", "frame"),
         ("letter", "letters.py", "size in (-1, len(body))", "True", "disagree"),
         ("letter", "inbox.py", "accepted.add(letter.source, letter.stamp)", "pass", "twice"),
         ("line", "line.py", 'is_sound and _spelled(segment) == text + b"\\n"', "is_sound", "disagree"),

@@ -118,14 +118,12 @@ def test_a_restart_of_the_gateway_repeats_pings_but_no_message(net):
 
 def test_an_error_on_the_board_ends_a_ping_and_repeats_no_arrival(net):
     def setup(node):
-        def fail(batch):
-            if batch:
-                raise MemoryError
+        def fail(*request):
+            raise MemoryError
 
         if node.name == "gateway":
-            gateway = node.endpoint().gateway
-            gateway.obey, feed = fail, gateway.line.feed
-            gateway.line.feed = lambda data: surviving(feed, data)
+            node.endpoint().gateway.obey, feed = fail, node.serial
+            node.serial = lambda data: surviving(feed, data)
 
     def surviving(feed, data):
         """As the board's main loop does."""

@@ -65,7 +65,7 @@ LAYERS = {
     ],
 }
 # These start with an underscore, and are their libraries' documented interface.
-NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_exit", "_current_frames"}
+NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_fields", "_exit", "_current_frames"}
 
 
 def sources(package):

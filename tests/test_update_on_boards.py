@@ -77,7 +77,7 @@ def test_survey_update_and_power_lost_after_any_write(street, cli, micropython, 
         surveyed = run("survey", "old.hop", "-o", "air.csv", "--beacons", 2).json
         assert [surveyed[key] for key in ("reached", "links", "lost", "gained", "twins")] == [2, 4, [], [], []]
         updated = run("update", "old.hop", "new.hop", "--update-key", "owner.key", "--app", "app.py")
-        assert (updated.status, updated.json["reached"]) == (0, 2)
+        assert (updated.status, updated.json["reached"]) == (0, 2), updated.err
         assert run("ping", "new.hop").json["reached"] == 2
     assert cli("flash", "new.hop", "--status", "--json").json["flashed"] == NAMES
     assert cli("flash", "old.hop", "--status", "--json").json["old_build"] == NAMES

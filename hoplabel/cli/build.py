@@ -93,7 +93,7 @@ def build(
         show_json(facts)
     else:
         show_summary(facts)
-        say(f"Wrote {output}. Labels of different builds do not mix: a new build means reflashing every node.")
+        say(f"Wrote {output}. Put it on boards with `hoplabel flash`, or on a running mesh with `hoplabel update`.")
 
 
 def run(

@@ -86,11 +86,14 @@ class Call:
         self._wait()
         return self._outcome()
 
-    def ping(self, living: Iterable[str] = ()) -> Results:
-        """`living` nodes are not asked, but may serve as waypoints."""
+    def ping(self, living: Iterable[str] = (), pause: Callable[[], object] = lambda: None) -> Results:
+        """`living` nodes are not asked, but may serve as waypoints. `pause` comes between one node and the next."""
         for name in living:
             self._ways.add_living(self._bundle.id_of(name))
-        self._ask(Ask.PING, self._names)
+        for name in sorted(self._names, key=self._is_leaf):
+            self._ask(Ask.PING, [name])
+            pause()
+            self._progress("Waiting for nodes", len(self._results), len(self._names))
         self._wait()
         self._go_round(Ask.PING)
         return self._outcome()

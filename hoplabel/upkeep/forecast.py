@@ -5,12 +5,13 @@ import math
 from hoplabel.upkeep.errands import Plan
 from hoplabel.upkeep.tour import Tour
 
+PING_SLOTS = 16  # between the proof's pings. At full speed they would crowd ordinary packets out near the gateway
+
 _LINE_SECONDS = 0.03  # for one question and its answer
 _HOP_SLOTS = 0.6  # there and back, over what a lane shares with the others
-_PING_SLOTS = 7
 _SETTLING_SLOTS = 1024
 _TRIAL_SECONDS = 13
-_SMALL_FRAME = 0.25  # of a slot on the air
+_SMALL_FRAME = 0.15  # of a slot on the air
 _APP_QUESTIONS = 4
 
 
@@ -24,7 +25,7 @@ def forecast_seconds(plan: Plan, tour: Tour) -> float:
         pages = len(plan.parcel(name, plan.contacts or [chart.gateway])) / terms.room
         questions = math.ceil(pages) + (3 + _APP_QUESTIONS * bool(plan.app)) * math.ceil(48 / terms.room) - 1
         seconds += questions * max(_LINE_SECONDS, len(path) * _HOP_SLOTS * slot * 4 / tour.window(len(path)))
-        seconds += (_PING_SLOTS + pieces) * slot
+        seconds += (PING_SLOTS + pieces) * slot
         for hop in [chart.gateway, *path[:-1]]:
             sent[hop] += pages + (questions + 1) * _SMALL_FRAME * (1.5 if hop == chart.gateway else 3)
         sent[[chart.gateway, *path][-2]] += pieces

@@ -99,7 +99,7 @@ class Lanes:
         self._restarts = self.session.restarts
 
     def after(self, slots: float) -> Callable[[], bool]:
-        end_ms = self.now_ms + slots * self.terms.slot_ms
+        end_ms, self._poll_seconds = self.now_ms + slots * self.terms.slot_ms, 0.0  # or a short wait would be overslept
         return lambda: self.now_ms >= end_ms
 
 

@@ -17,7 +17,7 @@ from hoplabel.gateway.line import Line
 from hoplabel.gateway.session import OnUp, Session
 from hoplabel.upkeep.chart import Chart
 from hoplabel.upkeep.errands import ROLLED_BACK, Errands, Plan
-from hoplabel.upkeep.forecast import forecast_seconds
+from hoplabel.upkeep.forecast import PING_SLOTS, forecast_seconds
 from hoplabel.upkeep.lanes import Lanes
 from hoplabel.upkeep.tour import Errand, Tour
 
@@ -143,7 +143,7 @@ class Update:
             call = Call(
                 self._lanes.session, unproven, None, lambda _, *done: self._observers.progress("Proving", *done)
             )
-            results = call.ping(living.difference(unproven))
+            results = call.ping(living.difference(unproven), lambda: self._tour.rest(PING_SLOTS))
             before, unproven = len(unproven), [name for name in unproven if not results[name].confirmed]
         self._reasons |= dict.fromkeys(unproven, UNPROVEN)
         if len(unproven) > _MOST_UNPROVEN * len(staged):

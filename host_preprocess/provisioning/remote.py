@@ -8,7 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,8 +91,8 @@ def install(port: str, kit: Kit) -> None:
     final, draft = kit.on_board(), f"{_DRAFTS}/main.py"
     staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
 
-    def wrong(files: dict[str, bytes], *commands: list[str]) -> dict[str, bytes]:
-        digests = _mpremote(port, *commands, ["exec", f"hashes({list(files)})"], *[["reset"]] * (files is final))
+    def wrong(files: dict[str, bytes], *commands: list[str], then: Sequence[list[str]] = ()) -> dict[str, bytes]:
+        digests = _mpremote(port, *commands, ["exec", f"hashes({list(files)})"], *then)
         pairs = zip(files.items(), digests, strict=True)
         return {path: data for (path, data), digest in pairs if hashlib.sha256(data).hexdigest() != digest}
 
@@ -103,7 +103,7 @@ def install(port: str, kit: Kit) -> None:
         for path, script in scripts.items():
             path.write_text(script)
         faulty = wrong(staged, *(["run", str(path)] for path in scripts))
-    if faulty or (faulty := wrong(final, ["exec", f"commit({draft!r}, {kit.home!r})"])):
+    if faulty or (faulty := wrong(final, ["exec", f"commit({draft!r}, {kit.home!r})"], then=[["reset"]])):
         raise BoardError(f"{next(iter(faulty))} read back differently")
 
 

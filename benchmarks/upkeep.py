@@ -1,0 +1,132 @@
+"""Surveys and updates: of the example town, of 30 LoRa nodes, and of the measured site and the city that you name."""
+
+import argparse
+import csv
+import os
+import tempfile
+from collections import Counter
+from contextlib import chdir
+from pathlib import Path
+from random import Random
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from common import ask, serving
+from scipy.sparse.csgraph import connected_components
+
+import hoplabel
+from codec.support.progress import Progress
+from emulator.host import Advance, Serial
+from hoplabel import Bundle, Site
+from hoplabel.gateway.emulated import EmulatedWire
+from hoplabel.upkeep.errands import Plan
+from hoplabel.upkeep.update import Observers, Update
+
+KEY = b"the benchmark's update key"
+APP = (b"def setup(node):\n    pass\n# " + Random(0).randbytes(2048).hex().encode())[:4096]
+SEEDS = 3
+AWAY_SECONDS = 1500
+
+
+def changed(site: Site, radio_range: float, seed: int, count: int = 4) -> tuple[Bundle, Bundle]:
+    """The site; and the same with some nodes moved by a quarter of the range, and as many added that near to others."""
+    rng, points = np.random.default_rng(seed), site.points.copy()
+    picks, angles = 1 + rng.choice(len(points) - 1, 2 * count, replace=False), rng.uniform(0, 2 * np.pi, 2 * count)
+    shifted = points[picks] + radio_range / 4 * np.c_[np.cos(angles), np.sin(angles)]
+    points[picks[:count]] = shifted[:count]
+    after = Site.of(np.r_[points, shifted[count:]], [*site.names, *(f"added-{n}" for n in range(count))])
+    old, new = (hoplabel.build(each, radio_range, scheme="zones") for each in (site, after))
+    return old, new
+
+
+def rehearse(title: str, builds: tuple[Bundle, Bundle], away: float = 0, seed: int = 0, **options: Any) -> None:
+    """`emulate --update`. With a share `away` that is dead at first, it updates again when they are back."""
+    (old, new), runs = builds, []
+    gateway = old.names[int(old.rows.argmin())]
+    absent = Random(seed).sample(sorted(set(old.names) - {gateway}), round(away * len(old)))
+
+    def host(old: Bundle, plan: Plan, progress: Progress, advance: Advance, board: Serial, seed: int) -> None:
+        wire = EmulatedWire(advance, board)
+        for start in (0, AWAY_SECONDS)[: 1 + bool(away)]:
+            wire.sleep(max(0, start - wire.monotonic()))
+            run = Update(old, plan, wire.line(), Observers(progress)).run()
+            runs.append(f"{len(new) - len(run.missing)} in {run.seconds:.0f} s (forecast {run.forecast_seconds:.0f})")
+
+    outages = hoplabel.Scenario(outages=[hoplabel.Outage(name, end=AWAY_SECONDS) for name in absent])
+    with mock.patch("hoplabel.emulating._rehearse", host):
+        results = hoplabel.emulate(old, update=new, scenario=outages, seed=seed, csv="packets.csv", **options)
+    with open("packets.csv", newline="") as file:  # without the proof's pings, and without those of the absent
+        outcomes = Counter(
+            row["outcome"] for row in csv.DictReader(file) if gateway not in (row["source"], row["target"])
+        )
+    del outcomes["unreachable"]
+    print(
+        f"{title}, seed {seed}: {', then '.join(runs)}; {results.updated} of {len(new)} run it;",
+        f"{outcomes['delivered']} of {outcomes.total()} packets; duty cycle {results.duty_cycle_max:.3%}",
+        flush=True,
+    )
+
+
+def town() -> None:
+    site = hoplabel.read_site(Path(hoplabel.__file__).with_name("example_town.csv"))
+    for seed in range(SEEDS):
+        builds = changed(site, 100, seed)
+        options = {"radio": "espnow", "edge_success": 0.8, "rate": 2, "seed": seed}
+        rehearse("town", builds, **options)
+        rehearse("town, 4 kB application, 5% away", builds, away=0.05, update_app="app.py", **options)
+
+
+def lora() -> None:
+    for seed in range(SEEDS):
+        builds = changed(Site.of(hoplabel.generate("uniform", 29, seed)), 1, seed, 1)
+        rehearse("LoRa", builds, radio="lora", packets=0, seed=seed)
+        rehearse("LoRa, 4 kB application", builds, radio="lora", packets=0, seed=seed, update_app="app.py")
+
+
+def city(path: Path) -> None:
+    old, new = changed(hoplabel.read_site(path), 100, 0)
+    islands = connected_components(new.costs)[1]
+    print(f"the gateway's island has {(islands == islands[new.rows.argmin()]).sum()} nodes")
+    rehearse(path.name, (old, new), radio="802.15.4", packets=0)
+
+
+def pdrs(path: Path) -> dict[tuple[str, str], float]:
+    with path.open(newline="") as file:
+        return {(row["src"], row["dst"]): float(row["pdr"]) for row in csv.DictReader(file)}
+
+
+def measured_site(folder: Path) -> None:
+    """The whole loop, with the real commands."""
+    nodes, air = folder / "nodes.csv", folder / "links.csv"
+    Path("owner.key").write_bytes(KEY)
+    ask("build", nodes, "--range", 10, "--scheme", "zones", "-o", "drawn.hop", "--json")
+    with serving("drawn.hop", "--air", air, "--radio", "802.15.4", "--update-key", "owner.key", "--speed", 50) as port:
+        print("drawn labels: ping reaches", ask("ping", "drawn.hop", *port)["reached"], flush=True)
+        found = ask("survey", "drawn.hop", "-o", "air.csv", *port)
+        truth, measured = pdrs(air), pdrs(Path("air.csv"))
+        error = np.mean([abs(truth.get(pair, 0) - measured.get(pair, 0)) for pair in truth.keys() | measured.keys()])
+        print(f"survey: {found['reached']} report; mean error {error:.3f} over {len(truth):,} directions", flush=True)
+        ask("build", nodes, "--links", "air.csv", "--cost", "etx", "-o", "measured.hop", "--json")
+        done = ask("update", "drawn.hop", "measured.hop", "--update-key", "owner.key", *port)
+        print(f"update: {done['reached']} in {done['seconds']:.0f} s (forecast {done['forecast_seconds']})")
+        print("measured labels: ping reaches", ask("ping", "measured.hop", *port)["reached"], flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--measured", type=os.path.abspath, help="a folder with nodes.csv and links.csv")
+    parser.add_argument("--city", type=os.path.abspath, help="a site, for a range of 100")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        Path("app.py").write_bytes(APP)
+        town()
+        lora()
+        if arguments.measured:
+            measured_site(Path(arguments.measured))
+        if arguments.city:
+            city(Path(arguments.city))
+
+
+if __name__ == "__main__":
+    main()
