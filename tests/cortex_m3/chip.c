@@ -1,0 +1,162 @@
+// The MPS2-AN385's clock and serial ports, and a watchdog made from SysTick.
+#include "py/mphal.h"
+#include "py/ringbuf.h"
+#include "py/runtime.h"
+#include "py/stream.h"
+#include "chip.h"
+
+#define REGISTER(address) (*(volatile uint32_t *)(address))
+#define COUNTER REGISTER(0x40028018)
+#define SYSTICK_CONTROL REGISTER(0xE000E010)
+#define SYSTICK_RELOAD REGISTER(0xE000E014)
+#define ENABLE_INTERRUPTS REGISTER(0xE000E100)
+#define VECTOR_TABLE REGISTER(0xE000ED08)
+#define RESET_CONTROL REGISTER(0xE000ED0C)
+
+enum { NS_PER_COUNT = 40, SYSTICK = 15, FIRST_IRQ = 16, CONSOLE_IRQ = 0, AIR_IRQ = 2 };
+enum { TRANSMIT = 1, RECEIVE = 2, RECEIVE_INTERRUPT = 8 };
+
+typedef struct {
+    volatile struct { uint32_t data, full, control, clear, divider; } *uart;
+    ringbuf_t input;
+} port_t;
+
+static uint8_t console_input[512], air_input[4096];
+static port_t console = {(void *)0x40004000, {console_input, sizeof console_input}};
+static port_t air = {(void *)0x40005000, {air_input, sizeof air_input}};
+static uint64_t counts;
+static volatile uint32_t watchdog_ms, hungry_ms;
+
+// A byte that has no room stays in the UART, and QEMU holds the rest back, as USB would.
+static void receive(port_t *port) {
+    port->uart->clear = RECEIVE;
+    while (port->uart->full & RECEIVE && ringbuf_free(&port->input)) {
+        int value = port->uart->data;
+        if (port == &console && value == mp_interrupt_char) {
+            mp_sched_keyboard_interrupt();
+        } else {
+            ringbuf_put(&port->input, value);
+        }
+    }
+}
+
+static void transmit(port_t *port, uint8_t value) {
+    while (port->uart->full & TRANSMIT) {
+    }
+    port->uart->data = value;
+}
+
+static void on_input(void) {
+    receive(&console);
+    receive(&air);
+}
+
+static void on_millisecond(void) {
+    mp_hal_time_ns(); // so that no lap of the counter is missed
+    on_input();
+    if (watchdog_ms && ++hungry_ms > watchdog_ms) {
+        chip_reset();
+    }
+}
+
+void chip_start(void) {
+    extern const uint32_t isr_vector[];
+    static uint32_t handlers[64] __attribute__((aligned(256)));
+    memcpy(handlers, isr_vector, FIRST_IRQ * sizeof(uint32_t));
+    handlers[SYSTICK] = (uint32_t)on_millisecond;
+    handlers[FIRST_IRQ + CONSOLE_IRQ] = handlers[FIRST_IRQ + AIR_IRQ] = (uint32_t)on_input;
+    VECTOR_TABLE = (uint32_t)handlers;
+    air.uart->divider = console.uart->divider;
+    air.uart->control = console.uart->control = TRANSMIT | RECEIVE | RECEIVE_INTERRUPT;
+    ENABLE_INTERRUPTS = 1 << CONSOLE_IRQ | 1 << AIR_IRQ;
+    SYSTICK_RELOAD = 1000000 / NS_PER_COUNT - 1;
+    SYSTICK_CONTROL = 7;
+}
+
+// As on an RP2040, every reset looks like the watchdog's.
+void chip_reset(void) {
+    LASTING->reset_cause = WDT_RESET;
+    RESET_CONTROL = 0x05FA0004;
+    while (true) {
+    }
+}
+
+void watchdog_set(uint32_t milliseconds) {
+    watchdog_feed();
+    watchdog_ms = milliseconds;
+}
+
+void watchdog_feed(void) {
+    hungry_ms = 0;
+}
+
+// Time. Under QEMU's -icount, a nanosecond is an instruction.
+
+uint64_t mp_hal_time_ns(void) {
+    __asm volatile ("cpsid i" ::: "memory");
+    counts += (uint32_t)(COUNTER - counts);
+    uint64_t now = counts * NS_PER_COUNT;
+    __asm volatile ("cpsie i" ::: "memory");
+    return now;
+}
+
+mp_uint_t mp_hal_ticks_cpu(void) {
+    return mp_hal_time_ns();
+}
+
+mp_uint_t mp_hal_ticks_us(void) {
+    return mp_hal_time_ns() / 1000;
+}
+
+mp_uint_t mp_hal_ticks_ms(void) {
+    return mp_hal_time_ns() / 1000000;
+}
+
+static void wait_ns(uint64_t duration) {
+    uint64_t start = mp_hal_time_ns();
+    while (mp_hal_time_ns() - start < duration) {
+        mp_event_wait_indefinite();
+    }
+}
+
+void mp_hal_delay_us(mp_uint_t duration) {
+    wait_ns(duration * 1000ULL);
+}
+
+void mp_hal_delay_ms(mp_uint_t duration) {
+    wait_ns(duration * 1000000ULL);
+}
+
+// The console
+
+uintptr_t mp_hal_stdio_poll(uintptr_t wanted) {
+    return wanted & (MP_STREAM_POLL_WR | (ringbuf_avail(&console.input) ? MP_STREAM_POLL_RD : 0));
+}
+
+int mp_hal_stdin_rx_chr(void) {
+    while (!ringbuf_avail(&console.input)) {
+        mp_event_wait_indefinite();
+    }
+    return ringbuf_get(&console.input);
+}
+
+mp_uint_t mp_hal_stdout_tx_strn(const char *text, size_t length) {
+    for (size_t at = 0; at < length; at++) {
+        transmit(&console, text[at]);
+    }
+    return length;
+}
+
+// The air
+
+bool air_has_input(void) {
+    return ringbuf_avail(&air.input);
+}
+
+uint8_t air_read(void) {
+    return ringbuf_get(&air.input);
+}
+
+void air_write(uint8_t value) {
+    transmit(&air, value);
+}

@@ -1,0 +1,73 @@
+"""Count the instructions of a flashed Cortex-M3 board, whose `ticks_cpu` counts them. Prints JSON.
+
+/job.json has the label and the hellos. A line of /cases has a next hop, an address, a frame, and the frame that goes on.
+"""
+
+import gc
+import json
+import os
+import sys
+import time
+
+import machine
+import micropython
+
+
+def count(action, *arguments):
+    machine.WDT(timeout=8000)
+    gc.collect()
+    started = time.ticks_cpu()
+    result = action(*arguments)
+    return time.ticks_diff(time.ticks_cpu(), started), result
+
+
+@micropython.asm_thumb
+def two_instructions_times(r0):
+    label(again)  # noqa: F821
+    sub(r0, 1)  # noqa: F821
+    bne(again)  # noqa: F821
+
+
+def cases():
+    with open("/cases") as lines:
+        for line in lines:
+            hop, *texts = line.split()
+            yield [int(hop)] + [bytes.fromhex(text) for text in texts]
+
+
+def relay(node, frame):
+    node.receive(frame, 1, 0)
+    node.tick(0)
+    sent = node.outbox.pop()
+    node.sent(True, 0)
+    return sent
+
+
+def main(job):
+    from node_runtime import Router
+    from node_runtime.auth import Key
+    from node_runtime.station import Station
+
+    own, ports = bytes.fromhex(job["label"]), {node: node + 1 for node in job["neighbours"]}
+    router = Router(own)  # which loads its table's module
+    found = {"calibration": [count(two_instructions_times, 500_000)[0]], "parse": [count(Router, own)[0]], "decide": []}
+    for hop, address, _, _ in cases():
+        spent, port = count(router.next_port, address, ports.get)
+        assert port == hop + 1
+        found["decide"].append(spent)
+    for title, key in (("forward", None), ("forward_keyed", b"0123456789abcdef")):
+        node, found[title] = Station(own, (250, 8, True), 1, 0, key, job["services"]), []
+        seal = Key(key).seal if key else bytes
+        for neighbour, hello in zip(job["neighbours"], job["hellos"]):  # noqa: B905
+            node.receive(seal(bytes.fromhex(hello)), neighbour + 1, 0)
+        for hop, _, heard, onward in cases():
+            spent, sent = count(relay, node, seal(heard))
+            assert sent == (seal(onward), hop + 1)
+            found[title].append(spent)
+    found["collect"] = [count(gc.collect)[0]]
+    print(json.dumps(found))
+
+
+sys.path[:0] = ["/hoplabel/" + name for name in os.listdir("/hoplabel")]
+with open("/job.json") as file:
+    main(json.load(file))
