@@ -1,6 +1,6 @@
 """From a board's keeper to a running node. The board's shell and the emulator both start here."""
 
-from node_runtime.keeper import NO_TRIAL
+from node_runtime.keeper import Restart
 from node_runtime.portable import const, load
 from node_runtime.timers import Timer
 
@@ -11,7 +11,8 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.station import Station
 
 AWAKE = const(4)  # a kind of upkeep frame
-_TRIAL_MS = const(10_000)
+_LEAST_TRIAL_MS = const(10_000)
+_MOST_TRIAL_HOURS = const(36)  # and otherwise one for each 8 ms of a slot: the host may have many boards to visit
 
 
 def boot(node_type: "Any", keeper: "Keeper", update_key: "bytes | None", serial: bytes, **parts: "Any") -> "Any":
@@ -39,8 +40,22 @@ def boot(node_type: "Any", keeper: "Keeper", update_key: "bytes | None", serial:
     node.upkeep = upkeep
     node.link.attach(b"", lambda frame, port: (loaded or frame[:1] != bytes((AWAKE,))) and upkeep().hear(frame, port))
     if keeper.on_trial:
-        Timer(node.timers, lambda: keeper.save(keeper.editions, keeper.apps, NO_TRIAL)).start(_TRIAL_MS)
+        _time_trial(node, keeper)
     return node
+
+
+def _time_trial(node: "Station", keeper: "Keeper") -> None:
+    """An application passes only when the host reaches the board again, since it might have made that impossible."""
+
+    def ripen() -> None:
+        keeper.may_pass = True
+
+    def give_up() -> None:
+        if keeper.on_trial:
+            raise Restart
+
+    Timer(node.timers, ripen).start(_LEAST_TRIAL_MS)
+    Timer(node.timers, give_up).start(3_600_000 * min(max(1, node.link.slot_ms // 8), _MOST_TRIAL_HOURS))
 
 
 def take_up_other(node: "Station", keeper: "Keeper") -> None:

@@ -40,6 +40,8 @@ def chunk_name(app: str, index: int) -> str:
 
 
 class Keeper:
+    may_pass = False  # whether a trial has lasted long enough
+
     def __init__(self, config: "Any", label: bytes, store: "Any", read_app: "Callable[[], bytes]", seed: int) -> None:
         """`config`, `label` and `read_app` give what was flashed."""
         self.config, self.store, self._read_app = config, store, read_app

@@ -28,7 +28,7 @@ from hoplabel.upkeep.chart import Chart
 from hoplabel.upkeep.errands import ROLLED_BACK, WRONG_KEY, Plan
 from hoplabel.upkeep.lanes import Lanes
 from hoplabel.upkeep.tour import Tour
-from hoplabel.upkeep.update import UNPROVEN, Observers, Update
+from hoplabel.upkeep.update import NO_ANSWER, STOPPED, UNPROVEN, Observers, Update
 from node_runtime.keeper import Restart
 
 KEY = b"the owner's own key"
@@ -280,7 +280,8 @@ class TestResuming:
 
                 strike.append(maybe)
                 with suppress(KeyboardInterrupt):
-                    assert update(host, old, new, app=APP[:100]).missing == {}
+                    missing = update(host, old, new, app=APP[:100]).missing
+                    assert missing in ({}, {"gateway": ROLLED_BACK})  # the latter if it restarts during its trial
                 strike.clear()
                 self.finishes(host, old, new, APP[:100])
 
@@ -358,8 +359,29 @@ class TestJudgement:
     def test_an_application_that_always_fails_stops_at_three_boards(self, streets):
         def script(host):
             outcome = update(host, streets[0], streets[1], app=b"def setup(node): 1 / 0")
-            assert Counter(outcome.missing.values()) == {ROLLED_BACK: 3, "the update was stopped": 2}
+            assert Counter(outcome.missing.values()) == {ROLLED_BACK: 3, STOPPED: 2}
             assert (update(host, streets[0], streets[1]).missing, all_run(host, streets[1])) == ({}, True)
+
+        served(streets[0], script)
+
+    def test_an_application_that_makes_boards_deaf_stops_at_three_and_they_come_back(self, streets):
+        def script(host):
+            outcome = update(host, streets[0], streets[1], app=b"def setup(node): node.receive = lambda *frame: None")
+            assert (Counter(outcome.missing.values()), outcome.gateway_has_switched) == (
+                {NO_ANSWER: 3, STOPPED: 2},
+                False,
+            )
+            host.wait(3600)
+            assert (update(host, streets[0], streets[1]).missing, all_run(host, streets[1])) == ({}, True)
+
+        served(streets[0], script)
+
+    def test_boards_that_roll_an_application_back_count_as_switched(self, streets):
+        def script(host):
+            switched, bad = {}, b"def setup(node): assert node.name != 'gateway'"
+            outcome = update(host, streets[0], streets[1], observers=Observers(on_switched=switched.update), app=bad)
+            assert (outcome.missing, outcome.gateway_has_switched) == ({"gateway": ROLLED_BACK}, True)
+            assert switched == dict.fromkeys("abcd", upkeep.describe_app(bad)[:4].hex()) | {"gateway": "00000000"}
 
         served(streets[0], script)
 

@@ -14,8 +14,8 @@ from codec.line import parse
 from codec.upkeep import CHUNK_BYTES, PIECE, STATUS, Flag, Wish
 from hoplabel.upkeep.lanes import Lane, Lanes, RefusedError, UnreachableError, until
 
-WRONG_KEY = "its update key is another"
-ROLLED_BACK = "the application failed at its start, and was rolled back"
+WRONG_KEY = "it was flashed with another update key"
+ROLLED_BACK = "the application failed at its start, and was rolled back (ping shows the error)"
 
 _TRIES = 4
 _TRIAL_MS = 12_000  # a board's trial, and its restart before
@@ -52,15 +52,16 @@ class Staged:
     app: bytes  # and the id of the application
 
     @property
+    def has_switched(self) -> bool:
+        return bool(self.status.current == self.mark)
+
+    @property
     def is_updated(self) -> bool:
-        return (self.status.current, self.status.app) == (
-            self.mark,
-            self.app,
-        ) and not self.status.flags & Flag.UNSETTLED
+        return self.has_switched and self.status.app == self.app and not self.status.flags & Flag.UNSETTLED
 
     @property
     def serves_new(self) -> bool:
-        return bool(self.status.current == self.mark or self.status.flags & Flag.SERVES_OTHER)
+        return self.has_switched or bool(self.status.flags & Flag.SERVES_OTHER)
 
 
 class Errands:
@@ -97,11 +98,7 @@ class Errands:
             board.status = await self._order(lane, name, board.status, Wish.COMMIT, board.mark + board.app)
             if board.is_updated or board.status.flags & Flag.UNSETTLED:
                 return
-            if (
-                board.status.flags & Flag.ROLLED_BACK
-                and board.status.counter != counter
-                and board.status.current == board.mark
-            ):
+            if board.has_switched and board.status.flags & Flag.ROLLED_BACK and board.status.counter != counter:
                 return  # only the first answer was lost, and it has had its trial since
         raise RefusedError("it does not switch to the new build")
 

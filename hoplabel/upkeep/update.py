@@ -4,7 +4,7 @@ A staged board forwards for both builds, and so does a committed one. So the mes
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 from codec.bundle import Bundle
@@ -16,11 +16,13 @@ from hoplabel.gateway.calls import Call
 from hoplabel.gateway.line import Line
 from hoplabel.gateway.session import OnUp, Session
 from hoplabel.upkeep.chart import Chart
-from hoplabel.upkeep.errands import ROLLED_BACK, Errands, Plan
+from hoplabel.upkeep.errands import Errands, Plan
 from hoplabel.upkeep.forecast import PING_SLOTS, forecast_seconds
 from hoplabel.upkeep.lanes import Lanes
 from hoplabel.upkeep.tour import Errand, Tour
 
+NO_ANSWER = "no answer"
+STOPPED = "the update was stopped"
 UNPROVEN = "it cannot be reached over the new build, so it stays on the old one"
 
 _OLD_LINK_SURCHARGE = 4
@@ -33,13 +35,16 @@ _CANARIES = 3
 class Observers:
     progress: Progress = silent
     on_forecast: Callable[[float], object] = lambda seconds: None
-    on_updated: Callable[[Sequence[str]], object] = lambda names: None  # each time some are
+    on_switched: Callable[[Mapping[str, str]], object] = lambda apps: (
+        None
+    )  # boards on the new build, and their apps' ids
     on_up: OnUp = lambda name, payload: None  # what arrives for the host meanwhile
 
 
 @dataclass
 class Outcome:
     gateway: str
+    gateway_has_switched: bool
     missing: dict[str, str]  # with the reason
     stopped: str | None  # why the others were not committed
     seconds: float
@@ -79,6 +84,7 @@ class Update:
         self._others = [name for node in plan.new.rows.argsort() if (name := plan.new.names[node]) != gateway]
         self._reasons: dict[str, str] = {}
         self._updated: set[str] = set()
+        self._switched: dict[str, str] = {self._gateway: ""} if session.bundle.digest == plan.new.digest else {}
 
     def run(self, *, prove: bool = True) -> Outcome:
         forecast, stopped = forecast_seconds(self._plan, self._tour), None
@@ -96,22 +102,25 @@ class Update:
         self._tour.release_leaves()
         self._line.acknowledge()
         names = [name for name in [self._gateway, *self._others] if name not in self._updated]
-        missing = {name: self._reasons.get(name, "the update was stopped") for name in names}
-        return Outcome(self._gateway, missing, stopped, self._lanes.now_ms / 1000, forecast)
+        missing = {name: self._reasons.get(name, STOPPED) for name in names}
+        return Outcome(
+            self._gateway, self._gateway in self._switched, missing, stopped, self._lanes.now_ms / 1000, forecast
+        )
 
     def _visit(self, stage: str, names: Collection[str], errand: Errand[None], *, backwards: bool = False) -> list[str]:
         """Returns those at which the errand was done."""
         outcomes = self._tour.visit(stage, names, errand, backwards=backwards)
-        self._reasons |= {name: outcomes.refusals.get(name, "no answer") for name in names if name not in outcomes.done}
+        self._reasons |= {name: outcomes.refusals.get(name, NO_ANSWER) for name in names if name not in outcomes.done}
         self._note_updated()
         return list(outcomes.done)
 
     def _note_updated(self) -> None:
-        if names := [
-            name for name, board in self._errands.staged.items() if board.is_updated and name not in self._updated
-        ]:
-            self._updated.update(names)
-            self._observers.on_updated(names)
+        staged = self._errands.staged
+        self._updated = {name for name, board in staged.items() if board.is_updated}
+        switched = {name: board.status.app.hex() for name, board in staged.items() if board.has_switched}
+        if news := {name: app for name, app in switched.items() if self._switched.get(name) != app}:
+            self._switched |= news
+            self._observers.on_switched(news)
 
     def _stage(self) -> None:
         if not self._visit("Staging the gateway", [self._gateway], self._errands.stage):
@@ -132,9 +141,7 @@ class Update:
     def _prove(self, names: list[str]) -> list[str]:
         """Returns those that may be committed. One that cannot serve both builds at once has to be taken on trust."""
         staged = self._errands.staged
-        unproven = [
-            name for name in names if staged[name].serves_new and staged[name].status.current != staged[name].mark
-        ]
+        unproven = [name for name in names if staged[name].serves_new and not staged[name].has_switched]
         if not unproven or self._speak_for(self._new, self._old).bundle is not self._new:
             return names
         self._tour.rest(_HELLO_SLOTS)
@@ -158,9 +165,11 @@ class Update:
         if self._plan.app and not any(board.status.app == board.app for board in staged.values()):
             canaries = self._tour.chart.in_order(names)[::-1][:_CANARIES]
             tried = next((canaries[: at + 1] for at, name in enumerate(canaries) if self._commit([name])), None)
-            if tried is None and any(self._reasons[name] == ROLLED_BACK for name in canaries):
-                raise _StopError("the application fails at its start, so it went to no other board")
-            names = [name for name in names if name not in (tried or canaries)]
+            if canaries and not tried:
+                raise _StopError(
+                    f"the application did not pass its trial on {len(canaries)} boards, so no other runs it"
+                )
+            names = [name for name in names if name not in (tried or ())]
         self._commit(names)
 
     def _commit_gateway(self) -> None:
