@@ -188,6 +188,7 @@ class Experiment:
         if server:
             with interruption() as stop:
                 news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."
+                news += " Give `update` a --ledger of its own, or it counts for your boards." * bool(hosting.update_key)
                 print(news, file=sys.stderr, flush=True)
                 step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
                 server.run(advance, board, self.options.speed or 1, step_us, stop)

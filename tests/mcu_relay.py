@@ -29,8 +29,21 @@ class Relay:
     def flash(self, *words):
         self.bundle.save("net.hop")
         Path("network.key").write_bytes(KEY)
-        words = "--node", self.name, "--port", self.mcu.port, "--radio", "udp", "--key", "network.key", "--force", *words
-        subprocess.run([sys.executable, "-m", "hoplabel", "flash", "net.hop", *words], check=True, stdout=subprocess.PIPE)
+        words = (
+            "--node",
+            self.name,
+            "--port",
+            self.mcu.port,
+            "--radio",
+            "udp",
+            "--key",
+            "network.key",
+            "--force",
+            *words,
+        )
+        subprocess.run(
+            [sys.executable, "-m", "hoplabel", "flash", "net.hop", *words], check=True, stdout=subprocess.PIPE
+        )
 
     def frame(self, kind, sender, subject, body):
         version, build = 0 if self.bundle.compact else 1, int(self.bundle.build_id, 16)
@@ -39,7 +52,14 @@ class Relay:
 
     def packet(self, target, sequence):
         address = target if self.bundle.compact else decode_address(self.bundle.address(target))
-        return {"source": 1, "has_reply": 0, "sequence": sequence, "target": address, "reply": None, "payload": bytes(8)}
+        return {
+            "source": 1,
+            "has_reply": 0,
+            "sequence": sequence,
+            "target": address,
+            "reply": None,
+            "payload": bytes(8),
+        }
 
     def copy_job(self):
         hellos = [self.frame(FrameType.HELLO, node, node, {}).hex() for node in self.neighbours]

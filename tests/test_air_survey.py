@@ -1,6 +1,8 @@
 """Surveys over the air, against the air that the emulator was given."""
 
+import json
 import random
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from codec.firmware import edition_for, flashed_for
 from codec.support.progress import silent
 from codec.upkeep import FrameKind, address_of
 from emulator import choices
+from hoplabel.gateway import calls
 from hoplabel.upkeep.survey import Differences, survey
 from node_runtime.boot import boot
 from node_runtime.keeper import Keeper
@@ -110,7 +113,7 @@ def test_the_whole_loop_on_the_command_line(cli, background):
     assert sorted(hoplabel.load("new.hop").names) == sorted(names)
 
     refused = cli("update", "net.hop", "new.hop", "--update-key", "other.key", *line)
-    assert (refused.status, refused.json["reached"], "key is another" in refused.err) == (1, 0, True)
+    assert (refused.status, refused.json["reached"], "another update key" in refused.err) == (1, 0, True)
     done = cli("update", "net.hop", "new.hop", "--update-key", "owner.key", *line)
     assert (done.status, done.json["reached"], done.json["missing"], "will take about" in done.err) == (0, 4, [], True)
     assert sorted(cli("flash", "new.hop", "--status", "--json").json["flashed"]) == sorted(names)
@@ -134,3 +137,23 @@ def test_no_frame_of_upkeep_raises_an_error(seed):
         assert all(len(frame) <= 100 for frame, _ in node.outbox)
         node.outbox.clear()
     assert (keeper.counter[1], node.drops["malformed"] > 100) == (0, True)
+
+
+def test_what_arrives_for_the_host_during_an_update_is_kept(cli, monkeypatch):
+    def setup(node):
+        if node.name == "e":
+            node.timer(3000, lambda: node.send(node.contacts["gateway"], "hello"))
+
+    def script(host):
+        monkeypatch.setattr(calls, "line_to", lambda port: nullcontext(host.line()))
+        return cli("update", "old.hop", "new.hop", "--port", "any", "--update-key", "owner.key")
+
+    Path("owner.key").write_text("the owner's own key")
+    street().save("old.hop"), street(scheme="zones").save("new.hop")
+    done = rehearse(street(), script, radio="espnow", app=setup, update_key="owner.key")[0]
+    assert (done.status, "The gateway runs new.hop." in done.out, "new.hop.arrivals.jsonl" in done.err) == (
+        0,
+        True,
+        True,
+    )
+    assert json.loads(Path("new.hop.arrivals.jsonl").read_text())["text"] == "hello"

@@ -179,6 +179,13 @@ class TestLedger:
         cli("build", "site.csv", "--range", 100, "-o", "net.hop")
         assert flash("--status", "--json").json["old_build"] == ["pole-0"]
 
+    def test_a_bundle_that_boards_run_is_not_lost_to_a_new_build(self, flash, cli):
+        flash(*ports("aa"))
+        running = Path("net.hop").read_bytes()
+        assert "it is kept as net." in cli("build", "site.csv", "--range", 60, "-o", "net.hop").err
+        assert "kept" not in cli("build", "site.csv", "--range", 140, "-o", "net.hop").err
+        assert [path.read_bytes() for path in Path().glob("net.*.hop")] == [running]
+
     def test_another_key_is_an_old_build(self, flash):
         Path("key").write_text("0123456789abcdef")
         flash(*ports("aa", "bb"))

@@ -79,6 +79,7 @@ def build(
     """Turn positions or measured links into one label per node."""
     from hoplabel.building import Fit
     from host_preprocess.graph.linking import link
+    from host_preprocess.provisioning.ledger import keep_if_in_use
     from host_preprocess.sites import read_site
 
     options, fit = _options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
@@ -88,6 +89,8 @@ def build(
         nodes, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without or (), leaves=leaves or ()
     )
     bundle, facts = _label(linked, options, fit)
+    if kept := keep_if_in_use(output, bundle):
+        complain("note", f"boards run the last {output}, so it is kept as {kept}, for `hoplabel update`")
     bundle.save(output)
     if as_json:
         show_json(facts)

@@ -57,19 +57,19 @@ def _show_survey(bundle: "hoplabel.Bundle", findings: "Findings", differences: "
     from host_preprocess.sites.text import listing
 
     def some(items: Sequence[str], what: str) -> str:
-        return f"{len(items):,} {what}" + f": {listing(items)}" * bool(items)
+        return f"{what}: {len(items):,}" + f" ({listing(items)})" * bool(items)
 
     _show_tally("Reported by", len(bundle), findings.gateway, findings.missing)
     rows = [
         ("Heard", f"{len(findings.links):,} directions, written to {output}"),
         ("Usable", f"{differences.usable:,} links, with a PDR of {bundle.min_pdr:g} or more both ways"),
-        ("Lost", some([" to ".join(pair) for pair in differences.lost], "of the bundle's links are not usable")),
-        ("Gained", some([" to ".join(pair) for pair in differences.gained], "usable links are not in the bundle")),
+        ("Lost", some([" to ".join(pair) for pair in differences.lost], "links of the bundle that are not usable")),
+        ("Gained", some([" to ".join(pair) for pair in differences.gained], "usable links that the bundle lacks")),
     ]
     if differences.lonely:
-        rows.append(("Lonely", some(differences.lonely, "boards have no usable link")))
+        rows.append(("Lonely", some(differences.lonely, "boards with no usable link")))
     if findings.strangers:
-        rows.append(("Strangers", some(findings.strangers, "boards were heard that the bundle does not name")))
+        rows.append(("Strangers", some(findings.strangers, "boards that the bundle does not name")))
     show_table(rows)
 
 
@@ -93,7 +93,7 @@ def update(
     from codec.support.inputs import read_application, read_key
     from hoplabel.gateway.calls import line_to
     from hoplabel.upkeep.errands import Plan
-    from hoplabel.upkeep.update import Observers, Update, check_plan
+    from hoplabel.upkeep.update import NO_ANSWER, Observers, Update, check_plan
     from host_preprocess.provisioning.kit import compile_module
     from host_preprocess.provisioning.ledger import ledger_of, updated_ledgers
 
@@ -106,7 +106,11 @@ def update(
         record = cleanup.enter_context(updated_ledgers(ledger or ledger_of(net), ledger or ledger_of(new), bundle))
         line, progress = cleanup.enter_context(line_to(port)), cleanup.enter_context(progress_bar())
         observers = Observers(progress, lambda seconds: _forecast("a whole update", seconds), record, arrivals.add)
-        outcome = Update(old, plan, line, observers).run(prove=not force)
+        try:
+            outcome = Update(old, plan, line, observers).run(prove=not force)
+        except KeyboardInterrupt:
+            complain("note", "the mesh works as it is. Run the same command again to finish the update")
+            raise
     if arrivals.count:
         complain("note", f"{arrivals.count:,} packets came for the host meanwhile; they are in {arrivals.path}")
     if outcome.stopped:
@@ -120,8 +124,8 @@ def update(
         show_json(_tally(len(bundle), outcome.gateway, outcome.missing) | facts)
     else:
         _show_tally("Updated", len(bundle), outcome.gateway, outcome.missing)
-        runs = net if outcome.gateway in outcome.missing else new
-        say(f"The gateway runs {runs}." + " Run the same command again to update the rest." * bool(outcome.missing))
+        advice = " Run the same command again for those that did not answer." * (NO_ANSWER in outcome.missing.values())
+        say(f"The gateway runs {new if outcome.gateway_has_switched else net}.{advice}")
     raise Exit(int(bool(outcome.missing)))
 
 
@@ -140,14 +144,8 @@ class _Arrivals:
 
 
 def _forecast(what: str, seconds: float) -> None:
-    amount, unit = (
-        (seconds, "seconds")
-        if seconds < 100
-        else (seconds / 60, "minutes")
-        if seconds < 6000
-        else (seconds / 3600, "hours")
-    )
-    complain("note", f"{what} will take about {amount:,.0f} {unit}")
+    unit, length = ("seconds", 1) if seconds < 100 else ("minutes", 60) if seconds < 6000 else ("hours", 3600)
+    complain("note", f"{what} will take about {seconds / length:,.0f} {unit}")
 
 
 def _tally(nodes: int, gateway: str, missing: Mapping[str, str]) -> dict[str, object]:

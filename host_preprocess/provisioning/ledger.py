@@ -1,7 +1,7 @@
 """The ledger: which board is which node, and what it was last given."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -9,11 +9,12 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from codec.bundle import Bundle
+from codec.bundle import Bundle, load
 from codec.support.errors import InputError
 from codec.support.files import read_file, write_file
 
 VERSION = 1
+NO_APP = "0" * 8
 _MAX_BYTES = 1 << 30
 
 
@@ -24,6 +25,7 @@ class Entry:
     build: str = ""  # a digest of all names and labels; empty while the node is reserved and not yet flashed
     air: str = ""  # a digest of the radio, its settings, the key and the build that was flashed
     link: str = ""  # the same without the build, so that it outlasts an update
+    app: str = ""  # the start of its application's SHA-256, or NO_APP; empty if that is not known
 
     def hears(self, other: "Entry") -> bool:
         """As far as is known."""
@@ -34,6 +36,17 @@ class Entry:
 
 def ledger_of(net: Path) -> Path:
     return net.with_name(f"{net.name}.ledger.json")
+
+
+def keep_if_in_use(net: Path, successor: Bundle) -> Path | None:
+    """Before `net` is replaced, copy it if its ledger says that boards run it. An update will need it."""
+    with suppress(InputError):
+        if ledger_of(net).exists() and (old := load(net)).digest != successor.digest:
+            copy = net.with_stem(f"{net.stem}.{old.digest[:8]}")
+            if any(entry.build == old.digest for entry in Ledger(ledger_of(net), old).entries.values()):
+                old.save(copy)
+                return copy
+    return None
 
 
 class Ledger:
@@ -72,11 +85,12 @@ class Ledger:
         self.entries[name] = entry
         self._write()
 
-    def record_updates(self, names: Iterable[str], build: str, known: Mapping[str, Entry]) -> None:
+    def record_updates(self, apps: Mapping[str, str], build: str, known: Mapping[str, Entry]) -> None:
         """`known` says which boards these nodes are, where this ledger does not."""
-        for name in names:
+        for name, app in apps.items():
             own = self.entries.get(name)
-            self.entries[name] = replace(own if own and own.build else known.get(name, Entry("", "")), build=build)
+            entry = own if own and own.build else known.get(name, Entry("", ""))
+            self.entries[name] = replace(entry, build=build, app=app)
         self._write()
 
     def _write(self) -> None:
@@ -114,15 +128,15 @@ def locked_ledger(path: Path, bundle: Bundle) -> Iterator[Ledger]:
 
 
 @contextmanager
-def updated_ledgers(old: Path, new: Path, bundle: Bundle) -> Iterator[Callable[[Sequence[str]], None]]:
-    """Yields a function that records nodes as updated: in the new ledger, and in the old one if it exists."""
+def updated_ledgers(old: Path, new: Path, bundle: Bundle) -> Iterator[Callable[[Mapping[str, str]], None]]:
+    """Yields a function that records updated nodes and their applications: in the new ledger, and in any old one."""
     paths = {path.resolve(): path for path in [old] * old.exists() + [new]}.values()
     with ExitStack() as stack:
         ledgers = [stack.enter_context(locked_ledger(path, bundle)) for path in paths]
         ledgers[-1].entries = ledgers[0].entries | ledgers[-1].entries  # so that boards that are left count as old
 
-        def record(names: Sequence[str]) -> None:
+        def record(apps: Mapping[str, str]) -> None:
             for ledger in ledgers:
-                ledger.record_updates(names, bundle.digest, ledgers[0].entries)
+                ledger.record_updates(apps, bundle.digest, ledgers[0].entries)
 
         yield record

@@ -1,6 +1,6 @@
 """Count the instructions of a flashed Cortex-M3 board, whose `ticks_cpu` counts them. Prints JSON.
 
-/job.json has the label and the hellos. A line of /cases has a next hop, an address, a frame, and the frame that goes on.
+/job.json has the label and the hellos. A line of /cases has a next hop, an address, a frame, and that frame passed on.
 """
 
 import gc
