@@ -9,13 +9,16 @@ from construct import (
     Bytes,
     Const,
     ConstructError,
+    FocusedSeq,
     GreedyBytes,
     GreedyRange,
     Int8ub,
     Int16ub,
     Int24ub,
     Int32ub,
+    NoneOf,
     OneOf,
+    Optional,
     Prefixed,
     Struct,
     Terminated,
@@ -88,10 +91,12 @@ BATCH = Struct("records" / GreedyRange(RECORD), Terminated)
 IDENTITY = Struct("version" / Const(VERSION, Int8ub), "node" / Int24ub, "build" / Bytes(2), "bundle" / Bytes(8))
 FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
 RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
+RESTARTS, _ERROR = 254, 255  # places in a status, beyond those of the drops
 STATUS = Struct(
     "uptime_seconds" / Int32ub,
     "bundle" / Bytes(2),
-    "drops" / GreedyRange(Struct("reason" / Int8ub, "count" / Int24ub)),
+    "counters" / GreedyRange(Struct("place" / NoneOf(Int8ub, [_ERROR]), "count" / Int24ub)),
+    "error" / Optional(FocusedSeq("text", Const(_ERROR, Int8ub), "text" / GreedyBytes)),
 )
 
 

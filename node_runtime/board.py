@@ -1,37 +1,45 @@
 """The board's main loop: the shell round the core, with the radio, the clock and the files."""
 
 import gc
-import json
 import time
 
-from node_runtime.bits import LabelError
-from node_runtime.portable import load
-from node_runtime.storage import read, read_key
-from node_runtime.supervisor import Supervisor
+from node_runtime.chip import watchdog
+from node_runtime.portable import const, load
+from node_runtime.supervisor import DamageError, Supervisor
 from node_runtime.timers import CLOCK_MASK
+from node_runtime.transceiver import Transceiver
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.station import Station
 
+_CONSOLE_MS = const(4)  # between a gateway's looks at its serial port
+
 
 def run(home: str) -> None:
     """Forward for ever, as the files in `home` say."""
+    supervisor = Supervisor(home)
     try:
-        config = json.loads(read(home + "/node.json"))
-    except (ValueError, OSError) as error:
-        return _refuse("node.json", error)
+        while True:
+            try:
+                _live(supervisor)
+            except DamageError as damage:
+                print("hoplabel:", damage)
+                return
+            except BaseException as error:
+                supervisor.restart_after(error)
+    except KeyboardInterrupt:  # mpremote takes the board this way
+        supervisor.yield_to_the_repl()
+        raise
+
+
+def _live(supervisor: Supervisor) -> None:
+    """From a start to the error that ends it."""
+    config = supervisor.prepare()
+    radio = Transceiver(config, supervisor.report)
     try:
-        supervisor = Supervisor(home, config, read_key(home + "/key.bin", config["key_check"]))
-    except (ValueError, OSError) as error:
-        return _refuse("key", error)
-    radio = load("radio_" + config["radio"]).Radio(config["id"], **config["options"])
-    while True:
-        try:
-            node = supervisor.start(radio.profile, _now())
-        except (LabelError, OSError) as error:
-            return _refuse("label", error)
+        node = supervisor.start(radio.profile, _now())
         console = config["role"]["gateway"] and load("console").Console(node)
         gc.threshold(-1)  # main.py lowered it for the start
         print("hoplabel: forwarding as node", node.id)
@@ -40,15 +48,13 @@ def run(home: str) -> None:
                 supervisor.attend()
                 if console:
                     console.serve()
-                if step(node, radio):
-                    continue
-                if node.link.asleep:
-                    load("doze").doze(node, radio, _now, supervisor.watchdog)
-                else:
-                    time.sleep_ms(1)
+                if not step(node, radio):
+                    _rest(node, radio, _CONSOLE_MS if console else watchdog.longest_nap_ms)
             except BaseException as error:  # nothing may take a relay off the air, not even sys.exit()
-                if supervisor.restarts_after(error):
-                    break
+                if not supervisor.goes_on_after(error):
+                    raise
+    finally:
+        radio.close()
 
 
 def step(node: "Station", radio: "Any") -> bool:
@@ -75,9 +81,14 @@ def _use_radio(node: "Station", radio: "Any") -> bool:
     return bool(heard)
 
 
+def _rest(node: "Station", radio: Transceiver, longest_ms: int) -> None:
+    """Until the next timer or frame."""
+    wait_ms = node.tick(_now()) or longest_ms
+    if node.link.asleep:
+        load("doze").doze(node, radio, _now)
+    elif not node.outbox:
+        radio.wait(min(wait_ms, longest_ms))
+
+
 def _now() -> int:
     return time.ticks_diff(time.ticks_ms(), 0) & CLOCK_MASK
-
-
-def _refuse(what: str, error: Exception) -> None:
-    print(f"hoplabel: damaged {what}, not forwarding:", error)

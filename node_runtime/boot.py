@@ -8,6 +8,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.keeper import Keeper
+    from node_runtime.logbook import Logbook
     from node_runtime.station import Station
 
 AWAKE = const(4)  # a kind of upkeep frame
@@ -15,7 +16,9 @@ _LEAST_TRIAL_MS = const(10_000)
 _MOST_TRIAL_HOURS = const(36)  # and otherwise one for each 8 ms of a slot: the host may have many boards to visit
 
 
-def boot(node_type: "Any", keeper: "Keeper", update_key: "bytes | None", serial: bytes, **parts: "Any") -> "Any":
+def boot(
+    node_type: "Any", keeper: "Keeper", logbook: "Logbook", update_key: "bytes | None", serial: bytes, **parts: "Any"
+) -> "Any":
     """`serial` tells this board from others, if the chip has one. `parts` are for `node_type`."""
     edition = keeper.editions[0]
     label, role = bytes.fromhex(edition["label"]), keeper.role(edition)
@@ -41,6 +44,8 @@ def boot(node_type: "Any", keeper: "Keeper", update_key: "bytes | None", serial:
     node.link.attach(b"", lambda frame, port: (loaded or frame[:1] != bytes((AWAKE,))) and upkeep().hear(frame, port))
     if keeper.on_trial:
         _time_trial(node, keeper)
+    node.link.logbook = logbook
+    logbook.count_start()
     return node
 
 

@@ -1,57 +1,71 @@
-"""What the shell needs of the processor. The unix port has none of it, and makes do."""
+"""What the shell needs of the processor. The unix port has little of it, and makes do."""
 
-import os
 import time
 from hashlib import sha256
 
-from node_runtime.portable import const
+from node_runtime.portable import const, load
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-try:
-    _machine: "Any" = __import__("machine")
-except ImportError:  # CPython
-    _machine = None
+SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further, and an RP2350's twice as far
 
-_LIMIT_MS = const(8000)  # an RP2040 counts no further
-_LOOK_MS = const(500)
+
+def _machine() -> "Any":
+    return __import__("machine")
 
 
 def serial() -> bytes:
     """Two bytes that tell this chip from most others; or none."""
-    return sha256(_machine.unique_id()).digest()[:2] if hasattr(_machine, "unique_id") else b""
+    return sha256(_machine().unique_id()).digest()[:2] if hasattr(_machine(), "unique_id") else b""
 
 
 def reset() -> None:
     """Returns only where there is no reset. Then the shell starts again by itself."""
-    if hasattr(_machine, "reset"):
-        _machine.reset()
+    if hasattr(_machine(), "reset"):
+        _machine().reset()
 
 
-class Watchdog:
-    """Ends a hang. A chip's cannot be stopped, so it must be fed until the next reset."""
+class _Watchdog:
+    """Ends a hang with a reset. Once armed, a chip's cannot be stopped."""
 
-    def __init__(self, armed: bool) -> None:
-        self.has_bitten = False
-        self.longest_nap_ms = _LIMIT_MS // 2 if armed else 3_600_000  # an RP2040 sleeps for 71 minutes at most
-        self._hungry_ms = 0
-        self._chip = _machine.WDT(timeout=_LIMIT_MS) if armed and hasattr(_machine, "WDT") else None
-        if armed and not self._chip:
-            __import__("_thread").start_new_thread(self._watch, ())
+    def __init__(self) -> None:
+        self.longest_nap_ms = SHORTEST_LIMIT_MS // 2
+        self._timer: Any = None
+
+    def arm(self, wanted_ms: int) -> None:
+        """Or for as long as the chip can count."""
+        for limit_ms in (wanted_ms, 2 * SHORTEST_LIMIT_MS, SHORTEST_LIMIT_MS):
+            try:
+                self._timer = (_machine() if hasattr(_machine(), "WDT") else load("thread_watchdog")).WDT(
+                    timeout=limit_ms
+                )
+            except (ValueError, ImportError):  # too long; or there is neither
+                continue
+            self.longest_nap_ms = limit_ms // 2
+            return
 
     def feed(self) -> None:
-        self._hungry_ms = 0
-        if self._chip:
-            self._chip.feed()
+        if self._timer:
+            self._timer.feed()
 
-    def stop(self) -> None:
-        self._hungry_ms = -1
+    def is_biting(self) -> bool:
+        """Without a reset, the bite is a KeyboardInterrupt."""
+        return getattr(self._timer, "is_biting", False)
 
-    def _watch(self) -> None:
-        while 0 <= self._hungry_ms < _LIMIT_MS:
-            self._hungry_ms += _LOOK_MS
-            time.sleep_ms(_LOOK_MS)
-        if self._hungry_ms > 0:
-            self.has_bitten = True
-            getattr(os, "system")("(sleep 0.2; kill -INT $PPID) &")  # noqa: B009  later, as `system` ignores the signal
+    def has_bitten(self) -> bool:
+        """Whether this start is its doing. An RP2 says so of any reset that a program asked for, too."""
+        machine = _machine()
+        return self.is_biting() or (hasattr(machine, "WDT_RESET") and machine.reset_cause() == machine.WDT_RESET)
+
+
+watchdog = _Watchdog()
+
+
+def pause(milliseconds: int) -> None:
+    """Sleep, and keep the watchdog fed."""
+    while milliseconds > 0:
+        nap_ms = min(milliseconds, watchdog.longest_nap_ms)
+        time.sleep_ms(nap_ms)
+        milliseconds -= nap_ms
+        watchdog.feed()

@@ -2,11 +2,12 @@
 
 import time
 
+from node_runtime.chip import watchdog
+
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
-    from node_runtime.chip import Watchdog
     from node_runtime.relay import Relay
 
 _AWAKE_AT_FIRST_MS = 10_000  # for mpremote, since a sleeping processor is deaf to its serial port
@@ -18,7 +19,7 @@ except ImportError:  # the unix port
     lightsleep = time.sleep_ms  # type: ignore[assignment]
 
 
-def doze(node: "Relay", radio: "Any", now: "Callable[[], int]", watchdog: "Watchdog") -> None:
+def doze(node: "Relay", radio: "Any", now: "Callable[[], int]") -> None:
     radio.sleep()
     try:
         wait_ms = node.tick(now())

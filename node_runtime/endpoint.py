@@ -17,6 +17,8 @@ if False:  # for the type checker alone; this compiles to nothing
 # A ping's answer names each by its place here.
 DROPS = "no_route no_ack queue_full duty_cycle duplicate other_build malformed bad_tag replayed host_away"
 
+_RESTARTS = const(254)  # in place of a place
+_ERROR = b"\xff"
 _MOST_COUNT = const(0xFFFFFF)
 _LAP_SECONDS = const(536871)  # of the clock
 
@@ -79,11 +81,15 @@ class Endpoint:
         self._on_payload(source, payload, reply)
 
     def _status(self, room: int) -> bytes:
-        """With as many of the counters as fit."""
-        timers, drops = self.post.link.timers, self.post.link.drops
+        """With as many of the counters as fit, and as much of the last error."""
+        link = self.post.link
+        timers, logbook = link.timers, link.logbook
         laps = timers.laps + (timers.now < timers.ticked)
         status = (laps * _LAP_SECONDS + (timers.now - self._started) // 1000).to_bytes(4, "big") + self.bundle[:2]
-        for place, reason in enumerate(DROPS.split()):
-            if reason in drops and len(status) + 4 <= room:
-                status += bytes((place,)) + min(drops[reason], _MOST_COUNT).to_bytes(3, "big")
+        counts = [(_RESTARTS, logbook.starts - 1 if logbook else 0)]
+        for place, count in counts + list(enumerate(link.drops.get(reason, 0) for reason in DROPS.split())):
+            if count and len(status) + 4 <= room:
+                status += bytes((place,)) + min(count, _MOST_COUNT).to_bytes(3, "big")
+        if logbook and logbook.error and len(status) + 1 < room:
+            status += (_ERROR + logbook.error)[: room - len(status)]
         return status

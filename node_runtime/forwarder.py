@@ -72,7 +72,7 @@ class Forwarder:
         kind, sender, subject = frame.kind, frame.sender, frame.subject
         if kind == WHO_HAS and subject == sender:
             self._on_start(sender, port)
-        elif kind != DETOUR and sender not in self.neighbours.ports:
+        elif kind != DETOUR and self.neighbours.ports.get(sender) != port:  # its board may have been replaced
             self.neighbours.learn(sender, port)
         if kind == DATA:
             packet = self.unpack(frame.body) if subject == self.id else None

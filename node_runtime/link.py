@@ -7,6 +7,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.auth import Key
+    from node_runtime.logbook import Logbook
     from node_runtime.timers import Timers
 
     Observer = Callable[[str, bytes], object]
@@ -22,6 +23,8 @@ _NOISE_FACTOR = const(1021)
 
 
 class Link:
+    logbook: "Logbook | None" = None  # on a node that `boot` has started
+
     def __init__(
         self,
         radio: "tuple[int, int, bool]",

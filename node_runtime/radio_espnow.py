@@ -9,14 +9,26 @@ _EVERYONE = b"\xff" * 6
 class Radio:
     profile = (250, 8, True)
     rssi = None
+    poll_ms = 1  # where there is no `select`
 
     def __init__(self, node: int, channel: int = 1) -> None:
-        self._station, self._channel = network.WLAN(network.STA_IF), channel
-        self.wake()
-        self._link = link = espnow.ESPNow()
-        link.config(rxbuf=4096)  # the default holds two frames, and a full buffer drops frames that were acknowledged
-        link.active(True)
-        link.add_peer(_EVERYONE)
+        self._station, self._channel = network.WLAN(getattr(network.WLAN, "IF_STA", 0)), channel  # named since 1.23
+        self.stream = link = espnow.ESPNow()
+        try:
+            self.wake()
+            link.config(rxbuf=4096)  # the default holds two frames, and a full one drops frames that were acknowledged
+            link.active(True)
+            link.add_peer(_EVERYONE)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """The Wi-Fi acknowledges frames for as long as it is on."""
+        try:
+            self.stream.active(False)
+        finally:
+            self.sleep()
 
     def sleep(self) -> None:
         self._station.active(False)
@@ -26,7 +38,7 @@ class Radio:
         self._station.config(channel=self._channel)
 
     def send(self, frame: bytes, port: bytes) -> bool:
-        link = self._link
+        link = self.stream
         if not port:
             return link.send(_EVERYONE, frame)
         # Only 20 peers can be registered, and only sending needs it: so register each for one frame.
@@ -37,8 +49,8 @@ class Radio:
             link.del_peer(port)
 
     def receive(self) -> "tuple[bytes, bytes] | None":
-        mac, frame = self._link.recv(0)
+        mac, frame = self.stream.recv(0)
         if not (mac and frame):
             return None
-        self.rssi = getattr(self._link, "peers_table", {}).get(mac, (None,))[0]  # an ESP8266 has no such table
+        self.rssi = self.stream.peers_table.get(mac, (None,))[0]
         return frame, mac

@@ -13,7 +13,8 @@ def _pipe(port: int) -> bytes:
 
 class Radio:
     profile = (31, 8, True)
-    rssi = None
+    rssi = stream = None
+    poll_ms = 1  # the chip holds three frames, of 1.3 ms each
 
     def __init__(self, node: int, pins: "dict[str, int]", channel: int = 46) -> None:
         spi = SPI(pins["spi"], sck=Pin(pins["sck"]), mosi=Pin(pins["mosi"]), miso=Pin(pins["miso"]))
@@ -26,6 +27,8 @@ class Radio:
     def sleep(self) -> None:
         self._chip.stop_listening()
 
+    close = sleep
+
     def wake(self) -> None:
         self._chip.reg_write(1, 2)  # EN_AA: acknowledge on pipe 1 alone, not broadcasts on pipe 0
         self._chip.start_listening()
@@ -36,13 +39,16 @@ class Radio:
 
     def send(self, frame: bytes, port: int) -> bool:
         chip = self._chip
+        chip.ce(0)
         self._drain()  # stop_listening discards frames that the chip has already acknowledged
         chip.stop_listening()
         chip.reg_write(1, 3 if port else 2)  # a sender waits for its acknowledgement on pipe 0
         chip.open_tx_pipe(_pipe(port))
         try:
             chip.send(bytes((len(frame),)) + frame)
-        except OSError:
+        except OSError as error:
+            if str(error) != "send failed":  # then it is the chip that does not answer, and not the neighbour
+                raise
             return False
         finally:
             self.wake()

@@ -9,13 +9,21 @@ import socket
 class Radio:
     profile = (250, 5, False)
     rssi = None
+    poll_ms = 1  # where there is no `select`
 
     def __init__(self, node: int, base_port: int, in_range: "list[int]") -> None:
         places = [socket.getaddrinfo("127.0.0.1", base_port + other)[0][-1] for other in [node] + in_range]
-        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._socket.bind(places.pop(0))
-        self._socket.setblocking(False)
+        self.stream = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self.stream.bind(places.pop(0))
+        except OSError:
+            self.close()
+            raise
+        self.stream.setblocking(False)
         self._in_range = places
+
+    def close(self) -> None:
+        self.stream.close()
 
     def sleep(self) -> None:
         pass
@@ -26,10 +34,10 @@ class Radio:
 
     def send(self, frame: bytes, port: int) -> None:
         for place in self._in_range:
-            self._socket.sendto(frame, place)
+            self.stream.sendto(frame, place)
 
     def receive(self) -> "tuple[bytes, int] | None":
         try:
-            return self._socket.recv(256), 1
+            return self.stream.recv(256), 1
         except OSError:
             return None

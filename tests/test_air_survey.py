@@ -20,6 +20,7 @@ from hoplabel.gateway import calls
 from hoplabel.upkeep.survey import Differences, survey
 from node_runtime.boot import boot
 from node_runtime.keeper import Keeper
+from node_runtime.logbook import Logbook
 from node_runtime.node import Node
 
 NAMES = ["gateway", "a", "b", "c", "d", "e"]
@@ -127,7 +128,7 @@ def test_no_frame_of_upkeep_raises_an_error(seed):
     rng, bundle = random.Random(seed), street()
     config = flashed_for(bundle, 0, edition_for(bundle, 0, ()), "x = 1", "espnow", encrypt=False, gateway=None)
     keeper = Keeper(config, bundle.labels[0], {}, lambda: b"x = 1", 1)
-    node, now = boot(Node, keeper, b"key", b"", radio=(100, 8, rng.random() < 0.5), seed=1, now=0), 0
+    node, now = boot(Node, keeper, Logbook({}), b"key", b"", radio=(100, 8, rng.random() < 0.5), seed=1, now=0), 0
     for _ in range(2000):
         body = bytes(rng.choice([0, 0, 1, 2, 5, 0x40, rng.randrange(256)]) for _ in range(rng.randrange(20)))
         frame = bytes([rng.choice([*FrameKind, 7, 0x22])]) + b"peer" + keeper.address + body

@@ -14,7 +14,7 @@ from codec.drivers import DRIVERS
 from codec.firmware import services_for
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from host_preprocess.provisioning.kit import DETOURS, END_POINT, UPKEEP, Fleet, compile_module
+from host_preprocess.provisioning.kit import DETOURS, END_POINT, STAYING_UP, UPKEEP, Fleet, compile_module
 from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"
@@ -110,7 +110,7 @@ def test_code_sizes(every_scheme, scheme):
 
     for radio in DRIVERS:
         modules = {*Fleet(every_scheme[scheme], RUNTIME, radio, key=b"key").modules()}
-        assert size(modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP) <= 16_000
+        assert size(modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP - STAYING_UP) <= 16_000
 
 
 def test_the_router_loads_only_its_own_kind(micropython, every_scheme):
@@ -151,6 +151,7 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
         names |= {item.module.split(".")[0] for item in ast.walk(tree) if isinstance(item, ast.ImportFrom)}
         radios = {"espnow", "network", "machine", "lora", "nrf24l01", "socket"} if "radio" in path.stem else set()
         radios |= {"machine"} if path.stem == "doze" else set()
+        radios |= {"power_chip": {"machine"}, "thread_watchdog": {"_thread"}}.get(path.stem, set())
         radios |= {"select"} if path.stem == "console" else set()
         assert names <= allowed | radios, path.name
 

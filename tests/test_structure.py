@@ -21,8 +21,8 @@ PACKAGES = {
 LAYERS = {
     "node_runtime": [
         "portable",
-        "bits arrays timers auth duplicates leaves storage line keeper desk chip radio_*",
-        "router link schedule stamps ccm",
+        "bits arrays timers auth duplicates leaves storage line keeper desk chip logbook thread_watchdog power_chip",
+        "router link schedule stamps ccm radio_* transceiver",
         "trees runs zones frames notes duty letters cipher courier muster fetcher __init__",
         "listed compact greeter neighbours",
         "forwarder",

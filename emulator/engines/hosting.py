@@ -3,6 +3,7 @@
 from emulator.engines.stand_ins import importer
 from node_runtime.boot import boot
 from node_runtime.keeper import Keeper
+from node_runtime.logbook import Logbook
 from node_runtime.node import Node
 from node_runtime.timers import CLOCK_MASK
 
@@ -33,6 +34,7 @@ class HostedNode:
         self.node: Node = boot(
             Node,
             self._keeper,
+            Logbook(store),
             update_key,
             b"",
             radio=firmware["radio"],

@@ -75,7 +75,7 @@ def ping(
     timeout: Timeout = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Ask nodes for their round trip, build, uptime and drops, and name those that are missing."""
+    """Ask nodes for their round trip, build, uptime, drops and errors, and name those that are missing."""
     from hoplabel.gateway import calls
 
     check_number("the timeout", timeout or 0)
@@ -100,14 +100,15 @@ def ping(
                 f"{status.round_trip_ms:,} ms",
                 status.build + ", other names or groups" * (not status.same_bundle),
                 timedelta(seconds=status.uptime_seconds),
+                f"{status.restarts:,}",
                 ", ".join(f"{reason} {count:,}" for reason, count in status.drops.items()),
+                status.last_error or "",
                 ", ".join(status.via),
             )
             for name, status in nodes.items()
         ]
-        show_table(
-            rows, ("node", "round trip", "build", "uptime", "drops", "asked again, via" * any(row[-1] for row in rows))
-        )
+        rare = "last error" * any(row[-2] for row in rows), "asked again, via" * any(row[-1] for row in rows)
+        show_table(rows, ("node", "round trip", "build", "uptime", "restarts", "drops", *rare))
     details = {"nodes": {name: asdict(status) for name, status in nodes.items()}}
     _show(results, session.gateway, "Answered by", details if as_json else None)
     raise Exit(_status(results, stop))

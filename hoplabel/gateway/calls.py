@@ -9,7 +9,7 @@ from threading import Event
 
 from codec.bundle import Bundle
 from codec.letter import DROPS, EVERY_GROUP, MOST_MESSAGE_BYTES, group_tag
-from codec.line import FLOOD, STATUS, Ask, parse
+from codec.line import FLOOD, RESTARTS, STATUS, Ask, parse
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress
 from hoplabel.gateway.line import Line
@@ -177,13 +177,17 @@ class Status:
     same_bundle: bool  # names and groups too
     uptime_seconds: int
     drops: dict[str, int]
+    restarts: int  # since it was flashed
+    last_error: str | None
     via: list[str]  # waypoints, if it answered only by a way round the dead
 
     @classmethod
     def of(cls, result: Result, bundle: Bundle) -> "Status":
         status = parse(STATUS, result.answer)
-        drops = {DROPS[drop.reason]: drop.count for drop in status.drops if drop.reason < len(DROPS)}
+        counts = {counter.place: counter.count for counter in status.counters}
+        drops = {reason: counts[place] for place, reason in enumerate(DROPS) if place in counts}
+        health = counts.get(RESTARTS, 0), status.error.decode(errors="replace") if status.error else None
         via = [bundle.names[node] for node in result.waypoints]
         same_bundle = bundle.digest.startswith(status.bundle.hex())
         # Frames of another build are dropped at the first hop, so whoever answers runs the gateway's.
-        return cls(result.milliseconds, bundle.build_id, same_bundle, status.uptime_seconds, drops, via)
+        return cls(result.milliseconds, bundle.build_id, same_bundle, status.uptime_seconds, drops, *health, via)

@@ -32,7 +32,8 @@ KEY_FILES = ("key.bin", "update-key.bin")
 # What every board gets on top of a plain relay.
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
 END_POINT = {"station", "build", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
-UPKEEP = {"keeper", "boot", "chip", "supervisor", "upkeep", "courier", "desk", "muster"}
+UPKEEP = {"keeper", "boot", "upkeep", "courier", "desk", "muster"}
+STAYING_UP = {"chip", "supervisor", "transceiver", "logbook", "thread_watchdog"}
 # Besides every table and frame: what any later build or application may ask of a board.
 _FOR_UPDATES = "updater node schedule sender service_rescue service_leaf service_mailbox doze"
 
@@ -107,6 +108,9 @@ class Fleet:
             ["node", "schedule", "sender"] * bool(self.app) + ["duty"] * bool(self.duty) + ["cipher"] * self.encrypt
         )
         roots += ["switchboard", "console"] * (self.bundle.names[node] == self.gateway)
+        roots += ["thread_watchdog"] * (self.radio == "udp") + ["power_chip"] * (
+            "power_chip" in self.options(0, "esp32")
+        )
         roots += ["doze"] * bool(self.bundle.is_leaf[node])
         return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
 

@@ -24,6 +24,7 @@ typedef struct {
 static uint8_t console_input[512], air_input[4096];
 static port_t console = {(void *)0x40004000, {console_input, sizeof console_input}};
 static port_t air = {(void *)0x40005000, {air_input, sizeof air_input}};
+uint32_t reset_cause;
 static uint64_t counts;
 static volatile uint32_t watchdog_ms, hungry_ms;
 
@@ -65,6 +66,8 @@ void chip_start(void) {
     memcpy(handlers, isr_vector, FIRST_IRQ * sizeof(uint32_t));
     handlers[SYSTICK] = (uint32_t)on_millisecond;
     handlers[FIRST_IRQ + CONSOLE_IRQ] = handlers[FIRST_IRQ + AIR_IRQ] = (uint32_t)on_input;
+    reset_cause = LASTING->next_reset_cause;
+    LASTING->next_reset_cause = 0;
     VECTOR_TABLE = (uint32_t)handlers;
     air.uart->divider = console.uart->divider;
     air.uart->control = console.uart->control = TRANSMIT | RECEIVE | RECEIVE_INTERRUPT;
@@ -75,7 +78,7 @@ void chip_start(void) {
 
 // As on an RP2040, every reset looks like the watchdog's.
 void chip_reset(void) {
-    LASTING->reset_cause = WDT_RESET;
+    LASTING->next_reset_cause = WDT_RESET;
     RESET_CONTROL = 0x05FA0004;
     while (true) {
     }

@@ -6,13 +6,14 @@
 typedef struct {
     uint32_t heap_bytes; // for main.py, if a test has set it
     uint32_t unique_id; // from QEMU's loader
-    uint32_t reset_cause;
+    uint32_t next_reset_cause;
     uint32_t noise;
 } lasting_t;
 #define LASTING ((volatile lasting_t *)0x20000000)
 #define DISK ((uint8_t *)0x21000000)
 
 enum { WDT_RESET = 3 };
+extern uint32_t reset_cause;
 
 void chip_start(void);
 __attribute__((noreturn)) void chip_reset(void);

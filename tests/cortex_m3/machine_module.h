@@ -10,7 +10,7 @@ static void mp_machine_reset(void) {
 }
 
 static mp_int_t mp_machine_reset_cause(void) {
-    return LASTING->reset_cause;
+    return reset_cause;
 }
 
 static mp_obj_t unique_id(void) {
