@@ -1,8 +1,9 @@
 """The radio drivers' settings: defaults for each chip, and the user's changes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from codec import modems
 from codec.support.checks import check_choice, check_number
 from codec.support.errors import InputError
 
@@ -10,26 +11,38 @@ DRIVERS = ("espnow", "lora", "nrf24", "udp")
 ON_AIR_SETTINGS = ("channel", "base_port", "freq_khz", "sf", "bw", "preamble_len")
 DUTY_CYCLE = "duty_cycle"  # a setting of LoRa that the core keeps, and the driver never sees
 
-_MODEMS = ("SX1261", "SX1262", "SX1276", "SX1277", "SX1278", "SX1279")
-_BOUNDS = {
-    "sf": (5, 12),
-    "preamble_len": (0, 65535),
-    "coding_rate": (5, 8),
-    "freq_khz": (137_000, 1_020_000),
-    "output_power": (-17, 22),
-}
 _SPI_PINS = {
     "esp32": {"spi": 2, "sck": 18, "mosi": 23, "miso": 19, "cs": 5},
     "rp2": {"spi": 0, "sck": 18, "mosi": 19, "miso": 16, "cs": 17},
 }
 _CONTROL_PINS = {"esp32": (26, 27, 25), "rp2": (20, 21, 22)}
-_LORA_CONFIG = {"freq_khz": 868_100, "sf": 7, "bw": 125, "coding_rate": 5, "preamble_len": 12, "output_power": 13}
+_POWER_CHIP_PINS = ("sda", "scl")
+_USUAL_MODEM = "SX1276"
 _UDP_BASE_PORT = 20_000
+
+
+class Library(NamedTuple):
+    """What a driver needs on the board."""
+
+    name: str = ""  # as module.Class
+    packages: str = ""  # for `mip`; none if it is part of MicroPython
+
+    @property
+    def install(self) -> str:
+        """As a command of mpremote."""
+        return self.packages and f"mip install {self.packages}"
+
+
+def library_for(radio: str, changes: Mapping[str, str]) -> Library:
+    if radio == "lora":
+        modem = changes.get("modem", _USUAL_MODEM)
+        return Library(f"lora.{modem}", f"lora-sync lora-{modem[:5].lower()}x")
+    return {"espnow": Library("espnow.ESPNow"), "nrf24": Library("nrf24l01.NRF24L01", "nrf24l01")}.get(radio, Library())
 
 
 def driver_options(radio: str, platform: str, changes: Mapping[str, str]) -> dict[str, Any]:
     """The driver's keyword arguments on this platform, as MicroPython's `sys.platform` names it."""
-    options = _defaults(radio, platform, changes.get("modem", "SX1276"))
+    options = _defaults(radio, platform, changes)
     groups = [options, *(group for group in options.values() if isinstance(group, dict))]
     settable = {name: group for group in groups for name, value in group.items() if not isinstance(value, dict)}
     others = [DUTY_CYCLE] * (radio == "lora")
@@ -43,20 +56,31 @@ def driver_options(radio: str, platform: str, changes: Mapping[str, str]) -> dic
         except ValueError:
             raise InputError(f"the setting {name} must be a whole number, not {value!r}") from None
     if radio == "lora":
-        check_choice("modem", options["modem"], _MODEMS)
-        check_choice("bw", str(options["lora_cfg"]["bw"]), ("125", "250", "500"))
-    for name, bounds in (_BOUNDS | {"channel": (1, 14) if radio == "espnow" else (0, 125)}).items():
-        if name in settable:
-            check_number(f"the setting {name}", settable[name][name], *bounds)
-    if unset := [name for name, pin in options.get("pins", {}).items() if pin < 0]:
+        modems.check(options)
+    if "channel" in options:
+        check_number("the setting channel", options["channel"], *((1, 14) if radio == "espnow" else (0, 125)))
+    if unset := [name for name, pin in pins_in(options).items() if pin < 0]:
         raise InputError(f"there are no default pins for {platform!r}: give --set NAME=PIN for {', '.join(unset)}")
     return options
 
 
-def _defaults(radio: str, platform: str, modem: str) -> dict[str, Any]:
+def pins_in(options: Mapping[str, Any]) -> dict[str, int]:
+    return dict(options.get("pins", {}) | options.get("power_chip", {}))
+
+
+def check_wiring(options: Mapping[str, Any]) -> None:
+    uses: dict[int, str] = {}
+    for name, pin in pins_in(options).items():
+        if name != "spi" and uses.setdefault(pin, name) != name:
+            raise InputError(f"pin {pin} is both {uses[pin]} and {name}: change one with --set NAME=PIN")
+
+
+def _defaults(radio: str, platform: str, changes: Mapping[str, str]) -> dict[str, Any]:
     if radio == "udp":
         return {"base_port": _UDP_BASE_PORT}
     if radio == "espnow":
+        if platform == "esp8266":
+            raise InputError("an ESP8266 hears no broadcasts of ESP-NOW, which hoplabel needs: use an ESP32")
         if not platform.startswith("esp"):
             raise InputError(f"ESP-NOW needs an ESP board, and this one is {platform!r}: choose another --radio")
         return {"channel": 1}
@@ -64,7 +88,9 @@ def _defaults(radio: str, platform: str, modem: str) -> dict[str, Any]:
     first, second, third = _CONTROL_PINS.get(platform, (-1, -1, -1))
     if radio == "nrf24":
         return {"pins": {**spi, "ce": first}, "channel": 46}
-    pins = {**spi, "busy" if modem.startswith("SX126") else "dio0": first, "dio1": second, "reset": third}
-    # An SX127x starts with its checksum off, and on an antenna pin that most modules leave unconnected.
-    antenna = {} if "busy" in pins else {"tx_ant": "PA_BOOST"}
-    return {"pins": pins, "lora_cfg": {**_LORA_CONFIG, "crc_en": 1, **antenna}, "modem": modem}
+    check_choice("modem", modem := changes.get("modem", _USUAL_MODEM), list(modems.MODEMS))
+    pins = {**spi, "busy" if modems.is_sx126x(modem) else "dio0": first, "dio1": second, "reset": third}
+    config, others = modems.defaults(modem)
+    if changes.keys() & _POWER_CHIP_PINS:
+        others["power_chip"] = dict.fromkeys(_POWER_CHIP_PINS, -1)
+    return {"pins": pins, "lora_cfg": config, "modem": modem, **others}

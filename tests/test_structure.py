@@ -38,7 +38,7 @@ LAYERS = {
     ],
     "codec": [
         "support",
-        "bits bitrows distances survey radios line upkeep",
+        "bits bitrows distances survey radios modems line upkeep",
         "links law drivers",
         "label options",
         "frame bulk bundle tuning",

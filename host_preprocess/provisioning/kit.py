@@ -19,11 +19,12 @@ from typing import Any, NamedTuple
 import mpy_cross
 
 from codec.bundle import Bundle
-from codec.drivers import ON_AIR_SETTINGS, driver_options
+from codec.drivers import ON_AIR_SETTINGS, Library, check_wiring, driver_options, library_for
 from codec.firmware import MODULES, edition_for, flashed_for
 from codec.support.errors import InputError
 from codec.tuning import tuned
 from codec.upkeep import board_key
+from host_preprocess.provisioning.boards import Board
 
 ROOT = "/hoplabel"
 FOLDER_NAME_LENGTH = 12
@@ -80,6 +81,11 @@ class Fleet:
     encrypt: bool = False
     gateway: str | None = None
     update_key: bytes | None = field(default=None, repr=False)
+    board: Board | None = None
+
+    @property
+    def library(self) -> Library:
+        return library_for(self.radio, self.settings)
 
     @cached_property
     def duty(self) -> Sequence[int] | None:
@@ -125,11 +131,12 @@ class Fleet:
         bundle, edition = self.bundle, edition_for(self.bundle, node, self.contacts)
         keys = self.key, self.update_key and board_key(self.update_key, bundle.names[node])
         key_check, update_check = (key and hashlib.sha256(key).digest()[:4].hex() for key in keys)
+        check_wiring(options := self.options(node, platform))
         config = {
             **flashed_for(bundle, node, edition, self.app, self.radio, encrypt=self.encrypt, gateway=self.gateway),
             "id": node,
             "radio": self.radio,
-            "options": self.options(node, platform),
+            "options": options,
             "duty": self.duty,
             "key_check": key_check,
             "update_check": update_check,
@@ -143,8 +150,7 @@ class Fleet:
             files["app.py"] = self.app.encode()
         files |= {name: key for name, key in zip(KEY_FILES, keys, strict=True) if key}
         home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
-        body = _MAIN.format(home=home)
-        return Kit(home, files, f"# hoplabel {_digest(body)} {json.dumps(bundle.names[node])}\n{body}".encode())
+        return Kit(home, files, signed(bundle.names[node], _MAIN.format(home=home)))
 
 
 @cache
@@ -158,6 +164,17 @@ def _imported(runtime: Path, module: str) -> frozenset[str]:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:FOLDER_NAME_LENGTH]
+
+
+def signed(name: str, program: str) -> bytes:
+    """A `main.py` for this node."""
+    return f"# hoplabel {_digest(program)} {json.dumps(name)}\n{program}".encode()
+
+
+def home_in(main: bytes) -> str | None:
+    """The folder that a `main.py` of hoplabel starts from."""
+    match = re.search(rf"{ROOT}/\w+", main.decode(errors="replace").partition("\n")[2])
+    return match[0] if match else None
 
 
 def identity(main: bytes) -> str | None:

@@ -12,6 +12,7 @@ from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.inputs import check_encryption, read_application, read_key, read_update_key
 from codec.tuning import parse_settings, tuned
+from host_preprocess.provisioning.boards import Board
 from host_preprocess.provisioning.kit import Fleet, compile_module
 
 
@@ -20,6 +21,7 @@ def plan_fleet(
     runtime: Path,
     *,
     radio: str | None,
+    board: Board | None,
     settings: Sequence[str],
     contacts: Sequence[str],
     app: Path | None,
@@ -29,11 +31,13 @@ def plan_fleet(
     update_key: Path | None,
     warn: Callable[[str], object],
 ) -> Fleet:
-    radio = radio or bundle.settings.radio.replace("ideal", "") or "espnow"
+    radio = radio or ("lora" if board and board.lora else "") or bundle.settings.radio.replace("ideal", "") or "espnow"
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
     check_choice("radio", radio, DRIVERS)
     changes, like = parse_settings(settings), radio.replace("udp", "espnow")  # whose frames are as long
+    if board and radio == "lora":
+        changes = {name: str(value) for name, value in board.lora.items()} | changes
     on_air, warnings = tuned(like, changes if like == radio else {})
     for warning in warnings:
         warn(warning)
@@ -53,7 +57,7 @@ def plan_fleet(
     if app:
         compile_module(app)  # boards get its source, which must be Python that they know
     owners = read_update_key(update_key, secret) if update_key else None
-    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owners)
+    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owners, board)
     fleet.options(0, "esp32")
     return fleet
 
