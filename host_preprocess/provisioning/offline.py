@@ -1,95 +1,58 @@
-"""A board's files without the board: a folder for `mip`, or a littlefs image."""
+"""Boards' files without the boards: folders for `mip`, or a littlefs image. Each gives facts for the user."""
 
-import json
 import shlex
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import Any
 
 from littlefs import LittleFS, LittleFSError
 
-from codec.support.checks import check_choice
 from codec.support.errors import InputError
 from codec.support.files import write_file
-from host_preprocess.provisioning.kit import KEY_FILES, Fleet, Kit, identity
+from codec.support.progress import Progress
+from host_preprocess.provisioning.boards import BOARDS
+from host_preprocess.provisioning.folders import PRIVATE, folder_names, package_of, write_folder
+from host_preprocess.provisioning.kit import KEY_FILES, Fleet, Kit
 
 _BLOCK_BYTES = 4096
 _DISK_VERSION = 0x00020000  # older MicroPython refuses 2.1
-_PRIVATE = 0o600
 
 
-class Board(NamedTuple):
-    """Where MicroPython's standard build for the board keeps its file system."""
-
-    platform: str
-    address: int
-    blocks: int
-    program_bytes: int
-
-    def write_command(self, image: Path) -> str:
-        file = shlex.quote(str(image.absolute()))
-        if self.platform == "esp32":
-            return f"esptool --port PORT write_flash {self.address:#x} {file}"
-        return f"picotool load {file} -t bin -o {self.address:#x}"
+def _kit(fleet: Fleet, node: int, *, source: bool) -> Kit:
+    return fleet.kit(node, (fleet.board or BOARDS["esp32"]).platform, compiled=not source)
 
 
-BOARDS = {
-    "esp32": Board("esp32", 0x200000, 512, 32),
-    "pico": Board("rp2", 0x100A0000, 352, 256),
-    "pico-w": Board("rp2", 0x1012C000, 212, 256),
-    "pico2-w": Board("rp2", 0x10180000, 640, 256),
-}
-
-
-def write_offline(
-    fleet: Fleet, node: int, folder: Path | None, image: Path | None, board: str | None, *, source: bool, force: bool
-) -> dict[str, Any]:
-    """Write to the folder or the image. Returns the files' paths on the board, and the command that puts them there."""
-    if image and not board:
-        raise InputError(f"an image fits one kind of board: give --board, one of {', '.join(BOARDS)}")
-    check_choice("board", board or "esp32", list(BOARDS))
-    geometry = BOARDS[board or "esp32"]
-    kit = fleet.kit(node, geometry.platform, compiled=not source)
-    files = {"files": list(kit.on_board())}
-    if image:
-        _write_image(kit, geometry, image)
-        return files | {"address": f"{geometry.address:#x}", "command": geometry.write_command(image)}
-    assert folder
-    _write_folder(kit, folder, force=force)
+def to_folder(fleet: Fleet, node: int, folder: Path, *, source: bool, force: bool) -> dict[str, Any]:
+    write_folder(kit := _kit(fleet, node, source=source), folder, force=force)
     if fleet.radio == "udp":
-        return files | {"command": f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"}
-    package = shlex.quote(str(folder.absolute() / "package.json"))
-    return files | {"command": f"mpremote connect PORT mip --target / install {package}"}
+        command = f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"
+    else:
+        install = f"mip --target / install {shlex.quote(str(package_of(folder)))}"
+        command = "mpremote connect PORT " + " + ".join(filter(None, (fleet.library.install, install)))
+    return {"files": list(kit.on_board()), "command": command}
 
 
-def _write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
-    """The files side by side, and a `package.json` that tells `mip` where each belongs on the board."""
-    main, package = folder / "main.py", folder / "package.json"
-    files = {**kit.files, "main.py": kit.main}
-    urls = [[path.lstrip("/"), name] for path, name in zip(kit.on_board(), files, strict=True)]
-    files[package.name] = json.dumps({"urls": urls, "version": kit.home.rpartition("/")[2]}, indent=1).encode()
-    try:
-        holder = identity(main.read_bytes()) if main.exists() else None
-        if holder != identity(kit.main) and not force and (clashes := [n for n in files if (folder / n).exists()]):
-            whose = f"the files of node {holder!r}" if holder else f"a {clashes[0]} that hoplabel did not write"
-            raise InputError(f"{folder} holds {whose}: choose another folder, or add --force")
-        (folder / "node_runtime").mkdir(parents=True, exist_ok=True)
-        for name, data in files.items():
-            write_file(folder / name, data, permissions=_PRIVATE if name in KEY_FILES else 0o666)
-            if name.endswith(".mpy"):  # MicroPython would prefer an earlier run's source
-                (folder / name).with_suffix(".py").unlink(missing_ok=True)
-        for name in KEY_FILES:
-            if holder and name not in files:
-                (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+def to_folders(fleet: Fleet, parent: Path, progress: Progress, *, source: bool, force: bool) -> dict[str, Any]:
+    """One for each node. `others` are folders of nodes that the bundle lacks, and `command` is the first node's."""
+    names, folders, commands = fleet.bundle.names, {}, []
+    places = folder_names(names)
+    for node in fleet.bundle.rows.argsort().tolist():
+        folders[names[node]] = folder = parent / places[node]
+        commands.append(to_folder(fleet, node, folder, source=source, force=force)["command"])
+        progress("Writing", len(folders), len(names))
+    others = sorted({main.parent.name for main in parent.glob("*/main.py")} - set(places))
+    return {"folders": {name: str(path) for name, path in folders.items()}, "others": others, "command": commands[0]}
 
 
-def _write_image(kit: Kit, board: Board, path: Path) -> None:
+def to_image(fleet: Fleet, node: int, image: Path, *, source: bool) -> dict[str, Any]:
+    if not (fleet.board and (place := fleet.board.files)):
+        known = ", ".join(name for name, board in BOARDS.items() if board.files)
+        raise InputError(f"an image fits one kind of board: give --board, one of {known}. For others, use --port")
+    kit = _kit(fleet, node, source=source)
     system = LittleFS(
         block_size=_BLOCK_BYTES,
-        block_count=board.blocks,
+        block_count=place.blocks,
         read_size=32,
-        prog_size=board.program_bytes,
+        prog_size=place.program_bytes,
         disk_version=_DISK_VERSION,
     )
     try:
@@ -98,5 +61,9 @@ def _write_image(kit: Kit, board: Board, path: Path) -> None:
             with system.open(name, "wb") as file:
                 file.write(data)
     except (LittleFSError, OSError):
-        raise InputError(f"the files do not fit in this board's {board.blocks * _BLOCK_BYTES:,} bytes") from None
-    write_file(path, bytes(system.context.buffer), permissions=_PRIVATE if kit.files.keys() & KEY_FILES else 0o666)
+        raise InputError(f"the files do not fit in this board's {place.blocks * _BLOCK_BYTES:,} bytes") from None
+    write_file(image, bytes(system.context.buffer), permissions=PRIVATE if kit.files.keys() & KEY_FILES else 0o666)
+    command = fleet.board.write_command(image)
+    if fleet.library.install:
+        command += f" && mpremote connect PORT {fleet.library.install} + reset"
+    return {"files": list(kit.on_board()), "address": f"{place.address:#x}", "command": command}

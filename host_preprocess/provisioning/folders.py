@@ -1,0 +1,120 @@
+"""A node's files in a folder, for `mip` or the unix port. They are replaced all at once."""
+
+import ctypes
+import hashlib
+import json
+import os
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from codec.support.errors import InputError
+from codec.support.files import write_file
+from host_preprocess.provisioning.kit import KEY_FILES, Kit, identity, signed
+
+PRIVATE = 0o600
+_PACKAGE = "package.json"
+_MODULES, _STATE = "node_runtime", "state"
+_LEFTOVERS = ".hoplabel-*.part"
+_UNFINISHED = 'print("hoplabel: this folder is unfinished; flash it again")\n'
+_MOST_NAME_BYTES = 120
+_DEVICES = {"con", "prn", "aux", "nul", *(f"{kind}{number}" for kind in ("com", "lpt") for number in range(10))}
+_FROM_HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
+
+
+def folder_names(names: Sequence[str]) -> list[str]:
+    """Percent-encoded, so that each is one folder on any system, and no option of a command."""
+
+    def encode(name: str) -> str:
+        inner = range(1, len(name) - 1)
+        return "".join(
+            letter
+            if letter.isalnum() or letter == "_" or (letter in "-. " and place in inner)
+            else "%" + letter.encode().hex("%").upper()
+            for place, letter in enumerate(name)
+        )
+
+    encoded = [encode(name) for name in names]
+    uses = Counter(text.casefold() for text in encoded)
+    return [
+        text
+        if uses[text.casefold()] == 1
+        and 0 < len(text.encode()) <= _MOST_NAME_BYTES
+        and text.partition(".")[0].lower() not in _DEVICES
+        else f"{text.replace('.', '%2E')[: _MOST_NAME_BYTES // 4]}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+        for name, text in zip(names, encoded, strict=True)
+    ]
+
+
+def package_of(folder: Path) -> Path:
+    return folder.absolute() / _PACKAGE
+
+
+def write_folder(kit: Kit, folder: Path, *, force: bool) -> None:
+    """The files side by side, and a `package.json` that tells `mip` where each belongs on the board."""
+    files = {**kit.files, "main.py": kit.main}
+    urls = [[path.lstrip("/"), name] for path, name in zip(kit.on_board(), files, strict=True)]
+    files[_PACKAGE] = json.dumps({"urls": urls, "version": kit.home.rpartition("/")[2]}, indent=1).encode()
+    target = Path(os.path.realpath(folder))
+    draft, former = (target.parent / f".{target.name}.hoplabel-{role}" for role in ("new", "old"))
+    try:
+        if former.exists() and not target.exists():  # an earlier run ended between its two renames
+            former.rename(target)
+        holder = identity((target / "main.py").read_bytes()) if (target / "main.py").exists() else None
+        if holder != identity(kit.main) and not force and (clashes := [n for n in files if (target / n).exists()]):
+            whose = f"the files of node {holder!r}" if holder else f"a {clashes[0]} that hoplabel did not write"
+            raise InputError(f"{folder} holds {whose}: choose another folder, or add --force")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        _remove(draft, former)
+        if not _can_be_replaced(target, is_ours=bool(holder)):
+            _write_into(target, files, is_ours=bool(holder))
+            return
+        try:
+            if target.exists():
+                shutil.copytree(target, draft, symlinks=True, ignore=shutil.ignore_patterns(_MODULES))
+            _write_into(draft, files, is_ours=True)
+            _swap(draft, target, former)
+        finally:
+            _remove(draft)
+        _remove(former)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
+
+
+def _can_be_replaced(folder: Path, *, is_ours: bool) -> bool:
+    """Not if it serves for more than a node's files."""
+    if not folder.exists():
+        return True
+    if folder.is_mount() or Path.cwd().is_relative_to(folder) or not os.access(folder.parent, os.W_OK):
+        return False
+    return all(is_ours and (entry.is_file() or entry.name in (_MODULES, _STATE)) for entry in folder.iterdir())
+
+
+def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None:
+    """What starts or installs the rest goes first and comes last, so a mixture of two builds is never used."""
+    (folder / _MODULES).mkdir(parents=True, exist_ok=True)
+    stale = [*folder.glob(_LEFTOVERS), *(folder / name for name in KEY_FILES if is_ours or name in files)]
+    for path in (*stale, folder / _PACKAGE):
+        path.unlink(missing_ok=True)
+    write_file(folder / "main.py", signed(identity(files["main.py"]) or "", _UNFINISHED))
+    for name, data in files.items():
+        write_file(folder / name, data, permissions=PRIVATE if name in KEY_FILES else 0o666)
+        if name.endswith(".mpy"):  # MicroPython would prefer an earlier run's source
+            (folder / name).with_suffix(".py").unlink(missing_ok=True)
+
+
+def _swap(draft: Path, target: Path, former: Path) -> None:
+    """In one step where the system can."""
+    exchange = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
+    if exchange and not exchange(_FROM_HERE, bytes(draft), _FROM_HERE, bytes(target), _EXCHANGE):
+        return
+    if target.exists():
+        target.rename(former)
+    draft.rename(target)
+
+
+def _remove(*folders: Path) -> None:
+    for folder in folders:
+        if folder.exists():
+            shutil.rmtree(folder)
