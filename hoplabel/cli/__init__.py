@@ -21,6 +21,7 @@ for _command in (
     inspection.verify,
     emulate.emulate,
     flash.flash,
+    flash.radio_check,
     gateway.send,
     gateway.ping,
     gateway.gateway,

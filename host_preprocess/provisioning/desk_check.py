@@ -1,0 +1,177 @@
+"""Whether two flashed boards hear each other, and if not, what to try."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+from codec.drivers import ON_AIR_SETTINGS, library_for, pins_in
+from codec.law import Terms
+from codec.modems import TCXO, is_sx126x
+from codec.radios import LoraTiming
+from codec.support.errors import CheckError
+from host_preprocess.provisioning import remote
+from host_preprocess.provisioning.kit import home_in
+from host_preprocess.provisioning.remote import BoardError
+
+_FRAMES = 10
+_FRAME_BYTES = 10
+_LEAST_GAP_MS = 200
+_GAP_FRAMES = 6  # on LoRa; with fewer, the two would often talk at once
+_MARGIN_MS = 3000  # since the two do not start at the same instant
+_GOOD_SHARE = 0.5
+_WEAK_DBM = -80  # on a desk
+
+
+@dataclass
+class Side:
+    port: str
+    node: str
+    sent: int
+    heard: int  # of the other's frames
+    garbled: int
+    unacknowledged: int
+    rssi: int | None
+    error: str | None
+
+
+@dataclass
+class Verdict:
+    ok: bool
+    hear_each_other: bool
+    boards: list[Side]
+    advice: list[str]
+
+
+@dataclass
+class _Flashed:
+    port: str
+    home: str
+    name: str
+    config: Mapping[str, Any]
+    build: str
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.config["options"] | self.config["options"].get("lora_cfg", {}))
+
+
+def check(ports: Sequence[str], stop: Event) -> Verdict:
+    """Both boards are restarted afterwards."""
+    for port in ports:
+        remote.check_port(port)
+    with ThreadPoolExecutor(len(ports)) as pool:
+        try:
+            pair = list(pool.map(lambda port: _meet(port, stop), ports))
+            frames, gap_ms = min(_pace(board) for board in pair)
+            sides = list(pool.map(lambda board, peer: _converse(board, peer, frames, gap_ms, stop), pair, pair[::-1]))
+        finally:
+            list(pool.map(_restart, ports))
+    hear = all(side.heard for side in sides)
+    mismatches = list(_mismatches(*pair))
+    faults = [
+        tip for board, side in zip(pair, sides, strict=True) if side.error for tip in _on_error(board, side.error)
+    ]
+    advice = mismatches + faults + ([] if faults or (mismatches and not hear) else list(_on_air(pair, sides)))
+    return Verdict(not advice, hear, sides, advice)
+
+
+def _on_desk(port: str, stop: Event, call: str) -> Any:
+    return remote.mpremote(port, stop, ["exec", remote.program("on_desk.py")], ["exec", call])
+
+
+def _meet(port: str, stop: Event) -> _Flashed:
+    try:
+        probe = remote.probe(port, stop, "")
+        if not (probe.holds and (home := home_in(probe.main or b""))):
+            raise BoardError("hoplabel has not flashed this board")
+        return _Flashed(port, home, probe.holds, *_on_desk(port, stop, f"describe({home!r})"))
+    except BoardError as error:
+        raise CheckError(f"{port}: {error}") from None
+
+
+def _restart(port: str) -> None:
+    with suppress(BoardError):
+        remote.mpremote(port, Event(), ["exec", "answer(0)"], ["reset"])
+
+
+def _pace(board: _Flashed) -> tuple[int, int]:
+    """How many frames, and the milliseconds for each. They take no more than a restart assumes to have been spent."""
+    if board.config["radio"] != "lora":
+        return _FRAMES, _LEAST_GAP_MS
+    settings = board.settings
+    airtime_ms = (
+        LoraTiming.of(*(settings[name] for name in ("sf", "bw", "coding_rate", "preamble_len")))(_FRAME_BYTES) // 1000
+    )
+    terms = Terms(*duty) if (duty := board.config.get("duty")) else None
+    lawful = terms.most_debt_ms // 2 // (terms.price * airtime_ms) if terms else _FRAMES
+    return max(1, min(lawful, _FRAMES)), max(_LEAST_GAP_MS, _GAP_FRAMES * airtime_ms)
+
+
+def _converse(board: _Flashed, peer: _Flashed, frames: int, gap_ms: int, stop: Event) -> Side:
+    call = f"converse({board.home!r}, {peer.config['id']:d}, {frames}, {gap_ms}, {_MARGIN_MS})"
+    try:
+        return Side(board.port, board.name, frames, **_on_desk(board.port, stop, call))
+    except BoardError as error:
+        return Side(board.port, board.name, 0, 0, 0, 0, None, f"it stopped answering: {error}")
+
+
+def _mismatches(a: _Flashed, b: _Flashed) -> Iterator[str]:
+    if a.name == b.name:
+        yield f"Both are node {a.name!r}. Flash one as another node."
+    if a.config["radio"] != b.config["radio"]:
+        yield f"One uses {a.config['radio']}, and the other {b.config['radio']}. Flash both with the same --radio."
+        return
+    for name in ON_AIR_SETTINGS:
+        if a.settings.get(name) != b.settings.get(name):
+            yield f"Their {name} is {a.settings.get(name)} and {b.settings.get(name)}. Flash both with the same --set."
+    if a.config.get("key_check") != b.config.get("key_check"):
+        yield "Their keys differ, so each drops the other's frames. Flash both with the same --key."
+    if a.config.get("role", {}).get("encrypt") != b.config.get("role", {}).get("encrypt"):
+        yield "Only one encrypts. Flash both with --encrypt, or neither."
+    if a.build != b.build:
+        yield f"They run builds {a.build} and {b.build}. Flash both from one bundle, or update the older."
+
+
+def _on_error(board: _Flashed, error: str) -> Iterator[str]:
+    radio, settings = board.config["radio"], board.settings
+    yield f"The radio of {board.name} failed with {error}."
+    library, pins = library_for(radio, settings), pins_in(board.config["options"])
+    if error.startswith(("ImportError", "AttributeError")) and library.install:
+        yield f"Install its library: mpremote connect {board.port} {library.install}"
+    elif "stopped answering" in error:
+        yield "A board that resets as it transmits lacks power: try another cable, or a powered hub."
+    elif pins:
+        wiring = ", ".join(f"{name}={pin}" for name, pin in pins.items())
+        yield f"Check its power and its wiring against {wiring}, or flash with the right --board."
+        if radio == "lora":
+            yield f"Check that the chip is an {settings['modem']}: SX126x and SX127x need different drivers."
+        if radio == "lora" and is_sx126x(settings["modem"]):
+            yield f"With a TCXO it needs --set {TCXO}=1800, and without one 0. It has {settings.get(TCXO, 0)}."
+
+
+_REMEDIES = {
+    "espnow": "Check the antennas, and try another --set channel.",
+    "lora": "Check that the antennas are on and made for this band. Put the boards two metres apart. "
+    "On an SX127x, try the other --set tx_ant: PA_BOOST or RFO.",
+    "nrf24": "Put 10 µF across each module's power pins, check the ce wire, and try another --set channel.",
+    "udp": "On udp, only nodes that are neighbours in the bundle hear each other.",
+}
+
+
+def _on_air(pair: list[_Flashed], sides: list[Side]) -> Iterator[str]:
+    doubts = []
+    for side, other in (sides, sides[::-1]):
+        if side.heard < _GOOD_SHARE * other.sent:
+            doubts.append(f"{side.node} heard {side.heard} of the {other.sent} frames of {other.node}.")
+        elif side.rssi is not None and side.rssi < _WEAK_DBM:
+            doubts.append(f"{side.node} hears {other.node} at {side.rssi} dBm, which is weak for a desk.")
+        if side.garbled:
+            doubts.append(f"{side.node} got garbled frames: shorten the wires to its radio.")
+        if side.unacknowledged > _GOOD_SHARE * side.sent:
+            doubts.append(f"{other.node} does not acknowledge the frames of {side.node}.")
+    yield from doubts
+    if doubts:
+        yield _REMEDIES[pair[0].config["radio"]]

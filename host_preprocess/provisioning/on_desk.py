@@ -1,0 +1,62 @@
+"""Runs on a flashed board, after `on_board.py`: its half of the radio check."""
+
+import json
+import os
+import sys
+import time
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from host_preprocess.provisioning.on_board import answer, feed
+
+# A frame version that no node takes, with a sender's id where the nRF24's driver looks for one.
+_LEAD = b"\xf8??"
+_SAMPLE = b"\x00\x55\xaa\xff"
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read()
+
+
+def describe(home: str) -> None:
+    """Its node.json, and the build that it runs now."""
+    try:
+        build = json.loads(_read("/hoplabel/state/builds")[4:])[0][0]["label"][2:6]
+    except (OSError, ValueError):
+        build = _read(home + "/label.bin")[1:3].hex()
+    answer([json.loads(_read(home + "/node.json")), build])
+
+
+def converse(home: str, peer: int, frames: int, gap_ms: int, margin_ms: int) -> None:
+    """Send some frames, the later ones to the peer alone, and count the peer's."""
+    config = json.loads(_read(home + "/node.json"))
+    found: dict[str, Any] = {"heard": 0, "garbled": 0, "unacknowledged": 0, "rssi": None, "error": None}
+    sys.path.insert(0, home)
+    try:
+        radio = __import__("node_runtime.radio_" + config["radio"], None, None, ("Radio",)).Radio(
+            config["id"], **config["options"]
+        )
+        times = [margin_ms + gap_ms * number + os.urandom(1)[0] * gap_ms // 256 for number in range(frames)]
+        _talk(radio, config["id"], peer, times, 2 * margin_ms + frames * gap_ms, found)
+    except Exception as error:
+        found["error"] = f"{type(error).__name__}: {error}"
+    answer(found)
+
+
+def _talk(radio: "Any", own: int, peer: int, times: "list[int]", end_ms: int, found: "dict[str, Any]") -> None:
+    clock: Any = time
+    started, port, theirs = clock.ticks_ms(), 0, _LEAD + peer.to_bytes(3, "big")
+    while (now := clock.ticks_diff(clock.ticks_ms(), started)) < end_ms:
+        feed()
+        if times and now >= times[0]:
+            times.pop(0)
+            acknowledged = radio.send(_LEAD + own.to_bytes(3, "big") + _SAMPLE, port)
+            found["unacknowledged"] += bool(port and radio.profile[2] and not acknowledged)
+        heard = radio.receive()
+        if heard and heard[0].startswith(theirs):
+            found["heard" if heard[0] == theirs + _SAMPLE else "garbled"] += 1
+            found["rssi"], port = getattr(radio, "rssi", None), heard[1]
+        clock.sleep_ms(1)
