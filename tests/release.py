@@ -57,6 +57,7 @@ COMMANDS = {
     "compare": "compare site.csv --range 1 --epsilons 0.5 -o comparison.csv",
     "flash boards": "flash line.hop --port 0a",
     "flash a folder": "flash line.hop --node a --dir a",
+    "flash all folders": "flash line.hop --all --dir all",
     "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
     "fuzz": "fuzz --executions 20 --no-atheris",
 }
@@ -66,12 +67,12 @@ HOST_COMMANDS = {
     "survey": "survey line.hop --port any -o air.csv --beacons 4",
     "update": "update line.hop line.hop --port any --update-key owner.key",
 }
-KEYED_BY_DATA = {"groups", "cut_nodes", "lost", "drops"}
+KEYED_BY_DATA = {"groups", "cut_nodes", "lost", "drops", "folders"}
 
 
 def command(words):
     """Run a command in the current folder, on boards that take whatever they are given."""
-    boards = {"probe": lambda port: remote.Probe([port], "esp32", 6, None), "install": lambda port, kit: None}
+    boards = {"probe": lambda port, *_: remote.Probe([port], "esp32", 6, None), "install": lambda *_: None}
     with mock.patch.multiple(remote, **boards):
         done = CliRunner().invoke(app, [*words.split(), "--json"], catch_exceptions=False)
     assert done.exit_code == 0, done.output

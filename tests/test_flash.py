@@ -14,8 +14,8 @@ from support import ROOT
 
 import hoplabel
 from host_preprocess.provisioning import batch, kit, remote
+from host_preprocess.provisioning.boards import BOARDS
 from host_preprocess.provisioning.kit import Fleet
-from host_preprocess.provisioning.offline import BOARDS
 
 NODES = 10
 
@@ -133,12 +133,12 @@ class TestLedger:
     def _boards(self, monkeypatch):
         self.mains, self.broken = {}, set()
 
-        def install(port, kit):
+        def install(port, stop, kit):
             if port in self.broken:
                 raise remote.BoardError("no answer")
             self.mains[port] = kit.main
 
-        monkeypatch.setattr(remote, "probe", lambda port: remote.Probe([port], "esp32", 6, self.mains.get(port)))
+        monkeypatch.setattr(remote, "probe", lambda port, *_: remote.Probe([port], "esp32", 6, self.mains.get(port)))
         monkeypatch.setattr(remote, "install", install)
 
     def nodes(self):
@@ -201,23 +201,23 @@ def test_what_could_not_start_is_not_flashed(flash, cli):
     Path("key").write_text("0123456789abcdef")
     assert to_folder("--app", "app.py").refused("MicroPython cannot compile")
     assert to_folder("--radio", "lora", "--set", "modem=sx1262").refused("unknown modem")
-    assert to_folder("--radio", "lora", "--set", "sf=99").refused("from 5 to 12")
+    assert to_folder("--radio", "lora", "--set", "sf=99").refused("from 7 to 12")
     assert "room for only" in to_folder("--radio", "nrf24", "--key", "key").err
     assert (to_folder().status, Path("out/key.bin").exists()) == (0, False)
 
 
 def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, monkeypatch):
-    real, spoilt = remote._mpremote, []
+    real, spoilt = remote.mpremote, []
 
-    def flaky(port, *commands):
+    def flaky(port, stop, *commands):
         for command in commands:
             if command[0] == "run" and "label.bin" in (script := Path(command[1]).read_text()) and len(spoilt) < 4:
                 spoilt.append(
                     Path(command[1]).write_text(script.replace("label.bin', False, b'", "label.bin', False, b'AAAA"))
                 )
-        return real(port, *commands)
+        return real(port, stop, *commands)
 
-    monkeypatch.setattr(remote, "_mpremote", flaky)
+    monkeypatch.setattr(remote, "mpremote", flaky)
     unlucky = board()
     assert "label.bin read back differently" in flash(*ports(unlucky)).err
     assert "/main.py" not in unlucky.files()
@@ -225,14 +225,14 @@ def test_a_bad_copy_is_noticed_before_it_counts_and_tried_again(flash, board, mo
 
 
 def test_a_file_is_renamed_only_from_a_folder_of_its_own_and_a_right_one_is_not_rewritten(flash, board, monkeypatch):
-    real, plugged, drafts = remote._mpremote, board(), []
+    real, plugged, drafts = remote.mpremote, board(), []
 
-    def watched(port, *commands):
+    def watched(port, stop, *commands):
         if "commit(" in commands[0][1]:
             drafts.append([path for path in plugged.files() if "/drafts/" in path])
-        return real(port, *commands)
+        return real(port, stop, *commands)
 
-    monkeypatch.setattr(remote, "_mpremote", watched)
+    monkeypatch.setattr(remote, "mpremote", watched)
     for written in (True, False):
         assert flash(*ports(plugged)).status == 0
         assert any(b"hoplabel: damaged" in data for _, data in list(plugged.take_writes())) == written
@@ -312,7 +312,7 @@ def test_power_lost_after_any_write_leaves_one_whole_build(flash, board, cli, mi
     assert started == [old] * switch + [new] * (len(started) - switch)
 
 
-@pytest.mark.parametrize("name", BOARDS)
+@pytest.mark.parametrize("name", [name for name, board in BOARDS.items() if not board.lora])
 def test_an_image_mounts_with_its_boards_geometry(flash, micropython, name):
     geometry = {"esp32": (512, 32), "pico": (352, 256), "pico-w": (212, 256), "pico2-w": (640, 256)}
     address = {"esp32": "0x200000", "pico": "0x100a0000", "pico-w": "0x1012c000", "pico2-w": "0x10180000"}[name]

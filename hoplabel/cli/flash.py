@@ -1,9 +1,9 @@
-"""`flash`."""
+"""`flash`, and `radio-check` for the first two boards."""
 
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -11,8 +11,17 @@ import hoplabel
 import node_runtime
 from codec.support.errors import InputError
 from codec.support.files import check_outputs
+from codec.support.interrupts import interruption
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from host_preprocess.provisioning.batch import Outcome
+
+_BOARD_HELP = (
+    "With a LoRa radio and its pins: heltec-v3, t-beam, t-beam-sx1262, t3, t3-s3 or pico-sx1262. "
+    "Without: esp32, pico, pico-w or pico2-w."
+)
 
 
 def flash(
@@ -20,8 +29,9 @@ def flash(
     node: Annotated[str | None, Option(help="The node to write. Without it, each board's node is picked.")] = None,
     ports: Annotated[list[str] | None, Option("--port", help="A board's port. Repeat it for a batch.")] = None,
     folder: Annotated[Path | None, Option("--dir", help="Write the node's files here, for mip.")] = None,
+    every: Annotated[bool, Option("--all", help="With --dir: a folder in it for each node.")] = False,
     image: Annotated[Path | None, Option(help="Write the node's files as a littlefs image.")] = None,
-    board: Annotated[str | None, Option(help="For --image and --dir: esp32, pico, pico-w or pico2-w.")] = None,
+    board: Annotated[str | None, Option(help=_BOARD_HELP)] = None,
     status: Annotated[bool, Option("--status", help="Show who is flashed, missing or on an old build.")] = False,
     radio: Annotated[
         str | None, Option(help="espnow, lora, nrf24 or udp.", show_default="the build's, or espnow")
@@ -41,26 +51,31 @@ def flash(
     as_json: opt.Json = False,
 ) -> None:
     """Put labels and firmware on boards, in a folder or in an image."""
-    from host_preprocess.provisioning import batch
+    from host_preprocess.provisioning import batch, offline
+    from host_preprocess.provisioning.boards import board_named
     from host_preprocess.provisioning.ledger import Ledger, ledger_of, locked_ledger
-    from host_preprocess.provisioning.offline import write_offline
     from host_preprocess.provisioning.planning import plan_fleet
 
     if sum(map(bool, (ports, folder, image, status))) != 1:
         raise InputError("choose one of --port, --dir, --image and --status")
     if node is not None and ports and len(ports) > 1:
         raise InputError("one node goes on one board: give --node one --port, or leave --node out for a batch")
+    if every and (node is not None or not folder):
+        raise InputError("--all goes with --dir, and in place of --node")
+    if (folder or image) and node is None and not every:
+        raise InputError("--dir and --image hold one node's files: name it with --node, or give --dir with --all")
     check_outputs([image], [net, app, key, update_key])
     bundle = hoplabel.load(net)
     ledger = ledger or ledger_of(net)
     if status:
         (show_json if as_json else _show_status)(Ledger(ledger, bundle).status())
         return
-    node_id = None if node is None else bundle.id_of(node)
+    node_id = 0 if node is None else bundle.id_of(node)
     fleet = plan_fleet(
         bundle,
         Path(node_runtime.__file__).parent,
         radio=radio,
+        board=None if board is None else board_named(board),
         settings=settings or [],
         contacts=contacts or [],
         app=app,
@@ -70,36 +85,81 @@ def flash(
         update_key=update_key,
         warn=partial(complain, "warning"),
     )
-    if not ports:
-        if node_id is None:
-            raise InputError("--dir and --image hold one node's files: name it with --node")
-        written = write_offline(fleet, node_id, folder, image, board, source=source, force=force)
-        if as_json:
-            show_json({"node": node, **written})
-        else:
-            where = f", for flash address {written['address']}" if image else ""
-            say(f"Wrote node {node} to {folder or image}{where}. To use it:")
-            say(written["command"])
-        return
+    if ports:
+        with locked_ledger(ledger, bundle) as book, progress_bar() as progress, interruption() as stop:
+            outcomes = batch.flash(fleet, ports, book, stop, node=node, force=force, source=source, progress=progress)
+        _show_boards(outcomes, book.status(), as_json=as_json)
+        raise Exit(130 if stop.is_set() else int(any(outcome.error for outcome in outcomes)))
+    if image:
+        written = {"node": node, **offline.to_image(fleet, node_id, image, source=source)}
+    elif folder and every:
+        with progress_bar() as progress:
+            written = offline.to_folders(fleet, folder, progress, source=source, force=force)
+    elif folder:
+        written = {"node": node, **offline.to_folder(fleet, node_id, folder, source=source, force=force)}
+    (show_json if as_json else partial(_show_written, folder or image))(written)
 
-    with locked_ledger(ledger, bundle) as book, progress_bar() as progress:
-        outcomes = batch.flash(fleet, ports, book, node=node, force=force, source=source, progress=progress)
+
+def radio_check(
+    ports: Annotated[list[str], Option("--port", help="A flashed board's port. Give two.", show_default=False)],
+    as_json: opt.Json = False,
+) -> None:
+    """Tell whether two flashed boards on your desk hear each other, and if not, what to try."""
+    from host_preprocess.provisioning.desk_check import check
+
+    if len(ports) != 2 or ports[0] == ports[1]:
+        raise InputError("give --port twice, once for each of two boards")
+    with interruption() as stop:
+        verdict = check(ports, stop)
+    if stop.is_set():
+        raise Exit(130)
     if as_json:
-        show_json({"boards": [asdict(outcome) for outcome in outcomes], **book.status()})
+        show_json(asdict(verdict))
+    else:
+        rows = [
+            (side.port, side.node, f"{side.heard} of {other.sent}", side.rssi and f"{side.rssi} dBm")
+            for side, other in (verdict.boards, verdict.boards[::-1])
+        ]
+        show_table(rows, ("port", "node", "heard", "signal"))
+        for line in (
+            "They hear each other." if verdict.hear_each_other else "They do not hear each other.",
+            *verdict.advice,
+        ):
+            say(line)
+    raise Exit(int(not verdict.ok))
+
+
+def _show_written(place: Path | None, written: dict[str, Any]) -> None:
+    from host_preprocess.sites.text import listing
+
+    if "folders" in written:
+        say(f"Wrote {len(written['folders']):,} nodes to {place}, each in a folder of its name. To use the first:")
+    else:
+        address = f", for flash address {written['address']}" if "address" in written else ""
+        say(f"Wrote node {written['node']} to {place}{address}. To use it:")
+    say(written["command"])
+    if written.get("others"):
+        complain("warning", f"{place} also has folders that are no node of this bundle: {listing(written['others'])}")
+
+
+def _show_boards(outcomes: "list[Outcome]", status: dict[str, list[str]], *, as_json: bool) -> None:
+    if as_json:
+        show_json({"boards": [asdict(outcome) for outcome in outcomes], **status})
     else:
         rows = [
             (done.port, done.board, done.node, "FAILED" if done.error else "flashed and verified") for done in outcomes
         ]
         show_table(rows, ("port", "board", "node", "result"))
-        _show_status(book.status())
+        _show_status(status)
     for outcome in outcomes:
         if outcome.error or outcome.warning:
             complain("error" if outcome.error else "warning", f"{outcome.port}: {outcome.error or outcome.warning}")
-    raise Exit(int(any(outcome.error for outcome in outcomes)))
 
 
 def _show_status(status: dict[str, list[str]]) -> None:
     from host_preprocess.sites.text import listing
 
-    groups = [(group, names) for group, names in status.items() if names or group != "retired"]
+    groups = [
+        (group, names) for group, names in status.items() if names or group in ("flashed", "old_build", "missing")
+    ]
     show_table((group.replace("_", " ").capitalize(), f"{len(names):,}", listing(names)) for group, names in groups)

@@ -15,6 +15,8 @@ def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None
         objection = f"two boards are node {board.holds!r}: this one is, and {twin}"
     elif board.holds not in (None, name):
         objection = f"the board is already node {board.holds!r}"
+    elif wanted and board.holds is None and not bundle.macs[bundle.id_of(name)]:  # a blank board replaces another
+        objection = None
     else:
         objection = _other_owner(bundle, ledger, board, name)
     if objection and not force:
@@ -22,12 +24,14 @@ def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None
     return name
 
 
-def twin_warning(ledger: Ledger, board: Probe, name: str) -> str | None:
-    """For a board that becomes this node all the same: by force, or since the ledger of another bundle was not used."""
-    for path, entry in ledger.all_records_of(name):
-        if entry.build and entry.board and entry.board != board.id:
-            return f"by {path.name}, board {entry.board} is node {name!r} too: two boards must not run as one node"
-    return None
+def twin_warnings(ledger: Ledger, board: Probe, name: str) -> list[str]:
+    """For a board that replaces another, or that is flashed with the ledger of another bundle."""
+    owners = {entry.board: path for path, entry in ledger.all_records_of(name) if entry.build and entry.board}
+    return [
+        f"by {path.name}, board {other} is node {name!r} too: switch it off, since two boards must not be one node"
+        for other, path in owners.items()
+        if other != board.id
+    ]
 
 
 def claim(bundle: Bundle, ledger: Ledger, board: Probe) -> str | None:
@@ -46,7 +50,7 @@ def _other_owner(bundle: Bundle, ledger: Ledger, board: Probe, name: str) -> str
     mac, entry = bundle.macs[bundle.id_of(name)], ledger.entries.get(name)
     if mac:
         return None if mac in board.identities else f"the site file gives node {name!r} to board {mac}"
-    if entry and entry.build and entry.board != board.id:
+    if entry and entry.build and entry.board not in ("", board.id):
         return f"the ledger gives node {name!r} to board {entry.board}"
     return None
 

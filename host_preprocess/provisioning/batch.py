@@ -1,19 +1,22 @@
 """Flashing boards: find out what each is, decide which node it becomes, write them all, and keep the ledger."""
 
+import shlex
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 from typing import TypeVar
 
 from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
+from codec.upkeep import describe_app
 from host_preprocess.provisioning import remote
-from host_preprocess.provisioning.assignment import choose_node, claim, twin_warning
+from host_preprocess.provisioning.assignment import choose_node, claim, twin_warnings
 from host_preprocess.provisioning.kit import Fleet, mpy_version
-from host_preprocess.provisioning.ledger import Entry, Ledger
-from host_preprocess.provisioning.remote import BoardError
+from host_preprocess.provisioning.ledger import NO_APP, Entry, Ledger
+from host_preprocess.provisioning.remote import BoardError, Probe, StoppedError
 
 _ATTEMPTS = 3
 _RETRY_SECONDS = 0.5
@@ -35,19 +38,23 @@ def flash(
     fleet: Fleet,
     ports: Sequence[str],
     ledger: Ledger,
+    stop: Event,
     *,
     node: str | None = None,
     force: bool = False,
     source: bool = False,
     progress: Progress = silent,
 ) -> list[Outcome]:
-    """One outcome for each port. A board that fails does not stop the others."""
+    """One outcome for each port. A board that fails does not stop the others. After a `stop` the ledger is true."""
     outcomes = [Outcome(port) for port in dict.fromkeys(ports)]
     for outcome in outcomes:
         remote.check_port(outcome.port)
-    installs = {}
+    installs, app = {}, describe_app(fleet.app.encode())[:4].hex() if fleet.app else NO_APP
     with ThreadPoolExecutor(_PORTS_AT_ONCE) as pool:
-        probes = [pool.submit(_with_retries, partial(remote.probe, outcome.port)) for outcome in outcomes]
+        probes = [
+            pool.submit(_with_retries, partial(remote.probe, outcome.port, stop, fleet.library.name))
+            for outcome in outcomes
+        ]
         answered = []
         for outcome, pending in zip(outcomes, probes, strict=True):
             try:
@@ -64,29 +71,49 @@ def flash(
                     raise BoardError(f"another port of this batch is already node {name!r}")
                 compiled = not source and board.mpy == mpy_version(fleet.runtime)
                 kit = fleet.kit(fleet.bundle.id_of(name), board.platform, compiled=compiled)
+                doubts = _check_fit(fleet, board, outcome.port, force=force)
             except (BoardError, InputError) as error:
                 outcome.error = str(error)
                 continue
-            outcome.node, outcome.warning = name, twin_warning(ledger, board, name)
+            outcome.node, outcome.warning = name, "; ".join([*twin_warnings(ledger, board, name), *doubts]) or None
             if name not in ledger.entries:  # reserved first, so that a crash cannot give the node out twice
                 ledger.record(name, Entry(outcome.board, outcome.port))
-            installs[pool.submit(_with_retries, partial(remote.install, outcome.port, kit))] = name, outcome
+            installs[pool.submit(_with_retries, partial(remote.install, outcome.port, stop, kit))] = name, outcome
 
         for count, done in enumerate(as_completed(installs), 1):
             name, outcome = installs[done]
             try:
                 done.result()
-                ledger.record(name, Entry(outcome.board, outcome.port, ledger.build, *fleet.air_digests()))
+                ledger.record(name, Entry(outcome.board, outcome.port, ledger.build, *fleet.air_digests(), app))
             except BoardError as error:
                 outcome.error = str(error)
             progress("Flashing", count, len(installs))
     return outcomes
 
 
+def _check_fit(fleet: Fleet, board: Probe, port: str, *, force: bool) -> list[str]:
+    """Returns warnings."""
+    if fleet.radio == "lora" and fleet.board and fleet.board.lora and fleet.board.platform != board.platform:
+        raise BoardError(f"--board names an {fleet.board.platform} board, and this one is {board.platform!r}")
+    doubts, library = [], fleet.library
+    if not board.has_library:
+        remedy = (
+            f"run `mpremote connect {shlex.quote(port)} {library.install}`"
+            if library.install
+            else "upgrade MicroPython"
+        )
+        doubts.append(f"the board lacks its radio's library, {library.name}: {remedy}")
+        if not force:
+            raise BoardError(doubts[0])
+    return doubts + ["its application is removed, since there is no --app"] * (board.has_app and not fleet.app)
+
+
 def _with_retries(action: Callable[[], Result]) -> Result:
     for _ in range(_ATTEMPTS - 1):
         try:
             return action()
+        except StoppedError:
+            raise
         except BoardError:
             time.sleep(_RETRY_SECONDS)
     return action()

@@ -1,6 +1,7 @@
 """The ledger: which board is which node, and what it was last given."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -101,6 +102,7 @@ class Ledger:
         """Names in the site file's order. `retired` nodes were flashed, and are not in this bundle.
 
         A board is on an old build if it could not talk to the one that was flashed last with these labels.
+        It has an `other_app` if most have another.
         """
         flashed = [entry for entry in self.entries.values() if entry.build == self.build and entry.air]
         groups: dict[str, list[str]] = {"flashed": [], "old_build": [], "missing": []}
@@ -108,7 +110,13 @@ class Ledger:
             entry = self.entries.get(name := self._bundle.names[node], Entry("", ""))
             current = entry.build == self.build and (not flashed or entry.hears(flashed[-1]))
             groups["flashed" if current else "old_build" if entry.build else "missing"].append(name)
-        return groups | {"retired": sorted(self.entries.keys() - set(self._bundle.names))}
+        apps = {name: self.entries[name].app for name in groups["flashed"] + groups["old_build"]}
+        usual = [app for app, _ in Counter(app for app in apps.values() if app not in ("", NO_APP)).most_common(1)]
+        return groups | {
+            "retired": sorted(self.entries.keys() - set(self._bundle.names)),
+            "without_app": [name for name, app in apps.items() if app == NO_APP],
+            "other_app": [name for name, app in apps.items() if app not in ("", NO_APP, *usual)],
+        }
 
 
 @contextmanager

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-def _answer(value: object) -> None:
+def answer(value: object) -> None:
     print("hoplabel-answer", json.dumps(value))
 
 
@@ -27,21 +27,53 @@ def _identities() -> "list[str]":
         pass
     try:
         network: Any = __import__("network")
-        station = network.WLAN(network.STA_IF)
+        station = network.WLAN(getattr(network.WLAN, "IF_STA", 0))  # named since 1.23
         station.active(True)  # a Pico W knows its MAC only once the radio is on
         found.append(_hex(station.config("mac")))
+        station.active(False)  # or it would acknowledge frames that nobody forwards
     except (ImportError, AttributeError, OSError):
         pass
     return found
 
 
-def probe() -> None:
-    main = None
-    if "main.py" in os.listdir("/"):
-        with open("/main.py", "rb") as file:
-            main = _hex(file.read(8192))
-    mpy = getattr(sys.implementation, "_mpy", 0) & 0xFF
-    _answer({"identities": _identities(), "platform": sys.platform, "mpy": mpy, "main": main})
+def _main() -> "bytes | None":
+    if "main.py" not in os.listdir("/"):
+        return None
+    with open("/main.py", "rb") as file:
+        return file.read(8192)
+
+
+def _start_feeding() -> "Any":
+    """hoplabel's watchdog outlasts a soft reset, and cannot be stopped. It also restarts a board that is left here."""
+    for timeout_ms in (600_000, 16_000, 8000) if (_main() or b"").startswith(b"# hoplabel ") else ():
+        try:
+            return __import__("machine").WDT(timeout=timeout_ms).feed
+        except (ValueError, ImportError, AttributeError):  # too long; or it has none
+            pass
+    return lambda: None
+
+
+feed = _start_feeding()
+
+
+def _has(library: str) -> bool:
+    module, _, name = library.partition(".")
+    try:
+        return not library or hasattr(__import__(module), name)
+    except ImportError:
+        return False
+
+
+def _has_app() -> bool:
+    """By cable or over the air."""
+    folders = ["/hoplabel/" + name for name in os.listdir("/hoplabel")] if "hoplabel" in os.listdir("/") else []
+    names = [name for folder in folders if _is_folder(folder) for name in os.listdir(folder)]
+    return any(name == "app.py" or name.startswith("app-") for name in names)
+
+
+def probe(library: str) -> None:
+    main, mpy = _main(), getattr(sys.implementation, "_mpy", 0) & 0xFF
+    answer([_identities(), sys.platform, mpy, None if main is None else _hex(main), _has(library), _has_app()])
 
 
 def make_folders(folders: "list[str]") -> None:
@@ -52,11 +84,13 @@ def make_folders(folders: "list[str]") -> None:
 
 
 def write(path: str, append: bool, text: bytes) -> None:
+    feed()
     with open(path, "ab" if append else "wb") as file:
         file.write(binascii.a2b_base64(text))
 
 
 def _hash(path: str) -> str:
+    feed()
     digest = hashlib.sha256()
     try:
         with open(path, "rb") as file:
@@ -68,11 +102,16 @@ def _hash(path: str) -> str:
 
 
 def hashes(paths: "list[str]") -> None:
-    _answer([_hash(path) for path in paths])
+    answer([_hash(path) for path in paths])
+
+
+def _is_folder(path: str) -> bool:
+    return bool(os.stat(path)[0] & 0x4000)
 
 
 def _remove(path: str) -> None:
-    if os.stat(path)[0] & 0x4000:
+    feed()
+    if _is_folder(path):
         for name in os.listdir(path):
             _remove(path + "/" + name)
         os.rmdir(path)
@@ -85,8 +124,9 @@ def commit(draft: str, home: str) -> None:
     os.rename(draft, "/main.py")
     _remove(draft.rpartition("/")[0])
     root, _, current = home.rpartition("/")
-    if "state" in os.listdir(root) and "builds" in os.listdir(root + "/state"):
-        os.remove(root + "/state/builds")
+    for name in os.listdir(root + "/state") if "state" in os.listdir(root) else ():
+        if name in ("builds", "logbook") or name.startswith("app-"):
+            _remove(root + "/state/" + name)
     for name in os.listdir(root):
         if name != current and len(name) == len(current) and not name.strip("0123456789abcdef"):
             _remove(root + "/" + name)

@@ -8,15 +8,19 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import Event
 from typing import Any, NamedTuple
 
 from codec.support.errors import CheckError, InputError
 from host_preprocess.provisioning.kit import ROOT, Kit, identity
 
 _TIMEOUT_SECONDS = 120
+_LOOK_SECONDS = 0.1
 _SCRIPT_BYTES = 4096  # about; the board holds one in memory
 # The one file that is renamed lies alone in its folder. During a rename, littlefs loses sight of the next file there:
 # it can give that file's blocks away, or hide it after a power cut.
@@ -27,11 +31,18 @@ class BoardError(CheckError):
     """The board did not answer, or did not end up with what was sent."""
 
 
+class StoppedError(BoardError):
+    def __init__(self) -> None:
+        super().__init__("interrupted; the board is as it was, once it is reset")
+
+
 class Probe(NamedTuple):
     identities: list[str]  # its unique id and MAC address, in hex, where it has them
     platform: str
     mpy: int
     main: bytes | None
+    has_library: bool = True
+    has_app: bool = False
 
     @property
     def id(self) -> str:
@@ -48,27 +59,40 @@ def check_port(port: str) -> None:
 
 
 @cache
-def _steps() -> str:
-    return ast.unparse(ast.parse(Path(__file__).with_name("on_board.py").read_text("utf-8")))
+def program(name: str) -> str:
+    """One of the files here that run on a board, without its comments."""
+    return ast.unparse(ast.parse(Path(__file__).with_name(name).read_text("utf-8")))
 
 
-def _mpremote(port: str, *commands: list[str]) -> Any:
+def _run(command: list[str], stop: Event) -> "subprocess.CompletedProcess[str]":
+    """Out of Ctrl-C's reach, so that the caller decides which steps may be broken off."""
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        errors="replace",
+        start_new_session=True,
+    ) as process:
+        while not stop.is_set() and time.monotonic() < deadline:
+            with suppress(subprocess.TimeoutExpired):
+                printed = process.communicate(timeout=_LOOK_SECONDS)
+                return subprocess.CompletedProcess(command, process.returncode, *printed)
+        process.kill()
+    raise StoppedError if stop.is_set() else BoardError(f"no answer within {_TIMEOUT_SECONDS} s")
+
+
+def mpremote(port: str, stop: Event, *commands: list[str]) -> Any:
     """Run the commands with the steps of `on_board.py` defined. Returns the last answer."""
-    words = [word for command in (["connect", port], ["exec", _steps()], *commands) for word in (*command, "+")]
-    try:
-        done = subprocess.run(
-            [sys.executable, "-m", "mpremote", *words[:-1]],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=_TIMEOUT_SECONDS,
-            encoding="utf-8",
-            errors="replace",
-        )
-    except subprocess.TimeoutExpired:
-        raise BoardError(f"no answer within {_TIMEOUT_SECONDS} s") from None
+    steps = ["connect", port], ["exec", program("on_board.py")], *commands
+    done = _run([sys.executable, "-m", "mpremote", *[word for step in steps for word in (*step, "+")][:-1]], stop)
     answers = re.findall(r"^hoplabel-answer (.*)$", done.stdout, re.MULTILINE)
     if done.returncode or not answers:
         lines = (done.stderr.strip() or done.stdout.strip() or "the board gave no answer").splitlines()
+        if re.match(r"OSError: (\[Errno )?28\b", lines[-1]):
+            raise BoardError("its file system is full; it needs room for two builds while it is flashed")
         # mpremote quotes the code that it was sending, which may hold the key.
         raise BoardError(re.sub(r"""b['"].*""", "...", lines[-1])[:200])
     try:
@@ -77,34 +101,37 @@ def _mpremote(port: str, *commands: list[str]) -> Any:
         raise BoardError("the board's answer was garbled") from None
 
 
-def probe(port: str) -> Probe:
-    answer = _mpremote(port, ["exec", "probe()"])
-    main = None if answer["main"] is None else bytes.fromhex(answer["main"])
-    return Probe(answer["identities"], answer["platform"], answer["mpy"], main)
+def probe(port: str, stop: Event, library: str) -> Probe:
+    identities, platform, mpy, main, *rest = mpremote(port, stop, ["exec", f"probe({library!r})"])
+    return Probe(identities, platform, mpy, None if main is None else bytes.fromhex(main), *rest)
 
 
-def install(port: str, kit: Kit) -> None:
+def install(port: str, stop: Event, kit: Kit) -> None:
     """Write the build's folder and read it back; then put `main.py` in place, read all again, and restart the board.
 
-    That folder may be the running one, so files that are right are left alone.
+    That folder may be the running one, so files that are right are left alone. The last step does not heed `stop`.
     """
     final, draft = kit.on_board(), f"{_DRAFTS}/main.py"
     staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
-
-    def wrong(files: dict[str, bytes], *commands: list[str], then: Sequence[list[str]] = ()) -> dict[str, bytes]:
-        digests = _mpremote(port, *commands, ["exec", f"hashes({list(files)})"], *then)
-        pairs = zip(files.items(), digests, strict=True)
-        return {path: data for (path, data), digest in pairs if hashlib.sha256(data).hexdigest() != digest}
-
     folders = [ROOT, *dict.fromkeys(path.rpartition("/")[0] for path in staged)]
-    to_write = wrong(staged, ["exec", f"make_folders({folders})"])
+    to_write = _wrong(staged, mpremote(port, stop, ["exec", f"make_folders({folders})"], _hashing(staged)))
     with tempfile.TemporaryDirectory() as scratch:  # in files, since a command line would show the keys to all
         scripts = {Path(scratch, f"{number}.py"): script for number, script in enumerate(_scripts(to_write))}
         for path, script in scripts.items():
             path.write_text(script)
-        faulty = wrong(staged, *(["run", str(path)] for path in scripts))
-    if faulty or (faulty := wrong(final, ["exec", f"commit({draft!r}, {kit.home!r})"], then=[["reset"]])):
+        faulty = _wrong(staged, mpremote(port, stop, *(["run", str(path)] for path in scripts), _hashing(staged)))
+    commit = ["exec", f"commit({draft!r}, {kit.home!r})"], _hashing(final), ["reset"]
+    if faulty or (faulty := _wrong(final, mpremote(port, Event(), *commit))):
         raise BoardError(f"{next(iter(faulty))} read back differently")
+
+
+def _hashing(files: dict[str, bytes]) -> list[str]:
+    return ["exec", f"hashes({list(files)})"]
+
+
+def _wrong(files: dict[str, bytes], digests: list[str]) -> dict[str, bytes]:
+    pairs = zip(files.items(), digests, strict=True)
+    return {path: data for (path, data), digest in pairs if hashlib.sha256(data).hexdigest() != digest}
 
 
 def _scripts(files: dict[str, bytes]) -> Iterator[str]:

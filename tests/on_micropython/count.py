@@ -35,8 +35,8 @@ def cases():
             yield [int(hop)] + [bytes.fromhex(text) for text in texts]
 
 
-def relay(node, frame):
-    node.receive(frame, 1, 0)
+def relay(node, frame, port):
+    node.receive(frame, port, 0)
     node.tick(0)
     sent = node.outbox.pop()
     node.sent(True, 0)
@@ -61,7 +61,7 @@ def main(job):
         for neighbour, hello in zip(job["neighbours"], job["hellos"]):  # noqa: B905
             node.receive(seal(bytes.fromhex(hello)), neighbour + 1, 0)
         for hop, _, heard, onward in cases():
-            spent, sent = count(relay, node, seal(heard))
+            spent, sent = count(relay, node, seal(heard), job["neighbours"][0] + 1)
             assert sent == (seal(onward), hop + 1)
             found[title].append(spent)
     found["collect"] = [count(gc.collect)[0]]
