@@ -29,17 +29,17 @@ _UNLAID = b"\x02"
 _TICKET_BYTES = const(2)  # the lane's number is its first four bits
 _ROUTE_AT = const(4)
 _HEAD_BYTES = const(13)
+_MOST_PORTS = const(32)
 _TRIES = const(7)
 _WAIT_SLOTS = const(8)
 
 
 class _Lane:
-    def __init__(self, link: "Link", own: bytes) -> None:
-        self._link, self._own = link, own
+    def __init__(self, link: "Link", own: bytes, ports: "dict[bytes, Any]") -> None:
+        self._link, self._own, self._ports = link, own, ports
         self.ticket = b""
         self.is_answered = False
-        self.back: list[Any] = []  # a neighbour's address and port
-        self.ahead: list[Any] = []
+        self.back = self.ahead = b""  # neighbours' addresses
         self.to_host: Callable[[bytes], object] | None = None  # in place of `back`
         self._kind, self._body, self._tries = _DOWN, b"", 0
         self.timer = Timer(link.timers, self._try)
@@ -58,7 +58,8 @@ class _Lane:
 
     def _try(self) -> None:
         link, body = self._link, self._body
-        address, port = self.ahead if self._kind == _DOWN else self.back
+        address = self.ahead if self._kind == _DOWN else self.back
+        port = self._ports.get(address, EVERYONE)
         wait_ms = link.wait_ms(len(body) + link.frame_bytes // 2)  # so that ordinary packets go first
         if wait_ms:
             self.timer.start(link.later(wait_ms))
@@ -69,12 +70,11 @@ class _Lane:
             done = (lambda acknowledged: self._on_verdict(body, acknowledged)) if port else None
             link.send(bytes((kind,)) + self._own + address + body, port, done)
         elif self._kind == _DOWN:
+            self._ports.pop(address, None)  # another board may have taken its place
             self.answer(_SILENT + self._own + address)
 
-    def on_receipt(self, kind: int, sender: bytes, port: "Any") -> None:
-        neighbour = self.ahead if kind == _DOWN else self.back
-        if kind == self._kind and neighbour and neighbour[0] == sender:
-            neighbour[1] = port
+    def on_receipt(self, kind: int, sender: bytes) -> None:
+        if kind == self._kind and sender == (self.ahead if kind == _DOWN else self.back):
             self._on_verdict(self._body, True)
 
     def _on_verdict(self, body: bytes, acknowledged: bool) -> None:
@@ -88,38 +88,42 @@ class Courier:
         """`answer` gets a question for this board, and the room for its answer."""
         self._link, self._own, self._answer = link, own, answer
         self._lanes: dict[int, _Lane] = {}
+        self._ports: dict[bytes, Any] = {}  # of neighbours, by address
         self.room = min(link.frame_bytes, 255) - _HEAD_BYTES
 
     def is_idle(self) -> bool:
         return not any(lane.timer.running for lane in self._lanes.values())
 
     def from_host(self, body: bytes, to_host: "Callable[[bytes], object]") -> None:
-        self._on_down(body, [], to_host)
+        self._on_down(body, b"", to_host)
 
     def hear(self, kind: int, sender: bytes, body: bytes, port: "Any") -> None:
         link, ticket = self._link, body[:_TICKET_BYTES]
         if len(body) <= _TICKET_BYTES or kind == RECEIPT | WANTS_RECEIPT:
             link.drop("malformed")
             return
+        if len(self._ports) == _MOST_PORTS and sender not in self._ports:
+            self._ports.clear()
+        self._ports[sender] = port
         if kind & WANTS_RECEIPT:
             kind ^= WANTS_RECEIPT
             link.send(bytes((RECEIPT,)) + self._own + sender + ticket + bytes((kind,)))
         lane = self._lanes.get(ticket[0] >> 4)
         if not (lane and lane.ticket == ticket):
             if kind == _DOWN:
-                self._on_down(body, [sender, port], None)
+                self._on_down(body, sender, None)
         elif kind == RECEIPT:
-            lane.on_receipt(body[_TICKET_BYTES], sender, port)
+            lane.on_receipt(body[_TICKET_BYTES], sender)
         elif kind == _UP and not lane.is_answered:
             lane.answer(body[_TICKET_BYTES:])
 
-    def _on_down(self, body: bytes, back: "list[Any]", to_host: "Callable[[bytes], object] | None") -> None:
+    def _on_down(self, body: bytes, back: bytes, to_host: "Callable[[bytes], object] | None") -> None:
         laid, named = divmod(int.from_bytes(body[_TICKET_BYTES:_ROUTE_AT], "big"), 16)  # hops that are left
         if not _ROUTE_AT + named * ADDRESS_BYTES <= len(body) <= _ROUTE_AT + self.room:
             self._link.drop("malformed")
             return
         if body[0] >> 4 not in self._lanes:
-            self._lanes[body[0] >> 4] = _Lane(self._link, self._own)
+            self._lanes[body[0] >> 4] = _Lane(self._link, self._own, self._ports)
         lane, rest = self._lanes[body[0] >> 4], body[_ROUTE_AT:]
         lane.ticket, lane.is_answered, lane.back, lane.to_host = body[:_TICKET_BYTES], False, back, to_host
         if laid and not lane.ahead:
@@ -127,7 +131,7 @@ class Courier:
         elif laid:
             lane.pass_on(_DOWN, lane.ticket + (16 * (laid - 1) + named).to_bytes(2, "big") + rest)
         elif named:
-            lane.ahead = [rest[:ADDRESS_BYTES], EVERYONE]
+            lane.ahead = rest[:ADDRESS_BYTES]
             lane.pass_on(_DOWN, lane.ticket + (named - 1).to_bytes(2, "big") + rest[ADDRESS_BYTES:])
         else:
             lane.answer(_ANSWER + (rest and self._answer(rest, self.room)))

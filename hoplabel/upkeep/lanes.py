@@ -6,6 +6,7 @@ Each lane is used by one coroutine at a time. A coroutine waits by `until`, and 
 import types
 from collections.abc import Callable, Generator
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 from codec.line import Ask, Record, Tell, parse
@@ -34,6 +35,8 @@ _MOST_POLL_SECONDS = 1
 _GIVING_UP_SLOTS = 768  # that a board tries its next hop for
 _HOP_SLOTS = 24  # there and back, with retries
 _PRICES_PER_HOP = 8  # under a duty cycle, the frames that one may have to wait for
+_LEAST_WINDOW = 2
+_GROWTH = 0.1  # for each window of answers. A jam shows only after seconds
 _MOST_LOSSES = 4
 _MOST_DETOURS = 64
 _PAGE_HEAD_BYTES = 2
@@ -64,6 +67,9 @@ class Lanes:
         self.chart, self.now_ms = chart, 0
         self.all = [Lane(self, number) for number in range(LANES)]
         self.terms: Any = None  # the gateway's latest `TIME`
+        self.window = float(_LEAST_WINDOW)  # how many questions the air carries at once, found as TCP finds it
+        self.proven: set[tuple[str, str]] = set()  # links that have carried an answer
+        self._has_recovered: Callable[[], bool] = lambda: True
         self.use(session)
         while not self.terms:
             self.step()
@@ -97,6 +103,14 @@ class Lanes:
         if before and self._restarts == self.session.restarts:
             self.now_ms += (self.terms.now_ms - before.now_ms) & CLOCK_MASK
         self._restarts = self.session.restarts
+
+    def on_success(self, way: list[str]) -> None:
+        self.proven.update(pairwise([self.chart.gateway, *way]))
+        self.window = min(self.window + _GROWTH / self.window, LANES)
+
+    def on_congestion(self) -> None:
+        if self._has_recovered():  # one jam loses several
+            self.window, self._has_recovered = max(self.window / 2, _LEAST_WINDOW), self.after(_GIVING_UP_SLOTS)
 
     def after(self, slots: float) -> Callable[[], bool]:
         end_ms, self._poll_seconds = self.now_ms + slots * self.terms.slot_ms, 0.0  # or a short wait would be overslept
@@ -153,12 +167,14 @@ class Lane:
             answer = await self._exchange(way, laid, page if arrives else b"")
             if answer and answer.fate == Fate.ANSWERED:
                 self._laid = way if way[laid:] else self._laid
+                self._lanes.on_success(way)
                 if arrives:
                     return bytes(answer.page)
             elif answer and self._learn(way, answer):
                 detours += 1
             else:
                 losses, self._laid = losses + 1, []
+                self._lanes.on_congestion()
                 if way:  # an answer can be lost on any hop, but the last is the least proven
                     chart.doubt([chart.gateway, *way][-2], way[-1])
         raise UnreachableError
@@ -170,7 +186,10 @@ class Lane:
         if at is None or (answer.fate == Fate.SILENT and answer.silent != _address(way[at])):
             return False
         self._laid = way[:at]
-        if answer.fate == Fate.SILENT:
+        if answer.fate == Fate.SILENT and (boards[at], way[at]) in self._lanes.proven:
+            self._lanes.proven.remove((boards[at], way[at]))  # most likely the air is jammed, so it gets another try
+            self._lanes.on_congestion()
+        elif answer.fate == Fate.SILENT:
             self._lanes.chart.fail(boards[at], way[at])
         return True
 

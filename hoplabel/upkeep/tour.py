@@ -52,6 +52,9 @@ class Tour:
         """How many questions may be under way, on paths that are so long. More would only get in each other's way."""
         return 2 if self.lanes.terms.price else min(LANES, 2 + int(hops) // _HOPS_PER_LANE)
 
+    def _has_room_for(self, name: str) -> bool:
+        return self.lanes.under_way + 1 <= min(self.lanes.window, self.window(len(self.chart.path(name) or ())))
+
     def wait(self, condition: Callable[[], bool], stage: str = "", slots: float = 0) -> None:
         start_ms, total_ms = self.lanes.now_ms, round(slots * self.lanes.terms.slot_ms)
         while not condition():
@@ -137,7 +140,7 @@ class Tour:
             for lane, (name, coroutine, may_go_on) in list(busy.items()):
                 if may_go_on():
                     resume(lane, name, coroutine)
-            while waiting and free and self.lanes.under_way < self.window(len(self.chart.path(waiting[0]) or ())):
+            while waiting and free and self._has_room_for(waiting[0]):
                 lane, name = free.pop(), waiting.popleft()
                 resume(lane, name, errand(lane, name))
             report()
