@@ -2,17 +2,41 @@
 
 from array import array
 
+if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Iterator
+
 
 def compact(values: "list[int] | array[int]") -> "array[int]":
-    return array("H" if max(values) < 1 << 16 else "i", values)
+    return array("i" if values and max(values) >= 1 << 16 else "H", values)
 
 
-def rank(rising: "array[int]", value: int, low: int, high: int) -> int:
-    """How many items are at most `value`, given that the answer lies from `low` to `high`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if rising[middle] > value:
-            high = middle
-        else:
-            low = middle + 1
-    return low
+class Rising:
+    """Numbers in rising order, with a guide to where each stretch of equal length begins among them."""
+
+    def __init__(self, values: "list[int]") -> None:
+        self.values = compact(values)
+        self._shift = 0  # so that there are no more stretches than numbers
+        while values and values[-1] >> self._shift > len(values):
+            self._shift += 1
+        guide: list[int] = []
+        for place, value in enumerate(values):
+            while len(guide) <= value >> self._shift:
+                guide.append(place)
+        self._guide, self._stretches = compact(guide + [len(values)]), len(guide)
+
+    def __iter__(self) -> "Iterator[int]":
+        return iter(self.values)
+
+    def rank(self, value: int) -> int:
+        """How many are at most `value`."""
+        stretch, guide = value >> self._shift, self._guide
+        if stretch >= self._stretches:
+            return guide[-1]
+        low, high, values = guide[stretch], guide[stretch + 1], self.values
+        while low < high:
+            middle = (low + high) >> 1
+            if values[middle] > value:
+                high = middle
+            else:
+                low = middle + 1
+        return low

@@ -21,6 +21,7 @@ class Reader:
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.at = 0  # in bits
+        self._index_bits = 0
 
     def take(self, width: int) -> int:
         if width > _WINDOW_BITS:
@@ -34,11 +35,15 @@ class Reader:
         return (window >> bits_after) & ((1 << width) - 1)
 
     def golomb(self, order: int) -> int:
+        data, at = self.data, self.at
         width = order
-        while not self.take(1):
+        while not data[at >> 3] & 0x80 >> (at & 7):
+            at += 1
             width += 1
-            require(width < _MAX_BITS, "number")
-        return self.take(width) + (1 << width) - (1 << order)
+            if width == _MAX_BITS:
+                raise LabelError("bad number")
+        self.at = at
+        return self.take(width + 1) - (1 << order)
 
     def width(self) -> int:
         """A field that gives the width of later ones."""
@@ -48,11 +53,13 @@ class Reader:
 
     def pick(self, neighbours: "list[int]") -> int:
         """A neighbour's id, stored as its place in the list."""
-        width = 0
-        while (1 << width) < len(neighbours):
-            width += 1
-        return neighbours[self.take(width)]
+        while 1 << self._index_bits < len(neighbours):  # one label has one list, so this runs once
+            self._index_bits += 1
+        return neighbours[self.take(self._index_bits)]
 
     def align(self) -> None:
-        padding = self.take(-self.at & 7)
-        require(padding == 0, "padding")
+        at = self.at
+        self.at = end = (at + 7) & ~7
+        padding = self.data[(end >> 3) - 1] & ((1 << (end - at)) - 1)
+        if padding != 0:
+            raise LabelError("bad padding")

@@ -48,7 +48,7 @@ class Forwarder:
         self.services: list[Service] = []
         self.queue: list[Packet] = []
         self.neighbours = Neighbours(link, framer, cache, self.advance)
-        self._relayed = Window(_RELAYED_NAMES, _RELAYED_NAMES * framer.name_bytes)
+        self._relayed = Window(_RELAYED_NAMES, framer.name_bytes)
         self._delivered = Window(_DELIVERED_NAMES)
         self._in_flight: Packet | None = None
         self._addressee = self._signed_as = -1  # of the frame in flight

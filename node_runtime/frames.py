@@ -24,7 +24,13 @@ _HAS_REPLY = const(0x80)
 class Packet:
     """A packet's bytes, what this node's table says of its target, and how it has fared here."""
 
+    # Most packets leave these as they are, and then they take no memory.
+    origin = -1  # if it is on another node's detour, that node
     kept_since = -1  # for a leaf. Such packets take no place from others
+    only_copy = False  # it has never left its source
+    sought = False  # whether its target was asked for on the air
+    stuck = False  # its next hop is absent
+    void = False  # its target may have had it, and has restarted since
 
     def __init__(self, data: bytes, name_bytes: int, step: "Step") -> None:
         self.data = data
@@ -33,12 +39,7 @@ class Packet:
         self.hop = step.hop
         self.potential = step.potential
         self.address_end = name_bytes + step.length
-        self.origin = -1  # if it is on another node's detour, that node
         self.accepted = 0  # when
-        self.only_copy = False  # it has never left its source
-        self.sought = False  # whether its target was asked for on the air
-        self.stuck = False  # its next hop is absent
-        self.void = False  # its target may have had it, and has restarted since
 
 
 class Framer:

@@ -5,7 +5,7 @@ It lists the good ones, and which of them are leaves. A packet for one of those 
 
 from array import array
 
-from node_runtime.arrays import rank
+from node_runtime.arrays import Rising
 from node_runtime.bits import Reader
 from node_runtime.zones import Table as ZoneTable
 
@@ -16,18 +16,18 @@ if False:  # for the type checker alone; this compiles to nothing
 class Table(ZoneTable):
     def __init__(self, kind: int, id_bits: int) -> None:
         super().__init__(kind, id_bits)
-        self.neighbours = self.leaves = array("i")
+        self.neighbours, self.leaves = Rising([]), array("i")
         self.is_leaf = False
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
-        self.neighbours = array("i", neighbours)
+        self.neighbours = Rising(neighbours)
         self.is_leaf = bool(reader.take(1))
         self.leaves = array("i", [node for node in neighbours if reader.take(1)] if reader.take(1) else [])
         return super().load(reader, neighbours)
 
     def lists(self, node: int) -> bool:
-        place = rank(self.neighbours, node, 0, len(self.neighbours))
-        return place > 0 and self.neighbours[place - 1] == node
+        place = self.neighbours.rank(node)
+        return place > 0 and self.neighbours.values[place - 1] == node
 
     def plan(self, reader: Reader, step: "Step") -> None:
         if self.lists(step.target):

@@ -2,7 +2,7 @@
 
 from array import array
 
-from node_runtime.arrays import rank
+from node_runtime.arrays import Rising
 from node_runtime.bits import Reader, require
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -12,20 +12,21 @@ if False:  # for the type checker alone; this compiles to nothing
 class Table:
     def __init__(self, kind: int, id_bits: int) -> None:
         self._id_bits = id_bits
-        # Ids below ends[0] and from ends[-1] on belong to other islands.
-        self.ends = array("i")
+        # Ids below the first end and from the last on belong to other islands.
+        self.ends = Rising([])
         self.hops = array("i", [-1])
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
         end = reader.take(self._id_bits)
-        self.ends.append(end)
+        ends = [end]
         for _ in range(reader.golomb(5)):
             self.hops.append(reader.pick(neighbours))
             end += reader.golomb(3) + 1
             require(end <= 1 << self._id_bits, "id")
-            self.ends.append(end)
+            ends.append(end)
+        self.ends = Rising(ends)
         self.hops.append(-1)
         return 0
 
     def plan(self, reader: Reader, step: "Step") -> None:
-        step.hop = self.hops[rank(self.ends, step.target, 0, len(self.ends))]
+        step.hop = self.hops[self.ends.rank(step.target)]

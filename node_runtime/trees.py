@@ -9,7 +9,7 @@ it. Each held tree has a record, and all records lie end to end in one array.
 
 from array import array
 
-from node_runtime.arrays import compact, rank
+from node_runtime.arrays import Rising, compact
 from node_runtime.bits import Reader, require
 from node_runtime.portable import const
 
@@ -35,10 +35,8 @@ class Table:
         self._id_bits = id_bits
         self.light = kind == _LIGHT
         # For each held tree, its first slot and where its record starts. Place 0 stands for the slots before them.
-        self.bases = self.starts = self.records = compact([0])
-        # To narrow the search for a slot: guide[k] counts the bases before the k-th bucket of slots.
-        self._guide = compact([0])
-        self._bucket_bits = 0
+        self.bases = Rising([0])
+        self.starts = self.records = compact([0])
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
         bases, starts = [0], [0]
@@ -60,8 +58,7 @@ class Table:
                 has_subtree = reader.take(1)
                 subtree = self._read_subtree(reader, neighbours, number_bits) if has_subtree else [block]
                 records.extend(array("i", [depth, block, parent + 1] + subtree))
-        self._make_guide(bases, slots_end)
-        self.bases, self.starts, self.records = compact(bases), compact(starts), compact(records)
+        self.bases, self.starts, self.records = Rising(bases), compact(starts), compact(records)
         return units_per_range
 
     def _read_subtree(self, reader: Reader, neighbours: "list[int]", number_bits: int) -> "list[int]":
@@ -81,30 +78,18 @@ class Table:
         require(end <= block, "number")
         return fields + [0]
 
-    def _make_guide(self, bases: "list[int]", slots_end: int) -> None:
-        """With about one bucket for every two trees."""
-        while slots_end >> self._bucket_bits > len(bases) // 2:
-            self._bucket_bits += 1
-        buckets = (slots_end >> self._bucket_bits) + 1
-        guide: list[int] = []
-        for place, base in enumerate(bases):
-            while len(guide) <= base >> self._bucket_bits:
-                guide.append(place)
-        self._guide = compact(guide + [len(bases)] * (buckets + 1 - len(guide)))
-
     def plan(self, reader: Reader, step: "Step") -> None:
         slot_bits = reader.width()
         depth_bits = reader.width()
         require(slot_bits, "width")
         step.hop = step.slot = -1
         step.potential = _UNREACHABLE
-        guide = self._guide
+        bases = self.bases
         for _ in range(reader.golomb(3)):
             slot = reader.take(slot_bits)
-            bucket = slot >> self._bucket_bits
-            place = rank(self.bases, slot, guide[bucket], guide[bucket + 1]) - 1 if bucket + 1 < len(guide) else 0
+            place = bases.rank(slot) - 1
             record = self.starts[place]
-            number = slot - self.bases[place]
+            number = slot - bases.values[place]
             light_level = -1
             if record and number < self.records[record + BLOCK]:
                 light_level = self._consider(step, slot, record, number, reader.take(depth_bits))

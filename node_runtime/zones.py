@@ -5,7 +5,7 @@ The next hop's zone for the same target is lower. A zone of height 1 holds only 
 
 from array import array
 
-from node_runtime.arrays import rank
+from node_runtime.arrays import Rising
 from node_runtime.bits import Reader, require
 from node_runtime.portable import const
 
@@ -18,8 +18,8 @@ _MAX_HEIGHT = const(1 << 29)
 class Table:
     def __init__(self, kind: int, id_bits: int) -> None:
         self._id_bits = id_bits
-        # Ids below ends[0] and from ends[-1] on belong to other islands.
-        self.ends = array("i")
+        # Ids below the first end and from the last on belong to other islands.
+        self.ends = Rising([])
         self.hops = array("i", [-1])
         self.heights = array("i", [-1])
 
@@ -27,8 +27,7 @@ class Table:
         start = reader.golomb(0)
         open_ends = [start + reader.take(self._id_bits) + 1]  # of the zones that hold `start`, largest first
         require(open_ends[0] <= 1 << self._id_bits, "id")
-        self.ends.append(start)
-        height = 0
+        ends, height = [start], 0
         while open_ends:
             for _ in range(reader.golomb(0)):
                 require(open_ends[-1] - start > 1, "zone")
@@ -37,14 +36,15 @@ class Table:
             change = reader.golomb(2)
             height += (change + 1) >> 1 if change & 1 else -(change >> 1)
             require(0 < height <= _MAX_HEIGHT, "height")
-            self.ends.append(start)
+            ends.append(start)
             self.heights.append(height)
             self.hops.append(reader.pick(neighbours) if height > 1 else -1)
+        self.ends = Rising(ends)
         self.hops.append(-1)
         self.heights.append(-1)
         return 1  # no hop is longer than a range
 
     def plan(self, reader: Reader, step: "Step") -> None:
-        zone = rank(self.ends, step.target, 0, len(self.ends))
+        zone = self.ends.rank(step.target)
         step.hop = self.hops[zone]
         step.potential = self.heights[zone]

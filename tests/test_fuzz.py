@@ -43,7 +43,7 @@ EXECUTIONS = {"trees.py": 4000, "forwarder.py": 500, "letters.py": 500, "inbox.p
 @pytest.mark.parametrize(
     ("target", "module", "right", "wrong", "problem"),
     [
-        ("label", "bits.py", "padding == 0", "True", "padding"),
+        ("label", "bits.py", "padding != 0", "False", "padding"),
         ("label", "trees.py", "end <= block", "end <= block + 1", "numbers run past"),
         ("label", "runs.py", "end <= 1 << self._id_bits", "True", "ids run past"),
         ("label", "arrays.py", "1 << 16", "1 << 17", "OverflowError"),
@@ -79,7 +79,7 @@ def test_a_planted_bug_is_found_shrunk_and_replayed(tmp_path, micropython, targe
 
 def test_atheris_runs_and_reports(tmp_path):
     pytest.importorskip("atheris")
-    plant(tmp_path, "bits.py", "padding == 0", "True")
+    plant(tmp_path, "bits.py", "padding != 0", "False")
     status, tally = fuzz_a_copy(tmp_path, "--target", "address", "--executions", 4000)
     assert (status, "padding" in tally["details"][0]["problem"]) == (1, True)
     assert 0 < tally["atheris_executions"] < 2000  # it stopped at its finding

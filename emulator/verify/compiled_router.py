@@ -40,7 +40,7 @@ def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
 
 
 def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
-    arrays = [np.asarray(getattr(table, name), np.int32) for table in tables]
+    arrays = [np.fromiter(getattr(table, name), np.int32) for table in tables]
     return np.concatenate(arrays), np.array([len(array) for array in arrays])
 
 

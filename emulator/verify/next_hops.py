@@ -1,6 +1,5 @@
 """Every node's next hop towards a target, from the encoded labels."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,7 +84,7 @@ def _portal(bundle: Bundle, node: int, slot: int) -> int | None:
     for _ in range(len(bundle)):
         table = router_of(bundle, node).table
         assert isinstance(table, trees.Table)
-        parent = table.records[table.starts[bisect_right(table.bases, slot) - 1] + trees.PARENT] - 1
+        parent = table.records[table.starts[table.bases.rank(slot) - 1] + trees.PARENT] - 1
         if not 0 <= parent < len(bundle):
             return node
         node = parent
