@@ -2,12 +2,11 @@
 
 from array import array
 
-if False:  # for the type checker alone; this compiles to nothing
-    from collections.abc import Iterator
-
 
 def compact(values: "list[int] | array[int]") -> "array[int]":
-    return array("i" if values and max(values) >= 1 << 16 else "H", values)
+    """For values from -1 up."""
+    most = max(values) if values else 0
+    return array("b" if most < 1 << 7 else "h" if most < 1 << 15 else "i", values)
 
 
 class Rising:
@@ -15,17 +14,14 @@ class Rising:
 
     def __init__(self, values: "list[int]") -> None:
         self.values = compact(values)
-        self._shift = 0  # so that there are no more stretches than numbers
-        while values and values[-1] >> self._shift > len(values):
+        self._shift = 0  # so that a stretch holds about two
+        while values and values[-1] >> self._shift > len(values) // 2:
             self._shift += 1
         guide: list[int] = []
         for place, value in enumerate(values):
             while len(guide) <= value >> self._shift:
                 guide.append(place)
         self._guide, self._stretches = compact(guide + [len(values)]), len(guide)
-
-    def __iter__(self) -> "Iterator[int]":
-        return iter(self.values)
 
     def rank(self, value: int) -> int:
         """How many are at most `value`."""

@@ -1,5 +1,6 @@
 """From a board's keeper to a running node. The board's shell and the emulator both start here."""
 
+from node_runtime.build import Build
 from node_runtime.keeper import Restart
 from node_runtime.portable import const, load
 from node_runtime.timers import Timer
@@ -64,8 +65,10 @@ def _time_trial(node: "Station", keeper: "Keeper") -> None:
 
 
 def take_up_other(node: "Station", keeper: "Keeper") -> None:
-    """Unless the board would be a leaf there, or its frames or its radio's addresses could not be told apart."""
+    """Serve it too; unless the board is a leaf there, or its frames or radio addresses could not be told apart."""
     edition = keeper.editions[-1]
     label = bytes.fromhex(edition["label"])
     if label[1:3] != node.forwarder.framer.build and not (edition["role"].get("is_leaf") or keeper.config["one_build"]):
-        node.take_up(label, edition["services"], keeper.role(edition))
+        forwarder = node.forward_for(label, edition["services"])
+        node.builds.append(Build(forwarder, keeper.role(edition), node.parts))
+        node.link.report("serves", forwarder.framer.router.address)

@@ -2,7 +2,7 @@
 
 from node_runtime.bits import Reader, require
 from node_runtime.frames import OFFER, RESCUE, Framer as FullFramer, Packet
-from node_runtime.router import TARGET_AT, Step
+from node_runtime.router import Step
 
 if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.router import Router
@@ -10,7 +10,6 @@ if False:  # for the type checker alone; this compiles to nothing
 
 class Framer(FullFramer):
     version = 0
-    sequence_mask = 0x3FFFFF  # the bit above marks a letter
 
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
         super().__init__(router, frame_bytes, sequence)
@@ -25,17 +24,5 @@ class Framer(FullFramer):
         self.router.table.plan(self._nothing_more, step)
         return step
 
-    def addresses(self, target: bytes, reply: bool) -> bytes:
-        return self.pack_id(self.router.plan(target).target)
-
     def check_reply(self, packet: Packet) -> None:
         require(int.from_bytes(packet.name[: self.id_bytes], "big") >> self.router.id_bits == 0, "id")
-
-    def split_reply(self, source: int, rest: bytes) -> "tuple[int, bytes, bytes]":
-        router = self.router
-        address = bytearray(router.address)  # which differs from the source's in the id alone
-        for place in range(router.id_bits):
-            if (source ^ router.id) >> place & 1:
-                at = TARGET_AT + router.id_bits - 1 - place
-                address[at >> 3] ^= 0x80 >> (at & 7)
-        return source, rest, bytes(address)

@@ -176,7 +176,8 @@ class Forwarder:
         """With an `origin`, as a step along that node's detour."""
         link = self.link
         frame = self.framer.emit(DATA if origin < 0 else DETOUR, neighbour, packet.data, origin)
-        packet.stuck = packet.only_copy = False
+        if packet.stuck or packet.only_copy:
+            packet.stuck = packet.only_copy = False
         self._in_flight, self._addressee, self._signed_as = packet, neighbour, self.id if origin < 0 else origin
         if link.acknowledges:
             self._timer.stop()

@@ -17,8 +17,8 @@ FLOOD = const(32)  # the first byte of a search frame that is none
 POTENTIAL_BYTES = const(4)
 
 _SENDER_AT = const(3)  # after the lead byte and the build
-_SEQUENCE_BYTES = const(3)  # with the reply flag on top
-_HAS_REPLY = const(0x80)
+SEQUENCE_BYTES = const(3)  # with the reply flag on top
+HAS_REPLY = const(0x80)
 
 
 class Packet:
@@ -46,16 +46,15 @@ class Framer:
     """The frames of one build. `parse` leaves a frame's fields in `kind`, `sender`, `subject` and `body`."""
 
     version = 1
-    sequence_mask = 0x7FFFFF
 
     def __init__(self, router: "Router", frame_bytes: int, sequence: int) -> None:
         self.router = router
         self.id_bytes = id_bytes = (router.id_bits + 7) // 8
         self.build = router.address[1:3]
-        self.name_bytes = id_bytes + _SEQUENCE_BYTES
+        self.name_bytes = id_bytes + SEQUENCE_BYTES
         self._lead = (self.version << 5) | (id_bytes << 3)
         self._own_id = self.pack_id(router.id)
-        self._sequence = sequence
+        self.sequence = sequence  # of the last packet that this node made
         self._body_at = _SENDER_AT + 2 * id_bytes
         self.body_bytes = most = frame_bytes - self._body_at
         packet_sizes = (self.name_bytes + 1, most)
@@ -98,36 +97,14 @@ class Framer:
     def read_packet(self, data: bytes) -> Packet:
         """Raises `LabelError` if an address in it is malformed."""
         packet = Packet(data, self.name_bytes, self.plan(data[self.name_bytes :]))
-        if data[self.id_bytes] & _HAS_REPLY:
+        if data[self.id_bytes] & HAS_REPLY:
             self.check_reply(packet)
         return packet
-
-    def new_header(self, address: bytes, reply: bool, payload_bytes: int) -> bytes:
-        """All of a new packet but its payload."""
-        addresses = self.addresses(address, reply)
-        excess = self.name_bytes + len(addresses) + payload_bytes - self.body_bytes
-        if excess > 0:
-            raise ValueError(f"packet too long by {excess} B")
-        self._sequence = (self._sequence + 1) & self.sequence_mask
-        number = self._sequence | (_HAS_REPLY << 16 if reply else 0)
-        return self._own_id + number.to_bytes(_SEQUENCE_BYTES, "big") + addresses
-
-    def open(self, packet: Packet) -> "tuple[int, bytes, bytes | None]":
-        """The source, the payload and the reply address."""
-        source, rest = int.from_bytes(packet.data[: self.id_bytes], "big"), packet.data[packet.address_end :]
-        return self.split_reply(source, rest) if packet.data[self.id_bytes] & _HAS_REPLY else (source, rest, None)
 
     # Addresses, which the compact frame writes differently
 
     def plan(self, data: bytes) -> "Step":
         return self.router.plan(data)
 
-    def addresses(self, target: bytes, reply: bool) -> bytes:
-        return target[: self.router.plan(target).length] + (self.router.address if reply else b"")
-
     def check_reply(self, packet: Packet) -> None:
         self.router.plan(packet.data[packet.address_end :])
-
-    def split_reply(self, source: int, rest: bytes) -> "tuple[int, bytes, bytes]":
-        length = self.router.plan(rest).length
-        return source, rest[length:], rest[:length]

@@ -3,9 +3,7 @@
 It lists the good ones, and which of them are leaves. A packet for one of those goes straight there.
 """
 
-from array import array
-
-from node_runtime.arrays import Rising
+from node_runtime.arrays import Rising, compact
 from node_runtime.bits import Reader
 from node_runtime.zones import Table as ZoneTable
 
@@ -14,15 +12,12 @@ if False:  # for the type checker alone; this compiles to nothing
 
 
 class Table(ZoneTable):
-    def __init__(self, kind: int, id_bits: int) -> None:
-        super().__init__(kind, id_bits)
-        self.neighbours, self.leaves = Rising([]), array("i")
-        self.is_leaf = False
+    neighbours = Rising([])  # until it is loaded
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
         self.neighbours = Rising(neighbours)
         self.is_leaf = bool(reader.take(1))
-        self.leaves = array("i", [node for node in neighbours if reader.take(1)] if reader.take(1) else [])
+        self.leaves = compact([node for node in neighbours if reader.take(1)] if reader.take(1) else [])
         return super().load(reader, neighbours)
 
     def lists(self, node: int) -> bool:

@@ -1,6 +1,7 @@
 """A station with what an application may use. docs/firmware.md describes that."""
 
 from node_runtime.bits import LabelError
+from node_runtime.envelopes import new_header
 from node_runtime.portable import load
 from node_runtime.station import Station
 
@@ -47,7 +48,7 @@ class Node(Station):
             return build.endpoint().sender().send_confirmed(address, data, reply, done)
         if build.role.get("encrypt"):
             return build.endpoint().sender().send_plain(address, data, reply)
-        return build.forwarder.send(build.forwarder.framer.new_header(address, reply, len(data)) + data)
+        return build.forwarder.send(new_header(build.forwarder.framer, address, reply, len(data)) + data)
 
     def now(self) -> int:
         """Milliseconds since the application started."""

@@ -5,6 +5,7 @@ ends in the target's. Each waypoint sends the letter on in a packet of its own, 
 """
 
 from node_runtime.bits import LabelError, require
+from node_runtime.envelopes import addresses, new_header, open_packet
 from node_runtime.letters import HEAD_BYTES, VIA, Letter
 from node_runtime.portable import const
 
@@ -30,7 +31,7 @@ class Post:
     def room(self, way: "list[bytes]") -> int:
         """For the body of a letter that goes this way, or back."""
         framer = self._framer
-        header_bytes = framer.name_bytes + len(framer.addresses(way[0], True))
+        header_bytes = framer.name_bytes + len(addresses(framer, way[0], True))
         via_bytes = _VIA_BYTES + sum(map(len, way[1:])) if way[1:] else 0
         return framer.body_bytes - header_bytes - self._sealing_bytes - via_bytes - HEAD_BYTES
 
@@ -45,14 +46,14 @@ class Post:
         """Of the `others`, so many lie ahead; the rest lie behind, the letter's source first."""
         if others:
             letter = bytes((VIA, ahead, len(others))) + b"".join(others) + letter
-        marked = bytearray(self._framer.new_header(address, True, len(letter) + self._sealing_bytes))
+        marked = bytearray(new_header(self._framer, address, True, len(letter) + self._sealing_bytes))
         marked[self._mark[0]] ^= self._mark[1]
         header = bytes(marked)
         return header + (self.cipher.seal(header, letter) if self.cipher else letter)
 
     def open(self, packet: "Packet", on_plain: "Callable[[int, bytes, bytes | None], object]") -> "Letter | None":
         """A packet that is no letter goes to `on_plain`, unless it should have been encrypted."""
-        source, payload, address = self._framer.open(packet)
+        source, payload, address = open_packet(self._framer, packet)
         if not (address and self._is_marked(packet, source, address)):
             if self.cipher:
                 self.link.drop("bad_tag")

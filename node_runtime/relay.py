@@ -50,13 +50,14 @@ class Relay:
         self.drops = self.link.drops
 
         self.forwarders: list[Forwarder] = []
-        self.forwarder = self.forward_for(label, services, seed, cache)
+        self._seed, self._cache = seed, cache
+        self.forwarder = self.forward_for(label, services)
 
-    def forward_for(self, label: bytes, services: "Sequence[str]", seed: int, cache: int) -> Forwarder:
+    def forward_for(self, label: bytes, services: "Sequence[str]") -> Forwarder:
         router = Router(label)
         # A random first number keeps a restarted node's packets from passing for duplicates.
-        framer = load(_FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, seed)
-        forwarder = Forwarder(self.link, framer, cache)
+        framer = load(_FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, self._seed)
+        forwarder = Forwarder(self.link, framer, self._cache)
         for service in services:
             forwarder.services.append(load("service_" + service).Service(forwarder))
         self.forwarders.append(forwarder)

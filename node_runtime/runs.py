@@ -1,8 +1,6 @@
 """The table of the `interval` scheme: runs of consecutive target ids that share a next hop."""
 
-from array import array
-
-from node_runtime.arrays import Rising
+from node_runtime.arrays import Rising, compact
 from node_runtime.bits import Reader, require
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -13,19 +11,17 @@ class Table:
     def __init__(self, kind: int, id_bits: int) -> None:
         self._id_bits = id_bits
         # Ids below the first end and from the last on belong to other islands.
-        self.ends = Rising([])
-        self.hops = array("i", [-1])
+        self.ends, self.hops = Rising([]), compact([-1])
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
         end = reader.take(self._id_bits)
-        ends = [end]
+        ends, hops = [end], [-1]
         for _ in range(reader.golomb(5)):
-            self.hops.append(reader.pick(neighbours))
+            hops.append(reader.pick(neighbours))
             end += reader.golomb(3) + 1
             require(end <= 1 << self._id_bits, "id")
             ends.append(end)
-        self.ends = Rising(ends)
-        self.hops.append(-1)
+        self.ends, self.hops = Rising(ends), compact(hops + [-1])
         return 0
 
     def plan(self, reader: Reader, step: "Step") -> None:

@@ -13,6 +13,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 class Station(Relay):
     rssi: "int | None" = None  # of the frame in hand, in dBm. The shell sets it, where the radio tells
+    _switchboard: "Any" = None
     upkeep: "Callable[[], Any] | None" = None  # gives the `Upkeep`, on a node that `boot` has started
 
     def __init__(
@@ -33,10 +34,8 @@ class Station(Relay):
         """`role` is a `codec.firmware.Role`. `aes` stands in for `cryptolib.aes` where there is none."""
         store = {} if store is None else store
         super().__init__(label, radio, seed, now, key, services, cache, observer, duty, store)
-        self._seed, self._cache = seed, cache
-        self._parts = self.hand_over, store, seed, now, key, aes
-        self._switchboard: Any = None
-        self.builds = [Build(self.forwarder, role or {}, self._parts)]  # the current one first
+        self.parts = self.hand_over, store, seed, now, key, aes
+        self.builds = [Build(self.forwarder, role or {}, self.parts)]  # the current one first
 
     @property
     def id(self) -> int:
@@ -56,19 +55,3 @@ class Station(Relay):
 
     def introduce(self, name: str, contacts: "dict[str, str]") -> None:
         """Nor is there one to need these."""
-
-    def take_up(self, label: bytes, services: "Sequence[str]", role: "Any") -> None:
-        """Serve this build too."""
-        self.builds.append(Build(self.forward_for(label, services, self._seed, self._cache), role, self._parts))
-        self.link.report("serves", self.builds[-1].forwarder.framer.router.address)
-
-    def give_up_other(self) -> None:
-        """Its timers run out by themselves."""
-        for build in self.builds[1:]:
-            self.link.attach(build.forwarder.framer.build, None)
-            self.forwarders.remove(build.forwarder)
-        del self.builds[1:]
-
-    def swap_builds(self) -> None:
-        self.builds.reverse()
-        self.forwarder = self.builds[0].forwarder

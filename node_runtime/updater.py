@@ -90,13 +90,21 @@ class Updater:
 
     def _stage(self, parcel: bytes) -> None:
         keeper, end = self._keeper, 2 + int.from_bytes(parcel[:2], "big")
-        self._node.give_up_other()  # first, since there may be no room for three
+        self._give_up_other()  # first, since there may be no room for three
         Router(parcel[2:end])
         edition = json.loads(parcel[end:])
         edition["label"] = parcel[2:end].hex()
         keeper.save([keeper.editions[0], edition], keeper.apps, keeper.trial)
         self._tidy()
         take_up_other(self._node, keeper)
+
+    def _give_up_other(self) -> None:
+        """Its timers run out by themselves."""
+        node = self._node
+        for build in node.builds[1:]:
+            node.link.attach(build.forwarder.framer.build, None)
+            node.forwarders.remove(build.forwarder)
+        del node.builds[1:]
 
     def _fetch(self, body: bytes) -> None:
         keeper, app = self._keeper, body[:_APP_BYTES].hex()
@@ -117,7 +125,8 @@ class Updater:
         keeper.save(editions, apps, DUE if is_new_app else NO_TRIAL)
         self._restart.start(_QUIET_SLOTS * node.link.slot_ms)
         if is_new_build and not is_new_app and len(node.builds) > 1 and not node.builds[0].role.get("is_leaf"):
-            node.swap_builds()  # it serves both already, so nothing need stop
+            node.builds.reverse()  # it serves both already, so nothing need stop
+            node.forwarder = node.builds[0].forwarder
             node.introduce(keeper.config["name"], editions[0]["contacts"])
             node.link.report("runs", node.forwarder.framer.router.address)
             self._restart.stop()

@@ -3,9 +3,7 @@
 The next hop's zone for the same target is lower. A zone of height 1 holds only neighbours, and has no next hop.
 """
 
-from array import array
-
-from node_runtime.arrays import Rising
+from node_runtime.arrays import Rising, compact
 from node_runtime.bits import Reader, require
 from node_runtime.portable import const
 
@@ -19,15 +17,13 @@ class Table:
     def __init__(self, kind: int, id_bits: int) -> None:
         self._id_bits = id_bits
         # Ids below the first end and from the last on belong to other islands.
-        self.ends = Rising([])
-        self.hops = array("i", [-1])
-        self.heights = array("i", [-1])
+        self.ends, self.hops, self.heights = Rising([]), compact([-1]), compact([-1])
 
     def load(self, reader: Reader, neighbours: "list[int]") -> int:
         start = reader.golomb(0)
         open_ends = [start + reader.take(self._id_bits) + 1]  # of the zones that hold `start`, largest first
         require(open_ends[0] <= 1 << self._id_bits, "id")
-        ends, height = [start], 0
+        ends, hops, heights, height = [start], [-1], [-1], 0
         while open_ends:
             for _ in range(reader.golomb(0)):
                 require(open_ends[-1] - start > 1, "zone")
@@ -37,11 +33,9 @@ class Table:
             height += (change + 1) >> 1 if change & 1 else -(change >> 1)
             require(0 < height <= _MAX_HEIGHT, "height")
             ends.append(start)
-            self.heights.append(height)
-            self.hops.append(reader.pick(neighbours) if height > 1 else -1)
-        self.ends = Rising(ends)
-        self.hops.append(-1)
-        self.heights.append(-1)
+            heights.append(height)
+            hops.append(reader.pick(neighbours) if height > 1 else -1)
+        self.ends, self.hops, self.heights = Rising(ends), compact(hops + [-1]), compact(heights + [-1])
         return 1  # no hop is longer than a range
 
     def plan(self, reader: Reader, step: "Step") -> None:

@@ -24,7 +24,7 @@ LAYERS = {
         "bits arrays timers auth duplicates leaves storage line keeper desk chip logbook thread_watchdog power_chip",
         "router link schedule stamps ccm radio_* transceiver",
         "trees runs zones frames notes duty letters cipher courier muster fetcher __init__",
-        "listed compact greeter neighbours",
+        "listed compact envelopes greeter neighbours",
         "forwarder",
         "search post flood",
         "service_detour service_leaf service_mailbox inbox sender",

@@ -40,7 +40,8 @@ def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
 
 
 def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
-    arrays = [np.fromiter(getattr(table, name), np.int32) for table in tables]
+    columns = [getattr(table, name) for table in tables]
+    arrays = [np.asarray(getattr(column, "values", column), np.int32) for column in columns]
     return np.concatenate(arrays), np.array([len(array) for array in arrays])
 
 

@@ -25,7 +25,12 @@ def read_label(label: str) -> "Any":
     arrays = [getattr(router.table, name) for name in _ARRAYS if hasattr(router.table, name)]
     if hasattr(router.table, "is_leaf"):
         arrays.append([int(router.table.is_leaf)])
-    return [router.id, router.address.hex(), router.units_per_range, [list(array) for array in arrays]]
+    return [
+        router.id,
+        router.address.hex(),
+        router.units_per_range,
+        [list(getattr(each, "values", each)) for each in arrays],
+    ]
 
 
 def read_address(label: str, address: str) -> "Any":

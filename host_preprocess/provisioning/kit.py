@@ -32,7 +32,19 @@ KEY_FILES = ("key.bin", "update-key.bin")
 
 # What every board gets on top of a plain relay.
 DETOURS = {"notes", "search", "service_detour", "service_rescue"}
-END_POINT = {"station", "build", "storage", "endpoint", "post", "letters", "stamps", "inbox", "flood", "leaves"}
+END_POINT = {
+    "station",
+    "build",
+    "storage",
+    "endpoint",
+    "envelopes",
+    "post",
+    "letters",
+    "stamps",
+    "inbox",
+    "flood",
+    "leaves",
+}
 UPKEEP = {"keeper", "boot", "upkeep", "courier", "desk", "muster"}
 STAYING_UP = {"chip", "supervisor", "transceiver", "logbook", "thread_watchdog"}
 # Besides every table and frame: what any later build or application may ask of a board.

@@ -16,6 +16,8 @@ LATER_PACKETS = 3
 
 
 class Radio:
+    rssi = None
+
     def __init__(self, mesh, index):
         self.mesh, self.index, self.heard, self.alive = mesh, index, [], True
 
