@@ -1,7 +1,9 @@
 import json
 import sys
+from contextlib import closing
 
 import pytest
+from bench import Bench
 from hypothesis import HealthCheck, settings
 from support import Background
 
@@ -19,6 +21,12 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def micropython():
     return install_micropython()
+
+
+@pytest.fixture
+def bench(micropython):
+    with closing(Bench(micropython)) as bench:
+        yield bench
 
 
 @pytest.fixture(scope="session")
