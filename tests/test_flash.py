@@ -1,6 +1,8 @@
 """Flashing, with real mpremote against real MicroPython on littlefs images."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -10,7 +12,7 @@ from pathlib import Path
 import pytest
 from boards import Board, free_udp_ports, lines_printed
 from filelock import FileLock
-from support import ROOT
+from support import ROOT, eventually
 
 import hoplabel
 from host_preprocess.provisioning import batch, kit, remote
@@ -78,6 +80,7 @@ def test_one_board(flash, board):
     }
     assert "forwarding as node" in lines_printed(first.start(), 1)[0]
 
+    files = first.files()  # now with its logbook
     refusal = flash("--node", "pole-4", *ports(first))
     assert (refusal.status, first.files()) == (1, files)
     assert "already node 'pole-3'" in refusal.err
@@ -114,6 +117,35 @@ def test_a_batch_carries_on_past_a_dead_port_and_resumes(flash, board, dead_port
     status = flash(*ports(second), "--json").json
     assert (status["flashed"], status["old_build"], status["retired"]) == (["pole-1"], ["pole-0"], ["pole-2"])
     assert (len(status["missing"]), label_on(second)) == (7, label_of("pole-1"))
+
+
+def test_a_missing_library_is_named_before_anything_is_written(flash, board, cli):
+    bare = board()
+    pins = [f"--set={name}={pin}" for pin, name in enumerate(("spi", "sck", "mosi", "miso", "cs", "ce"))]
+    words = ("flash", "net.hop", "--radio", "nrf24", *pins, *ports(bare))
+    refusal = cli(*words)
+    assert (refusal.status, bare.files(), "mip install nrf24l01" in refusal.err) == (1, {}, True)
+    assert cli(*words[:-2], *ports(board(nrf24l01=b"NRF24L01 = None"))).status == 0
+
+
+def test_an_application_that_goes_is_reported(flash, board):
+    Path("app.py").write_text("def setup(node): pass")
+    first, second = board(), board()
+    flash(*ports(first, second), "--app", "app.py")
+    done = flash(*ports(first), "--json")
+    assert "application" in done.json["boards"][0]["warning"]
+    assert flash("--status", "--json").json["without_app"] == ["pole-0"]
+
+
+def test_ctrl_c_stops_at_once_and_the_ledger_agrees_with_the_board(flash, board, background):
+    plugged = board()
+    blank = plugged.image.read_bytes()
+    running = background(["hoplabel", "flash", "net.hop", "--radio", "udp", *ports(plugged)], start_new_session=True)
+    eventually(lambda: plugged.image.read_bytes() != blank)
+    os.killpg(running.process.pid, signal.SIGINT)
+    assert running.process.wait(60) == 130
+    assert ("/main.py" in plugged.files(), flash("--status", "--json").json["flashed"]) == (False, [])
+    assert flash(*ports(plugged), "--json").json["flashed"] == ["pole-0"]
 
 
 def test_boards_are_matched_by_mac(flash, board, cli):
@@ -171,6 +203,11 @@ class TestLedger:
         flash(*ports(*(f"0{n}" for n in range(NODES))))
         assert "('pole-0') are reserved" in flash(*ports("aa")).err
         assert flash("--node", "pole-0", *ports("aa"), "--json").json["missing"] == []
+
+    def test_a_blank_board_replaces_one_that_worked(self, flash):
+        flash(*ports("aa"))
+        assert flash("--node", "pole-0", *ports("bb")).status == 0
+        assert json.loads(Path("net.hop.ledger.json").read_text())["nodes"]["pole-0"]["board"] == "bb"
 
     def test_two_poles_that_swap_places_are_on_an_old_build(self, flash, cli):
         flash(*ports("aa"))
@@ -235,7 +272,7 @@ def test_a_file_is_renamed_only_from_a_folder_of_its_own_and_a_right_one_is_not_
     monkeypatch.setattr(remote, "mpremote", watched)
     for written in (True, False):
         assert flash(*ports(plugged)).status == 0
-        assert any(b"hoplabel: damaged" in data for _, data in list(plugged.take_writes())) == written
+        assert any(b"hoplabel: forwarding" in data for _, data in list(plugged.take_writes())) == written
     assert drafts == 2 * [["/hoplabel/drafts/main.py"]]
 
 
