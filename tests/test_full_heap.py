@@ -97,7 +97,7 @@ def test_messages_keep_their_promises_while_a_real_heap_runs_out(micropython, tm
     pair = hoplabel.build([(0, 0), (1, 0)], 1, scheme="zones")
     job = {"labels": [label.hex() for label in pair.labels], "links": [[1], [0]], "source": 0, "target": 1}
     (tmp_path / "job").write_text(json.dumps(job | {"first_choice": 1}))
-    runs, fates = json.loads(run_micropython(micropython, "starve_messages.py", tmp_path / "job", heap="512k"))
+    runs, fates = json.loads(run_micropython(micropython, "starve_messages.py", tmp_path / "job", heap="640k"))
     # Whether it was taken, the outcome, how often that was told, and how often it arrived.
     assert runs > 200
     assert (

@@ -46,7 +46,7 @@ EXECUTIONS = {"trees.py": 4000, "forwarder.py": 500, "letters.py": 500, "inbox.p
         ("label", "bits.py", "padding != 0", "False", "padding"),
         ("label", "trees.py", "end <= block", "end <= block + 1", "numbers run past"),
         ("label", "runs.py", "end <= 1 << self._id_bits", "True", "ids run past"),
-        ("label", "arrays.py", "1 << 15", "1 << 16", "OverflowError"),
+        ("label", "arrays.py", "1 << 7", "1 << 8", "OverflowError"),
         ("address", "trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
         ("address", "router.py", "address[3] >> 3 != self.id_bits", "False", "the node"),
         (

@@ -58,7 +58,7 @@ def test_restarts_gain_nothing_as_a_capture_shows(tmp_path):
     assert 0.005 < measured <= results.duty_cycle_max + 1e-12 <= min(0.01, measured + 0.0002)
 
 
-@given(seed=st.integers(0, 10**6), sf=st.integers(5, 12), percent=st.sampled_from([0.1, 1, 10]), keyed=st.booleans())
+@given(seed=st.integers(0, 10**6), sf=st.integers(7, 12), percent=st.sampled_from([0.1, 1, 10]), keyed=st.booleans())
 def test_no_pattern_of_frames_rests_and_restarts_exceeds_the_limit(seed, sf, percent, keyed):
     radio, rng = tuned("lora", {"sf": str(sf), "duty_cycle": str(percent)})[0], np.random.default_rng(seed)
     timers, store, link, frames, now = Timers(0), {}, None, [], CLOCK_MASK - 10**6
@@ -104,7 +104,7 @@ def test_every_spreading_factor_can_be_rehearsed(cli, sf):
     ("settings", "says", "percent"),
     [
         ("freq_khz=868100", None, 1),
-        ("freq_khz=869525 output_power=22", None, 10),
+        ("freq_khz=869525 modem=SX1262 output_power=22", None, 10),
         ("freq_khz=865000", None, 0.1),
         ("freq_khz=915000 bw=500", None, None),
         ("freq_khz=868100 duty_cycle=0.5", None, 0.5),

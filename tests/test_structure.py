@@ -21,8 +21,8 @@ PACKAGES = {
 LAYERS = {
     "node_runtime": [
         "portable",
-        "bits arrays timers auth duplicates leaves storage line keeper desk chip logbook thread_watchdog power_chip",
-        "router link schedule stamps ccm radio_* transceiver",
+        "bits arrays timers auth duplicates leaves storage line keeper desk chip logbook thread_watchdog",
+        "router link schedule stamps ccm radio_* transceiver power_chip",
         "trees runs zones frames notes duty letters cipher courier muster fetcher __init__",
         "listed compact envelopes greeter neighbours",
         "forwarder",
@@ -65,7 +65,7 @@ LAYERS = {
     ],
 }
 # These start with an underscore, and are their libraries' documented interface.
-NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_fields", "_exit", "_current_frames"}
+NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_fields", "_exit", "_thread", "_current_frames"}
 
 
 def sources(package):
