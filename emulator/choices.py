@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.firmware import check_gateway, edition_for, flashed_for
+from codec.firmware import MODULES, check_gateway, edition_for, flashed_for
 from codec.links import link_matrix
 from codec.radios import Radio
 from codec.support.arrays import Ints
@@ -22,6 +22,7 @@ from emulator.air.changing import Changing
 from emulator.air.channel import Channel, Disk
 from emulator.air.measured import Measured
 from emulator.air.medium import Medium
+from emulator.air.processors import Work
 from emulator.air.shadowing import Shadowed
 from emulator.engines.cpython import CPythonEngine
 from emulator.engines.engine import Engine, Firmware, Kit
@@ -65,6 +66,13 @@ def channel_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radi
     else:
         raise InputError("--edge-success needs positions, and this build has none")
     return Changing(channel, bundle.min_pdr) if plan.links else channel
+
+
+def work_for(bundle: Bundle, options: RunOptions) -> Work:
+    """The rivals' own firmware is compiled, so theirs counts as none."""
+    if options.protocol != "hoplabel":
+        return Work()
+    return Work.of_firmware(by_trees=MODULES[bundle.kind].table == "trees", keyed=options.key is not None)
 
 
 def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio) -> None:

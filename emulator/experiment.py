@@ -123,7 +123,8 @@ class Experiment:
         else:
             root = partial(choices.best_root, bundle, options, plan, channel.links, doomed)
             stack = choices.rival_stack(bundle, options, radio, lambda: mesh.medium, root)
-        medium_type = IdealMedium if radio.name == IDEAL.name else SharedMedium
+        work = choices.work_for(bundle, options)
+        medium_type = IdealMedium if radio.name == IDEAL.name else partial(SharedMedium, work=work)
         medium = partial(medium_type, radio, channel, rng=Random(f"air {options.seed}"))
         recorder = Recorder(len(bundle), stack.frame_kinds, tracker, capture)
         mesh: Mesh = Mesh(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))

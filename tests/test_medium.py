@@ -1,6 +1,7 @@
 """The radio models."""
 
 import math
+from functools import partial
 from random import Random
 
 import numpy as np
@@ -17,6 +18,7 @@ from emulator.air.channel import Disk
 from emulator.air.ideal import IdealMedium
 from emulator.air.measured import Measured
 from emulator.air.medium import EVERYONE
+from emulator.air.processors import Work
 from emulator.air.shadowing import Shadowed
 from emulator.air.shared import SharedMedium
 
@@ -24,13 +26,14 @@ from emulator.air.shared import SharedMedium
 class Air:
     """Nodes on a line, numbered from the left, that record what the medium tells them."""
 
-    def __init__(self, xs, radio, edge_success=1, interference=2, channel=None):
+    def __init__(self, xs, radio, edge_success=1, interference=2, channel=None, work=()):
         bundle = hoplabel.build([(x, 0) for x in xs], 1, scheme="tree")
         assert bundle.points[:, 0].tolist() == list(xs)
         self.env, self.alive, self.aired, self.heard, self.verdicts = simpy.Environment(), [True] * len(xs), [], [], []
         self.listening = self.alive
         channel = channel(bundle) if channel else Disk(bundle, edge_success, interference)
-        self.medium = (IdealMedium if radio.name == "ideal" else SharedMedium)(radio, channel, self, Random(0))
+        medium = IdealMedium if radio.name == "ideal" else partial(SharedMedium, work=Work(*work))
+        self.medium = medium(radio, channel, self, Random(0))
 
     def on_air(self, sender, frame, addressee, is_retry):
         self.aired.append(self.env.now)
@@ -59,6 +62,14 @@ def test_lora_airtime(spreading, length, airtime_us):
 def test_a_full_802_15_4_frame_is_133_bytes_on_the_air():
     radio = RADIOS["802.15.4"]
     assert radio.airtime_us(radio.frame_bytes) == 133 * 32
+
+
+def test_a_frame_leaves_when_the_processor_has_done_with_all_before_it():
+    air = Air([0, 0.9], RADIOS["lora"], work=(62_500, 125_000, 625))  # 1 ms, 2 ms, and 1 ms for 100 bytes
+    air.shout(0)
+    heard_at = air.env.now
+    air.shout(1)
+    assert air.aired == [3000 + RADIOS["lora"].turnaround_us, heard_at + 2000 + 3000 + RADIOS["lora"].turnaround_us]
 
 
 def test_hidden_terminals_collide_and_carrier_sense_saves_audible_ones():

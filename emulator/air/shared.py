@@ -9,6 +9,7 @@ from typing import Any
 from codec.radios import Radio
 from emulator.air.channel import Channel
 from emulator.air.medium import EVERYONE, Medium, Stations, call_later
+from emulator.air.processors import Processors, Work
 
 _RADIO_QUEUE = 16  # frames
 
@@ -18,6 +19,7 @@ class _Job:
     sender: int
     frame: bytes
     addressee: int
+    ready_us: float
     retries: int = 0
     backoffs: int = 0
     cancelled: bool = False
@@ -34,8 +36,9 @@ class _Signal:
 class SharedMedium(Medium):
     """A frame is lost if the channel loses it, if others drown it, or if the receiver transmits meanwhile."""
 
-    def __init__(self, radio: Radio, channel: Channel, stations: Stations, rng: Random) -> None:
+    def __init__(self, radio: Radio, channel: Channel, stations: Stations, rng: Random, work: Work) -> None:
         super().__init__(radio, channel, stations, rng)
+        self._processors = Processors(len(stations.alive), work)
         self._queues: dict[int, deque[_Job]] = {}
         self._on_air: list[_Signal] = []
         self._acking_until = [0.0] * len(stations.alive)
@@ -43,9 +46,9 @@ class SharedMedium(Medium):
     def send(self, sender: int, frame: bytes, addressee: int) -> None:
         queue = self._queues.setdefault(sender, deque())
         if len(queue) < _RADIO_QUEUE or (addressee != EVERYONE and self.radio.acks):  # verdicts must keep their order
-            queue.append(_Job(sender, frame, addressee))
+            queue.append(_Job(sender, frame, addressee, self._processors.send(sender, frame, self.env.now)))
             if len(queue) == 1:
-                self._contend(queue[0], self.radio.power_up_us)
+                self._begin(queue[0])
 
     def silence(self, node: int) -> None:
         for job in self._queues.pop(node, ()):
@@ -53,6 +56,9 @@ class SharedMedium(Medium):
 
     def queued(self) -> Iterator[bytes]:
         return (job.frame for queue in self._queues.values() for job in queue)
+
+    def _begin(self, job: _Job) -> None:
+        self._contend(job, int(max(0, job.ready_us - self.env.now)) + self.radio.power_up_us)
 
     def _contend(self, job: _Job, delay_us: int = 0) -> None:
         if sense := self.radio.carrier_sense:
@@ -115,16 +121,20 @@ class SharedMedium(Medium):
             for receiver in self.channel.hearers(job.sender):
                 if self._receives(receiver, signal):
                     missed &= receiver != job.addressee
-                    self.stations.hear(receiver, job.sender, job.frame, job.addressee)
+                    self._hand_over(job, receiver)
             if missed:
                 self.failures[job.sender, job.addressee] += 1
             self._finish(job, acknowledged=False)
         elif self._receives(job.addressee, signal):
             self._acking_until[job.addressee] = self.env.now + acks.delay_us + acks.airtime_us
             call_later(self.env, acks.delay_us, self._acknowledge, job)
-            self.stations.hear(job.addressee, job.sender, job.frame, job.addressee)
+            self._hand_over(job, job.addressee)
         else:
             self._retry(job, acks.timeout_us)
+
+    def _hand_over(self, job: _Job, receiver: int) -> None:
+        self._processors.hear(receiver, job.frame, self.env.now)
+        self.stations.hear(receiver, job.sender, job.frame, job.addressee)
 
     def _acknowledge(self, event: Any) -> None:
         assert self.radio.acks
@@ -154,7 +164,7 @@ class SharedMedium(Medium):
         queue = self._queues[job.sender]
         queue.popleft()
         if queue:
-            self._contend(queue[0], self.radio.power_up_us)
+            self._begin(queue[0])
         else:
             del self._queues[job.sender]
         if job.addressee != EVERYONE and self.radio.acks:
