@@ -10,7 +10,7 @@ import struct
 import subprocess
 import threading
 import tty
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 from littlefs import LittleFS, UserContext
 from support import ROOT
@@ -23,11 +23,11 @@ RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n>"
 def free_udp_ports(count):
     """The first of so many free ports, below the range that the kernel hands out."""
     while True:
-        base = random.randrange(20_000, 30_000)
+        base = random.randrange(20_000, 32_000 - count)
         try:
-            with ExitStack() as stack:
-                for port in range(base, base + count):
-                    stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
+            for port in range(base, base + count):
+                with socket.socket(type=socket.SOCK_DGRAM) as trial:
+                    trial.bind(("127.0.0.1", port))
             return base
         except OSError:
             continue

@@ -12,7 +12,9 @@ import sys
 import tarfile
 import tempfile
 import threading
+import time
 import urllib.request
+from collections import deque
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -24,7 +26,7 @@ CACHE = Path.home() / ".cache/hoplabel"
 BOARD_FILES = Path(__file__).with_name("cortex_m3")
 SOURCE = "pool/main/m/micropython/micropython_1.25.0+ds.orig.tar.xz"
 SOURCE_SHA256 = "7b25be99a502f070b2de81dafc08da7051d992325d6e67daa9045a918fffdbea"
-HEAP_BYTES_AT, UNIQUE_ID_AT = 0x20000000, 0x20000004  # as in chip.h
+HEAP_BYTES_AT, UNIQUE_ID_AT, IS_MUZZLED_AT = 0x20000000, 0x20000004, 0x20000008  # as in chip.h
 LOOPBACK = "127.0.0.1"
 
 
@@ -72,7 +74,7 @@ class Mcu:
     _ids = count(1)
 
     def __init__(self, counting=False):
-        self.printed, self.is_on_air, self.frames_sent = b"", True, []
+        self.printed, self.is_on_air, self.frames_sent = b"", True, deque(maxlen=4096)
         self._listener = socket.create_server((LOOPBACK, 0))
         self.port = f"socket://{LOOPBACK}:{self._listener.getsockname()[1]}"
         self._client, self._radio, self._lines = None, socket.socket(type=socket.SOCK_DGRAM), b""
@@ -99,11 +101,26 @@ class Mcu:
 
     def restart_with_heap(self, kib):
         self.mpremote("exec", f"import machine; machine.mem32[{HEAP_BYTES_AT}] = {1024 * kib}")
-        self.printed = b""
         self.reset()
 
     def reset(self):
+        self.printed = b""
+        self.frames_sent.clear()
         self._monitor.sendall(b"system_reset\n")
+
+    def muzzle_watchdog(self):
+        self.mpremote("exec", f"import machine; machine.mem32[{IS_MUZZLED_AT}] = 1")
+
+    def has_started(self):
+        """Waits for the firmware's first word."""
+        deadline = time.monotonic() + 60
+        while not re.search(rb"forwarding as|Error", self.printed) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return b"forwarding as" in self.printed and b"Error" not in self.printed
+
+    def hear(self, frame):
+        with suppress(BlockingIOError):  # the board is not listening
+            self._air.send(frame.hex().encode() + b"\n", socket.MSG_DONTWAIT)
 
     def close(self):
         self._qemu.kill()
@@ -156,5 +173,5 @@ class Mcu:
 
     def _on_reception(self):
         frame = self._radio.recv(256)
-        with suppress(BlockingIOError):  # the board is not listening
-            self.is_on_air and self._air.send(frame.hex().encode() + b"\n", socket.MSG_DONTWAIT)
+        if self.is_on_air:
+            self.hear(frame)

@@ -105,8 +105,12 @@ def reference_bundle(site, **options):
 def tool(name):
     if path := shutil.which(name) or shutil.which(name, path="/usr/sbin"):
         return path
-    assert not os.environ.get("HOPLABEL_REQUIRE_TOOLS"), f"{name} is not installed"
-    pytest.skip(f"{name} is not installed")
+    missing_tool(f"{name} is not installed")
+
+
+def missing_tool(why):
+    assert not os.environ.get("HOPLABEL_REQUIRE_TOOLS"), why
+    pytest.skip(why)
 
 
 def free_tcp_port():

@@ -55,7 +55,7 @@ static void on_input(void) {
 static void on_millisecond(void) {
     mp_hal_time_ns(); // so that no lap of the counter is missed
     on_input();
-    if (watchdog_ms && ++hungry_ms > watchdog_ms) {
+    if (watchdog_ms && !LASTING->is_muzzled && ++hungry_ms > watchdog_ms) {
         chip_reset();
     }
 }

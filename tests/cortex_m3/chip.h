@@ -6,6 +6,7 @@
 typedef struct {
     uint32_t heap_bytes; // for main.py, if a test has set it
     uint32_t unique_id; // from QEMU's loader
+    uint32_t is_muzzled; // the watchdog, if a test has long work at the REPL
     uint32_t next_reset_cause;
     uint32_t noise;
 } lasting_t;

@@ -9,12 +9,10 @@ import os
 import sys
 import time
 
-import machine
 import micropython
 
 
 def count(action, *arguments):
-    machine.WDT(timeout=8000)
     gc.collect()
     started = time.ticks_cpu()
     result = action(*arguments)
@@ -35,9 +33,13 @@ def cases():
             yield [int(hop)] + [bytes.fromhex(text) for text in texts]
 
 
-def relay(node, frame, port):
+def hear(node, frame, port):
     node.receive(frame, port, 0)
     node.tick(0)
+
+
+def relay(node, frame, port):
+    hear(node, frame, port)
     sent = node.outbox.pop()
     node.sent(True, 0)
     return sent
@@ -60,6 +62,7 @@ def main(job):
         seal = Key(key).seal if key else bytes
         for neighbour, hello in zip(job["neighbours"], job["hellos"]):  # noqa: B905
             node.receive(seal(bytes.fromhex(hello)), neighbour + 1, 0)
+        found[title.replace("forward", "hear")] = [count(hear, node, seal(bytes.fromhex(hello)), neighbour + 1)[0]]
         for hop, _, heard, onward in cases():
             spent, sent = count(relay, node, seal(heard), job["neighbours"][0] + 1)
             assert sent == (seal(onward), hop + 1)

@@ -1,0 +1,95 @@
+"""The firmware on QEMU's Cortex-M3, with a site's largest label: instructions, and the least heap."""
+
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import chdir, closing
+from pathlib import Path
+
+from common import ask, site_arguments
+
+import hoplabel
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+from mcu import Mcu
+from mcu_relay import Relay
+
+TARGETS = 300
+FRAMES = 100_000
+
+
+def least_kib(is_enough: Callable[[int], bool], low: int = 24, high: int = 152) -> int:
+    """By halving, to 2 KiB."""
+    assert is_enough(high)
+    while high - low > 2:
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high
+
+
+def count(bundle: hoplabel.Bundle) -> None:
+    with closing(Mcu(counting=True)) as mcu:
+        relay = Relay(mcu, bundle, TARGETS)
+        relay.flash()
+        print(f"a label of {len(bundle.labels[relay.node])} B, with {len(relay.neighbours)} neighbours")
+        for what, counts in relay.counts().items():
+            print(f"{what}: {statistics.mean(counts):,.0f} instructions, at most {max(counts):,}")
+        print(f"a full frame with a key: at most {max(relay.counts(full=True)['forward_keyed']):,}", flush=True)
+
+
+def squeeze(bundle: hoplabel.Bundle) -> None:
+    with closing(Mcu()) as mcu:
+        relay = Relay(mcu, bundle, TARGETS)
+        relay.flash()
+
+        def is_enough(kib: int) -> bool:
+            mcu.restart_with_heap(kib)
+            return bool(relay.takes_a_full_queue())
+
+        print(f"a keyed relay with a full queue: {(kib := least_kib(is_enough))} KiB", flush=True)
+        forwarded, heap = relay.endure(FRAMES, kib)
+        print(f"in that heap, {forwarded:,} of {FRAMES:,} frames went on; in use at each tenth: {heap}", flush=True)
+
+
+def squeeze_update(bundle: hoplabel.Bundle, other: hoplabel.Bundle) -> None:
+    """With a neighbour as the gateway, and all other nodes off."""
+    other.save("other.hop")
+    Path("owner.key").write_text("the owner's own key")
+    with closing(Mcu()) as mcu, closing(Mcu()) as gateway:
+        relay = Relay(mcu, bundle, 0)
+        name = bundle.names[relay.neighbours[0]]
+        words = ("--encrypt", "--update-key", "owner.key", "--gateway", name)
+
+        def is_enough(kib: int) -> bool:
+            mcu.restart_with_heap(0)
+            relay.flash(*words)
+            relay.flash_as(name, gateway, *words)
+            mcu.restart_with_heap(kib)
+            port = ("--port", gateway.port, "--json")
+            return bool(
+                mcu.has_started()
+                and ask("ping", "net.hop", relay.name, *port)["reached"]
+                and ask("update", "net.hop", "other.hop", "--update-key", "owner.key", *port)["reached"]
+                and b"Error" not in mcu.printed
+            )
+
+        print(f"during an update, with two builds and encryption: {least_kib(is_enough)} KiB")
+
+
+def main() -> None:
+    parser = site_arguments(__doc__)
+    parser.add_argument("--scheme", default="zones")
+    arguments = parser.parse_args()
+    bundle, other = (
+        hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme, epsilon=each) for each in (0.25, 0.3)
+    )
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        count(bundle)
+        squeeze(bundle)
+        squeeze_update(bundle, other)
+
+
+if __name__ == "__main__":
+    main()
