@@ -1,4 +1,4 @@
-"""The firmware on MicroPython's unix port: code size, the router's RAM, and the time for one decision."""
+"""The firmware on MicroPython's unix port: code size, and the router's RAM."""
 
 import subprocess
 import tempfile
@@ -11,32 +11,20 @@ import node_runtime
 from codec.drivers import DRIVERS
 from codec.firmware import MODULES
 from emulator.engines.worker import install_micropython
-from host_preprocess.provisioning.kit import DETOURS, END_POINT, UPKEEP, Fleet, compile_module
+from host_preprocess.provisioning.kit import DETOURS, END_POINT, STAYING_UP, UPKEEP, Fleet, compile_module
 
 RUNTIME = Path(node_runtime.__file__).parent
 DUTY_CYCLE = {"duty"}
 
 ON_BOARD = """
-import gc, time
+import gc
 from node_runtime import Router, runs, trees, zones
-lines = [bytes.fromhex(line.strip()) for line in open("input")]
-label, addresses = lines[0], lines[1:]
+label = open("label", "rb").read()
 gc.collect()
 before = gc.mem_alloc()
 router = Router(label)
 gc.collect()
 print("router RAM:", gc.mem_alloc() - before, "B for a label of", len(label), "B")
-ports, table = {}.get, {address: 1 for address in addresses}
-def plain(address, broadcast):
-    return table[address]
-times = []
-for decide in (router.next_port, plain):
-    started = time.ticks_us()
-    for _ in range(20):
-        for address in addresses:
-            decide(address, ports)
-    times.append(time.ticks_diff(time.ticks_us(), started) / 20 / len(addresses))
-print("decision: %.1f us, %.0f times a call that looks in a dict" % (times[0], times[0] / times[1]))
 """
 
 
@@ -53,7 +41,9 @@ def main() -> None:
     print(f"router: {code_bytes(router):,} B of .mpy")
     for radio in DRIVERS:
         modules = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
-        print(f"a keyed relay on {radio}: {code_bytes(modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP):,} B")
+        plain = modules - DETOURS - DUTY_CYCLE - END_POINT - UPKEEP - STAYING_UP
+        print(f"a keyed relay on {radio}: {code_bytes(plain):,} B")
+    print(f"to stay up: {code_bytes(STAYING_UP - {'thread_watchdog'}):,} B more")
     print(f"with detours: {code_bytes(modules & DETOURS):,} B more")
     print(f"to answer messages and pings: {code_bytes(END_POINT):,} B more")
     print(f"for surveys: {code_bytes(UPKEEP):,} B more")
@@ -66,8 +56,7 @@ def main() -> None:
     print(f"beside a leaf: {code_bytes({'service_mailbox'}):,} B more")
     print(f"with an application: {code_bytes({'node', 'schedule'}):,} B more", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
-        addresses = [bundle.address(node) for node in range(0, len(bundle), 1 + len(bundle) // 500)]
-        Path(scratch, "input").write_text("\n".join(data.hex() for data in [max(bundle.labels, key=len), *addresses]))
+        Path(scratch, "label").write_bytes(max(bundle.labels, key=len))
         Path(scratch, "node_runtime").symlink_to(RUNTIME)
         subprocess.run([install_micropython(), "-c", ON_BOARD], cwd=scratch, check=True)
 

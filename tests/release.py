@@ -23,7 +23,8 @@ import node_runtime
 from codec.options import SCHEMES
 from hoplabel.cli import app
 from hoplabel.gateway import calls
-from host_preprocess.provisioning import remote
+from host_preprocess.provisioning import desk_check, remote
+from host_preprocess.provisioning.desk_check import Side, Verdict
 from node_runtime.node import Node
 
 LINE = "abcd"  # each hears only the next
@@ -59,6 +60,7 @@ COMMANDS = {
     "flash a folder": "flash line.hop --node a --dir a",
     "flash all folders": "flash line.hop --all --dir all",
     "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
+    "radio-check": "radio-check --port 0a --port 0b",
     "fuzz": "fuzz --executions 20 --no-atheris",
 }
 HOST_COMMANDS = {
@@ -73,7 +75,8 @@ KEYED_BY_DATA = {"groups", "cut_nodes", "lost", "drops", "folders"}
 def command(words):
     """Run a command in the current folder, on boards that take whatever they are given."""
     boards = {"probe": lambda port, *_: remote.Probe([port], "esp32", 6, None), "install": lambda *_: None}
-    with mock.patch.multiple(remote, **boards):
+    verdict = Verdict(True, True, [Side("0a", "a", 10, 10, 0, 0, None, None)], [])
+    with mock.patch.multiple(remote, **boards), mock.patch.object(desk_check, "check", return_value=verdict):
         done = CliRunner().invoke(app, [*words.split(), "--json"], catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return json.loads(done.stdout)
