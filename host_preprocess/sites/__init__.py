@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from codec.support.errors import InputError
 from codec.support.files import PathLike
-from host_preprocess.sites import cooja, geojson, k7, link_table, ns2, table
+from host_preprocess.sites.formats import cooja, geojson, ns2
 from host_preprocess.sites.heard import Surveyed, assemble_links
 from host_preprocess.sites.site import Hints, Site, assemble
+from host_preprocess.sites.tables import k7, link_table, positions as table
 from host_preprocess.sites.text import read_text
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from codec.support.arrays import Floats
 from codec.support.errors import InputError
 from host_preprocess.limits import MAX_NODES, check_node_count
-from host_preprocess.sites.columns import Layout, find_layout
 from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair
 from host_preprocess.sites.headers import (
     TRAIT_TITLES,
@@ -21,6 +20,7 @@ from host_preprocess.sites.headers import (
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
+from host_preprocess.sites.tables.columns import Layout, find_layout
 from host_preprocess.sites.text import SUMS, Row, listing, rows
 
 

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from codec.support.errors import InputError
 from host_preprocess.sites.heard import Heard, LinkList
-from host_preprocess.sites.pdr_cells import as_pdr
+from host_preprocess.sites.tables.pdr_cells import as_pdr
 from host_preprocess.sites.text import rows
 
 _COLUMNS = ("src", "dst", "channel", "pdr")

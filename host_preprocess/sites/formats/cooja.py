@@ -10,9 +10,9 @@ from defusedxml.ElementTree import DefusedXMLParser
 from codec.support.errors import InputError
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.numbers import number
-from host_preprocess.sites.pdr_cells import as_pdr
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.site import Hints, Records
+from host_preprocess.sites.tables.pdr_cells import as_pdr
 
 _MAX_DEPTH = 64
 

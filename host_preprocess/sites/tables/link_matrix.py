@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from codec.support.errors import InputError
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.numbers import is_missing
-from host_preprocess.sites.pdr_cells import measure, value
+from host_preprocess.sites.tables.pdr_cells import measure, value
 from host_preprocess.sites.text import Row
 
 

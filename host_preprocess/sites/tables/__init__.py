@@ -1,0 +1,1 @@
+"""Tables of positions or of links, as people save them."""
