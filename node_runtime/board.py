@@ -36,11 +36,10 @@ def run(home: str) -> None:
 
 def _live(supervisor: Supervisor) -> None:
     """From a start to the error that ends it."""
-    config = supervisor.prepare()
-    radio = Transceiver(config, supervisor.report)
+    radio = Transceiver(supervisor.prepare(), supervisor.report)
     try:
         node = supervisor.start(radio.profile, _now())
-        console = config["role"]["gateway"] and load("console").Console(node)
+        console = supervisor.console
         gc.threshold(-1)  # main.py lowered it for the start
         print("hoplabel: forwarding as node", node.id)
         while True:

@@ -38,6 +38,7 @@ class Radio:
         self._spi = SPI(pins["spi"], 2_000_000, sck=wires.pop("sck"), mosi=wires.pop("mosi"), miso=wires.pop("miso"))
         self._select, self._is_sx127x = wires["cs"], modem.startswith("SX127")
         self._modem: Any = getattr(lora, modem)(spi=self._spi, lora_cfg=lora_cfg, **dict(wires, **modem_options))
+        self._modem.calibrate()  # with a TCXO, it could not at power-on
         self._modem.calibrate_image()
         self.profile = (255, self._airtime_ms(255), False)
         # The modem holds one frame. Asking it needs no interrupt pin, so a wrong one does no harm.

@@ -61,7 +61,7 @@ class Supervisor:
         return config
 
     def start(self, radio: "tuple[int, int, bool]", now: int) -> "Any":
-        """Returns the node."""
+        """Returns the node. A gateway then has a `console`."""
         home, logbook, seed = self._home, self._logbook, int.from_bytes(os.urandom(3), "big")
         keeper = Keeper(self._config, read(home + "/label.bin"), self._store, lambda: read(home + "/app.py"), seed)
         self._owes_start = bool(keeper.apps[0]) and logbook.hangs < _MOST_HANGS
@@ -69,12 +69,14 @@ class Supervisor:
             logbook.note("it kept hanging, so it runs without its application")
         node_type = load("node").Node if self._owes_start else Station
         parts = {"radio": radio, "seed": seed, "now": now, "key": self._key, "duty": self._config["duty"]}
-        self._keeper, self._node = keeper, boot(node_type, keeper, logbook, self._update_key, serial(), **parts)
-        self._check_up = Timer(self._node.timers, self._on_health)
+        node = boot(node_type, keeper, logbook, self._update_key, serial(), **parts)
+        self.console = self._config["role"]["gateway"] and load("console").Console(node)
+        self._check_up = Timer(node.timers, self._on_health)
         self._check_up.start(_HEALTHY_MS)
         if keeper.on_trial:
             watchdog.arm(SHORTEST_LIMIT_MS)
-        return self._node
+        self._keeper, self._node = keeper, node  # last, since an error before this is a failed start
+        return node
 
     def _on_health(self) -> None:
         self._check_up.start(_HEALTHY_MS)

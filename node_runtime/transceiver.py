@@ -27,7 +27,7 @@ class Transceiver:
     def __init__(self, config: "Any", on_fault: "Callable[[BaseException], object]") -> None:
         self._config, self._on_fault = config, on_fault
         self._faults = 0
-        self._early: Any = None  # a frame that came during `wait`
+        self._early: Any = None  # a frame that came during `wait`, or just before a `send`
         self._open()
         self.profile: tuple[int, int, bool] = self._driver.profile
 
@@ -52,6 +52,7 @@ class Transceiver:
             pass
 
     def send(self, frame: bytes, port: "Any") -> bool:
+        self._early = self.receive()  # a LoRa modem would drop it
         self._sends += 1
         acknowledged = bool(self._guarded(self._driver.send, frame, port))
         if acknowledged and port:
@@ -71,10 +72,12 @@ class Transceiver:
             self._reopen()
         if self._poller:
             self._poller.poll(milliseconds)
-        while not (self._poller or self._early) and milliseconds > 0:
+            return
+        end = time.ticks_add(time.ticks_ms(), milliseconds)
+        while not self._early and milliseconds > 0:
             pause(min(milliseconds, self._driver.poll_ms))
-            milliseconds -= self._driver.poll_ms
             self._early = self.receive()
+            milliseconds = time.ticks_diff(end, time.ticks_ms())
 
     def sleep(self) -> None:
         self._guarded(self._driver.sleep)

@@ -87,6 +87,24 @@ def test_a_start_that_fails_is_tried_again_until_the_radio_is_there(desk, bench)
     assert b"Error" in board.logbook.error
 
 
+@on_one_radio
+def test_a_gateway_whose_console_fails_to_load_says_so_and_backs_off(desk, bench):
+    board = desk("pass", "--gateway", 0)
+    bench.evaluate("setattr(__import__('select').poll, 'register', lambda self, stream, events: stream.inbox)")
+    bench.run_for(60)
+    assert (board.resets, bench.printed.count("hoplabel: cannot start, and will try again:")) == ([], 6)
+    assert board.logbook.error.startswith(b"AttributeError")
+
+
+@pytest.mark.parametrize("kind", ["sx1262", "nrf24"])
+def test_timers_are_on_time_though_asking_the_radio_takes_time(desk, bench):
+    desk("node.every(10_000, lambda: print('at', node.now()))")
+    bench.machine.WDT.most_ms = 1 << 29
+    bench.run_for(GREETING_S + 25)
+    lateness = [int(line[3:]) % 10_000 for line in bench.printed if line.startswith("at ")]
+    assert max(lateness[-2:]) < 5
+
+
 def test_a_hung_radio_is_rebuilt(desk, bench, kind):
     board = desk()
     bench.run_for(GREETING_S)

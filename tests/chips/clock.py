@@ -30,3 +30,7 @@ def ticks_ms():
 
 def ticks_diff(later, earlier):
     return later - earlier
+
+
+def ticks_add(ticks, milliseconds):
+    return ticks + milliseconds

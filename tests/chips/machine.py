@@ -42,6 +42,7 @@ class SPI:
         pass
 
     def write_readinto(self, written, read):
+        clock.now_us += 150  # MicroPython's own time for a transfer
         power_chip = self._wiring.power_chip
         answers = self._is_joined and (not power_chip or power_chip.radio_millivolts() == 3300)
         for at, byte in enumerate(bytes(written)):

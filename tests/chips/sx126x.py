@@ -5,7 +5,7 @@ from spi_chip import Chip, lora_airtime_us
 
 CLEAR_FLAGS, FLAG_MASK, WRITE, GET_FLAGS, GET_FRAME, GET_SIGNAL, READ = 0x02, 0x08, 0x0E, 0x12, 0x13, 0x14, 0x1E
 STAND_BY, RECEIVE, TRANSMIT, SLEEP, FREQUENCY, PACKET_TYPE, MODULATION = 0x80, 0x82, 0x83, 0x84, 0x86, 0x8A, 0x8B
-PACKET, BASES, TCXO, CALIBRATE, ANTENNA_SWITCH = 0x8C, 0x8F, 0x97, 0x98, 0x9D
+CALIBRATE_ALL, PACKET, BASES, TCXO, CALIBRATE, ANTENNA_SWITCH = 0x89, 0x8C, 0x8F, 0x97, 0x98, 0x9D
 ASLEEP, IDLE, RECEIVING, TRANSMITTING = 0, 2, 5, 6
 TX_DONE, RX_DONE, CRC_ERROR = 0x01, 0x02, 0x40
 
@@ -22,6 +22,7 @@ class Sx126x(Chip):
         self._settings = {FLAG_MASK: bytes(8), CALIBRATE: b"\xe1\xe9"}  # each command's last arguments
         self._buffer, self._frame = bytearray(256), [0, 0]
         self._mode, self._flags, self._is_busy = IDLE, 0, False
+        self.is_calibrated = not self._has_tcxo
 
     def is_listening(self):
         return self._mode == RECEIVING
@@ -73,7 +74,9 @@ class Sx126x(Chip):
         self._mode = {STAND_BY: IDLE, SLEEP: ASLEEP, RECEIVE: RECEIVING, TRANSMIT: TRANSMITTING}.get(
             command, self._mode
         )
-        if command == CLEAR_FLAGS:
+        if command == CALIBRATE_ALL:
+            self.is_calibrated, settings[CALIBRATE] = self._has_tcxo == (TCXO in settings), b"\xe1\xe9"
+        elif command == CLEAR_FLAGS:
             self._flags &= ~int.from_bytes(arguments, "big")
         elif command == WRITE:
             self._buffer[arguments[0] : arguments[0] + len(arguments) - 1] = arguments[1:]

@@ -81,6 +81,8 @@ class SX1276(_Modem):
         self._set(x7.IMAGE_CALIBRATION, x7.CALIBRATE)
         self._enter(x7.LORA)
 
+    calibrate = calibrate_image
+
     def sleep(self):
         self._listens = False
         self._set(x7.MODE, x7.LORA | x7.SLEEP)
@@ -141,6 +143,9 @@ class SX1262(_Modem):
         self._order(x6.STAND_BY, 1)
         self._take_flags()
         self._order(x6.PACKET, *divmod(self._config["preamble_len"], 256), 0, length, self._config["crc_en"], 0)
+
+    def calibrate(self):
+        self._order(x6.CALIBRATE_ALL, 0x7F)
 
     def calibrate_image(self):
         for low, high in (430, 440), (470, 510), (779, 787), (863, 870), (902, 928):
