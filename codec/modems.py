@@ -53,8 +53,10 @@ def check(options: Mapping[str, Any]) -> None:
         "output_power": modem.dbm if antenna == _BOOST else _RFO_DBM,
         "coding_rate": (5, 8),
         "preamble_len": (6, 65535),
-        "crc_en": (is_sx126x(name), 1),
+        "crc_en": (0, 1),
     }
+    if is_sx126x(name) and not config["crc_en"]:
+        raise InputError(f"the library cannot turn off the checksum of an {name}: leave crc_en at 1")
     for setting, (least, most) in bounds.items():
         check_number(f"on an {name}, the setting {setting}", config[setting], least, most)
     if not any(low <= config["freq_khz"] // 1000 <= high for low, high in modem.bands_mhz):

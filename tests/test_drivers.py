@@ -9,7 +9,8 @@ from bench import KINDS, BenchError
 
 import hoplabel
 from codec.drivers import driver_options
-from codec.radios import RADIOS
+from codec.radios import RADIOS, LoraTiming
+from host_preprocess.provisioning.desk_check import Flashed, timetable
 from node_runtime.node import Node
 
 FRAME = b"\x2a\0\0\0\0"
@@ -142,10 +143,11 @@ class TestFaultsOfTheLibrary:
 
 
 def test_an_sx1262_with_a_tcxo_needs_that_setting(bench):
-    bench.wire("Sx126x(True)", options_for("sx1262")["pins"])
+    chip = bench.wire("Sx126x(True)", options_for("sx1262")["pins"])
     with pytest.raises(BenchError, match="BUSY timeout"):
         bench.driver("lora", 0, options_for("sx1262"))
     bench.driver("lora", 0, options_for("sx1262", dio3_tcxo_millivolts="1800"))
+    assert chip.is_calibrated.value
 
 
 # From the makers' schematics, by way of Meshtastic's table of variants: sck, mosi, miso, cs, reset, and the others.
@@ -195,6 +197,15 @@ def test_what_a_modem_would_refuse_or_bend_is_refused_before_anything_is_written
     words = [word for setting in settings.split() for word in ("--set", setting)]
     assert cli("flash", "net.hop", "--node", 0, "--radio", "lora", "--dir", "out", *words).refused(cause)
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("sf", [7, 12])
+def test_lora_boards_on_a_desk_never_talk_at_once_though_one_starts_seconds_late(sf):
+    config = {"radio": "lora", "options": options_for("sx1276", sf=str(sf))}
+    (first, second), ends = timetable([Flashed("", "", "", config, "")] * 2)
+    airtime_ms = LoraTiming.of(sf)(10) / 1000
+    assert min(second[0] - first[-1], ends[0] - second[-1]) > airtime_ms + 3000
+    assert min(np.diff(first)) > 1.5 * airtime_ms
 
 
 def test_an_esp8266_is_refused():

@@ -163,7 +163,7 @@ class TestLedger:
 
     @pytest.fixture(autouse=True)
     def _boards(self, monkeypatch):
-        self.mains, self.broken = {}, set()
+        self.mains, self.broken, self.restarted = {}, set(), []
 
         def install(port, stop, kit):
             if port in self.broken:
@@ -172,6 +172,7 @@ class TestLedger:
 
         monkeypatch.setattr(remote, "probe", lambda port, *_: remote.Probe([port], "esp32", 6, self.mains.get(port)))
         monkeypatch.setattr(remote, "install", install)
+        monkeypatch.setattr(remote, "restart", self.restarted.append)
 
     def nodes(self):
         return {port: kit.identity(main) for port, main in self.mains.items()}
@@ -203,6 +204,10 @@ class TestLedger:
         flash(*ports(*(f"0{n}" for n in range(NODES))))
         assert "('pole-0') are reserved" in flash(*ports("aa")).err
         assert flash("--node", "pole-0", *ports("aa"), "--json").json["missing"] == []
+
+    def test_a_working_board_that_is_refused_goes_back_on_the_air(self, flash):
+        flash(*ports("aa"))
+        assert (flash("--node", "pole-1", *ports("aa")).status, self.restarted) == (1, ["aa"])
 
     def test_a_blank_board_replaces_one_that_worked(self, flash):
         flash(*ports("aa"))
@@ -372,6 +377,7 @@ def test_a_folder_installs_with_mip(flash, board, cli):
     assert "micropython main.py" in flash("--node", "pole-1", "--dir", "out").out  # now for UDP, which can start here
     target = board()
     subprocess.run([sys.executable, "-m", *command.replace("PORT", target.port).split()], check=True)
+    assert command.endswith(" + reset")
     assert kit.identity(target.files()["/main.py"]) == "pole-1"
     assert "forwarding as node" in lines_printed(target.start(), 1)[0]
     assert flash("--node", "pole-2", "--dir", "out").refused("holds the files of node 'pole-1'")

@@ -74,6 +74,8 @@ def flash(
                 doubts = _check_fit(fleet, board, outcome.port, force=force)
             except (BoardError, InputError) as error:
                 outcome.error = str(error)
+                if board.holds:
+                    pool.submit(remote.restart, outcome.port)
                 continue
             outcome.node, outcome.warning = name, "; ".join([*twin_warnings(ledger, board, name), *doubts]) or None
             if name not in ledger.entries:  # reserved first, so that a crash cannot give the node out twice

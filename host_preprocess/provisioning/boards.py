@@ -27,7 +27,7 @@ class Board(NamedTuple):
         file = shlex.quote(str(image.absolute()))
         if self.platform == "esp32":
             return f"esptool --port PORT write_flash {self.files.address:#x} {file}"
-        return f"picotool load {file} -t bin -o {self.files.address:#x}"
+        return f"picotool load {file} -t bin -o {self.files.address:#x} && picotool reboot"
 
 
 _ESP32, _PICO = FileSystem(0x200000, 512, 32), FileSystem(0x100A0000, 352, 256)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -19,7 +19,7 @@ from host_preprocess.provisioning.remote import BoardError
 _FRAMES = 10
 _FRAME_BYTES = 10
 _LEAST_GAP_MS = 200
-_GAP_FRAMES = 6  # on LoRa; with fewer, the two would often talk at once
+_GAP_FRAMES = 2  # on LoRa
 _MARGIN_MS = 3000  # since the two do not start at the same instant
 _GOOD_SHARE = 0.5
 _WEAK_DBM = -80  # on a desk
@@ -46,7 +46,7 @@ class Verdict:
 
 
 @dataclass
-class _Flashed:
+class Flashed:
     port: str
     home: str
     name: str
@@ -65,10 +65,9 @@ def check(ports: Sequence[str], stop: Event) -> Verdict:
     with ThreadPoolExecutor(len(ports)) as pool:
         try:
             pair = list(pool.map(lambda port: _meet(port, stop), ports))
-            frames, gap_ms = min(_pace(board) for board in pair)
-            sides = list(pool.map(lambda board, peer: _converse(board, peer, frames, gap_ms, stop), pair, pair[::-1]))
+            sides = list(pool.map(partial(_converse, stop), pair, pair[::-1], *timetable(pair)))
         finally:
-            list(pool.map(_restart, ports))
+            list(pool.map(remote.restart, ports))
     hear = all(side.heard for side in sides)
     mismatches = list(_mismatches(*pair))
     faults = [
@@ -82,22 +81,17 @@ def _on_desk(port: str, stop: Event, call: str) -> Any:
     return remote.mpremote(port, stop, ["exec", remote.program("on_desk.py")], ["exec", call])
 
 
-def _meet(port: str, stop: Event) -> _Flashed:
+def _meet(port: str, stop: Event) -> Flashed:
     try:
         probe = remote.probe(port, stop, "")
         if not (probe.holds and (home := home_in(probe.main or b""))):
             raise BoardError("hoplabel has not flashed this board")
-        return _Flashed(port, home, probe.holds, *_on_desk(port, stop, f"describe({home!r})"))
+        return Flashed(port, home, probe.holds, *_on_desk(port, stop, f"describe({home!r})"))
     except BoardError as error:
         raise CheckError(f"{port}: {error}") from None
 
 
-def _restart(port: str) -> None:
-    with suppress(BoardError):
-        remote.mpremote(port, Event(), ["exec", "answer(0)"], ["reset"])
-
-
-def _pace(board: _Flashed) -> tuple[int, int]:
+def _pace(board: Flashed) -> tuple[int, int]:
     """How many frames, and the milliseconds for each. They take no more than a restart assumes to have been spent."""
     if board.config["radio"] != "lora":
         return _FRAMES, _LEAST_GAP_MS
@@ -110,15 +104,23 @@ def _pace(board: _Flashed) -> tuple[int, int]:
     return max(1, min(lawful, _FRAMES)), max(_LEAST_GAP_MS, _GAP_FRAMES * airtime_ms)
 
 
-def _converse(board: _Flashed, peer: _Flashed, frames: int, gap_ms: int, stop: Event) -> Side:
-    call = f"converse({board.home!r}, {peer.config['id']:d}, {frames}, {gap_ms}, {_MARGIN_MS})"
+def timetable(pair: Sequence[Flashed]) -> tuple[list[list[int]], list[int]]:
+    """When each board sends, and when each stops listening. A LoRa frame is so long that they must take turns."""
+    frames, gap_ms = min(_pace(board) for board in pair)
+    turn_ms = frames * gap_ms + _MARGIN_MS
+    starts = [_MARGIN_MS, _MARGIN_MS + (turn_ms if pair[0].config["radio"] == "lora" else gap_ms // 2)]
+    return [[start + gap_ms * number for number in range(frames)] for start in starts], [starts[1] + turn_ms] * 2
+
+
+def _converse(stop: Event, board: Flashed, peer: Flashed, times: list[int], end_ms: int) -> Side:
+    call = f"converse({board.home!r}, {peer.config['id']:d}, {times}, {end_ms})"
     try:
-        return Side(board.port, board.name, frames, **_on_desk(board.port, stop, call))
+        return Side(board.port, board.name, len(times), **_on_desk(board.port, stop, call))
     except BoardError as error:
         return Side(board.port, board.name, 0, 0, 0, 0, None, f"it stopped answering: {error}")
 
 
-def _mismatches(a: _Flashed, b: _Flashed) -> Iterator[str]:
+def _mismatches(a: Flashed, b: Flashed) -> Iterator[str]:
     if a.name == b.name:
         yield f"Both are node {a.name!r}. Flash one as another node."
     if a.config["radio"] != b.config["radio"]:
@@ -135,7 +137,7 @@ def _mismatches(a: _Flashed, b: _Flashed) -> Iterator[str]:
         yield f"They run builds {a.build} and {b.build}. Flash both from one bundle, or update the older."
 
 
-def _on_error(board: _Flashed, error: str) -> Iterator[str]:
+def _on_error(board: Flashed, error: str) -> Iterator[str]:
     radio, settings = board.config["radio"], board.settings
     yield f"The radio of {board.name} failed with {error}."
     library, pins = library_for(radio, settings), pins_in(board.config["options"])
@@ -161,7 +163,7 @@ _REMEDIES = {
 }
 
 
-def _on_air(pair: list[_Flashed], sides: list[Side]) -> Iterator[str]:
+def _on_air(pair: list[Flashed], sides: list[Side]) -> Iterator[str]:
     doubts = []
     for side, other in (sides, sides[::-1]):
         if side.heard < _GOOD_SHARE * other.sent:

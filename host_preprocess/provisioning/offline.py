@@ -27,7 +27,7 @@ def to_folder(fleet: Fleet, node: int, folder: Path, *, source: bool, force: boo
         command = f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"
     else:
         install = f"mip --target / install {shlex.quote(str(package_of(folder)))}"
-        command = "mpremote connect PORT " + " + ".join(filter(None, (fleet.library.install, install)))
+        command = "mpremote connect PORT " + " + ".join(filter(None, (fleet.library.install, install, "reset")))
     return {"files": list(kit.on_board()), "command": command}
 
 
@@ -46,7 +46,7 @@ def to_folders(fleet: Fleet, parent: Path, progress: Progress, *, source: bool, 
 def to_image(fleet: Fleet, node: int, image: Path, *, source: bool) -> dict[str, Any]:
     if not (fleet.board and (place := fleet.board.files)):
         known = ", ".join(name for name, board in BOARDS.items() if board.files)
-        raise InputError(f"an image fits one kind of board: give --board, one of {known}. For others, use --port")
+        raise InputError(f"images are made for a --board of {known}. For any other, use --port or --dir")
     kit = _kit(fleet, node, source=source)
     system = LittleFS(
         block_size=_BLOCK_BYTES,
@@ -65,5 +65,5 @@ def to_image(fleet: Fleet, node: int, image: Path, *, source: bool) -> dict[str,
     write_file(image, bytes(system.context.buffer), permissions=PRIVATE if kit.files.keys() & KEY_FILES else 0o666)
     command = fleet.board.write_command(image)
     if fleet.library.install:
-        command += f" && mpremote connect PORT {fleet.library.install} + reset"
+        command += f"\nmpremote connect PORT {fleet.library.install} + reset"
     return {"files": list(kit.on_board()), "address": f"{place.address:#x}", "command": command}

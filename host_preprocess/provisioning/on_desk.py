@@ -30,8 +30,8 @@ def describe(home: str) -> None:
     answer([json.loads(_read(home + "/node.json")), build])
 
 
-def converse(home: str, peer: int, frames: int, gap_ms: int, margin_ms: int) -> None:
-    """Send some frames, the later ones to the peer alone, and count the peer's."""
+def converse(home: str, peer: int, times: "list[int]", end_ms: int) -> None:
+    """Send frames at these times, to the peer alone once it is heard, and count the peer's."""
     config = json.loads(_read(home + "/node.json"))
     found: dict[str, Any] = {"heard": 0, "garbled": 0, "unacknowledged": 0, "rssi": None, "error": None}
     sys.path.insert(0, home)
@@ -39,8 +39,8 @@ def converse(home: str, peer: int, frames: int, gap_ms: int, margin_ms: int) -> 
         radio = __import__("node_runtime.radio_" + config["radio"], None, None, ("Radio",)).Radio(
             config["id"], **config["options"]
         )
-        times = [margin_ms + gap_ms * number + os.urandom(1)[0] * gap_ms // 256 for number in range(frames)]
-        _talk(radio, config["id"], peer, times, 2 * margin_ms + frames * gap_ms, found)
+        times = [time_ms + os.urandom(1)[0] // 8 for time_ms in times]  # or two in step would collide every time
+        _talk(radio, config["id"], peer, times, end_ms, found)
     except Exception as error:
         found["error"] = f"{type(error).__name__}: {error}"
     answer(found)

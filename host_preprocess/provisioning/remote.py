@@ -106,6 +106,12 @@ def probe(port: str, stop: Event, library: str) -> Probe:
     return Probe(identities, platform, mpy, None if main is None else bytes.fromhex(main), *rest)
 
 
+def restart(port: str) -> None:
+    """Any other step leaves the board at its REPL, and so off the air."""
+    with suppress(BoardError):
+        mpremote(port, Event(), ["exec", "answer(0)"], ["reset"])
+
+
 def install(port: str, stop: Event, kit: Kit) -> None:
     """Write the build's folder and read it back; then put `main.py` in place, read all again, and restart the board.
 
