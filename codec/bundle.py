@@ -40,7 +40,7 @@ from codec.support.files import PathLike, read_file, write_file
 from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
 
 MAGIC = b"HOPLABEL"
-VERSION = 2  # for a bundle with a survey, leaves or groups; any other is written as version 1
+VERSION = 3  # a bundle is written in the first version that can hold it
 MAX_BYTES = 1 << 33
 PROMISES = ("stretch", "detour", "delivery")
 DIGEST_BYTES = 32
@@ -64,7 +64,7 @@ SETTINGS = Struct(
 
 BUNDLE = Struct(
     "magic" / Const(MAGIC),
-    "version" / OneOf(Int16ul, (1, VERSION)),
+    "version" / OneOf(Int16ul, range(1, VERSION + 1)),
     "settings" / SETTINGS,
     "nodes" / Int32ul,
     "names" / _STRINGS,
@@ -77,6 +77,8 @@ BUNDLE = Struct(
     "leaves" / If(lambda this: this.version > 1, _BLOCK),
     "survey" / If(lambda this: this.version > 1, Struct("min_pdr" / Float64l, "pairs" / _BLOCK, "pdr" / _BLOCK)),
     "groups" / If(lambda this: this.version > 1, _STRINGS),
+    "unplaced" / If(lambda this: this.version > 2, _BLOCK),
+    "degrees" / If(lambda this: this.version > 2, _BLOCK),
     "end" / Terminated,
 )
 
@@ -108,6 +110,8 @@ class Bundle:
     leaves: Ints = field(repr=False, default_factory=lambda: np.empty(0, np.int64))
     survey: Survey | None = field(repr=False, default=None)
     groups: Sequence[str] = field(repr=False, default=())  # none at all, or "" for each node that is in none
+    unplaced: Ints = field(repr=False, default_factory=lambda: np.empty(0, np.int64))  # if others have a position
+    degrees: Floats = field(repr=False, default_factory=lambda: np.empty((0, 2)))  # WGS 84; none for a planar site
 
     def __len__(self) -> int:
         return len(self.names)
@@ -135,7 +139,14 @@ class Bundle:
 
     @property
     def has_positions(self) -> bool:
-        return self.settings.disk_graph or bool(self.points.any())
+        """For every node."""
+        return self.settings.disk_graph or (bool(self.points.any()) and not len(self.unplaced))
+
+    @property
+    def version(self) -> int:
+        if len(self.unplaced) or len(self.degrees):
+            return 3
+        return 2 if self.survey or len(self.leaves) or self.groups else 1
 
     @property
     def min_pdr(self) -> float:
@@ -194,7 +205,7 @@ def encode_bundle(bundle: Bundle) -> bytes:
 
     survey = bundle.survey or Survey(np.empty((0, 2), np.int64), np.empty(0), 0)
     content = {
-        "version": VERSION if bundle.survey or len(bundle.leaves) or bundle.groups else 1,
+        "version": bundle.version,
         "settings": asdict(bundle.settings),
         "nodes": len(bundle),
         "names": strings([name.encode() for name in bundle.names]),
@@ -211,6 +222,8 @@ def encode_bundle(bundle: Bundle) -> bytes:
             "pdr": survey.pdr.astype("<f8").tobytes(),
         },
         "groups": strings([group.encode() for group in bundle.groups]),
+        "unplaced": bundle.unplaced.astype("<u4").tobytes(),
+        "degrees": bundle.degrees.astype("<f8").tobytes(),
     }
     return with_digest(BUNDLE.build(content))
 
@@ -287,6 +300,18 @@ class _Checker:
     def leaves(self) -> Ints:
         return self.ids("leaves", self.content.leaves or b"", 1).ravel()
 
+    def unplaced(self, settings: Settings) -> Ints:
+        ids = self.ids("unplaced", self.content.unplaced or b"", 1).ravel()
+        needs_all = settings.disk_graph or settings.cost == "distance"
+        self.require(not (len(ids) and needs_all), "unplaced", "these settings need every position")
+        return ids
+
+    def degrees(self) -> Floats:
+        block = self.content.degrees
+        degrees: Floats = (self.per_node("degrees", block, "<f8", 2) if block else np.empty(0)).reshape(-1, 2)
+        self.require((np.abs(degrees) <= (180, 90)).all(), "degrees", "a position is not on the globe")
+        return degrees
+
     def survey(self) -> Survey | None:
         stored = self.content.survey
         if not stored or (repr(stored.min_pdr), stored.pairs, stored.pdr) == ("0.0", b"", b""):
@@ -316,7 +341,9 @@ class _Checker:
         points = self.per_node("points", content.points, "<f8", 2).reshape(-1, 2)
         self.require(np.isfinite(points).all(), "points", "a coordinate is not finite")
         links, leaves, survey, groups = self.links(), self.leaves(), self.survey(), self.groups()
-        self.require(content.version == 1 or survey or len(leaves) or groups, "leaves", "version 1 would do")
         self.require(survey or settings.cost != "etx", "settings", "there is no survey to take the ETX from")
         self.require(not survey or (survey.worse_pdr(links) >= survey.min_pdr).all(), "links", "a link is not usable")
-        return Bundle(settings, names, macs, labels, address_bytes, rows, points, links, leaves, survey, groups)
+        graph, places = (points, links, leaves, survey), (self.unplaced(settings), self.degrees())
+        bundle = Bundle(settings, names, macs, labels, address_bytes, rows, *graph, groups, *places)
+        self.require(content.version == bundle.version, "leaves", f"version {bundle.version} would do")
+        return bundle

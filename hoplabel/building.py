@@ -109,7 +109,9 @@ def _settled(options: Options, linked: Linked) -> Options:
         has_leaves = len(linked.leaves) or linked.site.leaves
         scheme = "zones" if cost == "etx" or has_leaves or not linked.has_positions else str(scheme)
     if cost == "distance" and not linked.has_positions:
-        raise InputError("--cost distance needs positions: give a site file, or use --cost etx or hops")
+        raise InputError(
+            "--cost distance needs every node's position: give them in the site file, or use --cost etx or hops"
+        )
     if cost == "etx" and linked.disk_graph:
         raise InputError("--cost etx needs measured links: give them with --links")
     if scheme != "zones" and (cost == "etx" or len(linked.leaves)):

@@ -94,4 +94,6 @@ def build(
     macs = [linked.site.macs[row] for row in rows]
     labels, graph = bulk.seal(drafts, names), (network.points, network.links, network.leaves, network.survey)
     groups = [linked.site.groups.get(name, "") for name in names]
-    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph, groups if any(groups) else ())
+    unplaced, degrees = np.flatnonzero(np.isin(names, linked.site.unplaced)), linked.site.degrees
+    places = unplaced, degrees[rows[: len(degrees)]]
+    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph, groups if any(groups) else (), *places)

@@ -85,3 +85,12 @@ def cli(capfd, monkeypatch, tmp_path):
         return Finished(stop.value.code or 0, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, encoding="utf-8", **hints):
+        (tmp_path / "site").write_bytes(content.encode(encoding) if isinstance(content, str) else content)
+        return hoplabel.read_site(tmp_path / "site", **hints)
+
+    return reader

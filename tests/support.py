@@ -11,6 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pyproj
 import pytest
 from hypothesis import given, strategies as st
 from scipy.sparse.csgraph import shortest_path
@@ -219,3 +220,14 @@ def patchy_air(nodes, seed=0):
     walls = rng.normal(0, 0.2, gaps.shape)
     pdr = np.clip(2.2 - 1.2 * gaps + walls + walls.T + rng.normal(0, 0.1, gaps.shape), 0, 1).round(2)
     return points, pdr * (1 - np.eye(nodes))
+
+
+PLACES = [(-2.5366, 51.4905), (-2.5368, 51.4903), (-2.5363, 51.4902)]
+
+
+def assert_true_to_the_globe(site, places=PLACES, within=0.02):
+    globe = pyproj.Geod(ellps="WGS84")
+    for other in (1, 2):
+        bearing, _, metres = globe.inv(*places[0], *places[other])
+        expected = metres * np.sin(np.radians(bearing)), metres * np.cos(np.radians(bearing))
+        assert site.points[other] - site.points[0] == pytest.approx(expected, abs=within)

@@ -132,7 +132,7 @@ def test_a_damaged_bundle_is_refused():
             with pytest.raises(FormatError):
                 decode_bundle(damaged)
     with pytest.raises(FormatError, match="newer hoplabel"):
-        decode_bundle(with_digest(data[:8] + b"\3" + data[9:-32]))
+        decode_bundle(with_digest(data[:8] + b"\4" + data[9:-32]))
     nodes_at = data.index((3).to_bytes(4, "little"))
     for claim_at in (nodes_at, nodes_at + 4, nodes_at + 8):
         with pytest.raises(FormatError):

@@ -7,31 +7,13 @@ import numpy as np
 import pyproj
 import pytest
 from scipy.sparse.csgraph import connected_components
-from support import shared, walk
+from support import PLACES, assert_true_to_the_globe, shared, walk
 
 import hoplabel
 from codec.links import link_matrix
 from host_preprocess.graph.linking import link
 
 PLANAR = [[1.5, -2.25], [1030.5, 4.0], [5.75, 6.0]]
-PLACES = [(-2.5366, 51.4905), (-2.5368, 51.4903), (-2.5363, 51.4902)]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, encoding="utf-8", **hints):
-        (tmp_path / "site").write_bytes(content.encode(encoding) if isinstance(content, str) else content)
-        return hoplabel.read_site(tmp_path / "site", **hints)
-
-    return reader
-
-
-def assert_true_to_the_globe(site, places=PLACES):
-    globe = pyproj.Geod(ellps="WGS84")
-    for other in (1, 2):
-        bearing, _, metres = globe.inv(*places[0], *places[other])
-        expected = metres * np.sin(np.radians(bearing)), metres * np.cos(np.radians(bearing))
-        assert site.points[other] - site.points[0] == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -63,6 +45,7 @@ def test_planar_tables(read, text, encoding):
     ("header", "row"),
     [
         ("longitude,latitude", "{lon},{lat}"),
+        ("St_X,St_Y", "{lon},{lat}"),
         ("LAT;Lng", "{lat};{lon}"),
         ("x,y,GPS Latitude,GPS Longitude", "1,2,{lat},{lon}"),
         ("lat,lon", "{lat} N,{west}° W"),
@@ -154,7 +137,6 @@ def test_ns2(read):
         ("", "no nodes"),
         ("x,y\n", "no nodes"),
         ('{"type": "FeatureCollection", "features": []}', "no nodes"),
-        ("id,x,y\na,1,2\n\nb,1,3\na,5,6\n", "line 5: the name 'a' is already used at line 2"),
         ("x,y\n1,2\ninf,3\n", "line 3: 'inf' is not a finite"),
         ("x,y\n1,2\n1e999,3\n", "line 3: '1e999' is not a finite"),
         ("x,y\n1,2\n1e300,3\n", "line 3: a coordinate is beyond"),
@@ -167,7 +149,6 @@ def test_ns2(read):
         ('name,x,y,type\na,0,0,pole\nb,50,0,"\nc,100,0,"\n', "line 3: a quotation mark joins the rows up to line 4"),
         ("0,0.5,6\n80,12.5,6\n160,3.5,6\n", "could be an id or x"),
         ("name x y\nPole 1 0 0\nPole 2 5 5\n", "line 2: there are 4 cells"),
-        ("a 1 2\na 3 4\n", "line 2: the name 'a' is already used"),
         ("north,south\n1,2\n", "--x and --y"),
         ("lat,latitude,lon\n1,2,3\n", "--x and --y"),
         ("5,7,2\n3,1,1\n", "could be an id or x"),
@@ -181,7 +162,9 @@ def test_ns2(read):
         ("[" * 200_000, "nested too deeply"),
         ("<a>" * 200_000, "nested more than"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><simconf>&b;</simconf>', "entities"),
-        (b"PK\x03\x04", "save the table as CSV"),
+        (b"PK\x03\x04", "the archive is damaged"),
+        (b"\xd0\xcf\x11\xe0 and so on", "save it as XLSX or CSV"),
+        ("<html></html>", "it begins with <html>"),
         (b"\x81\x8d\x00\x01 and so on", "not text"),
     ],
     ids=lambda value: str(value)[:30],
@@ -198,6 +181,34 @@ def test_decimal_commas_without_a_header(read, text):
 
 def test_ids_written_as_floats(read):
     assert read("0.0e+00 1.5 2.0\n1.0e+00 3.5 4.0\n").points.tolist() == [[1.5, 2], [3.5, 4]]
+
+
+def test_names_that_are_not_distinct_give_way_to_row_numbers_unless_they_were_chosen(read):
+    text, clash = "id,x,y\na,1,2\n\nb,1,3\na,5,6\n", "line 5: the name 'a' is already used at line 2"
+    assert (read(text).names, clash in read(text).notes[1]) == (["0", "1", "2"], True)
+    with pytest.raises(hoplabel.InputError, match=clash):
+        read(text, name="id")
+
+
+def test_a_node_that_is_listed_twice_counts_once(read):
+    site = read("name,x,y\ngate,0,0\nbarn,40,0\npump,80,0\nbarn,40,0\n")
+    assert (site.names, site.warnings) == (
+        ["gate", "barn", "pump"],
+        ["left out 1 that repeat an earlier node: 'barn' (line 5)"],
+    )
+
+
+def test_angles_with_spaces(read):
+    for hints in ({}, {"x": "longitude", "y": "latitude"}):
+        site = read("latitude,longitude\n52 12 18.0 N,0 07 12.0 E\nN 52 12.36,E 0 7.2\n52 12 N,0 06 W", **hints)
+        assert_true_to_the_globe(site, [(0.12, 52.205), (0.12, 52.206), (-0.1, 52.2)], 0.5)
+
+
+def test_geometry_collections(read):
+    points = [{"type": "Point", "coordinates": place} for place in PLACES]
+    assert_true_to_the_globe(read(json.dumps({"type": "GeometryCollection", "geometries": points})))
+    wrapped = [{"type": "Feature", "geometry": {"type": "GeometryCollection", "geometries": [p]}} for p in points]
+    assert_true_to_the_globe(read(json.dumps({"features": wrapped})))
 
 
 def test_flags_settle_what_is_ambiguous(read):
@@ -225,12 +236,21 @@ def test_a_range_in_the_wrong_unit_is_warned_of(read):
         ("cambridge_streetlights.geojson", 100, 6117, 52_831, 5, 5919),
         ("melbourne_parking_sensors.csv", 250, 3309, 234_144, 10, 3108),
         ("bristol_streetlights.csv", 100, 49_451, 712_143, 45, 49_167),
+        ("singapore_stations.kml", 2000, 212, 1234, 8, 168),
+        ("london_stations.kmz", 2000, 640, 2501, 51, 559),
+        ("durham_bike_parking.zip", 500, 260, 4894, 37, 138),
+        ("oslo_bike_stations.json", 500, 260, 1189, 15, 233),
+        ("sri_lanka_weather_stations.xlsx", 15_000, 1111, 9951, 21, 966),
+        ("cooja_directed_graph.csc", None, 10, 4, 7, 4),
     ],
 )
 def test_the_reference_sites(name, radio_range, nodes, links, islands, largest):
-    linked = link(hoplabel.read_site(shared(f"sites/{name}")), radio_range)
+    linked = link(
+        hoplabel.read_site(shared(f"sites/{name}")), radio_range, **{"min_pdr": 0.01} if "graph" in name else {}
+    )
     sizes = np.bincount(connected_components(link_matrix(nodes, linked.links, np.ones(len(linked.links))))[1])
-    assert (len(linked.site.names), len(sizes), sizes.max(), linked.site.warnings) == (nodes, islands, largest, [])
+    assert (len(linked.site.names), len(sizes), sizes.max()) == (nodes, islands, largest)
+    assert bool(linked.site.warnings) == ("sri_lanka" in name or "graph" in name)
     assert len(linked.links) == pytest.approx(links, rel=0.001 * linked.site.geographic)
 
 

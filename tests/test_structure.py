@@ -55,7 +55,7 @@ LAYERS = {
         "experiment",
     ],
     "hoplabel": [
-        "building queries gateway",
+        "building queries exporting gateway",
         "upkeep",
         "emulating",
         "__init__ rivals fuzzing",

@@ -129,7 +129,7 @@ def test_so_does_a_pdr_if_no_pair_is_listed_both_ways(read):
         ("src,dst,pdr\n", "no links follow"),
         ("{}\nsrc,dst,pdr\na,b,1\n", "needs the column channel"),
         ("<simconf><simulation/></simconf>", "no edges"),
-        (gzip.compress(b"a,b\n", mtime=0)[:-6], "damaged gzip"),
+        (gzip.compress(b"a,b\n", mtime=0)[:-6], "archive is damaged"),
     ],
 )
 def test_doubtful_surveys_are_refused(read, text, cause):
@@ -162,7 +162,7 @@ def test_defaults_give_way_and_choices_do_not(cli):
     assert built(*plain) == ("zones", "hops", 1)
     assert built(*plain, "--scheme", "portal") == ("portal", "hops", 1)
     assert built(YARD, "--range", 60, "--leaves", "gate,tank") == ("zones", "distance", 2)
-    assert "needs positions" in built(*measured, "--cost", "distance")
+    assert "every node's position" in built(*measured, "--cost", "distance")
     assert "needs measured links" in built(YARD, "--range", 60, "--cost", "etx")
     assert "or --links" in built()
     assert "from 0.01 to 1" in built(*measured, "--min-pdr", 70)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hoplabel.building import Fit
     from host_preprocess.graph.linking import Linked
 
-_SITE_HELP = "Positions: a table, GeoJSON, a Cooja simulation or an ns-2 scenario."
+_SITE_HELP = "Positions: CSV, XLSX, JSON, KML, GPX, a shapefile, a Cooja simulation and more."
 _FRAME, _LINKS = "Fitting a radio", "Links"
 _EXAMPLE, _EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
 
@@ -74,6 +74,7 @@ def build(
     y: opt.Y = None,
     name: opt.Id = None,
     crs: opt.Crs = None,
+    layer: opt.Layer = None,
     as_json: opt.Json = False,
 ) -> None:
     """Turn positions or measured links into one label per node."""
@@ -84,7 +85,7 @@ def build(
 
     options, fit = _options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
     check_outputs([output], [site, links, block])
-    nodes = read_site(site, x=x, y=y, name=name, crs=crs) if site else None
+    nodes = read_site(site, x=x, y=y, name=name, crs=crs, layer=layer) if site else None
     linked = link(
         nodes, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without or (), leaves=leaves or ()
     )
@@ -113,6 +114,7 @@ def run(
     y: opt.Y = None,
     name: opt.Id = None,
     crs: opt.Crs = None,
+    layer: opt.Layer = None,
     as_json: opt.Json = False,
 ) -> None:
     """Build, verify and emulate in one go."""
@@ -126,7 +128,9 @@ def run(
     check_outputs([output], [site])
     if site is None:
         site, radio_range = _EXAMPLE, _EXAMPLE_RANGE if radio_range is None else radio_range
-    bundle, facts = _label(link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range), options, Fit())
+    bundle, facts = _label(
+        link(read_site(site, x=x, y=y, name=name, crs=crs, layer=layer), radio_range), options, Fit()
+    )
     if output:
         bundle.save(output)
     if not as_json:

@@ -44,6 +44,7 @@ def compare(
     y: opt.Y = None,
     name: opt.Id = None,
     crs: opt.Crs = None,
+    layer: opt.Layer = None,
     as_json: opt.Json = False,
 ) -> None:
     """Measure every scheme, a plain table and greedy forwarding on the same networks. Lists take commas."""
@@ -58,7 +59,9 @@ def compare(
         plots.check_format(plot)
     swept_epsilons = [Options("interval", value).epsilon for value in _values("--epsilons", epsilons, "0.25,1", float)]
     if site:
-        cases = [comparison.Case(site.name, 0, link(read_site(site, x=x, y=y, name=name, crs=crs), radio_range))]
+        cases = [
+            comparison.Case(site.name, 0, link(read_site(site, x=x, y=y, name=name, crs=crs, layer=layer), radio_range))
+        ]
         for warning in cases[0].linked.site.warnings:
             complain("warning", warning)
     else:

@@ -33,6 +33,16 @@ X = Annotated[str | None, Option("--x", help="The column of x or the longitude."
 Y = Annotated[str | None, Option("--y", help="The column of y or the latitude.", rich_help_panel=_SITE_PANEL)]
 Id = Annotated[str | None, Option("--id", help="The column of the nodes' names.", rich_help_panel=_SITE_PANEL)]
 Crs = Annotated[str | None, Option(help="planar, or a system such as EPSG:4326.", rich_help_panel=_SITE_PANEL)]
+Layer = Annotated[
+    str | None,
+    Option(
+        "--layer",
+        "--sheet",
+        help="A sheet or layer.",
+        show_default="the first with positions",
+        rich_help_panel=_SITE_PANEL,
+    ),
+]
 App = Annotated[Path | None, Option(help="An application for every node: a Python file with setup(node).")]
 Contacts = Annotated[list[str] | None, Option("--contact", help="A node whose address every node gets. Repeatable.")]
 Settings = Annotated[

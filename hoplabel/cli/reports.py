@@ -21,7 +21,13 @@ def show_summary(facts: dict[str, Any]) -> None:
         (
             "Nodes",
             f"{facts['nodes']:,}, "
-            + (f"over {width:,.6g} by {height:,.6g}" if facts["has_positions"] else "with no positions"),
+            + (
+                f"over {width:,.6g} by {height:,.6g}"
+                if facts["has_positions"]
+                else "with no positions"
+                if not any(facts["extent"])
+                else "not all with positions"
+            ),
         ),
         *([("Leaves", f"{len(facts['leaves']):,}: {listing(facts['leaves'])}")] if facts["leaves"] else []),
         *(

@@ -32,7 +32,7 @@ class Chart:
             costs = bundle.survey.etx(bundle.links) ** 2
         else:
             ranges = link_costs(bundle.points, bundle.links, bundle.settings.radio_range, "distance")
-            costs = 1 + np.minimum(ranges, 1) ** 4
+            costs = 1 + np.minimum(ranges, 1) ** 4 * bundle.has_positions
         for (a, b), cost in zip(bundle.links.tolist(), costs.tolist(), strict=True):
             if bundle.names[b] not in self._costs[bundle.names[a]]:
                 self._set(bundle.names[a], bundle.names[b], cost + surcharge)

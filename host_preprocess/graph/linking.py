@@ -32,7 +32,7 @@ class Linked:
 
     @property
     def has_positions(self) -> bool:
-        return self.disk_graph or bool(self.site.points.any())
+        return self.disk_graph or (bool(self.site.points.any()) and not self.site.unplaced)
 
 
 def disk_links(points: Floats, radio_range: float) -> Ints:
@@ -131,7 +131,7 @@ def _named(site: Site, flag: str, values: Iterable[str]) -> Flags:
 
 def _range_for(site: Site, links: Ints, stated: float | None, warnings: list[str]) -> float:
     """No link may be longer than the range."""
-    longest = float(link_costs(site.points, links, 1, "distance").max(initial=0))
+    longest = float(link_costs(site.points, links, 1, "distance").max(initial=0)) * (not site.unplaced)
     if stated is None:
         return longest if longest > SHORTEST_LINK else 1.0
     if longest <= stated * RANGE_TOLERANCE:

@@ -4,37 +4,94 @@ from collections.abc import Sequence
 
 from codec.support.errors import InputError
 from codec.support.files import PathLike
-from host_preprocess.sites.formats import cooja, geojson, ns2
-from host_preprocess.sites.heard import Surveyed, assemble_links
-from host_preprocess.sites.site import Hints, Site, assemble
-from host_preprocess.sites.tables import k7, link_table, positions as table
-from host_preprocess.sites.text import read_text
+from host_preprocess.sites.heard import LinkList, Surveyed, assemble_links
+from host_preprocess.sites.layers import layers_of
+from host_preprocess.sites.records import Hints, Layer, NoPositionsError, Records
+from host_preprocess.sites.site import Site, assemble
+from host_preprocess.sites.text import listing
 
 
 def read_site(
-    path: PathLike, *, x: str | None = None, y: str | None = None, name: str | None = None, crs: str | None = None
+    path: PathLike,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    name: str | None = None,
+    crs: str | None = None,
+    layer: str | None = None,
 ) -> Site:
-    """Read a table, GeoJSON, a Cooja simulation or an ns-2 scenario. The content tells which, not the file's name.
+    """Read any of the formats in docs/sites.md. The content tells which, not the file's name.
 
-    `x`, `y` and `name` pick columns, by header or by number from 1. `crs` is "planar" or one that pyproj knows.
+    `x`, `y` and `name` pick columns, and `layer` a sheet or layer, by title or by number from 1.
+    `crs` is "planar" or one that pyproj knows.
     """
-    hints = Hints(*(None if hint is None else str(hint) for hint in (x, y, name, crs)))
-    text = read_text(path)
-    reader = next((module.read for module in (cooja, geojson, ns2) if module.recognises(text)), table.read)
+    hints = Hints(*(None if hint is None else str(hint) for hint in (x, y, name, crs, layer)))
+    layers = layers_of(path)
     try:
-        return assemble(reader(text, hints), hints)
+        chosen, records = _first_with_positions(_chosen(layers, hints.layer), hints, several=len(layers) > 1)
+        if len(layers) > 1:
+            others = listing([repr(each.name) for each in layers if each is not chosen])
+            records.notes.insert(0, f"took the layer {chosen.name!r} (else --layer); the file also has {others}")
+        return assemble(records, hints)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _chosen(layers: list[Layer], wanted: str | None) -> list[Layer]:
+    """Within an archive, a layer need not be given its whole path."""
+    if wanted is None:
+        return layers
+    folded = wanted.casefold()
+    exact = [layer for layer in layers if layer.name == wanted]
+    alike = [layer for layer in layers if folded in _spellings(layer.name.casefold())]
+    if found := exact or alike or [layer for number, layer in enumerate(layers, 1) if str(number) == wanted]:
+        return found
+    names = listing([repr(layer.name) for layer in layers if layer.name])
+    raise InputError(f"there is no layer {wanted!r}; " + (f"there are {names}" if names else "this file has none"))
+
+
+def _spellings(name: str) -> set[str]:
+    last = name.rpartition("/")[2]
+    return {name, last, last.rpartition(".")[0], name.rpartition("/")[0]} - {""}
+
+
+def _first_with_positions(layers: list[Layer], hints: Hints, *, several: bool) -> tuple[Layer, Records]:
+    """A fault in a layer that has positions is no reason to take the next."""
+    doubtful, failures = [], []
+    for layer in layers:
+        where = f"layer {layer.name!r}: " * several
+        try:
+            records = layer.read(hints)
+        except NoPositionsError as error:
+            failures.append(where + str(error))
+            continue
+        except InputError as error:
+            raise InputError(where + str(error)) from None
+        if not records.is_doubtful:
+            return layer, records
+        doubtful.append((layer, records))
+    if doubtful:
+        return doubtful[0]
+    others = [repr(layer.name) for layer in layers[1:]]
+    raise InputError(failures[0] + f". Nor are there positions in {listing(others)}" * bool(others))
 
 
 def read_links(path: PathLike, names: Sequence[str] = (), *, strict: bool = False) -> Surveyed:
-    """Read a table, a matrix, a k7 trace or a Cooja simulation's edges. Without `names`, it gives the nodes too."""
-    text = read_text(path)
-    try:
-        if cooja.recognises(text):
-            found = cooja.read_links(text)
-        else:
-            found = k7.read(text) if k7.recognises(text) else link_table.read(text, names)
-        return assemble_links(found, names or found.names(), strict=strict)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    """Read any of the forms in docs/links.md. Without `names`, it gives the nodes too."""
+    layers, failures = layers_of(path), []
+    for layer in sorted(layers, key=lambda layer: not any(word in layer.name.lower() for word in ("link", "edge"))):
+        try:
+            found = _links_in(layer, names)
+            found.notes += [f"took the links from the layer {layer.name!r}"] * (len(layers) > 1)
+            return assemble_links(found, names or found.names(), strict=strict)
+        except InputError as error:
+            failures.append(f"layer {layer.name!r}: " * (len(layers) > 1) + str(error))
+    raise InputError(f"{path}: {failures[0]}")
+
+
+def _links_in(layer: Layer, names: Sequence[str]) -> LinkList:
+    if layer.read_links:
+        return layer.read_links(names)
+    if links := assemble(layer.read(Hints()), Hints()).links:
+        return links
+    raise InputError("this file has positions, and lists no links")

@@ -61,6 +61,12 @@ def _shape_centre(shape: Any) -> Point:
     return shape.centroid.x, shape.centroid.y
 
 
+def places_of(shape: Any) -> list[Point]:
+    """Each point among a shapely shape's parts; or else its centre."""
+    points = [part for part in getattr(shape, "geoms", ()) if part.geom_type == "Point"]
+    return [_shape_centre(each) for each in points or [shape]]
+
+
 def is_shape(cell: str) -> bool:
     return bool(_WKT.fullmatch(cell)) or (cell.startswith("{") and '"coordinates"' in cell)
 

@@ -8,7 +8,9 @@ NAME_TITLES = ("name", "nodename", "id", "nodeid", "node", "moteid", "mote", "fe
 MAC_TITLES = ("mac", "macaddress", "macaddr", "eui", "eui64", "deveui", "uniqueid", "chipid")
 ROLE_TITLE, GROUP_TITLE = TRAIT_TITLES = "role", "group"
 
-_AFFIX = "(?:gps|geo|wgs84|pos|position|loc|location|point|node|coord|coords|coordinate|decimal|deg|degrees|dd|m|ft)*"
+_AFFIX = (
+    "(?:st|gps|geo|wgs84|pos|position|loc|location|point|node|coord|coords|coordinate|decimal|deg|degrees|dd|m|ft)*"
+)
 _ROLES = {
     role: re.compile(f"{_AFFIX}(?:{words}){_AFFIX}")
     for role, words in {

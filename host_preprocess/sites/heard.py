@@ -1,7 +1,7 @@
 """Who hears whom, as a file says it, and the checks that every kind of links file goes through."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ class LinkList:
         """In the file's order."""
         named = [*self.nodes, *(name for row in self.rows for name in (row.sender, row.receiver))]
         return list(dict.fromkeys(filter(None, named)))
+
+    def renamed(self, names: Mapping[str, str]) -> "LinkList":
+        """It then lists the nodes of `names`."""
+        rows = [Heard(place, names.get(a, a), names.get(b, b), pdr) for place, a, b, pdr in self.rows]
+        return replace(self, rows=rows, nodes=list(names.values()))
 
     def is_directed(self) -> bool:
         pairs = {(row.sender, row.receiver) for row in self.rows if row.sender != row.receiver}

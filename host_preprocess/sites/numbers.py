@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from codec.support.errors import InputError
 
 _MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "unknown", "\\n"))
+_FAILED = re.compile(r"[*#]{2,} ?[nsew]?|#(value!|ref!|div/0!|num!|name\?|null!)")  # to fit, or to be worked out
 _LOOK_ALIKES = str.maketrans("\u2212\u2013\u2014\u2019\u2032\u201d\u2033\u00ba", "---''\"\"°")
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(rf"([+-]?){_PART}\s*[°d:]\s*(?:{_PART}\s*['m:]?\s*(?:{_PART}\s*(?:\"|'')?)?)?")
+_SPACED_ANGLE = re.compile(r"(\d{1,3}) +(\d{1,2}(?:[.,]\d+)?)(?: +(\d{1,2}(?:[.,]\d+)?))?")
 _COMPASS = re.compile(r"([NSEW])\s*(.*[\d°'\"])|(.*[\d°'\"])\s*([NSEW])", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = {
@@ -25,7 +27,7 @@ def _tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return _tidy(cell).lower() in _MISSING
+    return (text := _tidy(cell).lower()) in _MISSING or bool(_FAILED.fullmatch(text))
 
 
 def compass_letter(cell: str) -> str:
@@ -77,6 +79,8 @@ def _spelled_number(cell: str, decimal: str) -> float:
         text, sign = (match[2] or match[3]).strip(), -1 if compass_letter(text) in "SW" else 1
         if text.startswith("-"):
             raise InputError(f"{cell!r} has both a minus sign and a compass letter")
+        if spaced := _SPACED_ANGLE.fullmatch(text):  # without the letter, it could be a row of numbers
+            text = ":".join(filter(None, spaced.groups()))
     if angle := _ANGLE.fullmatch(text):
         degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in angle.groups()[1:])
         if minutes < 60 and seconds <= 60:

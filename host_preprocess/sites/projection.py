@@ -1,5 +1,6 @@
 """From the globe to a plane in metres."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,26 @@ def _system(crs: str) -> "pyproj.CRS":
 
 def is_geographic(crs: str) -> bool:
     return _system(crs).is_geographic
+
+
+def title_of(crs: str) -> str | None:
+    """None for a system that is not tied to the globe."""
+    try:
+        name = _system(crs).name
+    except InputError:
+        return None
+    return None if name.lower().startswith("undefined") else name
+
+
+def to_degrees(points: Floats, crs: str) -> Floats:
+    """Longitude and latitude in WGS 84, as far as the shift between the datums is known without grid files."""
+    import pyproj
+
+    with suppress(pyproj.exceptions.ProjError):
+        x, y = pyproj.Transformer.from_crs(_system(crs), DEGREES, always_xy=True).transform(*points.T)
+        if np.isfinite([x, y]).all():
+            return np.column_stack((np.where(np.abs(x) > 180, (x + 180) % 360 - 180, x), y))
+    return np.empty((0, 2))
 
 
 def to_local_metres(points: Floats, crs: str) -> Floats:

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from operator import index
-from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,18 +10,12 @@ from numpy.typing import ArrayLike
 from codec.support.arrays import Flags, Floats
 from codec.support.errors import InputError
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
-from host_preprocess.sites.headers import (
-    GROUP_TITLE,
-    MAC_TITLES,
-    NAME_TITLES,
-    ROLE_TITLE,
-    TRAIT_TITLES,
-    UNTITLED_NAMES,
-    squashed,
-)
+from host_preprocess.sites.headers import GROUP_TITLE, MAC_TITLES, ROLE_TITLE, squashed
 from host_preprocess.sites.heard import LinkList
-from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_local_metres
-from host_preprocess.sites.text import listing
+from host_preprocess.sites.names import first_duplicate, name_nodes
+from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_degrees, to_local_metres
+from host_preprocess.sites.records import Hints, Records
+from host_preprocess.sites.text import encodable, listing
 
 _LEAF_ROLES = ("leaf", "battery", "sleepy", "sleeper", "enddevice", "endnode")
 _RELAY_ROLES = ("", "relay", "router", "repeater", "gateway", "root", "sink", "coordinator", "mains")
@@ -44,6 +36,8 @@ class Site:
     leaves: Sequence[str] = field(repr=False, default=())  # by name
     links: LinkList | None = field(repr=False, default=None)  # where the file lists its own
     groups: Mapping[str, str] = field(repr=False, default_factory=dict)  # by name
+    unplaced: Sequence[str] = field(repr=False, default=())  # by name, if only some have a position. These are at 0,0
+    degrees: Floats = field(repr=False, default_factory=lambda: np.empty((0, 2)))  # for maps, where they are known
 
     @classmethod
     def of(cls, points: ArrayLike, names: Sequence[str] | None = None) -> "Site":
@@ -61,71 +55,79 @@ class Site:
 
     def only(self, kept: Flags) -> "Site":
         rows = np.flatnonzero(kept).tolist()
-        return replace(
-            self, names=[self.names[r] for r in rows], points=self.points[kept], macs=[self.macs[r] for r in rows]
-        )
-
-
-class Hints(NamedTuple):
-    """What the user said about the file: --x, --y, --id and --crs."""
-
-    x: str | None = None
-    y: str | None = None
-    name: str | None = None
-    crs: str | None = None
-
-
-class Records(NamedTuple):
-    """What a reader found, before any check."""
-
-    place_word: str  # "line", "feature"
-    places: Sequence[int]
-    points: Floats  # NaN where a record has no position
-    columns: dict[str, list[str]]  # those that may hold names, MAC addresses, roles or groups
-    crs: str | None  # None: degrees if the numbers allow it
-    notes: list[str]
-    radio_range: float | None = None
-    links: LinkList | None = None
-
-    def place(self, row: SupportsIndex) -> str:
-        return f"{self.place_word} {self.places[index(row)]}"
+        names, macs = [self.names[row] for row in rows], [self.macs[row] for row in rows]
+        degrees, unplaced = self.degrees[kept[: len(self.degrees)]], sorted(set(self.unplaced).intersection(names))
+        return replace(self, names=names, points=self.points[kept], macs=macs, unplaced=unplaced, degrees=degrees)
 
 
 def assemble(records: Records, hints: Hints) -> Site:
     check_node_count(len(records.points), "the site")
-    points, notes, warnings = records.points.reshape(-1, 2), list(records.notes), list[str]()
-    kept: Flags = np.isnan(points).sum(axis=1) == 0
-    if (too_far := np.flatnonzero(kept & (np.abs(points) > MAX_COORDINATE).any(axis=1))).size:
-        raise InputError(f"{records.place(too_far[0])}: a coordinate is beyond {MAX_COORDINATE:g}")
-    in_degree_bounds = ~kept | (np.abs(points) <= (180, 90)).all(axis=1)
-    crs = hints.crs or records.crs or _guess_crs(records, in_degree_bounds, kept, notes)
-    planar = crs.lower() == PLANAR
-    if not planar and is_geographic(crs):
-        if (outside := np.flatnonzero(kept & (np.abs(points) > (360, 90)).any(axis=1))).size:
-            x, y = points[outside[0]]
-            raise InputError(
-                f"{records.place(outside[0])}: longitude {x:g}, latitude {y:g} is not on the globe; "
-                "correct that row, or name the columns with --x and --y, or the system with --crs"
-            )
-        kept &= points.any(axis=1)
+    notes, warnings = list(records.notes), list[str]()
+    crs, placed = _system_and_placed(records, hints, notes)
+    kept = placed | bool(records.links)  # which give a node its place in the network
     if not kept.any():
         raise InputError("there are no nodes with a position")
 
-    names = _names(records, kept, hints.name, notes, warnings)
+    lacking = "no position" if crs == PLANAR else "no position, or 0,0"
+    names, distinct = name_nodes(records, kept, hints.name, notes, warnings)
     if left_out := [f"{names[row]!r} ({records.place(row)})" for row in np.flatnonzero(~kept)]:
-        what = "no position" if planar else "no position, or 0,0"
-        warnings.append(f"left out {len(left_out):,} with {what}: {', '.join(left_out)}")
-    site = Site(names, points, _macs(records, kept, notes, warnings), not planar, records.radio_range).only(kept)
-    if not planar:
-        site = replace(site, points=to_local_metres(site.points, crs))
-        notes.append("projected to metres about the site's centre")
-        if np.abs(site.points).max() > _WIDE_SITE_M:
-            warnings.append("some nodes lie over 1,000 km from the centre, where the projection distorts distances")
-    leaves, groups = (
-        _leaves(_trait(records, ROLE_TITLE, names, notes), warnings),
-        _trait(records, GROUP_TITLE, names, notes),
+        warnings.append(f"left out {len(left_out):,} with {lacking}: {', '.join(left_out)}")
+    if unplaced := [names[row] for row in np.flatnonzero(distinct & ~placed) if placed.any()]:
+        notes.append(f"kept {len(unplaced):,} with {lacking}, so distances do not count: {listing(unplaced)}")
+    points, degrees = _projected(records.points, placed & distinct, crs, notes, warnings)
+    site = Site(
+        names,
+        points,
+        _macs(records, distinct, notes, warnings),
+        geographic=crs != PLANAR,
+        radio_range=records.radio_range,
+        notes=notes,
+        warnings=warnings,
+        leaves=_leaves(_trait(records, ROLE_TITLE, names, notes), warnings),
+        links=records.links and records.links.renamed(dict(zip(records.keys, names, strict=True))),
+        groups=_trait(records, GROUP_TITLE, names, notes),
+        unplaced=unplaced,
+        degrees=degrees,
     )
-    return replace(site, notes=notes, warnings=warnings, leaves=leaves, links=records.links, groups=groups)
+    return site.only(distinct)
+
+
+def _system_and_placed(records: Records, hints: Hints, notes: list[str]) -> tuple[str, Flags]:
+    points = records.points
+    placed: Flags = np.isnan(points).sum(axis=1) == 0
+    if not placed.any():
+        return PLANAR, placed
+    if (too_far := np.flatnonzero(placed & (np.abs(points) > MAX_COORDINATE).any(axis=1))).size:
+        raise InputError(f"{records.place(too_far[0])}: a coordinate is beyond {MAX_COORDINATE:g}")
+    in_degree_bounds = ~placed | (np.abs(points) <= (180, 90)).all(axis=1)
+    crs = hints.crs or records.crs or _guess_crs(records, in_degree_bounds, placed, notes)
+    if crs.lower() == PLANAR:
+        return PLANAR, placed
+    if not is_geographic(crs):
+        return crs, placed
+    is_off = placed & (np.abs(points) > (360, 90)).any(axis=1)
+    if is_off.any() and not (records.links and 2 * is_off.sum() < placed.sum()):  # a mesh's members place themselves
+        x, y = points[is_off.argmax()]
+        raise InputError(
+            f"{records.place(is_off.argmax())}: longitude {x:g}, latitude {y:g} is not on the globe; "
+            "correct that row, or name the columns with --x and --y, or the system with --crs"
+        )
+    return crs, placed & ~is_off & points.any(axis=1)
+
+
+def _projected(given: Floats, placed: Flags, crs: str, notes: list[str], warnings: list[str]) -> tuple[Floats, Floats]:
+    """In the plane, and in degrees. Both are 0 where there is no position."""
+    points, degrees = np.where(placed[:, None], given, 0), np.zeros_like(given)
+    if crs == PLANAR or not placed.any():
+        return points, degrees[:0]
+    points[placed], on_globe = to_local_metres(given[placed], crs), to_degrees(given[placed], crs)
+    notes.append("projected to metres about the site's centre")
+    if np.abs(points).max() > _WIDE_SITE_M:
+        warnings.append("some nodes lie over 1,000 km from the centre, where the projection distorts distances")
+    if not len(on_globe):
+        return points, on_globe
+    degrees[placed] = on_globe
+    return points, degrees
 
 
 def _guess_crs(records: Records, in_degree_bounds: Flags, kept: Flags, notes: list[str]) -> str:
@@ -141,47 +143,6 @@ def _guess_crs(records: Records, in_degree_bounds: Flags, kept: Flags, notes: li
     return PLANAR
 
 
-def _first_duplicate(values: Sequence[str], kept: Flags) -> tuple[int, int] | None:
-    seen: dict[str, int] = {}
-    for row in np.flatnonzero(kept).tolist():
-        if seen.setdefault(values[row], row) != row:
-            return seen[values[row]], row
-    return None
-
-
-def _names(records: Records, kept: Flags, chosen: str | None, notes: list[str], warnings: list[str]) -> list[str]:
-    """A column called name or id must be unique. One that merely ends in "id" is used only if it is."""
-    columns = {header: cells for header, cells in records.columns.items() if any(cells)}
-    columns = {
-        header: cells for header, cells in columns.items() if header == chosen or squashed(header) not in TRAIT_TITLES
-    }
-    if chosen is not None and chosen not in columns:
-        raise InputError(f"--id {chosen!r} is not a filled column of this file")
-    declared = [header for wanted in NAME_TITLES for header in columns if squashed(header) == wanted]
-    if chosen is not None or UNTITLED_NAMES in columns:
-        declared = [chosen or UNTITLED_NAMES]
-    for header in declared or columns:
-        if all(columns[header][row] for row in np.flatnonzero(kept)) and not _first_duplicate(columns[header], kept):
-            break
-    else:
-        if not declared:
-            notes.append("nodes are named by their row number, from 0 (else --id)")
-            return [str(row) for row in range(len(kept))]
-        header = declared[0]
-
-    names = [name.encode(errors="replace").decode() or str(row) for row, name in enumerate(columns[header])]
-    if duplicate := _first_duplicate(names, kept):
-        first, again = duplicate
-        raise InputError(
-            f"{records.place(again)}: the name {names[again]!r} is already used at {records.place(first)}; "
-            "rename one, or choose another column with --id"
-        )
-    if blank := [records.place(row) for row in np.flatnonzero(kept) if not columns[header][row]]:
-        warnings.append(f"named by row number, for want of a name: {listing(blank)}")
-    notes.append(f"names from {header if header == UNTITLED_NAMES else repr(header)}")
-    return names
-
-
 def _macs(records: Records, kept: Flags, notes: list[str], warnings: list[str]) -> list[str]:
     header = next((header for header in records.columns if squashed(header) in MAC_TITLES), None)
     if header is None:
@@ -193,7 +154,7 @@ def _macs(records: Records, kept: Flags, notes: list[str], warnings: list[str]) 
         )
         for row in bad:
             macs[row] = ""
-    if duplicate := _first_duplicate(macs, kept & np.array([bool(mac) for mac in macs])):
+    if duplicate := first_duplicate(macs, kept & np.array([bool(mac) for mac in macs])):
         raise InputError(
             f"{records.place(duplicate[1])}: this {header} is already used at {records.place(duplicate[0])}"
         )
@@ -207,9 +168,7 @@ def _trait(records: Records, title: str, names: list[str], notes: list[str]) -> 
     if header is None:
         return {}
     notes.append(f"{title}s from {header!r}")
-    return {
-        name: cell.encode(errors="replace").decode() for name, cell in zip(names, records.columns[header], strict=True)
-    }
+    return {name: encodable(cell) for name, cell in zip(names, records.columns[header], strict=True)}
 
 
 def _leaves(roles: dict[str, str], warnings: list[str]) -> list[str]:

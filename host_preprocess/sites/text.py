@@ -2,16 +2,13 @@
 
 import codecs
 import csv
-import gzip
 import io
+import math
 import re
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from codec.support.errors import InputError
-from codec.support.files import PathLike, read_file
-from host_preprocess.limits import MAX_SITE_BYTES
 from host_preprocess.sites.numbers import is_number
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are rare inside cells first
@@ -23,8 +20,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_GZIP = b"\x1f\x8b"
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP)
 _MAX_LISTED = 10
 _MAX_CELL_CHARACTERS = 1 << 24  # a polygon may fill one cell
 
@@ -37,14 +32,7 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def read_text(path: PathLike) -> str:
-    data = read_file(path, MAX_SITE_BYTES)
-    if data.startswith(_GZIP):
-        data = _gunzipped(data, path)
-    if data.startswith(b"HOPLABEL"):
-        raise InputError(f"{path} is a bundle, not a site file")
-    if data.startswith(_ARCHIVES):
-        raise InputError(f"{path} is a spreadsheet or an archive: save the table as CSV, or unpack it")
+def decoded(data: bytes) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ["utf-8", "cp1252"]
     if len(encodings) > 1 and data[:200].count(0) > len(data[:200]) / 4:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -57,17 +45,31 @@ def read_text(path: PathLike) -> str:
             return re.sub(r"\r+\n?", lambda ends: "\n" if "\n" in ends[0] else "\n" * len(ends[0]), text).replace(
                 "\ufeff", ""
             )
-    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+    raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252, nor another format that hoplabel reads")
 
 
-def _gunzipped(data: bytes, path: PathLike) -> bytes:
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_SITE_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip archive: {error}") from None
-    if len(data) > MAX_SITE_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {MAX_SITE_BYTES:,} bytes")
-    return data
+def encodable(text: str) -> str:
+    """JSON can spell half a surrogate pair."""
+    return text.encode(errors="replace").decode()
+
+
+def as_text(value: object) -> str:
+    """A value of a format that has types, as a table's cell."""
+    if isinstance(value, float):
+        return "" if math.isnan(value) else str(int(value) if value.is_integer() else value)
+    return "" if value is None or isinstance(value, dict | list | bytes) else str(value).strip()
+
+
+def grid(table: Iterable[Sequence[object]], first: int) -> list[Row]:
+    """The rows that are not empty, numbered from `first`, and all of one width."""
+    filled = [Row(line, cells) for line, values in enumerate(table, first) if any(cells := list(map(as_text, values)))]
+    width = max((column + 1 for row in filled for column, cell in enumerate(row.cells) if cell), default=0)
+    return [Row(line, [*cells, *[""] * (width - len(cells))][:width]) for line, cells in filled]
+
+
+def as_table(table: Iterable[Sequence[object]]) -> str:
+    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(map(as_text, row) for row in table)
+    return text.getvalue()
 
 
 def rows(text: str, separator: str) -> Iterator[Row]:

@@ -1,56 +1,25 @@
 """Cooja simulations (`.csc`), in the old syntax and the new."""
 
-import re
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+from functools import partial
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import DefusedXMLParser
 
 from codec.support.errors import InputError
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.numbers import number
 from host_preprocess.sites.projection import PLANAR
-from host_preprocess.sites.site import Hints, Records
+from host_preprocess.sites.records import Hints, Layer, Records
 from host_preprocess.sites.tables.pdr_cells import as_pdr
 
-_MAX_DEPTH = 64
+
+def layers(root: Element) -> list[Layer]:
+    if (simulation := root.find("simulation")) is None:
+        raise InputError("this Cooja file has no <simulation>")
+    return [Layer("", partial(_read, simulation), lambda names: _read_links(simulation))]
 
 
-class _ShallowTreeBuilder(TreeBuilder):
-    depth = 0
-
-    def start(self, tag: str, attributes: dict[str, str], /) -> Element:
-        self.depth += 1
-        if self.depth > _MAX_DEPTH:
-            raise InputError(f"the XML is nested more than {_MAX_DEPTH} deep")
-        return super().start(tag, attributes)
-
-    def end(self, tag: str, /) -> Element:
-        self.depth -= 1
-        return super().end(tag)
-
-
-def recognises(text: str) -> bool:
-    return bool(re.match(r"\s*<[?!\w]", text))
-
-
-def _simulation(text: str) -> Element:
-    parser = DefusedXMLParser(target=_ShallowTreeBuilder(), forbid_dtd=True)
-    try:
-        parser.feed(text.lstrip())
-        simulation = parser.close().find("simulation")
-    except DefusedXmlException:
-        raise InputError("XML with a DTD or entities is refused; Cooja writes neither") from None
-    except ParseError as error:
-        raise InputError(f"not valid XML ({error})") from None
-    if simulation is None:
-        raise InputError("this XML is not a Cooja simulation; save other positions as CSV or GeoJSON")
-    return simulation
-
-
-def read(text: str, hints: Hints) -> Records:
-    simulation = _simulation(text)
+def _read(simulation: Element, hints: Hints) -> Records:
     # Plugins also have <mote> elements, which are not nodes; they stand outside <simulation>.
     motes = simulation.findall("mote") + simulation.findall("motetype/mote")
     points = np.empty((len(motes), 2))
@@ -65,11 +34,11 @@ def read(text: str, hints: Hints) -> Records:
     if stated:
         notes.append(f"the file's range is {stated}")
     places, radio_range = range(1, len(motes) + 1), number(stated) if stated else None
-    return Records("mote", places, points, {"id": names}, PLANAR, notes, radio_range, _edges(simulation))
+    return Records("mote", places, points, {"id": names}, PLANAR, notes, radio_range, _edges(simulation), names)
 
 
-def read_links(text: str) -> LinkList:
-    if links := _edges(_simulation(text)):
+def _read_links(simulation: Element) -> LinkList:
+    if links := _edges(simulation):
         return links
     raise InputError("this Cooja simulation lists no edges of a DirectedGraphMedium")
 

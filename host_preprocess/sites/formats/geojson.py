@@ -1,86 +1,84 @@
-"""GeoJSON: points, and polygons by their centre."""
+"""GeoJSON: points, and polygons by their centre. Lines that name a source and a target are links."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from codec.support.errors import InputError
-from host_preprocess.limits import check_node_count
-from host_preprocess.sites.geometry import centre, parse_json
-from host_preprocess.sites.headers import TRAIT_TITLES, may_identify, squashed
-from host_preprocess.sites.site import Hints, Records
+from host_preprocess.sites.formats import graphs
+from host_preprocess.sites.formats.features import Feature, gather, one_for_each, with_positions
+from host_preprocess.sites.geometry import NOWHERE, Point, centre
+from host_preprocess.sites.records import Hints, Records
+
+_SHAPES = ("point", "multipoint", "polygon", "multipolygon", "linestring", "multilinestring")
 
 
-def recognises(text: str) -> bool:
-    return bool(re.match(r'[\s\x1e]*(\{\s*["}]|\[\s*[\[{\]])', text))
+def recognises(document: Any) -> bool:
+    first = next(iter(_features(document)), document)
+    kind = str(first.get("type", "")).lower() if isinstance(first, dict) else None
+    if kind in ("feature", "featurecollection", "geometrycollection", *_SHAPES):
+        return kind not in _SHAPES or "coordinates" in first
+    return kind == "" and "geometry" in first and first.keys() <= {"geometry", "properties", "id"}
 
 
-def read(text: str, hints: Hints) -> Records:
-    if hints.x or hints.y:
-        raise InputError("--x and --y choose a table's columns, and this is GeoJSON")
-    documents = parse_json(text)
-    features = [feature for document in documents for feature in _features(document)]
-    check_node_count(len(features), "the site")
-    places, points, properties = [], [], []
-    for place, feature in enumerate(features, 1):
-        try:
-            for geometry, attributes in _nodes(feature):
-                places.append(place)
-                points.append(centre(geometry))
-                properties.append(attributes)
-        except InputError as error:
-            raise InputError(f"feature {place}: {error}") from None
-    titles = dict.fromkeys(title for attributes in properties for title in attributes)
-    columns = {
-        title: [_text(attributes.get(title)) for attributes in properties]
-        for title in titles
-        if may_identify(title) or squashed(title) in TRAIT_TITLES or title == hints.name
-    }
-    crs = _named_crs(documents[0])
-    notes = ["positions from GeoJSON geometries" + (f" in {crs}" if crs else "")]
-    return Records("feature", places, np.array(points).reshape(-1, 2), columns, crs, notes)
+def read(document: Any, hints: Hints) -> Records:
+    features, crs = _features(document), _named_crs(document)
+    records = gather("feature", features, _nodes, crs, hints)
+    lines = [(f"feature {place}", line["properties"]) for place, line in enumerate(features, 1) if _is_link(line)]
+    records.notes.append("positions from GeoJSON geometries" + (f" in {crs}" if crs else ""))
+    return with_positions(graphs.with_links(records, lines, ("name", "id"), ""))
 
 
 def _features(document: Any) -> list[Any]:
-    features = document.get("features", [document]) if isinstance(document, dict) else document
-    if not isinstance(features, list):
-        raise InputError("the JSON holds no list of GeoJSON features")
-    return features
+    """A list may be of whole documents, one a line."""
+    if isinstance(document, list):
+        return [feature for each in document for feature in (_features(each) if isinstance(each, dict) else [each])]
+    members = document.get("features", document.get("geometries")) if isinstance(document, dict) else None
+    return members if isinstance(members, list) else [document]
 
 
-def _nodes(feature: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Each node's geometry and properties. A MultiPoint is several nodes."""
-    if not isinstance(feature, dict) or not {"geometry", "coordinates"} & feature.keys():
-        if isinstance(feature, dict) and feature.get("type") == "Feature":
-            feature = {**feature, "geometry": None}
-        else:
-            raise InputError("this is not a GeoJSON feature or geometry; save other JSON as a CSV table")
-    geometry = feature.get("geometry", feature)
-    attributes = dict(feature["properties"]) if isinstance(feature.get("properties"), dict) else {}
+def _is_link(feature: Any) -> bool:
+    geometry, properties = feature.get("geometry"), feature.get("properties")
+    is_line = geometry is None or (isinstance(geometry, dict) and geometry.get("type") == "LineString")
+    return is_line and isinstance(properties, dict) and {"source", "target"} <= properties.keys()
+
+
+def _nodes(feature: Any) -> list[Feature]:
+    if not isinstance(feature, dict) or not (
+        {"geometry", "coordinates", "geometries"} & feature.keys() or feature.get("type") == "Feature"
+    ):
+        raise InputError("this is not a GeoJSON feature or geometry")
+    if _is_link(feature):
+        return []
+    properties = dict(feature["properties"]) if isinstance(feature.get("properties"), dict) else {}
     if "id" in feature:
-        attributes["feature id" if "id" in attributes else "id"] = feature["id"]
-    places = (
-        geometry.get("coordinates") if isinstance(geometry, dict) and geometry.get("type") == "MultiPoint" else None
-    )
-    if not isinstance(places, list) or len(places) < 2:
-        yield geometry, attributes
-        return
-    for part, coordinates in enumerate(places, 1):
-        numbered = {title: _text(value) and f"{_text(value)}/{part}" for title, value in attributes.items()}
-        yield {"type": "Point", "coordinates": coordinates}, numbered
+        properties["feature id" if "id" in properties else "id"] = feature["id"]
+    return one_for_each(_places(feature.get("geometry", feature)), properties)
 
 
-def _text(value: object) -> str:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return str(value).strip() if isinstance(value, str | int | float) else ""
+def _places(geometry: Any) -> list[Point]:
+    """Each point among its parts is a node. Failing any, it is the first part that has a centre."""
+    parts = list(_parts(geometry))
+    points = [part for part in parts if isinstance(part, dict) and str(part.get("type")).lower() == "point"]
+    centres = (place for place in map(centre, parts) if place is not NOWHERE)
+    return list(map(centre, points)) or [next(centres, NOWHERE)]
+
+
+def _parts(geometry: Any) -> Iterator[Any]:
+    waiting = [geometry]
+    while waiting:
+        part = waiting.pop()
+        members = part.get("geometries", part.get("coordinates")) if isinstance(part, dict) else None
+        if isinstance(members, list) and part.get("type") == "GeometryCollection":
+            waiting += reversed(members)
+        elif isinstance(members, list) and part.get("type") == "MultiPoint":
+            yield from ({"type": "Point", "coordinates": member} for member in members)
+        else:
+            yield part
 
 
 def _named_crs(document: Any) -> str | None:
     """The `crs` member, which the current standard dropped but GIS programs still write."""
     try:
-        return str(document["crs"]["properties"]["name"])
+        return str((document[0] if isinstance(document, list) else document)["crs"]["properties"]["name"])
     except (KeyError, TypeError):
         return None

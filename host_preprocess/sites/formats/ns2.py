@@ -8,7 +8,7 @@ import numpy as np
 from codec.support.errors import InputError
 from host_preprocess.sites.numbers import number
 from host_preprocess.sites.projection import PLANAR
-from host_preprocess.sites.site import Hints, Records
+from host_preprocess.sites.records import Hints, Records
 
 _PLACEMENT = re.compile(r"^[ \t]*\$node_\((\w+)\)[ \t]+set[ \t]+([XY])_[ \t]+([^\s;]+)", re.MULTILINE)
 

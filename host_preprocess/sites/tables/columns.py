@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from codec.support.errors import InputError
 from host_preprocess.sites.geometry import is_shape, split_pair
-from host_preprocess.sites.headers import chosen_column, columns_of, pair_order, titled_column
+from host_preprocess.sites.headers import chosen_column, columns_of, pair_order, squashed, titled_column
 from host_preprocess.sites.numbers import compass_letter, is_missing, is_number, number
 from host_preprocess.sites.projection import DEGREES, PLANAR
-from host_preprocess.sites.site import Hints
+from host_preprocess.sites.records import Hints, NoPositionsError
 from host_preprocess.sites.text import SEPARATORS, Row, listing, rows
 
 _SAMPLE_ROWS = 200
@@ -52,24 +52,32 @@ class _Sample(NamedTuple):
 
 
 def find_layout(text: str, hints: Hints) -> Layout:
-    if (hints.x is None) != (hints.y is None):
-        raise InputError("give both --x and --y")
     samples = [_Sample(separator, list(_first_rows(text, separator))) for separator in SEPARATORS]
     samples.sort(key=lambda sample: sample.width < 2)
+    if not samples[0].rows:
+        next(rows(text, ","), None)  # an unclosed quotation mark also leaves no rows, and raises here
+    return _layout(samples, [mark for mark, pattern in _NO_SEPARATOR.items() if pattern.search(text[:10_000])], hints)
+
+
+def find_grid_layout(cells: list[Row], hints: Hints) -> Layout:
+    return _layout([_Sample("\t", cells[:_SAMPLE_ROWS])], [], hints)
+
+
+def _layout(samples: list[_Sample], inside_values: list[str], hints: Hints) -> Layout:
+    if (hints.x is None) != (hints.y is None):
+        raise InputError("give both --x and --y")
     for sample in samples:
         if layout := _by_titles(sample, hints):
             return layout
-    inside_values = [mark for mark, pattern in _NO_SEPARATOR.items() if pattern.search(text[:10_000])]
     for sample in samples:
         if sample.separator not in inside_values and (layout := _by_cells(sample, hints)):
             return layout
 
     if not samples[0].rows:
-        next(rows(text, ","), None)  # an unclosed quotation mark also leaves no rows, and raises here
-        raise InputError("the file is empty, so there are no nodes")
+        raise NoPositionsError("it is empty, so there are no nodes")
     first = next(row for row in samples[0].rows if len(row.cells) == samples[0].width)
     wanted = f"columns {hints.x!r} and {hints.y!r}" if hints.x else "coordinates"
-    raise InputError(
+    raise NoPositionsError(
         f"found no {wanted} among {listing([repr(cell[:40]) for cell in first.cells])} (line {first.line}): "
         "name the columns with --x and --y, by header or by number from 1; a list of links goes after --links"
     )
@@ -92,7 +100,10 @@ def _by_titles(sample: _Sample, hints: Hints) -> Layout | None:
         if columns := _titled_coordinates(header, hints):
             if any(all(is_number(above.cell(column)) for column in columns) for above in sample.rows[:place]):
                 raise InputError(f"line {line} looks like the header, but there are data above it")
-            return Layout(sample.separator, header, True, line + 1, _two_columns(header, *columns))
+            position = _two_columns(header, *columns)
+            if not hints.x and squashed(header[columns[0]]) == "stx":  # PostGIS writes it for any system
+                position = position._replace(crs=None)
+            return Layout(sample.separator, header, True, line + 1, position)
     return None
 
 
@@ -188,10 +199,10 @@ def _numeric_columns(body: list[Row], width: int) -> Position | None:
             counts_up = len(first) > 1 and all(after - before == 1 for before, after in pairwise(first))
             beside_fractions = not any(all(value.is_integer() for value in values) for values in others)
             if numeric[0] > 0 or not (counts_up or beside_fractions):
-                raise InputError("with no header, the first number could be an id or x: give --x and --y, from 1")
+                raise NoPositionsError("with no header, the first number could be an id or x: give --x and --y, from 1")
             del numeric[0]
     if len(numeric) > 3:
-        raise InputError(f"there is no header, and {len(numeric)} columns hold numbers: give --x and --y, from 1")
+        raise NoPositionsError(f"there is no header, and {len(numeric)} columns hold numbers: give --x and --y, from 1")
     x, y = numeric[:2]
     if letter := compass_letter(body[0].cells[x]):
         return Position((x, y) if letter in "EW" else (y, x), "columns", DEGREES)

@@ -1,6 +1,6 @@
-"""Tables: CSV and its relatives, as people save them."""
+"""Tables of positions: CSV and its relatives, or cells from a format that has its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 import numpy as np
@@ -19,16 +19,23 @@ from host_preprocess.sites.headers import (
 )
 from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missing, is_number, number
 from host_preprocess.sites.projection import PLANAR
-from host_preprocess.sites.site import Hints, Records
-from host_preprocess.sites.tables.columns import Layout, find_layout
+from host_preprocess.sites.records import Hints, NoPositionsError, Records
+from host_preprocess.sites.tables.columns import Layout, find_grid_layout, find_layout
 from host_preprocess.sites.text import SUMS, Row, listing, rows
 
 
 def read(text: str, hints: Hints) -> Records:
     layout = find_layout(text, hints)
-    data = (
-        row for row in rows(text, layout.separator) if row.line >= layout.first_line and not _is_remark(row, layout)
-    )
+    return _read(rows(text, layout.separator), "line", layout, hints)
+
+
+def read_grid(cells: list[Row], row_word: str, hints: Hints) -> Records:
+    return _read(cells, row_word, find_grid_layout(cells, hints), hints)
+
+
+def _read(table: Iterable[Row], row_word: str, layout: Layout, hints: Hints) -> Records:
+    fault = InputError if layout.has_header else NoPositionsError  # a page of notes may have two numbers in a row
+    data = (row for row in table if row.line >= layout.first_line and not _is_remark(row, layout))
     body = list(islice(data, MAX_NODES + 1))
     check_node_count(len(body), "the site")
     notes = _assumptions(layout)
@@ -40,17 +47,20 @@ def read(text: str, hints: Hints) -> Records:
             _check_width(row, layout)
             points[place] = NOWHERE if row is body[-1] and row.cells[0].casefold() in SUMS else position(row)
         except InputError as error:
-            raise InputError(f"line {row.line}: {error}") from None
+            raise fault(f"{row_word} {row.line}: {error}") from None
+    if np.isnan(points).any(axis=1).all():
+        raise NoPositionsError("there are no nodes with a position")
     unnamed_plane = not layout.has_header and layout.position.crs == PLANAR and hints.crs is None
     if unnamed_plane and _looks_like_degrees(points):
-        raise InputError(
+        raise fault(
             "there is no header, and the numbers look like degrees: give --crs EPSG:4326 with the columns of the "
             "longitude (--x) and the latitude (--y), from 1; or --crs planar"
         )
     columns = {
         title: [row.cell(column) for row in body] for title, column in _name_columns(layout, body, hints).items()
     }
-    return Records("line", [row.line for row in body], points, columns, layout.position.crs, notes)
+    places = [row.line for row in body]
+    return Records(row_word, places, points, columns, layout.position.crs, notes, is_doubtful=not layout.has_header)
 
 
 def _is_remark(row: Row, layout: Layout) -> bool:
@@ -85,7 +95,7 @@ def _assumptions(layout: Layout) -> list[str]:
         notes = [f"positions from {titles[0]}, read as {layout.position.form}"]
         if layout.position.form == "WKT or GeoJSON" and layout.position.crs:
             notes.append(f"its SRID is {layout.position.crs}, with x or the longitude first")
-    if above := layout.first_line - 1 - layout.has_header:
+    if (above := layout.first_line - 1 - layout.has_header) > 0:
         notes.append(f"skipped {above} line{'s' * (above > 1)} above the table")
     notes += [f"ignored the height in {layout.header[column]!r}" for column in columns_of(layout.header, "height")]
     return notes
