@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from emulator.verify.verifier import verify
     from hoplabel.building import build
     from hoplabel.emulating import emulate
-    from hoplabel.queries import export, inspect, route
+    from hoplabel.exporting import export
+    from hoplabel.queries import inspect, route
     from host_preprocess.graph.forest import Forest
     from host_preprocess.graph.network import Network
     from host_preprocess.sites import read_site
@@ -50,7 +51,8 @@ _HOMES = {
     "emulator.scenario": ("Flow", "LinkChange", "Outage", "Scenario", "Sensor"),
     "emulator.verify.verifier": ("verify",),
     "hoplabel.building": ("build",),
-    "hoplabel.queries": ("export", "inspect", "route"),
+    "hoplabel.exporting": ("export",),
+    "hoplabel.queries": ("inspect", "route"),
     "host_preprocess.graph.forest": ("Forest",),
     "host_preprocess.sites.layouts": ("generate",),
     "host_preprocess.graph.network": ("Network",),

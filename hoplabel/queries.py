@@ -13,7 +13,6 @@ from codec.bundle import Bundle
 from codec.label import id_bits
 from codec.links import SHORTEST_LINK, shortest_paths
 from codec.support.arrays import Ints, bit_length
-from codec.support.files import PathLike, csv_rows
 from emulator.verify.next_hops import trace
 from host_preprocess.graph.connectivity import cut_nodes, cut_off_islands
 
@@ -68,14 +67,6 @@ def inspect(bundle: Bundle) -> dict[str, Any]:
     nodes = np.flatnonzero(~bundle.is_leaf | (np.diff(bundle.costs.indptr) == 1))
     cuts = sorted(cut_nodes(bundle.costs[nodes][:, nodes]).items(), key=lambda cut: -cut[1])
     return summary(bundle) | {"cut_nodes": {bundle.names[nodes[place]]: stranded for place, stranded in cuts}}
-
-
-def export(bundle: Bundle, path: PathLike) -> None:
-    """Write the CSV columns name, id, x, y, address and label, in the site file's order."""
-    with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
-        for node in bundle.rows.argsort().tolist():
-            x, y = bundle.points[node].tolist() if bundle.has_positions else ("", "")
-            write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import hoplabel
 from codec.support.errors import FormatError, InputError
 from codec.support.files import check_outputs, read_file
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import progress_bar, say, show_json, show_table
+from hoplabel.cli.output import progress_bar, say, show_json, show_table, warnings_shown
 from hoplabel.cli.reports import show_summary, show_verdict
 
 
@@ -88,14 +88,17 @@ def route(
 
 def export(
     net: opt.Net,
-    output: Annotated[Path, Option("--output", "-o", metavar="NODES.csv", help="The table to write.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="NODES.csv, MAP.geojson or LABEL.h.")],
+    form: Annotated[str | None, Option("--format", help="csv, geojson or c.", show_default="by the suffix")] = None,
+    node: Annotated[str | None, Option(help="The node whose label becomes a C array.")] = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Write each node's name, id, position, address and label as CSV."""
+    """Write the nodes as CSV, the nodes and links as GeoJSON, or one label as a C array."""
     check_outputs([output], [net])
     bundle = hoplabel.load(net)
-    hoplabel.export(bundle, output)
+    with warnings_shown():
+        hoplabel.export(bundle, output, format=form, node=node)
     if as_json:
-        show_json({"nodes": len(bundle)})
+        show_json({"nodes": len(bundle) if node is None else 1})
     elif output.is_file():  # else the table itself may be on standard output
-        say(f"Wrote {len(bundle):,} nodes to {output}.")
+        say(f"Wrote {f'{len(bundle):,} nodes' if node is None else 'the label'} to {output}.")

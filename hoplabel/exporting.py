@@ -1,0 +1,84 @@
+"""`hoplabel.export`: a bundle for spreadsheets, maps and C compilers."""
+
+import json
+import textwrap
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from codec.bundle import Bundle
+from codec.support.checks import check_choice
+from codec.support.errors import InputError
+from codec.support.files import PathLike, atomic_write, csv_rows
+
+_FORMATS = {".csv": "csv", ".geojson": "geojson", ".json": "geojson", ".c": "c", ".h": "c"}
+
+
+def export(bundle: Bundle, path: PathLike, *, format: str | None = None, node: str | None = None) -> None:
+    """Write all nodes as "csv" or "geojson", in the site file's order; or one `node`'s label as "c".
+
+    Without a `format`, the path's suffix decides, and any that is not known gives CSV.
+    """
+    format = format or _FORMATS.get(Path(path).suffix.lower(), "csv" if node is None else "c")
+    check_choice("format", format, list(dict.fromkeys(_FORMATS.values())))
+    if (format == "c") != (node is not None):
+        raise InputError("a C array holds one label, and the other formats hold all: give --node with C alone")
+    if format == "csv":
+        _write_table(bundle, path)
+        return
+    with atomic_write(path, text=True) as file:
+        file.writelines(_map(bundle) if node is None else _c_array(bundle, bundle.id_of(node)))
+
+
+def _places(bundle: Bundle, *, in_degrees: bool) -> list[list[float] | None]:
+    has_any, unplaced = bundle.has_positions or len(bundle.unplaced), set(bundle.unplaced.tolist())
+    points = bundle.degrees if in_degrees else bundle.points
+    return [point if has_any and node not in unplaced else None for node, point in enumerate(points.tolist())]
+
+
+def _write_table(bundle: Bundle, path: PathLike) -> None:
+    places = _places(bundle, in_degrees=False)
+    with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
+        for node in bundle.rows.argsort().tolist():
+            x, y = places[node] or ("", "")
+            write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
+
+
+def _map(bundle: Bundle) -> Iterator[str]:
+    if not len(bundle.degrees):
+        what = "its own planar coordinates" if any(_places(bundle, in_degrees=False)) else "no geometries"
+        warnings.warn(f"this build knows no longitudes and latitudes, so the GeoJSON has {what}", stacklevel=3)
+    yield '{"type": "FeatureCollection", "features": [\n'
+    for number, feature in enumerate(_features(bundle)):
+        yield ",\n" * bool(number) + json.dumps(feature, ensure_ascii=False)
+    yield "\n]}\n"
+
+
+def _features(bundle: Bundle) -> Iterator[dict[str, Any]]:
+    def feature(shape: str, coordinates: object, **properties: object) -> dict[str, Any]:
+        geometry = coordinates and {"type": shape, "coordinates": coordinates}
+        return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+    names, places = bundle.names, _places(bundle, in_degrees=bool(len(bundle.degrees)))
+    for node in bundle.rows.argsort().tolist():
+        traits = {"role": "leaf" if bundle.is_leaf[node] else "relay", "group": bundle.groups and bundle.groups[node]}
+        traits = {title: value for title, value in (traits | {"mac": bundle.macs[node]}).items() if value}
+        codes = {"address": bundle.address(node).hex(), "label_hex": bundle.labels[node].hex()}
+        yield feature("Point", places[node], name=names[node], id=node, **traits, **codes)
+    survey = bundle.survey
+    pdr = dict(zip(map(tuple, survey.pairs.tolist()), survey.pdr.tolist(), strict=True)) if survey else {}
+    for a, b in bundle.links.tolist():
+        qualities = {"pdr": pdr[a, b], "pdr_back": pdr[b, a]} if pdr else {}
+        line = places[a] and places[b] and [places[a], places[b]]
+        yield feature("LineString", line, source=names[a], target=names[b], **qualities)
+
+
+def _c_array(bundle: Bundle, node: int) -> Iterator[str]:
+    name = json.dumps(bundle.names[node]).replace("*", "\\u002a").replace("?", "\\u003f")  # no "*/", and no trigraph
+    yield f"/* Node {name} has id {node} in build {bundle.build_id}. Its label begins with its address. */\n"
+    yield "#include <stdint.h>\n\n"
+    yield f"#define HOPLABEL_ADDRESS_BYTES {bundle.address_bytes[node]}\n\n"
+    yield "static const uint8_t hoplabel_label[] = {\n"
+    numbers = " ".join(f"0x{byte:02x}," for byte in bundle.labels[node])
+    yield textwrap.indent(textwrap.fill(numbers, 72), "    ") + "\n};\n"
