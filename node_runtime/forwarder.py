@@ -31,7 +31,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 HOLD_SLOTS = const(4096)
 _QUEUE_PACKETS = const(16)
-_OVERFLOW_BYTES = const(10240)
+_OVERFLOW_BYTES = const(16384)
 _BYTES_PER_PACKET = const(200)  # about, besides its data
 _REVIEW_SLOTS = const(256)
 _RELAYED_NAMES = const(256)

@@ -20,7 +20,7 @@ TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line")
 PROBE = Path(probe.__file__)
 
 _ROOMY_RADIO = (1 << 16, 4, False)
-_MOST_HELD = [51, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
+_MOST_HELD = [82, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
 _PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
 
 

@@ -223,7 +223,7 @@ def seeds(target: str) -> list[bytes]:
             found += [join_steps([(0, heard[2]), *script]) for script in steps]
             found.append(join_steps([(8, frame) for frame in heard]))
             sequence_at = link_header_bytes(len(bundle)) + id_bytes(len(bundle)) + 1
-            flood = [heard[2][:sequence_at] + bytes((n,)) + heard[2][sequence_at + 1 :] for n in range(60)]
+            flood = [heard[2][:sequence_at] + bytes((n,)) + heard[2][sequence_at + 1 :] for n in range(90)]
             found.append(join_steps([(0, frame) for frame in flood] + [(255, b"")] * 3))
         elif len(bundle) < 20:
             found.append(encode_bundle(bundle))
