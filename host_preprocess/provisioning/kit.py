@@ -198,8 +198,13 @@ def identity(main: bytes) -> str | None:
         return None
 
 
-@cache
 def compile_module(source: Path) -> bytes:
+    return _compiled(source, source.read_bytes())
+
+
+@cache
+def _compiled(source: Path, content: bytes) -> bytes:
+    """`content` is for the cache, since an application may change."""
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch) / "module.mpy"
         # -O3 leaves out line numbers; a traceback still names the module and function.
