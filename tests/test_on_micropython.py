@@ -4,6 +4,7 @@ import ast
 import json
 import random
 import subprocess
+from pathlib import Path
 
 import pytest
 from platformdirs import user_cache_path
@@ -158,7 +159,7 @@ def test_the_runtime_imports_only_built_ins_and_its_radios():
 
 @pytest.mark.parametrize("scheme", ["portal", "zones"])
 @pytest.mark.parametrize("site", ["generated", "cambridge"])
-def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, site, scheme):
+def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, monkeypatch, site, scheme):
     if site == "cambridge":
         bundle = hoplabel.build(shared("sites/cambridge_streetlights.geojson"), 100, scheme=scheme)
     else:
@@ -180,10 +181,12 @@ def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, site, sc
     lines += [encode_frame(header | {"type": FrameType.HELLO, "sender": n, "body": {}}).hex() for n in neighbours]
     lines += [data(target) for target in random.Random(0).sample(targets, 25)]
     (tmp_path / "job").write_text("".join(f"{line}\n" for line in lines))
-    (tmp_path / "node_runtime").mkdir()
+    monkeypatch.chdir(tmp_path)
+    home = Path("hoplabel/0123456789ab")  # as long as a board's, since each module's path stays in the heap
+    (home / "node_runtime").mkdir(parents=True)
     for module in Fleet(bundle, RUNTIME, "udp").modules():
-        (tmp_path / f"node_runtime/{module}.mpy").write_bytes(compile_module(RUNTIME / f"{module}.py"))
-    printed = run_micropython(micropython, "forward.py", tmp_path / "job", heap="64k", path=tmp_path)
+        (home / f"node_runtime/{module}.mpy").write_bytes(compile_module(RUNTIME / f"{module}.py"))
+    printed = run_micropython(micropython, "forward.py", "job", heap="64k", path=home)
     forwarded, *heap = map(int, printed.split())
     assert (forwarded, max(heap)) == (10_000, heap[0])
     (tmp_path / "label.bin").write_bytes(label)
