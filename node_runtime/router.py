@@ -53,7 +53,7 @@ class Router:
     """One node's routing function. `id` and `address` are its own."""
 
     def __init__(self, label: bytes) -> None:
-        require(len(label) > 4 + _CRC_BYTES and crc32(label) == _CRC_RESIDUE, "checksum")
+        require(crc32(label) == _CRC_RESIDUE, "checksum")  # which no fewer than four bytes can have
         self.kind = kind = label[0] & 0xF
         require(label[0] >> 4 == _VERSION and kind < len(TABLES), "version")
         self.takes_shortcuts = kind != _LISTED  # to a target that merely answers

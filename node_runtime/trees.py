@@ -70,12 +70,12 @@ class Table:
         else:
             end = first + reader.take(1)
             fields = [first, end, 0]
+        require(end <= block, "number")
         for _ in range(reader.golomb(0)):
-            require(end < block, "number")
             child = reader.pick(neighbours)
             end += reader.golomb(1) + 1
+            require(end <= block, "number")
             fields += (child + 1, end)
-        require(end <= block, "number")
         return fields + [0]
 
     def plan(self, reader: Reader, step: "Step") -> None:

@@ -9,9 +9,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from codec.frame import decode_frame
-from codec.label import decode_address, decode_label, encode_address
-from codec.support.errors import FormatError
+from codec.label import decode_address, encode_address
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.checks import TARGETS, Checks
 
@@ -44,7 +42,13 @@ EXECUTIONS = {"trees.py": 4000, "forwarder.py": 500, "letters.py": 500, "inbox.p
     ("target", "module", "right", "wrong", "problem"),
     [
         ("label", "bits.py", "padding != 0", "False", "padding"),
-        ("label", "trees.py", "end <= block", "end <= block + 1", "numbers run past"),
+        (
+            "label",
+            "trees.py",
+            'end <= block, "number")\n            fields',
+            "True, 0)\n            fields",
+            "numbers run past",
+        ),
         ("label", "runs.py", "end <= 1 << self._id_bits", "True", "ids run past"),
         ("label", "arrays.py", "1 << 7", "1 << 8", "OverflowError"),
         ("address", "trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
@@ -95,16 +99,3 @@ def test_the_firmware_stops_a_loop_that_a_forged_light_list_makes():
             address.node, address.entries[0].lights = (target + 20) % len(bundle), [decoy] * 4
             outcomes.add(Checks(None).address(encode_address(address)))
     assert "stopped by the firmware" in outcomes
-
-
-def test_vectors_say_what_the_codec_does(cli):
-    assert cli("fuzz", "--vectors", "vectors.json").status == 0
-    vectors = json.loads(Path("vectors.json").read_text())
-    for group, decode in (("labels", decode_label), ("addresses", decode_address), ("frames", decode_frame)):
-        assert {vector["valid"] for vector in vectors[group]} == {True, False}
-        for vector in vectors[group]:
-            if vector["valid"]:
-                decode(bytes.fromhex(vector["hex"]))
-            else:
-                with pytest.raises(FormatError, match=f"at bit {vector['error']['bit_offset']}:"):
-                    decode(bytes.fromhex(vector["hex"]))

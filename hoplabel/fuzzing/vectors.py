@@ -1,20 +1,25 @@
-"""Test vectors for someone who writes a decoder in another language."""
+"""Test vectors for someone who writes a decoder in another language. docs/fuzzing.md describes each key."""
 
 import json
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from random import Random
 from typing import Any
 
-from codec.frame import decode_frame
+from codec.frame import decode_frame, tag
 from codec.label import VERSION, decode_address, decode_label
+from codec.letter import decode_letter, seal
 from codec.support.errors import FormatError
 from codec.support.files import write_file
-from hoplabel.fuzzing import reference, samples
-from hoplabel.fuzzing.mutation import mutate
+from hoplabel.fuzzing import reference, rules, samples
+from hoplabel.fuzzing.rules import HEARERS, Rule
 
-_MUTANTS = 3000
+Vector = dict[str, Any]
+
+_KEYS = (b"0123456789abcdef", bytes(range(64)), bytes(range(65)))  # HMAC hashes a key of over 64 bytes
+_DIGEST = "0123456789abcdef"
+_NAME_BYTES = 4
+_TAG, _SEAL = "The tag is that of the frame, under the key", "The letter was sealed with this key, bundle and header"
 
 
 def plain(value: Any) -> Any:
@@ -25,23 +30,26 @@ def plain(value: Any) -> Any:
     return value.hex() if isinstance(value, bytes) else value
 
 
-def _vectors(target: str, decode: Callable[[bytes], Any], rng: Random) -> Iterator[dict[str, Any]]:
-    """The samples, and one mutant for each field that can be at fault."""
-    seeds, blamed = samples.seeds(target), set()
-    for data in seeds:
-        yield {"hex": data.hex(), "valid": True, "fields": plain(decode(data))}
-    for _ in range(_MUTANTS):
-        data = mutate(target, rng.choice(seeds), rng)
+def _verdict(rule: str, *, is_valid: bool) -> Vector:
+    return {"valid": True} if is_valid else {"valid": False, "rule": rule}
+
+
+def _cases(table: Iterable[Rule]) -> list[tuple[bytes, Vector]]:
+    found = {data: _verdict(rule.name, is_valid=is_valid) for rule in table for data, is_valid in rule.inputs()}
+    return list(found.items())
+
+
+def _decoded(table: Iterable[Rule], real: list[bytes], decode: Callable[[bytes], Any]) -> Iterator[Vector]:
+    """Whether each is valid comes from its rule, so the tests can hold the codec to it."""
+    for data, verdict in [(data, {"valid": True}) for data in real] + _cases(table):
         try:
-            decode(data)
+            reading = {"fields": plain(decode(data))}
         except FormatError as error:
-            if (kind := re.sub(r"\d+", "", str(error))) not in blamed:
-                blamed.add(kind)
-                fault = {"field": error.field, "bit_offset": error.bit_offset, "problem": error.problem}
-                yield {"hex": data.hex(), "valid": False, "error": fault}
+            reading = {"error": {"field": error.field, "bit_offset": error.bit_offset, "problem": error.problem}}
+        yield {"hex": data.hex(), **verdict, **reading}
 
 
-def _steps(rng: Random) -> Iterator[dict[str, Any]]:
+def _steps(rng: Random) -> Iterator[Vector]:
     for bundle in samples.networks():
         for _ in range(20):
             node, target = rng.sample(range(len(bundle)), 2)
@@ -56,13 +64,57 @@ def _steps(rng: Random) -> Iterator[dict[str, Any]]:
             }
 
 
+def _routes() -> Iterator[Vector]:
+    well_ended = [rule for rule in rules.ADDRESSES if rule.name != "left_over"]  # a router ignores what follows
+    for address, verdict in _cases(rules.STRANGE_ADDRESSES) + [
+        each for each in _cases(well_ended) if "rule" in each[1]
+    ]:
+        yield {"label": HEARERS[address[0] & 0xF == 0].hex(), "address": address.hex(), **verdict}
+
+
+def _heard() -> Iterator[Vector]:
+    for frame, verdict in _cases((*rules.FRAMES, *rules.STRANGE_FRAMES)):
+        yield {"label": HEARERS[frame[0] >> 5 & 1].hex(), "hex": frame.hex(), **verdict}
+
+
+def _spoilt(data: bytes, *places: int) -> Iterator[tuple[bytes, bool]]:
+    yield data, True
+    for place in places:
+        yield data[:place] + bytes([data[place] ^ 1]) + data[place:][1:], False
+
+
+def _tags() -> Iterator[Vector]:
+    frame = rules.frame(0, rules.packet() + b"21.5")
+    for key in _KEYS:
+        for data, is_valid in [*_spoilt(frame + tag(key, frame), -9, -8, -1), (frame, False), (frame[:5], False)]:
+            yield {"key": key.hex(), "hex": data.hex(), **_verdict("tag", is_valid=is_valid)}
+
+
+def _encryption() -> Iterator[Vector]:
+    header, key = rules.packet(reply=b"", marked=True), _KEYS[0]
+    for length in (0, 10, 11, 60):  # with a letter's head, a block and a byte more
+        letter = rules.letter(1, bytes(range(length)))
+        packet = header + seal(key, _DIGEST, header, _NAME_BYTES, 2, letter)
+        changed = _spoilt(packet, 3, len(header) - 1, len(header) + 2, -5, -4, -1)
+        for data, is_valid in [*changed, (packet[: len(header) + 3], False)]:
+            parts = {"header": data[: len(header)].hex(), "name_bytes": _NAME_BYTES, "hex": data[len(header) :].hex()}
+            verdict = _verdict("seal", is_valid=is_valid) | ({"letter": letter.hex()} if is_valid else {})
+            yield {"key": key.hex(), "bundle": _DIGEST, **parts, **verdict}
+
+
 def write_vectors(path: Path, seed: int) -> int:
-    rng = Random(seed)
     groups = {
-        "labels": list(_vectors("label", decode_label, rng)),
-        "addresses": list(_vectors("address", decode_address, rng)),
-        "frames": list(_vectors("packet", decode_frame, rng)),
-        "steps": list(_steps(rng)),
+        "labels": list(_decoded(rules.LABELS, samples.seeds("label"), decode_label)),
+        "addresses": list(_decoded(rules.ADDRESSES, samples.seeds("address"), decode_address)),
+        "frames": list(_decoded(rules.FRAMES, samples.seeds("packet"), decode_frame)),
+        "letters": list(_decoded(rules.LETTERS, [], decode_letter)),
+        "steps": list(_steps(Random(seed))),
+        "routes": list(_routes()),
+        "heard": list(_heard()),
+        "tags": list(_tags()),
+        "encryption": list(_encryption()),
     }
-    write_file(path, json.dumps({"format_version": VERSION, **groups}, indent=1).encode())
+    tables = rules.LABELS, rules.ADDRESSES, rules.STRANGE_ADDRESSES, rules.FRAMES, rules.STRANGE_FRAMES, rules.LETTERS
+    texts = {rule.name: rule.text for table in tables for rule in table} | {"tag": _TAG, "seal": _SEAL}
+    write_file(path, json.dumps({"format_version": VERSION, "rules": texts, **groups}, indent=1).encode())
     return sum(map(len, groups.values()))
