@@ -3,6 +3,7 @@
 The boards only carry and obey. Where things go, and what to do when they fail, is for the host, which can be updated.
 """
 
+from node_runtime.bits import require
 from node_runtime.boot import AWAKE
 from node_runtime.courier import RECEIPT, WANTS_RECEIPT, Courier
 from node_runtime.desk import Desk
@@ -61,6 +62,7 @@ class Upkeep:
         return link.timers.now.to_bytes(4, "big") + b"".join(term.to_bytes(2, "big") for term in terms)
 
     def _answer(self, request: bytes) -> bytes:
+        require(request, "request")
         if request[0] == _MUSTER:
             return self.muster.begin(request[1:])
         if request[0] == _TALLY:

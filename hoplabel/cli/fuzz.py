@@ -3,28 +3,32 @@
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import progress_bar, say, show_json, show_table
+from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from hoplabel.fuzzing.campaign import Tally
+
+_TARGETS_HELP = "label, address, packet, node, letter, line, upkeep or bundle; the first three with --decoder."
 
 
 def fuzz(
     seconds: Annotated[float | None, Option(help="How long to run.", show_default="30")] = None,
     executions: Annotated[int | None, Option(min=0, help="Stop after this many inputs.")] = None,
     seed: opt.Seed = 0,
-    targets: Annotated[
-        list[str] | None, Option("--target", help="label, address, packet, node or bundle.", show_default="all")
-    ] = None,
+    targets: Annotated[list[str] | None, Option("--target", help=_TARGETS_HELP, show_default="all")] = None,
+    decoder: Annotated[str | None, Option(metavar="COMMAND", help="Check this decoder of yours against ours.")] = None,
     atheris: Annotated[bool, Option(help="Give Atheris half of the run, where it is installed.")] = True,
     corpus: Annotated[Path, Option(help="Where interesting inputs and findings are kept.")] = Path("fuzz-corpus"),
     replay: Annotated[Path | None, Option(help="Run one saved finding again.")] = None,
     vectors: Annotated[Path | None, Option(metavar="FILE.json", help="Write test vectors, and do not fuzz.")] = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Fuzz the codec and the node's decoders against each other."""
+    """Fuzz the codec and the node's decoders against each other, or your own decoder against ours."""
     from hoplabel.fuzzing import campaign
     from hoplabel.fuzzing.vectors import write_vectors
 
@@ -37,25 +41,31 @@ def fuzz(
         return
     with progress_bar() as progress:
         if replay:
-            tally = campaign.replay(replay)
+            tally = campaign.replay(replay, decoder)
         else:
             limit = campaign.Limit(30.0 if seconds is None and executions is None else seconds, executions)
-            tally = campaign.fuzz(corpus, opt.split_commas(targets or []), limit, seed, atheris, progress)
+            tally = campaign.fuzz(corpus, opt.split_commas(targets or []), limit, seed, atheris, decoder, progress)
+    if tally.decoder and tally.decoder["skipped"] and not tally.decoder["answered"]:
+        complain("warning", "the decoder skipped every question, so nothing was checked")
     if as_json:
         show_json(asdict(tally) | {"findings": len(tally.details)})
     else:
-        shares = ", ".join(f"{count:,} {target}" for target, count in tally.by_target.items())
-        show_table(
-            [
-                ("Executions", f"{tally.executions:,} with seed {seed}: {shares}"),
-                ("Atheris", f"{tally.atheris_executions:,} of them" if tally.atheris_executions else "not used"),
-                (
-                    "MicroPython",
-                    "checked too" if tally.micropython else "not found: see `hoplabel install-micropython`",
-                ),
-                ("Findings", len(tally.details)),
-            ]
-        )
-        for finding in tally.details:
-            say(f"{finding.problem}; again with: hoplabel fuzz --replay {shlex.quote(finding.file)}")
+        _show(tally, seed, [] if decoder is None else ["--decoder", decoder])
     raise Exit(int(bool(tally.details)))
+
+
+def _show(tally: "Tally", seed: int, words: list[str]) -> None:
+    shares = ", ".join(f"{count:,} {target}" for target, count in tally.by_target.items())
+    rows = [("Executions", f"{tally.executions:,} with seed {seed}: {shares}")]
+    if tally.decoder:
+        rows.append(("Questions", ", ".join(f"{count:,} {fate}" for fate, count in tally.decoder.items())))
+    else:
+        rows.append(("Atheris", f"{tally.atheris_executions:,} of them" if tally.atheris_executions else "not used"))
+        rows.append(
+            ("MicroPython", "checked too" if tally.micropython else "not found: see `hoplabel install-micropython`")
+        )
+    show_table([*rows, ("Findings", len(tally.details))])
+    for finding in tally.details:
+        say(f"{finding.problem}; again with: hoplabel fuzz {shlex.join([*words, '--replay', finding.file])}")
+        for line in finding.detail.splitlines():
+            say(f"  {line}")

@@ -18,8 +18,8 @@ from typing import NamedTuple
 from codec.support.checks import check_choice, check_number
 from codec.support.errors import CheckError, InputError
 from codec.support.files import read_file, write_file
-from codec.support.progress import Progress, silent
-from hoplabel.fuzzing import samples
+from codec.support.progress import Progress
+from hoplabel.fuzzing import foreign, rules, samples, upkeep_checks
 from hoplabel.fuzzing.checks import TARGETS
 from hoplabel.fuzzing.executor import Executor
 from hoplabel.fuzzing.mutation import mutate
@@ -39,6 +39,7 @@ class Finding:
     target: str
     problem: str
     file: str
+    detail: str  # for --decoder: the question, and what came of it
 
 
 @dataclass
@@ -46,42 +47,59 @@ class Tally:
     micropython: bool
     executions: int = 0
     atheris_executions: int = 0
+    decoder: dict[str, int] | None = None  # how many questions it answered, and how many it skipped
     by_target: dict[str, int] = field(default_factory=dict)
     details: list[Finding] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, executor: Executor) -> "Tally":
+        return cls(executor.has_micropython, decoder=getattr(executor.checks, "answers", None))
 
     def count(self, target: str, executions: int = 1) -> None:
         self.executions += executions
         self.by_target[target] = self.by_target.get(target, 0) + executions
 
 
-def replay(path: Path) -> Tally:
+def replay(path: Path, decoder: str | None = None) -> Tally:
     """Run a saved input again. Its name, or its folder's, says which target it is for."""
     data = read_file(path, _MAX_INPUT_BYTES)
-    target = next((name for name in (*re.split(r"[-.]", path.name)[:1], path.parent.name) if name in TARGETS), None)
+    targets = TARGETS if decoder is None else foreign.TARGETS
+    target = next((name for name in (*re.split(r"[-.]", path.name)[:1], path.parent.name) if name in targets), None)
     if target is None:
-        raise InputError(f"the name of {path} must start with its target: {', '.join(TARGETS)}")
-    with closing(Executor()) as executor:
-        tally, outcome = Tally(executor.has_micropython), executor.run(target, data, weigh=True)
+        raise InputError(f"the name of {path} must start with its target: {', '.join(targets)}")
+    with closing(Executor(decoder)) as executor:
+        tally, outcome = Tally.of(executor), executor.run(target, data, weigh=True)
     tally.count(target)
     if outcome.is_finding:
-        tally.details.append(Finding(target, outcome.summary, str(path)))
+        tally.details.append(Finding(target, outcome.summary, str(path), outcome.detail))
     return tally
 
 
 def fuzz(
-    corpus: Path, targets: Sequence[str], limit: Limit, seed: int, atheris: bool, progress: Progress = silent
+    corpus: Path,
+    targets: Sequence[str],
+    limit: Limit,
+    seed: int,
+    atheris: bool,
+    decoder: str | None,
+    progress: Progress,
 ) -> Tally:
-    targets = list(dict.fromkeys(targets or TARGETS))
+    known = TARGETS if decoder is None else foreign.TARGETS
+    targets = list(dict.fromkeys(targets or known))
     for target in targets:
-        check_choice("target", target, TARGETS)
+        check_choice("target", target, known)
     check_number("seconds", limit.seconds or 0)
-    with closing(Executor()) as executor:
-        run = _Campaign(corpus, executor, Tally(executor.has_micropython), limit, progress)
-        if atheris and find_spec("atheris"):
+    with closing(Executor(decoder)) as executor:
+        run = _Campaign(corpus, executor, Tally.of(executor), limit, progress)
+        if atheris and decoder is None and find_spec("atheris"):
             for target in targets:
                 run.guided(target, seed, share=0.5 / len(targets))
         run.built_in(targets, Random(seed))
     return run.tally
+
+
+def _seeds(target: str) -> list[bytes]:
+    return upkeep_checks.seeds() if target == "upkeep" else samples.seeds(target) + rules.inputs(target)
 
 
 @dataclass
@@ -116,12 +134,13 @@ class _Campaign:
 
     def report(self, target: str, data: bytes, problem: str) -> None:
         if all((found.target, found.problem) != (target, problem) for found in self.tally.details):
-            path = self.keep("findings", self.executor.shrink(target, data), f"{target}-")
-            self.tally.details.append(Finding(target, problem, str(path)))
+            shrunk = self.executor.shrink(target, data)
+            path, detail = self.keep("findings", shrunk, f"{target}-"), self.executor.run(target, shrunk).detail
+            self.tally.details.append(Finding(target, problem, str(path), detail))
 
     def built_in(self, targets: Sequence[str], rng: Random) -> None:
         """Run the seeds and the corpus, then mutants. An input joins the corpus if its outcome is new."""
-        seeds = {target: samples.seeds(target) for target in targets}
+        seeds = {target: _seeds(target) for target in targets}
         kept = {
             t: [read_file(p, _MAX_INPUT_BYTES) for p in sorted(self.folder(t).iterdir()) if p.is_file()]
             for t in targets
@@ -150,7 +169,7 @@ class _Campaign:
         )
         if too_short or self.is_over():
             return
-        for data in samples.seeds(target):
+        for data in _seeds(target):
             self.keep(target, data)
         flags = [f"-seed={seed % 0xFFFFFFFF + 1}", f"-max_total_time={seconds or 0}", f"-runs={runs or -1}"]
         flags += ["-use_value_profile=1", "-max_len=4096", "-print_final_stats=1", str(self.folder(target).absolute())]

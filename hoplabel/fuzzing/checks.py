@@ -9,19 +9,22 @@ from codec.bundle import Bundle, decode_bundle, encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
 from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label, id_bits
 from codec.letter import author_of
-from codec.support.errors import FormatError
-from emulator.engines.worker import Worker
-from hoplabel.fuzzing import letter_checks, line_checks, probe, reference, samples
+from codec.support.errors import FormatError, InputError
+from emulator.engines.worker import Worker, WorkerError, find_micropython
+from hoplabel.fuzzing import letter_checks, line_checks, probe, reference, samples, upkeep_checks
 from hoplabel.fuzzing.samples import KEY, LISTENER
-from hoplabel.fuzzing.violation import refusal, require
+from hoplabel.fuzzing.violation import Violation, refusal, require
 from node_runtime.node import Node
 
-TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line")
-PROBE = Path(probe.__file__)
+TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line", "upkeep")
 
 _ROOMY_RADIO = (1 << 16, 4, False)
 _MOST_HELD = [82, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each kind of note
 _PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
+
+
+def _worker() -> Worker:
+    return Worker(Path(probe.__file__), heap_mb=4)
 
 
 def _service(bundle: Bundle) -> str:
@@ -53,10 +56,27 @@ class Checks:
     def __init__(self, micropython: Worker | None) -> None:
         self.micropython = micropython
 
+    @classmethod
+    def with_any_micropython(cls) -> "Checks":
+        try:
+            find_micropython()
+        except InputError:
+            return cls(None)
+        return cls(_worker())
+
+    def close(self) -> None:
+        if self.micropython:
+            self.micropython.close()
+
     def _ask_node(self, function: str, *arguments: object) -> Any:
         answer = getattr(probe, function)(*arguments)
-        if self.micropython:
-            require(self.micropython.call(function, *arguments) == answer, "MicroPython and CPython disagree")
+        try:
+            theirs = self.micropython.call(function, *arguments) if self.micropython else answer
+        except WorkerError as error:
+            self.close()
+            self.micropython = _worker()
+            raise Violation(f"on MicroPython: {error}") from None
+        require(theirs == answer, "MicroPython and CPython disagree")
         return answer
 
     def label(self, data: bytes) -> str:
@@ -155,6 +175,9 @@ class Checks:
 
     def line(self, data: bytes) -> str:
         return line_checks.check(self._ask_node, data)
+
+    def upkeep(self, data: bytes) -> str:
+        return upkeep_checks.check(self._ask_node, data)
 
     def bundle(self, data: bytes) -> str:
         try:

@@ -2,27 +2,31 @@
 
 import signal
 import threading
+import time
 import tracemalloc
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import NamedTuple, NoReturn
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NoReturn
 
-from codec.support.errors import InputError
-from emulator.engines.worker import Worker, WorkerError, find_micropython
+from codec.support.errors import FormatError, InputError
 from hoplabel.fuzzing import samples
-from hoplabel.fuzzing.checks import PROBE, Checks
+from hoplabel.fuzzing.checks import Checks
+from hoplabel.fuzzing.foreign import ForeignChecks
 from hoplabel.fuzzing.mutation import sealed, unsealed
 from hoplabel.fuzzing.violation import Violation, require
 
 _CPU_SECONDS = 2.0
 _BASE_BYTES, _BYTES_PER_BYTE = 2 << 20, 20_000  # construct makes several objects for each bit
 _MEMORY_SAMPLING = 64  # tracing slows an execution severalfold
-_SHRINK_EXECUTIONS = 1000
+_SHRINK_EXECUTIONS, _SHRINK_SECONDS = 1000, 20
 
 
-class Outcome(NamedTuple):
+@dataclass(frozen=True)
+class Outcome:
     summary: str  # the same for inputs that behaved alike
     is_finding: bool
+    detail: str = field(default="", compare=False)
 
 
 def _out_of_time(*_: object) -> NoReturn:
@@ -43,20 +47,14 @@ def _time_limit() -> Iterator[None]:
 
 
 class Executor:
-    def __init__(self) -> None:
+    def __init__(self, decoder: str | None = None) -> None:
+        """It checks the node's decoders, or else that command."""
         samples.networks()  # built now, so that it does not count against the first input
-        self._checks = Checks(None)
-        with suppress(InputError):
-            find_micropython()
-            self._checks.micropython = Worker(PROBE, heap_mb=4)
-
-    @property
-    def has_micropython(self) -> bool:
-        return self._checks.micropython is not None
+        self.checks = Checks.with_any_micropython() if decoder is None else ForeignChecks(decoder)
+        self.has_micropython = bool(getattr(self.checks, "micropython", None))
 
     def close(self) -> None:
-        if self._checks.micropython:
-            self._checks.micropython.close()
+        self.checks.close()
 
     def run(self, target: str, data: bytes, *, weigh: bool = False) -> Outcome:
         """Memory is measured for a fixed share of the inputs, and whenever `weigh` is set."""
@@ -64,15 +62,15 @@ class Executor:
             tracemalloc.start()
         try:
             with _time_limit():
-                summary = getattr(self._checks, target)(data)
+                summary = getattr(self.checks, target)(data)
             peak = tracemalloc.get_traced_memory()[1]
             require(peak <= _BASE_BYTES + _BYTES_PER_BYTE * len(data), "an input takes too much memory")
         except Violation as violation:
-            return Outcome(str(violation), is_finding=True)
-        except WorkerError as error:
-            self.close()
-            self._checks.micropython = Worker(PROBE, heap_mb=4)
-            return Outcome(f"on MicroPython: {error}", is_finding=True)
+            return Outcome(violation.problem, is_finding=True, detail=violation.detail)
+        except InputError as error:
+            if not isinstance(error, FormatError):  # the decoder cannot be run
+                raise
+            return Outcome("an undocumented FormatError is raised", is_finding=True)
         except Exception as error:
             return Outcome(f"an undocumented {type(error).__name__} is raised", is_finding=True)
         finally:
@@ -82,10 +80,10 @@ class Executor:
     def shrink(self, target: str, data: bytes) -> bytes:
         """A shorter, plainer input with the same finding."""
         finding = self.run(target, data, weigh=True)
-        executions = 8 if "takes more" in finding.summary or "hung" in finding.summary else _SHRINK_EXECUTIONS
+        executions, deadline = _SHRINK_EXECUTIONS, time.monotonic() + _SHRINK_SECONDS
         while True:
             for simpler in _simplifications(target, data):
-                if (executions := executions - 1) < 0:
+                if (executions := executions - 1) < 0 or time.monotonic() > deadline:
                     return data
                 if self.run(target, simpler, weigh="memory" in finding.summary) == finding:
                     data = simpler

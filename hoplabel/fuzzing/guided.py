@@ -5,21 +5,23 @@ Usage: python -m hoplabel.fuzzing.guided TARGET FINDING_FILE [libFuzzer's argume
 
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 from random import Random
 
 import atheris
+
+# Those that the node loads only when it needs them must be loaded here, to be instrumented.
+_NODE_MODULES = "node auth runs trees listed compact service_rescue endpoint cipher sender switchboard upkeep updater"
 
 
 def main(target: str, finding_file: str, *arguments: str) -> None:
     with atheris.instrument_imports(include=["codec", "node_runtime"]):
         import codec.bundle
         import codec.frame  # noqa: F401
-        import node_runtime.auth
-        import node_runtime.node
-        import node_runtime.runs
-        import node_runtime.service_rescue
-        import node_runtime.trees  # noqa: F401
+
+        for module in _NODE_MODULES.split():
+            import_module(f"node_runtime.{module}")
     from hoplabel.fuzzing.executor import Executor
     from hoplabel.fuzzing.mutation import mutate, sealed, unsealed
 

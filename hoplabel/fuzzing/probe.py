@@ -1,6 +1,9 @@
 """The node's side of each check. It runs in CPython and in MicroPython, so bytes travel as hex."""
 
 from node_runtime import LabelError, Router
+from node_runtime.boot import boot
+from node_runtime.keeper import Keeper
+from node_runtime.logbook import Logbook
 from node_runtime.node import Node
 
 try:
@@ -111,3 +114,19 @@ def run_line(label: str, role: "Any", steps: "list[tuple[int, str]]") -> "Any":
         node.outbox.clear()
         most = [max(most[0], len(node.endpoint().sender().messages)), max(most[1], len(gateway.reports))]
     return [written, most]
+
+
+def run_upkeep(config: "Any", label: str, app: str, radio: "Any", key: str, steps: "list[tuple[int, str]]") -> "Any":
+    """Returns the frames that a flashed board sent, its drops, and the names of its files."""
+    store: dict[str, bytes] = {}
+    keeper = Keeper(config, bytes.fromhex(label), store, app.encode, 1)
+    node = boot(Node, keeper, Logbook(store), bytes.fromhex(key), b"sn", radio=radio, seed=1, now=0)
+    now, frames = 0, []
+    for delay, frame in steps:
+        now += 4 * delay
+        node.tick(now)
+        node.receive(bytes.fromhex(frame), 1 + len(frame) % 5, now)
+        while node.outbox:
+            frames.append(node.outbox.pop(0)[0].hex())
+            node.sent(bool(delay & 1), now)
+    return [frames, sorted(node.drops), sorted(store)]

@@ -22,7 +22,12 @@ from host_preprocess.sites.site import Site
 
 LISTENER = 3  # the node that is fed frames
 KEY = b"a key for the fuzzer alone"
-IN_STEPS = {"node": "packet", "letter": "one letter", "line": "segment"}  # targets, and what each step holds
+IN_STEPS = {
+    "node": "packet",
+    "letter": "one letter",
+    "line": "segment",
+    "upkeep": "upkeep frame",
+}  # targets, and what each step holds
 
 decoded = cache(decode_label)
 
@@ -35,6 +40,7 @@ def networks() -> list[Bundle]:
     grid = link(Site.of(generate("grid", 16)), 1.0, leaves=["0", "5", "10"])
     survey = Survey.perfect(grid.links)
     surveyed = replace(grid, disk_graph=False, survey=replace(survey, pdr=np.linspace(0.7, 1, len(survey.pdr))))
+    places: dict[str, Any] = {"unplaced": np.array([3]), "degrees": surveyed.site.points}
     return [
         *(built("ring", 14, Options(scheme, epsilon=1)) for scheme in SCHEMES),
         built("uniform", 40, Options("portal")),
@@ -42,7 +48,7 @@ def networks() -> list[Bundle]:
         built("grid", 6, Options("portal", epsilon=0.001, prune=False)),  # wide fields
         built("grid", 270, Options("interval", epsilon=1)),  # ids of two bytes
         built("holes", 270, Options("zones")),
-        replace(build(surveyed, Options("zones", cost="etx")), groups=["", "north"] * 8),
+        replace(build(surveyed, Options("zones", cost="etx")), groups=["", "north"] * 8, **places),
     ]
 
 
@@ -52,7 +58,11 @@ def network_of(build_id: bytes) -> Bundle:
 
 
 def is_of_build(address: Any, bundle: Bundle) -> bool:
-    own = decoded(bundle.labels[0]).address
+    return shares_build(address, bundle.labels[0])
+
+
+def shares_build(address: Any, label: bytes) -> bool:
+    own = decoded(label).address
     return all(address[name] == own[name] for name in ("kind", "build", "id_bits"))
 
 

@@ -6,7 +6,10 @@ from codec.support.errors import FormatError
 
 
 class Violation(Exception):  # noqa: N818  it reports a finding; nothing went wrong in the fuzzer
-    pass
+    def __init__(self, problem: str, detail: str = "") -> None:
+        """The problem is the same for all inputs that show one fault."""
+        super().__init__(problem)
+        self.problem, self.detail = problem, detail
 
 
 def require(holds: object, problem: str) -> None:
