@@ -52,6 +52,8 @@ def test_the_manuals_examples_run(page, tmp_path, micropython, background):
         "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin"])
     }
     text = page.read_text()
+    if "\ncc " in text:
+        tool("cc")
     if "mosquitto -p" in text:
         tool("mosquitto"), tool("mosquitto_sub")
     for port in ("7000", "1884"):

@@ -1,0 +1,177 @@
+-- A Wireshark dissector for hoplabel's frames, as docs/format.md describes them.
+-- It takes captures of link type USER0, and recognises the emulator's PAN on IEEE 802.15.4.
+
+local hoplabel = Proto("hoplabel", "hoplabel mesh routing")
+hoplabel.prefs.keyed = Pref.bool("Frames end in a tag", false, "Whether the network has a key")
+
+local PAN, TAG_BYTES = 0x484C, 8
+local DATA, ACK, RESCUE, OFFER, DETOUR, SEARCH = 0, 1, 4, 5, 6, 7
+local QUESTION, OPEN_QUESTION, FLOOD = 0, 3, 4
+local TYPES = { [0] = "data", "ack", "hello", "who-has", "rescue", "offer", "detour", "search" }
+local TOPICS = { [0] = "question", "answer", "lost", "open question", "flood" }
+local UPKEEP = { [0] = "down", "up", "receipt", "call", "awake", "fetch", "piece", [32] = "down", [33] = "up", [35] = "beacon" }
+local UPKEEP_FOR_ALL = { [3] = true, [4] = true, [35] = true }
+
+local fields = {
+    version = ProtoField.uint8("hoplabel.version", "Version", base.DEC, { [0] = "compact", "full" }, 0xE0),
+    id_bytes = ProtoField.uint8("hoplabel.id_bytes", "Bytes of an id", base.DEC, nil, 0x18),
+    type = ProtoField.uint8("hoplabel.type", "Type", base.DEC, TYPES, 0x07),
+    build = ProtoField.uint16("hoplabel.build", "Build", base.HEX),
+    sender = ProtoField.uint24("hoplabel.sender", "Sender"),
+    subject = ProtoField.uint24("hoplabel.subject", "Subject"),
+    source = ProtoField.uint24("hoplabel.source", "Source"),
+    has_reply = ProtoField.bool("hoplabel.has_reply", "Has a reply address", 24, nil, 0x800000),
+    sequence = ProtoField.uint24("hoplabel.sequence", "Sequence number", base.DEC, nil, 0x7FFFFF),
+    target = ProtoField.uint24("hoplabel.target", "Target"),
+    reply = ProtoField.uint24("hoplabel.reply", "Reply to"),
+    payload = ProtoField.bytes("hoplabel.payload", "Payload"),
+    topic = ProtoField.uint8("hoplabel.topic", "Topic", base.DEC, TOPICS, 0xF8),
+    hops = ProtoField.uint8("hoplabel.hops", "Hops", base.DEC, nil, 0x07),
+    serial = ProtoField.uint8("hoplabel.serial", "Serial"),
+    origin = ProtoField.uint24("hoplabel.origin", "Origin"),
+    potential = ProtoField.uint32("hoplabel.potential", "Potential"),
+    tag = ProtoField.bytes("hoplabel.tag", "Tag"),
+    upkeep = ProtoField.uint8("hoplabel.upkeep", "Upkeep", base.DEC, UPKEEP),
+    from = ProtoField.bytes("hoplabel.from", "From the board"),
+    to = ProtoField.bytes("hoplabel.to", "To the board"),
+}
+hoplabel.fields = fields
+local malformed = ProtoExpert.new("hoplabel.malformed", "Malformed frame", expert.group.MALFORMED, expert.severity.ERROR)
+local left_over = ProtoExpert.new("hoplabel.left_over", "Bytes are left over: is hoplabel.keyed set?", expert.group.MALFORMED, expert.severity.WARN)
+hoplabel.experts = { malformed, left_over }
+
+-- The node in an address, and the address's length in bytes.
+local function read_address(bytes)
+    local at = 4
+    local function take(width)
+        at = at + width
+        return width > 0 and bytes:bitfield(at - width, width) or 0
+    end
+    local function golomb(order)
+        local width = order
+        while take(1) == 0 do width = width + 1 end
+        return 2 ^ width + take(width) - 2 ^ order
+    end
+    local kind, _, id_bits = take(4), take(16), take(5)
+    local node = take(id_bits)
+    if kind < 2 then
+        local slot_bits, depth_bits = take(5), take(5)
+        assert(slot_bits > 0)
+        for _ = 1, golomb(3) do
+            take(slot_bits)
+            take(depth_bits)
+            local lights = kind == 1 and golomb(0) or 0
+            at = at + lights * id_bits
+        end
+    end
+    return node, math.ceil(at / 8)
+end
+
+-- Reads a frame from left to right, and shows each field. Reading past the end raises an error.
+local Cursor = {}
+Cursor.__index = Cursor
+
+function Cursor:show(name, length)
+    local range = self.frame(self.at, length)
+    self.at = self.at + length
+    self.tree:add(fields[name], range)
+    return range
+end
+
+function Cursor:show_last_again(name, length)
+    self.tree:add(fields[name], self.frame(self.at - length, length))
+end
+
+function Cursor:id(name)
+    return self:show(name, self.id_bytes):uint()
+end
+
+function Cursor:address(name)
+    if self.is_compact then return self:id(name) end
+    local node, length = read_address(self.frame(self.at))
+    self.tree:add(fields[name], self.frame(self.at, length), node)
+    self.at = self.at + length
+    return node
+end
+
+function Cursor:rest()
+    if self.at < self.frame:len() then self:show("payload", self.frame:len() - self.at) end
+end
+
+function Cursor:packet_name()
+    local source, has_reply = self:id("source"), self:show("has_reply", 3):bitfield(0, 1) == 1
+    self:show_last_again("sequence", 3)
+    return source, has_reply
+end
+
+function Cursor:packet()
+    local source, has_reply = self:packet_name()
+    local target = self:address("target")
+    if has_reply and not self.is_compact then self:address("reply") end
+    self:rest()
+    return string.format(", a packet from %d to %d", source, target)
+end
+
+function Cursor:search()
+    local topic = self:show("topic", 1):bitfield(0, 5)
+    self:show_last_again("hops", 1)
+    if topic == FLOOD then return ", flood" .. self:packet() end
+    self:show("serial", 1)
+    self:id("origin")
+    if topic == QUESTION or topic == OPEN_QUESTION then
+        self:show("potential", 4)
+        return string.format(", %s for %d", TOPICS[topic], self:address("target"))
+    end
+    return string.format(", %s for %d", assert(TOPICS[topic]), self:id("target"))
+end
+
+function Cursor:upkeep(columns)
+    local kind = self:show("upkeep", 1):uint()
+    columns.src = self:show("from", 4):bytes():tohex(true)
+    columns.dst = UPKEEP_FOR_ALL[kind] and "all" or self:show("to", 4):bytes():tohex(true)
+    self:rest()
+    return "upkeep, " .. assert(UPKEEP[kind])
+end
+
+-- Returns a summary.
+function Cursor:dissect(columns)
+    local lead = self.frame(0, 1)
+    local version, kind = lead:bitfield(0, 3), lead:bitfield(5, 3)
+    self.is_compact, self.id_bytes = version == 0, lead:bitfield(3, 2)
+    if self.id_bytes == 0 then return self:upkeep(columns) end
+    assert(version <= 1)
+    self:show("version", 1)
+    self:show_last_again("id_bytes", 1)
+    self:show_last_again("type", 1)
+    self:show("build", 2)
+    columns.src = string.format("%d", self:id("sender"))
+    columns.dst = string.format("%d", self:id("subject"))
+    if kind == DATA or kind == DETOUR then return TYPES[kind] .. self:packet() end
+    if kind == SEARCH then return TYPES[kind] .. self:search() end
+    if kind == ACK then self:packet_name() end
+    if kind == RESCUE or kind == OFFER then self:show("potential", 4) end
+    if kind == RESCUE then self:address("target") end
+    return TYPES[kind]
+end
+
+function hoplabel.dissector(buffer, packet, root)
+    local tree, length = root:add(hoplabel, buffer()), buffer:len() - (hoplabel.prefs.keyed and TAG_BYTES or 0)
+    local cursor = setmetatable({ tree = tree, at = 0 }, Cursor)
+    local is_sound, summary = pcall(function()
+        assert(length > 0)
+        cursor.frame = buffer(0, length):tvb()
+        return cursor:dissect(packet.cols)
+    end)
+    packet.cols.protocol, packet.cols.info = "hoplabel", is_sound and summary or "malformed"
+    if not is_sound then
+        tree:add_proto_expert_info(malformed)
+    elseif cursor.at < length then
+        tree:add_proto_expert_info(left_over)
+    elseif hoplabel.prefs.keyed then
+        tree:add(fields.tag, buffer(length))
+    end
+    return buffer:len()
+end
+
+DissectorTable.get("wtap_encap"):add(wtap.USER0, hoplabel)
+DissectorTable.get("wpan.panid"):add(PAN, hoplabel)
