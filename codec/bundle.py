@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from construct import (
@@ -30,7 +30,6 @@ from construct import (
     Struct,
     Terminated,
 )
-from scipy.sparse import csr_array
 
 from codec.label import CRC_BYTES, ZONE_KINDS, Kind, with_crc
 from codec.links import COSTS, link_costs, link_matrix
@@ -38,6 +37,9 @@ from codec.support.arrays import Flags, Floats, Ints, offsets
 from codec.support.errors import FormatError, InputError
 from codec.support.files import PathLike, read_file, write_file
 from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 MAGIC = b"HOPLABEL"
 VERSION = 3  # a bundle is written in the first version that can hold it
@@ -161,7 +163,7 @@ class Bundle:
         return link_costs(self.points, links, self.settings.radio_range, self.settings.cost, self.survey)
 
     @cached_property
-    def costs(self) -> csr_array:
+    def costs(self) -> "csr_array":
         """The links as a symmetric sparse matrix of their costs."""
         return link_matrix(len(self), self.links, self.link_costs(self.links))
 

@@ -1,13 +1,14 @@
 """What a link costs. The builder, the verifier and the emulator all measure routes with this."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
-from scipy.sparse.csgraph import dijkstra
 
 from codec.support.arrays import Flags, Floats, Ints
 from codec.survey import Survey
+
+if TYPE_CHECKING:  # scipy is slow to load, and `ping` and `send` do without
+    from scipy.sparse import csr_array
 
 COSTS = ("distance", "hops", "etx")
 RANGE_TOLERANCE = 1 + 1e-9  # so that rounding cannot break a link that is exactly at range
@@ -25,23 +26,28 @@ def link_costs(points: Floats, links: Ints, radio_range: float, cost: str, surve
     return np.maximum(lengths, SHORTEST_LINK)
 
 
-def link_matrix(nodes: int, links: Ints, costs: Floats) -> csr_array:
+def link_matrix(nodes: int, links: Ints, costs: Floats) -> "csr_array":
     """The symmetric matrix of costs, with each row's neighbours in rising order."""
+    from scipy.sparse import csr_array
+
     a, b = links.T.astype(np.int32)
     matrix = csr_array((np.r_[costs, costs], (np.r_[a, b], np.r_[b, a])), shape=(nodes, nodes))
     matrix.sort_indices()
     return matrix
 
 
-def onward_links(costs: csr_array, is_leaf: Flags) -> csr_array:
+def onward_links(costs: "csr_array", is_leaf: Flags) -> "csr_array":
     """Without the leaves' rows: a path may end at a leaf, but not go on from one."""
-    onward = csr_array(costs.multiply(~is_leaf[:, None]))
+    onward = costs.multiply(~is_leaf[:, None]).tocsr()
     onward.eliminate_zeros()
     return onward
 
 
-def shortest_paths(costs: csr_array, is_leaf: Flags, sources: Ints, **options: Any) -> Any:
+def shortest_paths(costs: "csr_array", is_leaf: Flags, sources: Ints, **options: Any) -> Any:
     """scipy's `dijkstra`, with its options, over the paths that pass through no leaf."""
+    from scipy.sparse import vstack
+    from scipy.sparse.csgraph import dijkstra
+
     if not is_leaf.any():
         return dijkstra(costs, indices=sources, **options)
     # A source may be a leaf, so each search starts at a twin that has all the source's links.

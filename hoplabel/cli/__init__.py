@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -15,27 +16,16 @@ from hoplabel.cli.output import complain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-for _command in (
-    build.run,
-    build.build,
-    inspection.verify,
-    emulate.emulate,
-    flash.flash,
-    flash.radio_check,
-    gateway.send,
-    gateway.ping,
-    gateway.gateway,
-    upkeep.survey,
-    upkeep.update,
-    inspection.inspect,
-    inspection.route,
-    inspection.export,
-    build.generate,
-    compare.compare,
-    fuzz.fuzz,
-    emulate.install_micropython,
-):
-    app.command()(_command)
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Plan a network": [build.run, build.build, inspection.verify, emulate.emulate],
+    "Put it on boards": [flash.flash, flash.radio_check],
+    "Operate it, through the gateway": [gateway.ping, gateway.send, gateway.gateway, upkeep.survey, upkeep.update],
+    "Look into a bundle": [inspection.inspect, inspection.route, inspection.export],
+    "Study and port": [build.generate, compare.compare, fuzz.fuzz, emulate.install_micropython],
+}
+for _panel, _commands in _PANELS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
 
 
 def _print_version(wanted: bool) -> None:
