@@ -297,8 +297,18 @@ def test_boards_on_the_udp_radio(net, cli, micropython, background, tmp_path):
 @pytest.mark.parametrize("words", ["ping net.hop 1", "send net.hop on --all"])
 def test_ping_and_send_load_nothing_heavy(background, tmp_path, words):
     hoplabel.build([(0, 0), (1, 0)], 1).save(tmp_path / "net.hop")
-    background(["hoplabel", "emulate", "net.hop", "--gateway", 0, "--serve", port := free_tcp_port()]).wait_for("Serving")
-    command = [sys.executable, "-X", "importtime", "-m", "hoplabel", *words.split(), f"--port=socket://127.0.0.1:{port}"]
+    background(["hoplabel", "emulate", "net.hop", "--gateway", 0, "--serve", port := free_tcp_port()]).wait_for(
+        "Serving"
+    )
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "hoplabel",
+        *words.split(),
+        f"--port=socket://127.0.0.1:{port}",
+    ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert (done.returncode, loaded & {"numba", "matplotlib", "scipy", "simpy", "pyproj", "serial"}) == (0, {"serial"})

@@ -303,6 +303,7 @@ BAD_FILES = {
         placemarks(nodes=[("a", "1,5,2", "5")]).replace(",0<", "<")
     ),
     "GDAL cannot read it": b"SQLite format 3\0 and no more",
+    "line 1, column 1: not valid JSON": '// poles\n[{"x": 1, "y": 2}]',
     "link 1 lacks its source": '{"nodes": [{"id": 1}], "links": [{"target": 1}]}',
     "found no coordinates among 'colour', 'size'": '[{"colour": "red", "size": 3}]',
     "record 2: 'far' is not a number": '[{"x": 1, "y": 2}, {"x": "far", "y": 2}]',

@@ -23,7 +23,8 @@ _ID_TITLES = ("id", "node_id", "name")
 
 
 def recognises(text: str) -> bool:
-    return bool(re.match(r'[\s\x1e]*(\{\s*["}]|\[\s*[\[{\]])', text))
+    """Also under a comment or a Markdown fence, so that the error is the right one."""
+    return bool(re.match(r'((//|```).*\n)?[\s\x1e]*(\{\s*["}]|\[\s*[\[{\]])', text))
 
 
 def layers(text: str) -> list[Layer]:
