@@ -448,6 +448,21 @@ class TestJudgement:
         served(streets[0], script)
 
 
+def test_the_host_asks_more_at_once_while_all_goes_well_and_half_as_much_after_each_jam(streets):
+    def windows(host):
+        lanes = Lanes(session.Session(host.bundle, host.line()), Chart("gateway"))
+        for _ in range(5000):
+            lanes.on_success(["a"])
+        yield lanes.window
+        for _ in range(2):
+            lanes.on_congestion()
+            lanes.on_congestion()  # the same jam
+            yield lanes.window
+            Tour(lanes, silent).rest(5000)
+
+    assert rehearse(streets[0], lambda host: list(windows(host)), gateway="gateway")[0] == [16, 8, 4]
+
+
 class TestTrust:
     @staticmethod
     def ask(host, name, request):
