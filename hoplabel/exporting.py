@@ -22,8 +22,10 @@ def export(bundle: Bundle, path: PathLike, *, format: str | None = None, node: s
     """
     format = format or _FORMATS.get(Path(path).suffix.lower(), "csv" if node is None else "c")
     check_choice("format", format, list(dict.fromkeys(_FORMATS.values())))
-    if (format == "c") != (node is not None):
-        raise InputError("a C array holds one label, and the other formats hold all: give --node with C alone")
+    if format == "c" and node is None:
+        raise InputError("a C array holds one label: name its node with --node")
+    if format != "c" and node is not None:
+        raise InputError(f"{format} holds all nodes: leave out --node, or write a C array")
     if format == "csv":
         _write_table(bundle, path)
         return

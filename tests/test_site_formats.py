@@ -75,7 +75,7 @@ OUTLINE = f"<Placemark><name>farm</name><Polygon>{RING}</Polygon></Placemark>"
     [
         placemarks() + OUTLINE + "<Placemark><LineString><coordinates>0,0 1,1</coordinates></LineString></Placemark>",
         f"<Folder>{placemarks(nodes=NODES[:1])}</Folder><Folder>{placemarks(nodes=NODES[1:])}</Folder>",
-        placemarks("<name><![CDATA[ {} ]]></name><gx:x/><Point><coordinates>\n {}, {}\n</coordinates></Point>"),
+        placemarks("<name><![CDATA[ {} ]]></name><gx:x/><Point><coordinates>\n {}, {},0,0\n</coordinates></Point>"),
         placemarks(f"<name>{{}}</name><MultiGeometry><Polygon>{RING}</Polygon>{POINT}</MultiGeometry>"),
         placemarks(
             "<ExtendedData><SchemaData><SimpleData name='ID'>{}</SimpleData></SchemaData></ExtendedData>" + POINT
@@ -111,7 +111,7 @@ def test_a_workbook_gives_its_first_sheet_with_positions(read):
     poles = [("Poles, March",), (), *((None, *row) for row in TABLE), (None, "lost", "***** E", "#N/A")]
     data = workbook(Cover=cover, Empty=[], Poles=poles, Old=[("x", "y"), (1, 2)])
     assert_the_three(site := read(data))
-    assert site.notes[0] == "took the layer 'Poles' (else --layer); the file also has 'Cover', 'Empty', 'Old'"
+    assert site.notes[0] == "took the layer 'Poles'; --layer chooses among 'Cover', 'Empty', 'Poles', 'Old'"
     assert site.warnings == ["left out 1 with no position, or 0,0: 'lost' (row 7)"]
     assert read(data, layer="old").points.tolist() == read(data, layer=4).points.tolist() == [[1, 2]]
     with pytest.raises(hoplabel.InputError, match="no layer 'New'; there are 'Cover', "):
@@ -270,6 +270,27 @@ def test_netjson_with_positions_in_a_collection_and_costs_that_are_no_quality(re
     )
 
 
+def test_a_graph_with_aliases_a_repeated_id_and_half_a_link(read):
+    nodes = [{"id": "a", "local_addresses": ["a2"]}, {"id": "b"}, {"id": "b", "label": "twin"}]
+    links = [{"source": "a2", "target": "b", "vpn": True}, {"source": "a"}]
+    linked = link(read(json.dumps({"nodes": nodes, "links": links})), None)
+    assert linked.links.tolist() == [[0, 1]]
+    for warning, words in zip(linked.site.warnings, ("VPN", "the id 'b'", "link 2: a name is missing"), strict=True):
+        assert words in warning
+
+
+def test_freifunks_older_pair_of_files(cli):
+    nodes = [{"nodeinfo": {"node_id": name, "location": {"latitude": y, "longitude": x}}} for name, x, y in NODES]
+    members = [{"id": f"da:ff:0{number}", "node_id": name} for number, name in enumerate(NAMES)]
+    Path("nodes.json").write_text(json.dumps({"version": 2, "nodes": nodes}))
+    Path("graph.json").write_text(
+        json.dumps({"batadv": {"nodes": members, "links": [{"source": 0, "target": 2, "tq": 1.25}]}})
+    )
+    assert cli("build", "nodes.json", "--links", "graph.json", "-o", "net.hop").status == 0
+    bundle = hoplabel.load("net.hop")
+    assert ({bundle.names[node] for node in bundle.links[0]}, bundle.survey.pdr.tolist()) == ({"é", "c"}, [0.8, 0.8])
+
+
 def test_an_exported_map_opens_in_gdal_and_builds_the_same_network(cli):
     Path("mesh.json").write_text(json.dumps(MESHVIEWER))
     first = cli("build", "mesh.json", "--id", "hostname", "--min-pdr", 0.2, "-o", "net.hop", "--json").json
@@ -304,7 +325,9 @@ BAD_FILES = {
     ),
     "GDAL cannot read it": b"SQLite format 3\0 and no more",
     "line 1, column 1: not valid JSON": '// poles\n[{"x": 1, "y": 2}]',
-    "link 1 lacks its source": '{"nodes": [{"id": 1}], "links": [{"target": 1}]}',
+    "link 1 is no object": '{"nodes": [{"id": 1}], "links": [7]}',
+    "a line is no node": kml("<Placemark><LineString/></Placemark>"),
+    "no records with a position": '{"nodes": {"a": {"online": true}}}',
     "found no coordinates among 'colour', 'size'": '[{"colour": "red", "size": 3}]',
     "record 2: 'far' is not a number": '[{"x": 1, "y": 2}, {"x": "far", "y": 2}]',
 }

@@ -64,6 +64,7 @@ class Program:
         try:
             answer = self._answers.get(timeout=_ANSWER_SECONDS if self._has_answered else self._start_seconds)
         except Empty:
+            self._start_seconds = min(self._start_seconds, 2 * _ANSWER_SECONDS)  # or shrinking would take minutes
             raise self.fault("the decoder has hung, or does not flush its output") from None
         if not answer:
             self._errors.seek(0)

@@ -30,8 +30,8 @@ def read_site(
     try:
         chosen, records = _first_with_positions(_chosen(layers, hints.layer), hints, several=len(layers) > 1)
         if len(layers) > 1:
-            others = listing([repr(each.name) for each in layers if each is not chosen])
-            records.notes.insert(0, f"took the layer {chosen.name!r} (else --layer); the file also has {others}")
+            choice = listing([repr(each.name) for each in layers])
+            records.notes.insert(0, f"took the layer {chosen.name!r}; --layer chooses among {choice}")
         return assemble(records, hints)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -92,6 +92,9 @@ def read_links(path: PathLike, names: Sequence[str] = (), *, strict: bool = Fals
 def _links_in(layer: Layer, names: Sequence[str]) -> LinkList:
     if layer.read_links:
         return layer.read_links(names)
-    if links := assemble(layer.read(Hints()), Hints()).links:
-        return links
-    raise InputError("this file has positions, and lists no links")
+    records = layer.read(Hints())
+    if not (records.links and (own := assemble(records, Hints()).links)):
+        raise InputError("this file has positions, and lists no links")
+    # The site may call its nodes by another column than this file would.
+    others, known = [records.links.renamed(records.keys, cells) for cells in records.columns.values()], set(names)
+    return max([own, *others], key=lambda links: len(known.intersection(links.nodes)))

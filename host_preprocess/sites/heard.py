@@ -1,6 +1,6 @@
 """Who hears whom, as a file says it, and the checks that every kind of links file goes through."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -39,10 +39,11 @@ class LinkList:
         named = [*self.nodes, *(name for row in self.rows for name in (row.sender, row.receiver))]
         return list(dict.fromkeys(filter(None, named)))
 
-    def renamed(self, names: Mapping[str, str]) -> "LinkList":
-        """It then lists the nodes of `names`."""
-        rows = [Heard(place, names.get(a, a), names.get(b, b), pdr) for place, a, b, pdr in self.rows]
-        return replace(self, rows=rows, nodes=list(names.values()))
+    def renamed(self, keys: Sequence[str], names: Sequence[str]) -> "LinkList":
+        """Of nodes with one key, the first gets the links."""
+        name_of = {key: name for key, name in zip(keys[::-1], names[::-1], strict=True) if key}
+        rows = [Heard(place, name_of.get(a, a), name_of.get(b, b), pdr) for place, a, b, pdr in self.rows]
+        return replace(self, rows=rows, nodes=list(names))
 
     def is_directed(self) -> bool:
         pairs = {(row.sender, row.receiver) for row in self.rows if row.sender != row.receiver}
@@ -74,7 +75,7 @@ def assemble_links(found: LinkList, names: Sequence[str], *, strict: bool = Fals
         else:
             kept.add(row)
     if faults and (strict or not kept.rows):
-        raise InputError(f"{faults[0]}; each row names two nodes")
+        raise InputError(f"{faults[0]}; each link names two nodes")
     if faults:
         warnings.append(f"left out {len(faults):,} of the {len(found.rows):,} rows of links ({listing(faults)})")
 

@@ -10,6 +10,8 @@ from host_preprocess.sites.headers import NAME_TITLES, TRAIT_TITLES, UNTITLED_NA
 from host_preprocess.sites.records import Records
 from host_preprocess.sites.text import encodable, listing
 
+_BY_NUMBER = "nodes are named by their row number, from 0 (else --id)"
+
 
 def first_duplicate(values: Sequence[str], kept: Flags) -> tuple[int, int] | None:
     seen: dict[str, int] = {}
@@ -37,7 +39,7 @@ def name_nodes(
     whole = (title for title in declared or columns if all(columns[title][row] for row in rows))
     distinct = [title for title in whole if not first_duplicate(columns[title], kept)]
     if not (distinct or declared):
-        notes.append("nodes are named by their row number, from 0 (else --id)")
+        notes.append(_BY_NUMBER)
         return numbers, kept
 
     title = (distinct or declared)[0]
@@ -49,7 +51,7 @@ def name_nodes(
         clash = f"{records.place(again)}: the name {names[again]!r} is already used at {records.place(first)}"
         if chosen is not None:
             raise InputError(f"{clash}; rename one, or choose another column with --id")
-        notes.append(f"nodes are named by their row number, from 0, as those in {source} are not distinct ({clash})")
+        notes.append(f"{_BY_NUMBER}, as those in {source} are not distinct ({clash})")
         return numbers, kept
     if twice := [f"{names[row]!r} ({records.place(row)})" for row in np.flatnonzero(repeated)]:
         warnings.append(f"left out {len(twice):,} that repeat an earlier node: {listing(twice)}")

@@ -73,7 +73,7 @@ def assemble(records: Records, hints: Hints) -> Site:
     if left_out := [f"{names[row]!r} ({records.place(row)})" for row in np.flatnonzero(~kept)]:
         warnings.append(f"left out {len(left_out):,} with {lacking}: {', '.join(left_out)}")
     if unplaced := [names[row] for row in np.flatnonzero(distinct & ~placed) if placed.any()]:
-        notes.append(f"kept {len(unplaced):,} with {lacking}, so distances do not count: {listing(unplaced)}")
+        notes.append(f"kept {len(unplaced):,} with no usable position, so distances do not count: {listing(unplaced)}")
     points, degrees = _projected(records.points, placed & distinct, crs, notes, warnings)
     site = Site(
         names,
@@ -84,7 +84,7 @@ def assemble(records: Records, hints: Hints) -> Site:
         notes=notes,
         warnings=warnings,
         leaves=_leaves(_trait(records, ROLE_TITLE, names, notes), warnings),
-        links=records.links and records.links.renamed(dict(zip(records.keys, names, strict=True))),
+        links=records.links and records.links.renamed(records.keys, names),
         groups=_trait(records, GROUP_TITLE, names, notes),
         unplaced=unplaced,
         degrees=degrees,

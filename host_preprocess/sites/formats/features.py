@@ -59,5 +59,5 @@ def one_for_each(points: list[Point], properties: Mapping[str, object]) -> list[
 
 def with_positions(records: Records) -> Records:
     if not records.links and np.isnan(records.points).any(axis=1).all():
-        raise NoPositionsError("there are no nodes with a position")
+        raise NoPositionsError("there are no nodes with a position: no points or polygons, and a line is no node")
     return records

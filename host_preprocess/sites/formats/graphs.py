@@ -1,6 +1,7 @@
 """Links that a file lists beside its nodes, as NetJSON, meshviewer and d3 do, and what their qualities mean."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from codec.support.errors import InputError
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.records import Records
 from host_preprocess.sites.tables.pdr_cells import as_pdr, value
-from host_preprocess.sites.text import as_text
+from host_preprocess.sites.text import as_text, listing
 
 # The titles of a PDR towards the target, and of the one back. OLSR's link quality is of what the source hears.
 _QUALITIES = (
@@ -26,13 +27,15 @@ def with_links(records: Records, listed: Sequence[tuple[str, Any]], id_titles: S
     """`listed` has each link's place and members. Its ends are in one of the columns `id_titles`, or are indices."""
     if not listed:
         return records
-    for place, link in listed:
-        if not (isinstance(link, dict) and {"source", "target"} <= link.keys()):
-            raise InputError(f"{place} lacks its source or its target")
-    ends = {as_text(link[end]) for _, link in listed for end in ("source", "target")}
+    if odd := next((place for place, link in listed if not isinstance(link, dict)), None):
+        raise InputError(f"{odd} is no object with a source and a target")
+    ends = {as_text(link.get(end)) for _, link in listed for end in ("source", "target")}
     choices = [records.columns[title] for title in id_titles if title in records.columns]
     keys = max([*choices, list(map(str, range(len(records.places))))], key=lambda keys: len(ends.intersection(keys)))
-    return records._replace(links=_links(listed, metric.lower()), keys=keys)
+    links = _links(listed, metric.lower())
+    if shared := [repr(key) for key, count in Counter(keys).items() if key and count > 1]:
+        links.warnings.append(f"several nodes have the id {listing(shared)}, and only the first gets the links")
+    return records._replace(links=links, keys=keys)
 
 
 def _links(listed: Sequence[tuple[str, Any]], metric: str) -> LinkList:
@@ -42,7 +45,7 @@ def _links(listed: Sequence[tuple[str, Any]], metric: str) -> LinkList:
     stated, implied, sources = dict[tuple[str, str], Heard](), dict[tuple[str, str], Heard](), dict[str, None]()
     for place, link in members:
         there, back, source = _qualities(link, place, metric, in_255ths)
-        ends, sources[source] = (as_text(link["source"]), as_text(link["target"])), None
+        ends, sources[source] = (as_text(link.get("source")), as_text(link.get("target"))), None
         rows = Heard(place, *ends, there), Heard(place, *ends[::-1], there if back is None else back)
         for best, row in zip((stated, implied if back is None else stated), rows, strict=True):
             best[row[1:3]] = max(row, best.get(row[1:3], row), key=lambda row: row.pdr)
@@ -57,8 +60,8 @@ def _links(listed: Sequence[tuple[str, Any]], metric: str) -> LinkList:
         found.warnings.append(
             "took a link as sound where it has no quality" + f"; costs by {metric} are none" * bool(metric)
         )
-    if tunnels := sum(link.get("type") == "vpn" for _, link in members):
-        found.warnings.append(f"took {tunnels:,} links of the type vpn for radio links (else --block)")
+    if tunnels := sum(link.get("type") == "vpn" or link.get("vpn") is True for _, link in members):
+        found.warnings.append(f"took VPN tunnels for radio links, {tunnels:,} in all (else --block)")
     return found
 
 

@@ -117,6 +117,8 @@ def _table(records: list[Any]) -> list[list[object]]:
 
 
 def _read(records: list[Any], crs: str | None, hints: Hints) -> Records:
+    if not records:
+        raise NoPositionsError("the JSON has no records with a position, so there are no nodes")
     table = _table(records)
     found = positions.read_grid(grid(table, int(table is records)), "record", hints)
     return found._replace(crs=crs or found.crs)
@@ -135,7 +137,18 @@ def _read_graph(graph: dict[str, Any], hints: Hints) -> Records:
         if hints.x or not links:
             raise
     records = gather("node", nodes, lambda node: [Feature(NOWHERE, _flat(node))], crs, Hints(name=hints.name))
-    listed = [(f"link {place}", link) for place, link in enumerate(links, 1)]
+    listed = [(f"link {place}", link) for place, link in enumerate(_by_main_address(links, nodes), 1)]
     return graphs.with_links(
         records._replace(points=points, notes=notes), listed, _ID_TITLES, as_text(graph.get("metric"))
     )
+
+
+def _by_main_address(links: list[Any], nodes: list[dict[str, Any]]) -> Iterator[Any]:
+    """In NetJSON a link may end at any of a node's `local_addresses`."""
+    lists = [
+        (node.get("id"), node["local_addresses"]) for node in nodes if isinstance(node.get("local_addresses"), list)
+    ]
+    ids = {as_text(alias): main for main, aliases in lists for alias in aliases}
+    for link in links:
+        ends = {end: as_text(link.get(end)) for end in ("source", "target")} if isinstance(link, dict) else {}
+        yield link | {end: ids.get(name, name) for end, name in ends.items()} if ends else link

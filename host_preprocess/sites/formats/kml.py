@@ -58,7 +58,7 @@ def _points(placemark: Element, shape: str | None) -> list[Point]:
 
 def _coordinates(shape: Element) -> list[Point]:
     tuples = [each.split(",") for each in re.sub(r"\s*,\s*", ",", text_of(shape, ".//coordinates")).split()]
-    if odd := next((parts for parts in tuples if len(parts) not in (2, 3)), None):
+    if odd := next((parts for parts in tuples if len(parts) < 2 or (len(parts) > 3 and "." not in parts[0])), None):
         raise InputError(f"{','.join(odd)[:60]!r} is not longitude,latitude with decimal points")
     return [(number(parts[0]), number(parts[1])) for parts in tuples]
 

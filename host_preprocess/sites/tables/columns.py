@@ -77,8 +77,9 @@ def _layout(samples: list[_Sample], inside_values: list[str], hints: Hints) -> L
         raise NoPositionsError("it is empty, so there are no nodes")
     first = next(row for row in samples[0].rows if len(row.cells) == samples[0].width)
     wanted = f"columns {hints.x!r} and {hints.y!r}" if hints.x else "coordinates"
+    where = f" (line {first.line})" * bool(first.line)  # titles that were not in a row have no line
     raise NoPositionsError(
-        f"found no {wanted} among {listing([repr(cell[:40]) for cell in first.cells])} (line {first.line}): "
+        f"found no {wanted} among {listing([repr(cell[:40]) for cell in first.cells])}{where}: "
         "name the columns with --x and --y, by header or by number from 1; a list of links goes after --links"
     )
 
