@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from codec import bulk
-from codec.bundle import Bundle, Settings
+from codec.bundle import Bundle
+from codec.bundle_file import Settings
 from codec.options import Options
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent

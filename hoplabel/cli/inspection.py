@@ -35,7 +35,8 @@ def inspect(
     as_json: opt.Json = False,
 ) -> None:
     """Describe a bundle and its weak spots, or one label field by field."""
-    from codec.bundle import MAGIC, MAX_BYTES, decode_bundle
+    from codec.bundle import decode_bundle
+    from codec.bundle_file import MAGIC, MAX_BYTES
     from codec.label import label_fields
 
     data = read_file(file, MAX_BYTES)
