@@ -2,8 +2,7 @@
 
 import math
 import sys
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +23,7 @@ from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
 from emulator.engines.failure import explain
 from emulator.host import Hosting
+from emulator.loop import Loop
 from emulator.mesh import Mesh
 from emulator.options import RunOptions
 from emulator.record.pcap import Capture
@@ -38,9 +38,6 @@ from emulator.stacks.upkept import UpkeptStack
 from emulator.traffic import Traffic
 
 _APPLICATION_SECONDS = 60.0
-_EVENTS_BETWEEN_SWEEPS = 4096
-_OPEN_PACKETS = 2048  # beyond those still under way
-_STEP_SLOTS = 64
 _SERVING_STEP_SLOTS = 8
 
 
@@ -130,9 +127,7 @@ class Experiment:
         mesh: Mesh = Mesh(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))
         return mesh
 
-    def _play(
-        self, mesh: Mesh, traffic: Traffic, doomed: list[int], server: Server | None, progress: Progress
-    ) -> "_Loop":
+    def _play(self, mesh: Mesh, traffic: Traffic, doomed: list[int], server: Server | None, progress: Progress) -> Loop:
         bundle, options, plan, radio = self.bundle, self.options, self.plan, mesh.medium.radio
         gateway = None if options.gateway is None else bundle.id_of(options.gateway)
         duration, rate = options.duration, options.rate or radio.packets_per_second
@@ -141,7 +136,7 @@ class Experiment:
             duration = _APPLICATION_SECONDS + max(packets / rate * 1.2, plan.last_second)
         warm_up = mesh.stack.settling_slots * radio.slot_ms / 1000 if options.warm_up is None else options.warm_up
 
-        loop = _Loop(mesh, progress, packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows))
+        loop = Loop(mesh, progress, packets + sum(flow.count * len(traffic.pairs(flow)) for flow in plan.flows))
         if isinstance(mesh.stack, UpkeptStack):
             mesh.may_sleep, mesh.stack.on_restart = [True] * len(bundle), traffic.restart
             mesh.stack.rssi = lambda node, port: mesh.medium.channel.rssi(mesh.behind(node, port), node)
@@ -160,16 +155,8 @@ class Experiment:
             end_us = math.inf if duration is None else mesh.now_us + microseconds(duration)
             if self.hosting:
                 self._host(self.hosting, server, mesh, loop, end_us)
-            if server:
-                pass
-            elif duration is not None:
-                loop.run(int(end_us))
-            elif self.hosting and options.app is not None:
-                loop.run(mesh.now_us + microseconds(_APPLICATION_SECONDS))
-            elif mesh.stack.falls_silent:
-                loop.run(None)
-            else:
-                loop.run_to_last_packet(traffic)
+            if not server:  # which ends the run itself
+                self._run_out(mesh, loop, traffic, end_us)
             mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent and not server)
         except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
             raise
@@ -179,9 +166,20 @@ class Experiment:
             raise
         return loop
 
-    def _host(self, hosting: Hosting, server: Server | None, mesh: Mesh, loop: "_Loop", end_us: float) -> None:
-        def advance(microseconds: int) -> bool:
-            loop.run(int(min(mesh.now_us + microseconds, end_us)))
+    def _run_out(self, mesh: Mesh, loop: Loop, traffic: Traffic, end_us: float) -> None:
+        """To the set end, or else for as long as there may be packets."""
+        if end_us < math.inf:
+            loop.run(int(end_us))
+        elif self.hosting and self.options.app is not None:
+            loop.run(mesh.now_us + microseconds(_APPLICATION_SECONDS))
+        elif mesh.stack.falls_silent:
+            loop.run(None)
+        else:
+            loop.run_to_last_packet(traffic)
+
+    def _host(self, hosting: Hosting, server: Server | None, mesh: Mesh, loop: Loop, end_us: float) -> None:
+        def advance(step_us: int) -> bool:
+            loop.run(int(min(mesh.now_us + step_us, end_us)))
             return mesh.now_us < end_us
 
         assert isinstance(mesh.stack, UpkeptStack)
@@ -191,48 +189,10 @@ class Experiment:
                 news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."
                 news += " Give `update` a --ledger of its own, or it counts for your boards." * bool(hosting.update_key)
                 print(news, file=sys.stderr, flush=True)
-                step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
-                server.run(advance, board, self.options.speed or 1, step_us, stop)
+                most_step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
+                server.run(advance, board, self.options.speed or 1, most_step_us, stop)
         elif hosting.host:
             progress, loop.progress = loop.progress, silent  # the host shows its own
             hosting.host(advance, board, self.options.seed)
             loop.progress = progress
         loop.hosted_us = max(mesh.now_us - start_us, 1)
-
-
-class _Loop:
-    """SimPy's event loop, timed, and paused now and then to settle finished packets."""
-
-    def __init__(self, mesh: Mesh, progress: Progress, expected: int) -> None:
-        self._mesh, self.progress, self._expected = mesh, progress, expected
-        self._sweep_at = _OPEN_PACKETS
-        self.wall_seconds = 0.0
-        self.hosted_us = 0  # for how long the host was at work, once it has finished
-
-    def power_on(self, nodes: Sequence[int]) -> None:
-        for done, node in enumerate(nodes, 1):
-            self._mesh.boot(node)
-            self.progress("Starting nodes", done, len(nodes))
-        for node in nodes:
-            self._mesh.start(node)
-
-    def run(self, until_us: int | None) -> None:
-        mesh, busy = self._mesh, True
-        while busy:
-            started = time.perf_counter()
-            busy = mesh.run(_EVENTS_BETWEEN_SWEEPS, math.inf if until_us is None else until_us)
-            self.wall_seconds += time.perf_counter() - started
-            if len(mesh.recorder.tracker.open) > self._sweep_at:
-                mesh.sweep()
-                self._sweep_at = len(mesh.recorder.tracker.open) + _OPEN_PACKETS
-            self.progress("Emulating", mesh.recorder.tracker.sent, max(self._expected, mesh.recorder.tracker.sent, 1))
-
-    def run_to_last_packet(self, traffic: Traffic) -> None:
-        mesh, step_us = self._mesh, _STEP_SLOTS * self._mesh.medium.radio.slot_ms * 1000
-        while traffic.running:
-            self.run(int(mesh.env.peek()) + step_us)
-        mesh.sweep()
-        while mesh.recorder.tracker.open:
-            self.run(mesh.now_us + step_us)
-            mesh.sweep()
-            step_us += step_us // 8  # a packet may wait for hours, and a sweep visits every node

@@ -17,7 +17,7 @@ import simpy
 from support import CASES, ROOT, read_rows, reference_bundle, tool
 
 import hoplabel
-from emulator import experiment
+from emulator import loop
 from emulator.record.tracker import Flight
 from hoplabel import Flow, Outage, Scenario
 
@@ -64,7 +64,7 @@ def test_an_overflowed_cache_still_settles_for_a_steady_flow(field):
     ids=str,
 )
 def test_every_packet_is_accounted_for_and_none_arrives_twice(field, trouble, monkeypatch, tmp_path):
-    monkeypatch.setattr(experiment, "_OPEN_PACKETS", 20)
+    monkeypatch.setattr(loop, "_OPEN_PACKETS", 20)
     got = Counter()
 
     def setup(node):
@@ -127,7 +127,7 @@ def test_a_forgotten_contact_is_explained(field, tmp_path):
 
 
 def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
-    monkeypatch.setattr(experiment, "_OPEN_PACKETS", 100)
+    monkeypatch.setattr(loop, "_OPEN_PACKETS", 100)
     remembered = []
 
     def count(stage, done, total):

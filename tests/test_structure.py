@@ -52,6 +52,7 @@ LAYERS = {
         "record",
         "mesh choices",
         "traffic",
+        "loop",
         "experiment",
     ],
     "hoplabel": [
