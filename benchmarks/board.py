@@ -11,7 +11,8 @@ import node_runtime
 from codec.drivers import DRIVERS
 from codec.firmware import MODULES
 from emulator.engines.worker import install_micropython
-from host_preprocess.provisioning.kit import DETOURS, END_POINT, STAYING_UP, UPKEEP, Fleet, compile_module
+from host_preprocess.provisioning.bytecode import DETOURS, END_POINT, STAYING_UP, UPKEEP, compile_module
+from host_preprocess.provisioning.kit import Fleet
 
 RUNTIME = Path(node_runtime.__file__).parent
 DUTY_CYCLE = {"duty"}

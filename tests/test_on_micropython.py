@@ -15,7 +15,8 @@ from codec.drivers import DRIVERS
 from codec.firmware import services_for
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from host_preprocess.provisioning.kit import DETOURS, END_POINT, STAYING_UP, UPKEEP, Fleet, compile_module
+from host_preprocess.provisioning.bytecode import DETOURS, END_POINT, STAYING_UP, UPKEEP, compile_module
+from host_preprocess.provisioning.kit import Fleet
 from node_runtime import Router
 
 RUNTIME = ROOT / "node_runtime"

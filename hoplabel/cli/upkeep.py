@@ -94,7 +94,7 @@ def update(
     from hoplabel.gateway.calls import line_to
     from hoplabel.upkeep.errands import Plan
     from hoplabel.upkeep.update import NO_ANSWER, Observers, Update, check_plan
-    from host_preprocess.provisioning.kit import compile_module
+    from host_preprocess.provisioning.bytecode import compile_module
     from host_preprocess.provisioning.ledger import ledger_of, updated_ledgers
 
     old, bundle = hoplabel.load(net), hoplabel.load(new)

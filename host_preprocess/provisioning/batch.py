@@ -14,7 +14,8 @@ from codec.support.progress import Progress, silent
 from codec.upkeep import describe_app
 from host_preprocess.provisioning import remote
 from host_preprocess.provisioning.assignment import choose_node, claim, twin_warnings
-from host_preprocess.provisioning.kit import Fleet, mpy_version
+from host_preprocess.provisioning.bytecode import mpy_version
+from host_preprocess.provisioning.kit import Fleet
 from host_preprocess.provisioning.ledger import NO_APP, Entry, Ledger
 from host_preprocess.provisioning.remote import BoardError, Probe, StoppedError
 

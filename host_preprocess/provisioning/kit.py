@@ -4,19 +4,14 @@ All files but `main.py` live in a folder named after their content, and `main.py
 never writes over the running build, and replacing `main.py`, which littlefs does atomically, switches builds.
 """
 
-import ast
 import hashlib
 import json
 import re
-import subprocess
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import mpy_cross
 
 from codec.bundle import Bundle
 from codec.drivers import ON_AIR_SETTINGS, Library, check_wiring, driver_options, library_for
@@ -25,28 +20,12 @@ from codec.support.errors import InputError
 from codec.tuning import tuned
 from codec.upkeep import board_key
 from host_preprocess.provisioning.boards import Board
+from host_preprocess.provisioning.bytecode import compile_module, with_imports
 
 ROOT = "/hoplabel"
-FOLDER_NAME_LENGTH = 12
 KEY_FILES = ("key.bin", "update-key.bin")
 
-# What every board gets on top of a plain relay.
-DETOURS = {"notes", "search", "service_detour", "service_rescue"}
-END_POINT = {
-    "station",
-    "build",
-    "storage",
-    "endpoint",
-    "envelopes",
-    "post",
-    "letters",
-    "stamps",
-    "inbox",
-    "flood",
-    "leaves",
-}
-UPKEEP = {"keeper", "boot", "upkeep", "courier", "desk", "muster"}
-STAYING_UP = {"chip", "supervisor", "transceiver", "logbook", "thread_watchdog"}
+_DIGEST_LENGTH = 12
 # Besides every table and frame: what any later build or application may ask of a board.
 _FOR_UPDATES = "updater node schedule sender service_rescue service_leaf service_mailbox doze"
 
@@ -122,15 +101,13 @@ class Fleet:
         roots += ["upkeep"] + ["auth"] * bool(self.key)
         if self.update_key:
             roots += _FOR_UPDATES.split() + [name for each in MODULES.values() for name in (each.table, each.frames)]
-        roots += (
-            ["node", "schedule", "sender"] * bool(self.app) + ["duty"] * bool(self.duty) + ["cipher"] * self.encrypt
-        )
+        roots += ["node", "schedule", "sender"] * bool(self.app)
+        roots += ["duty"] * bool(self.duty) + ["cipher"] * self.encrypt
         roots += ["switchboard", "console"] * (self.bundle.names[node] == self.gateway)
-        roots += ["thread_watchdog"] * (self.radio == "udp") + ["power_chip"] * (
-            "power_chip" in self.options(0, "esp32")
-        )
+        roots += ["thread_watchdog"] * (self.radio == "udp")
+        roots += ["power_chip"] * ("power_chip" in self.options(0, "esp32"))
         roots += ["doze"] * bool(self.bundle.is_leaf[node])
-        return sorted(set().union(*(_imported(self.runtime, root) for root in roots)))
+        return sorted(set().union(*(with_imports(self.runtime, root) for root in roots)))
 
     def air_digests(self) -> tuple[str, str]:
         """Of what boards must share to hear each other: with their build, and without it."""
@@ -165,17 +142,8 @@ class Fleet:
         return Kit(home, files, signed(bundle.names[node], _MAIN.format(home=home)))
 
 
-@cache
-def _imported(runtime: Path, module: str) -> frozenset[str]:
-    """The module, and those of the runtime that importing it loads."""
-    statements = ast.parse((runtime / f"{module}.py").read_bytes()).body
-    sources = [item.module or "" for item in statements if isinstance(item, ast.ImportFrom)]
-    ours = [source.removeprefix("node_runtime.") for source in sources if source.startswith("node_runtime.")]
-    return frozenset([module]).union(*(_imported(runtime, other) for other in ours))
-
-
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:FOLDER_NAME_LENGTH]
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def signed(name: str, program: str) -> bytes:
@@ -196,28 +164,3 @@ def identity(main: bytes) -> str | None:
         return str(json.loads(match[2])) if match and _digest(match[3]) == match[1] else None
     except ValueError:
         return None
-
-
-def compile_module(source: Path) -> bytes:
-    return _compiled(source, source.read_bytes())
-
-
-@cache
-def _compiled(source: Path, content: bytes) -> bytes:
-    """`content` is for the cache, since an application may change."""
-    with tempfile.TemporaryDirectory() as scratch:
-        output = Path(scratch) / "module.mpy"
-        # -O3 leaves out line numbers; a traceback still names the module and function.
-        process = mpy_cross.run(
-            "-O3", "-s", source.stem.lstrip("-"), "-o", str(output), str(source.absolute()), stderr=subprocess.PIPE
-        )
-        complaint = process.communicate()[1]
-        if process.returncode:
-            cause = " ".join(line.strip() for line in complaint.decode(errors="replace").splitlines()[-2:])
-            raise InputError(f"MicroPython cannot compile {source}: {cause}")
-        return output.read_bytes()
-
-
-def mpy_version(runtime: Path) -> int:
-    """The major version of the bytecode that mpy-cross writes."""
-    return compile_module(runtime / "__init__.py")[1]

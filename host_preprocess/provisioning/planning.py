@@ -13,7 +13,8 @@ from codec.support.errors import InputError
 from codec.support.inputs import check_encryption, read_application, read_key, read_update_key
 from codec.tuning import parse_settings, tuned
 from host_preprocess.provisioning.boards import Board
-from host_preprocess.provisioning.kit import Fleet, compile_module
+from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.kit import Fleet
 
 
 def plan_fleet(
