@@ -13,7 +13,7 @@ from codec.bundle import Bundle
 from codec.label import id_bits
 from codec.links import SHORTEST_LINK, shortest_paths
 from codec.support.arrays import Ints, bit_length
-from emulator.verify.next_hops import trace
+from emulator.verify.trace import trace
 from host_preprocess.graph.connectivity import cut_nodes, cut_off_islands
 
 

@@ -1,7 +1,6 @@
 """Every node's next hop towards a target, from the encoded labels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,7 +10,7 @@ from codec.label import Kind
 from codec.links import link_matrix
 from codec.support.arrays import Ints
 from codec.support.errors import InputError
-from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router, trees
+from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
 
 NextHops = Callable[[int], Ints]
 """For a target, each node's next hop: the node itself if the packet has arrived, -1 if there is no route."""
@@ -55,37 +54,3 @@ class RouterHops:
         address = self.routers[target].address
         nodes = zip(self.routers, self._broadcasts, self._behind, strict=True)
         return np.array([behind[router.next_port(address, broadcast)] for router, broadcast, behind in nodes])
-
-
-class Step(NamedTuple):
-    node: int
-    portal: int | None  # of the tree that the node steps in; None if it uses none
-    potential: float | None  # in ranges or hops
-
-
-def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
-    """The nodes that a packet visits. It ends at the target, or where there is no route."""
-    address, steps, node = bundle.address(target), list[Step](), source
-    while len(steps) <= len(bundle):
-        router, ports = router_of(bundle, node), {other: other + 1 for other in bundle.neighbours(node)}
-        bound = router.distance_bound(address, ports.get)
-        port = router.next_port(address, ports.get)
-        slot = router.plan(address).slot
-        portal = _portal(bundle, node, slot) if slot >= 0 and port > 0 and target not in ports else None
-        steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
-        if port <= 0:
-            break
-        node = port - 1
-    return steps
-
-
-def _portal(bundle: Bundle, node: int, slot: int) -> int | None:
-    """Labels do not name portals, so climb the tree."""
-    for _ in range(len(bundle)):
-        table = router_of(bundle, node).table
-        assert isinstance(table, trees.Table)
-        parent = table.records[table.starts[table.bases.rank(slot) - 1] + trees.PARENT] - 1
-        if not 0 <= parent < len(bundle):
-            return node
-        node = parent
-    return None

@@ -1,0 +1,44 @@
+"""One packet's way through the real routers, with the portal and the potential of each hop."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+from codec.bundle import Bundle
+from emulator.verify.next_hops import router_of
+from node_runtime import Router, trees
+
+
+class Step(NamedTuple):
+    node: int
+    portal: int | None  # of the tree that the node steps in; None if it uses none
+    potential: float | None  # in ranges or hops
+
+
+def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
+    """The nodes that a packet visits. It ends at the target, or where there is no route."""
+    router_at = cache(partial(router_of, bundle))  # decoding is slow, and most hops climb through the same nodes
+    address, steps, node = bundle.address(target), list[Step](), source
+    while len(steps) <= len(bundle):
+        router, ports = router_at(node), {other: other + 1 for other in bundle.neighbours(node)}
+        bound = router.distance_bound(address, ports.get)
+        port = router.next_port(address, ports.get)
+        slot = router.plan(address).slot
+        portal = _portal(router_at, len(bundle), node, slot) if slot >= 0 and port > 0 and target not in ports else None
+        steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
+        if port <= 0:
+            break
+        node = port - 1
+    return steps
+
+
+def _portal(router_at: Callable[[int], Router], nodes: int, node: int, slot: int) -> int | None:
+    """Labels do not name portals, so climb the tree."""
+    for _ in range(nodes):
+        table = router_at(node).table
+        assert isinstance(table, trees.Table)
+        parent = table.records[table.starts[table.bases.rank(slot) - 1] + trees.PARENT] - 1
+        if not 0 <= parent < nodes:
+            return node
+        node = parent
+    return None
