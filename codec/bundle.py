@@ -64,6 +64,12 @@ class Bundle(Contents):
     def min_pdr(self) -> float:
         return self.survey.min_pdr if self.survey else MIN_PDR
 
+    @property
+    def site_order(self) -> list[int]:
+        """The nodes as the site file lists them, which is how users see them."""
+        nodes: list[int] = self.rows.argsort().tolist()
+        return nodes
+
     @cached_property
     def is_leaf(self) -> Flags:
         return np.isin(np.arange(len(self)), self.leaves)
@@ -84,7 +90,7 @@ class Bundle(Contents):
     def id_of(self, name: str) -> int:
         if (name := str(name)) not in self._ids:
             alike = difflib.get_close_matches(name, self.names[:_NAMES_SEARCHED])
-            examples = ", ".join(map(repr, alike or [self.names[node] for node in np.argsort(self.rows)[:3]]))
+            examples = ", ".join(map(repr, alike or [self.names[node] for node in self.site_order[:3]]))
             raise InputError(f"no node is named {name!r}; the {'nearest' if alike else 'first'} names are {examples}")
         return self._ids[name]
 

@@ -102,7 +102,7 @@ class Experiment:
                 state and state.bundle == self.bundle.digest and app in (None, state.app) and not state.on_trial
             )
 
-        left = [self.bundle.names[node] for node in self.bundle.rows.argsort().tolist() if not is_updated(node)]
+        left = [self.bundle.names[node] for node in self.bundle.site_order if not is_updated(node)]
         return replace(results, updated=len(self.bundle) - len(left), not_updated=left, update_seconds=hosted_us / 1e6)
 
     def _doomed(self) -> list[int]:

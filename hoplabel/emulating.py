@@ -78,7 +78,7 @@ def emulate(
     if packets is None:
         packets = _DEFAULT_PACKETS if app is None and serve is None and (gateway is not None or not plan.flows) else 0
         packets = None if packets and update is not None else packets
-    host_at = gateway or ("gateway" if "gateway" in bundle.names else bundle.names[int(bundle.rows.argmin())])
+    host_at = gateway or ("gateway" if "gateway" in bundle.names else bundle.names[bundle.site_order[0]])
     gateway = gateway if serve is None else host_at
     options = RunOptions(
         radio=radio,

@@ -59,7 +59,7 @@ def members(bundle: Bundle, group: str | None) -> list[str]:
         known = ", ".join(map(repr, sorted(set(bundle.groups) - {""})[:20]))
         advice = f"there are {known}" if known else "this bundle's site file had no `group` column"
         raise InputError(f"no node is in group {group!r}; {advice}")
-    return [bundle.names[node] for node in bundle.rows.argsort() if group is None or bundle.groups[node] == group]
+    return [bundle.names[node] for node in bundle.site_order if group is None or bundle.groups[node] == group]
 
 
 class Call:

@@ -74,7 +74,7 @@ class _Survey:
         tour.rest((end + 1) * self._slots, "Counting beacons")
         refusals = tour.visit("Collecting", names, self._collect, wake=False).refusals
         tour.release_leaves()
-        in_order = [names[node] for node in self._bundle.rows.argsort()]
+        in_order = [names[node] for node in self._bundle.site_order]
         return Findings(
             gateway=tour.chart.gateway,
             links=[link for name in in_order if name in self._tallies for link in self._links_to(name)],

@@ -81,7 +81,7 @@ class Update:
         chart.leaves &= set(plan.new.names)
         self._lanes = Lanes(session, chart)
         self._tour, self._errands = Tour(self._lanes, observers.progress), Errands(self._plan, self._lanes)
-        self._others = [name for node in plan.new.rows.argsort() if (name := plan.new.names[node]) != gateway]
+        self._others = [name for node in plan.new.site_order if (name := plan.new.names[node]) != gateway]
         self._reasons: dict[str, str] = {}
         self._updated: set[str] = set()
         self._switched: dict[str, str] = {self._gateway: ""} if session.bundle.digest == plan.new.digest else {}

@@ -56,7 +56,7 @@ def _other_owner(bundle: Bundle, ledger: Ledger, board: Probe, name: str) -> str
 
 
 def _next_free(bundle: Bundle, ledger: Ledger, board: Probe) -> str:
-    unsurveyed = [bundle.names[node] for node in map(int, bundle.rows.argsort()) if not bundle.macs[node]]
+    unsurveyed = [bundle.names[node] for node in bundle.site_order if not bundle.macs[node]]
     for name in unsurveyed:
         if name not in ledger.entries:
             return name

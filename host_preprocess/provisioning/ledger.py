@@ -106,7 +106,7 @@ class Ledger:
         """
         flashed = [entry for entry in self.entries.values() if entry.build == self.build and entry.air]
         groups: dict[str, list[str]] = {"flashed": [], "old_build": [], "missing": []}
-        for node in self._bundle.rows.argsort():
+        for node in self._bundle.site_order:
             entry = self.entries.get(name := self._bundle.names[node], Entry("", ""))
             current = entry.build == self.build and (not flashed or entry.hears(flashed[-1]))
             groups["flashed" if current else "old_build" if entry.build else "missing"].append(name)

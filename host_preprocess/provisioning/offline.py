@@ -35,7 +35,7 @@ def to_folders(fleet: Fleet, parent: Path, progress: Progress, *, source: bool, 
     """One for each node. `others` are folders of nodes that the bundle lacks, and `command` is the first node's."""
     names, folders, commands = fleet.bundle.names, {}, []
     places = folder_names(names)
-    for node in fleet.bundle.rows.argsort().tolist():
+    for node in fleet.bundle.site_order:
         folders[names[node]] = folder = parent / places[node]
         commands.append(to_folder(fleet, node, folder, source=source, force=force)["command"])
         progress("Writing", len(folders), len(names))
