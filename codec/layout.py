@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from codec.bundle import Bundle
-from codec.support.arrays import Floats
+from codec.support.arrays import Floats, grouped
 
 _PIVOTS = 60
 _GAP = 2  # between islands
@@ -19,7 +19,7 @@ def map_points(bundle: Bundle) -> Floats:
     if bundle.has_positions:
         return bundle.points / bundle.settings.radio_range
     island = connected_components(bundle.costs, directed=False)[1]
-    groups = np.split(np.argsort(island, kind="stable"), np.cumsum(np.bincount(island))[:-1])
+    groups = grouped(np.arange(len(bundle)), island)
     points, row_width = np.zeros((len(bundle), 2)), math.sqrt(len(bundle))
     left = top = bottom = 0.0
     for members in sorted(groups, key=len, reverse=True):

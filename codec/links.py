@@ -36,6 +36,14 @@ def link_matrix(nodes: int, links: Ints, costs: Floats) -> "csr_array":
     return matrix
 
 
+def islands_of(nodes: int, links: Ints) -> Ints:
+    """The number of each node's island."""
+    from scipy.sparse.csgraph import connected_components
+
+    island: Ints = connected_components(link_matrix(nodes, links, np.ones(len(links))), directed=False)[1]
+    return island
+
+
 def onward_links(costs: "csr_array", is_leaf: Flags) -> "csr_array":
     """Without the leaves' rows: a path may end at a leaf, but not go on from one."""
     onward = costs.multiply(~is_leaf[:, None]).tocsr()

@@ -28,6 +28,11 @@ def spans(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - packed[:-1], counts) + np.arange(packed[-1])
 
 
+def grouped(values: Ints, group: Ints) -> list[Ints]:
+    """The values of group 0, of group 1 and so on, each in the order given."""
+    return np.split(values[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
+
+
 def row_max(values: Ints, counts: Ints) -> Ints:
     """The largest value of each row; 0 for an empty row."""
     largest = np.zeros(len(counts), np.int64)

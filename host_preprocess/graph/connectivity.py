@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from codec.links import link_costs, link_matrix
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Floats, Ints, grouped
 from host_preprocess.graph.triangulation import triangulate
 
 
@@ -22,7 +22,7 @@ def cut_off_islands(points: Floats | None, graph: csr_array) -> list[CutOff]:
     if count == 1:
         return []
     sizes = np.bincount(island)
-    members = np.split(np.argsort(island, kind="stable"), np.cumsum(sizes)[:-1])
+    members = grouped(np.arange(len(island)), island)
     if points is None:
         return [CutOff(members[part], None) for part in np.argsort(-sizes, kind="stable")[1:]]
     # The shortest gaps between islands are Delaunay edges, and the widest gap on the way is least in a spanning tree.

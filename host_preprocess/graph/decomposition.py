@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from codec.links import link_matrix
-from codec.support.arrays import Floats, Ints
+from codec.support.arrays import Floats, Ints, grouped
 from host_preprocess.graph.spanner import planar_spanner
 from host_preprocess.graph.triangulation import sides, triangulate
 
@@ -32,7 +32,7 @@ def components(weights: csr_array, nodes: Ints) -> list[Ints]:
     if not len(nodes):
         return []
     component = connected_components(subgraph(weights, nodes), directed=False)[1]
-    return np.split(nodes[np.argsort(component, kind="stable")], np.cumsum(np.bincount(component))[:-1])
+    return grouped(nodes, component)
 
 
 def subgraph(weights: csr_array, nodes: Ints) -> csr_array:

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from codec.links import RANGE_TOLERANCE, SHORTEST_LINK, link_costs, link_matrix
+from codec.links import RANGE_TOLERANCE, SHORTEST_LINK, islands_of, link_costs
 from codec.options import check_range
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.checks import as_names, check_number, plain
@@ -160,7 +159,7 @@ def with_leaves(linked: Linked, is_leaf: Flags) -> Linked:
         return linked
     names, links, leaf_ends = linked.site.names, linked.links, is_leaf[linked.links]
     between_relays, to_leaves = links[~leaf_ends.any(axis=1)], links[leaf_ends.sum(axis=1) == 1]
-    island = connected_components(link_matrix(len(names), between_relays, np.ones(len(between_relays))))[1]
+    island = islands_of(len(names), between_relays)
     leaf, relay = to_leaves[is_leaf[to_leaves]], to_leaves[~is_leaf[to_leaves]]
     rank, best = np.argsort(np.argsort(np.bincount(island), kind="stable"))[island[relay]], np.full(len(names), -1)
     np.maximum.at(best, leaf, rank)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from codec.links import RANGE_TOLERANCE, link_costs, link_matrix
+from codec.links import RANGE_TOLERANCE, islands_of, link_costs, link_matrix
 from codec.support.arrays import Flags, Floats, Ints
 from codec.survey import Survey, pair_keys
 
@@ -85,7 +85,7 @@ def default_unit(epsilon: float, cost: str) -> int:
 
 def id_order(points: Floats, links: Ints) -> Ints:
     """The rows in the order of their ids: island by island along a Hilbert curve, so that near nodes get near ids."""
-    island = connected_components(link_matrix(len(points), links, np.ones(len(links))), directed=False)[1]
+    island = islands_of(len(points), links)
     low, high = np.full((island.max() + 1, 2), np.inf), np.full((island.max() + 1, 2), -np.inf)
     np.minimum.at(low, island, points)
     np.maximum.at(high, island, points)
