@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
 from codec.distances import Links
-from codec.label import id_bits
+from codec.frame import id_bytes
 from codec.support.arrays import Ints, owners
 from emulator.verify.next_hops import NextHops
 from emulator.verify.routes import Steps, route_costs
@@ -76,7 +76,7 @@ def plain_table(row: Row, bundle: Bundle) -> NextHops:
         dijkstra(bundle.costs, indices=batch, return_predecessors=True)
     row.build_seconds = time.perf_counter() - started
     sizes = plain_table_bytes(bundle)
-    row.address_bytes_max = (id_bits(len(bundle)) + 7) // 8
+    row.address_bytes_max = id_bytes(len(bundle))
     row.label_bytes_max, row.label_bytes_mean = int(sizes.max()), float(sizes.mean())
     return next_hops
 

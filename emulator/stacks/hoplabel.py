@@ -75,8 +75,5 @@ class HoplabelStack:
     def name_in(self, frame: bytes) -> bytes:
         return frame[self._name_in_frame]
 
-    def serial(self, node: int, data: bytes) -> bytes:
-        return self._engine.serial(node, data)
-
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._name_bytes] for packet in self._engine.held(node)]

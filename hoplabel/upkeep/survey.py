@@ -18,7 +18,6 @@ from hoplabel.upkeep.chart import Chart
 from hoplabel.upkeep.lanes import Lane, Lanes, RefusedError, until
 from hoplabel.upkeep.tour import LEAD_IN_ROUNDS, Tour
 
-BEACONS = 64
 _LEAST_ROUND_SLOTS = 128
 _SLOTS_PER_NEIGHBOUR = 8  # so that about one beacon in fifty meets another
 _COLLECTING_SLOTS = 64  # for each board: generous, since it only bounds how long leaves may be kept awake
@@ -40,7 +39,6 @@ class Findings:
     twins: list[str]  # names that more than one board has
     strangers: list[str]  # the addresses of boards that the bundle does not name
     crowded: list[str]  # boards that heard more others than they can count
-    seconds: float
 
 
 def survey(
@@ -82,7 +80,6 @@ class _Survey:
             twins=self._twins(),
             strangers=sorted({each.address.hex() for each in self._heard() if each.address not in self._owners}),
             crowded=[name for name, tally in self._tallies.items() if len(tally.heard) == MOST_HEARD],
-            seconds=tour.lanes.now_ms / 1000,
         )
 
     async def _collect(self, lane: Lane, name: str) -> None:
