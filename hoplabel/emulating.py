@@ -78,7 +78,7 @@ def emulate(
     if packets is None:
         packets = _DEFAULT_PACKETS if app is None and serve is None and (gateway is not None or not plan.flows) else 0
         packets = None if packets and update is not None else packets
-    host_at = gateway or ("gateway" if "gateway" in bundle.names else bundle.names[bundle.site_order[0]])
+    host_at = _usual_gateway(bundle) if gateway is None else str(gateway)
     gateway = gateway if serve is None else host_at
     options = RunOptions(
         radio=radio,
@@ -112,7 +112,7 @@ def emulate(
         update_app=update_app,
     )
     flashed, bundle = bundle, bundle if update is None else update if isinstance(update, Bundle) else load(update)
-    hosting = _hosting(flashed, bundle, str(host_at), options, progress) if options.has_host else None
+    hosting = _hosting(flashed, bundle, host_at, options, progress) if options.has_host else None
     plan.check_names(bundle)
     experiment, doubts = Experiment(bundle, options, plan, hosting=hosting), radio_for(options)[1]
     if air is not None:
@@ -125,6 +125,10 @@ def emulate(
         warnings.warn(doubt, stacklevel=2)
     files = Files(csv, pcap, report)
     return experiment.run(files, progress)[0] if seeds is None else _over_seeds(experiment, files, progress)
+
+
+def _usual_gateway(bundle: Bundle) -> str:
+    return "gateway" if "gateway" in bundle.names else bundle.names[bundle.site_order[0]]
 
 
 def _hosting(old: Bundle, new: Bundle, gateway: str, options: RunOptions, progress: Progress) -> Hosting:

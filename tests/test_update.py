@@ -142,6 +142,11 @@ class TestRehearsal:
         traces = [hoplabel.emulate(streets[0], update=streets[1], seed=seed).trace_sha256 for seed in (1, 1, 2)]
         assert traces[0] == traces[1] != traces[2]
 
+    def test_the_gateway_may_be_given_as_the_number_0(self):
+        old, new = (street("2", "1", "0", spacing=gap) for gap in (0.9, 0.8))
+        by_name, by_number = (hoplabel.emulate(old, update=new, gateway=name, packets=0) for name in ("0", 0))
+        assert by_number.trace_sha256 == by_name.trace_sha256
+
     def test_the_command_names_the_dead(self, cli, fields):
         fields[0].save("old.hop"), fields[1].save("new.hop")
         found = cli("emulate", "old.hop", "--update", "new.hop", "--dead", 0.1, "--packets", 0, "--json").json
