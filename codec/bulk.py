@@ -221,7 +221,7 @@ def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
     digest = hashlib.sha256()
     for draft, name in zip(drafts, names, strict=True):
         digest.update(draft.address + draft.table)
-        if draft.address[0] & 0xF in ZONE_KINDS:  # the other kinds were released without
+        if draft.address[0] & 0xF in ZONE_KINDS:  # for other kinds it would change the ids that boards hold
             digest.update(hashlib.sha256(name.encode()).digest())
     build = digest.digest()[:2]
     return [with_crc(address[:1] + build + address[3:] + table) for address, table in drafts]

@@ -42,9 +42,9 @@ _SAMPLED_SOURCES = 64
 
 def radio_for(options: RunOptions) -> tuple[Radio, list[str]]:
     """And a warning for each rule that it breaks."""
-    protocols = {"flooding": flooding.SETTINGS, "rpl": rpl.SETTINGS}.get(options.protocol, ())
+    own_settings = {"flooding": flooding.SETTINGS, "rpl": rpl.SETTINGS}.get(options.protocol, ())
     radio, warnings = tuned(
-        options.radio, {name: value for name, value in options.set.items() if name not in protocols}
+        options.radio, {name: value for name, value in options.set.items() if name not in own_settings}
     )
     if options.protocol == "rpl" and radio.acks:  # it retries by itself, to count the tries
         radio = replace(radio, acks=radio.acks._replace(retries=0))

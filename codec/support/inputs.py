@@ -13,9 +13,8 @@ _MAX_BYTES = 1 << 20
 
 def read_key(path: PathLike) -> bytes:
     """The file's bytes. A text key loses the white space round it, so that an editor cannot change it."""
-    if not isinstance(path, str | os.PathLike) or not os.path.exists(
-        path
-    ):  # this may be the key itself: do not echo it
+    if not isinstance(path, str | os.PathLike) or not os.path.exists(path):
+        # This may be the key itself: do not echo it.
         raise InputError("the key must be given as the path of a file that exists")
     key = read_file(path, _MAX_BYTES)
     if key.isascii():

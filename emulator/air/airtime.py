@@ -15,9 +15,8 @@ class Airtime:
         self.total_us = [0] * nodes
         self._busiest_us: Ints = np.zeros(nodes, np.int64)
         self._step_end_us = 0
-        self._before: deque[tuple[int, Ints]] = (
-            deque()
-        )  # the last hour's steps: each one's end, and the totals before it
+        # The last hour's steps: each one's end, and the totals before it.
+        self._before: deque[tuple[int, Ints]] = deque()
 
     def add(self, node: int, now_us: float, airtime_us: int) -> None:
         if now_us >= self._step_end_us:

@@ -14,9 +14,8 @@ _TAIL = 0.025
 @dataclass(frozen=True)
 class Spread:
     runs: list[Results]
-    delivery: dict[
-        str, float | None
-    ]  # the `mean` share of reachable packets, and its 95% interval from `low` to `high`
+    # The `mean` share of reachable packets, and its 95% interval from `low` to `high`.
+    delivery: dict[str, float | None]
 
     @classmethod
     def of(cls, runs: Sequence[Results]) -> "Spread":

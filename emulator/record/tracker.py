@@ -64,25 +64,25 @@ class Tracker:
         self.timeline = Timeline()
         self._latencies: Counter[float] = Counter()  # rounded to three digits, so there are few
 
-    def launch(self, key: bytes, source: int, target: int, now_us: float, reachable: bool) -> None:
-        if key in self.open:  # a restarted source drew the same number
-            self._close([self.open.pop(key)])
-        self.open[key] = Flight(self.sent, source, target, now_us, reachable, last_node=source)
+    def launch(self, name: bytes, source: int, target: int, now_us: float, reachable: bool) -> None:
+        if name in self.open:  # a restarted source drew the same number
+            self._close([self.open.pop(name)])
+        self.open[name] = Flight(self.sent, source, target, now_us, reachable, last_node=source)
         self.sent += 1
         self.reachable += reachable
 
-    def withdraw_if_refused(self, key: bytes, node: int) -> None:
+    def withdraw_if_refused(self, name: bytes, node: int) -> None:
         """A packet that its own source did not take was never sent, and the application was told so."""
-        flight = self.open[key]
+        flight = self.open[name]
         if node == flight.source and not flight.trails:
-            del self.open[key]
+            del self.open[name]
             self.sent -= 1
             self.reachable -= flight.reachable
             self.refused += 1
 
-    def note(self, key: bytes, node: int, event: str, now_us: float) -> None:
+    def note(self, name: bytes, node: int, event: str, now_us: float) -> None:
         """A copy was delivered or dropped. Any copy that arrives counts, and a duplicate explains no loss."""
-        flight = self.open[key]
+        flight = self.open[name]
         if flight.outcome == "delivered":
             self.delivered_twice += event == "delivered"
         elif event != "duplicate" or not flight.outcome:
@@ -90,7 +90,7 @@ class Tracker:
             flight.last_trail = flight.trails.get(node)
 
     def sweep(self, still_held: set[bytes]) -> None:
-        self._close([self.open.pop(key) for key in list(self.open) if key not in still_held])
+        self._close([self.open.pop(name) for name in list(self.open) if name not in still_held])
 
     def latency_ms(self, percentile: float) -> float | None:
         rank = percentile / 100 * self.delivered

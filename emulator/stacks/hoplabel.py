@@ -1,4 +1,4 @@
-"""hoplabel's own firmware as a stack. This is the only part of the emulator that reads its frames."""
+"""hoplabel's own firmware as a stack. In the emulator, only this module and `upkept` read its frames."""
 
 from collections.abc import Sequence
 
@@ -57,7 +57,7 @@ class HoplabelStack:
         return self._engine.boot(node, seed, now_us // 1000, observe)
 
     def _on_build(self, node: int, address: bytes, *, is_current: bool) -> None:
-        """It is the bundle's."""
+        """A node has taken up a build. Without a host that is always the bundle's, so there is nothing to note."""
 
     def _target(self, build: bytes, packet: bytes) -> int:
         return target_id(packet, self._bundle.labels[0])

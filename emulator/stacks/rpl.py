@@ -135,9 +135,8 @@ class _Node(RivalNode):
                 self._reset_trickle()
         else:
             route, body = struct.unpack_from(f">{hops}H", data, _HEADER.size), data[_HEADER.size + 2 * hops :]
-            if (
-                not (route or self.id == self._root) and rank / _RANK_UNIT <= self._rank
-            ):  # on the way up, so the sender's picture is stale
+            goes_up = not (route or self.id == self._root)
+            if goes_up and rank / _RANK_UNIT <= self._rank:  # so the sender's picture is stale
                 self._send_dio(sender)
             self._route(_Frame(kind, name, target, body, route[1:], hops_left - 1))
 

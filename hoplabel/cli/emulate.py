@@ -79,8 +79,8 @@ def emulate(
     with (
         progress_bar() if serve is None else nullcontext(silent) as progress,
         warnings_shown(),
-        redirect_stdout(sys.stderr),
-    ):  # applications print
+        redirect_stdout(sys.stderr),  # applications print
+    ):
         results = hoplabel.emulate(
             bundle,
             radio=radio or "ideal",

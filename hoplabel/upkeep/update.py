@@ -35,9 +35,8 @@ _CANARIES = 3
 class Observers:
     progress: Progress = silent
     on_forecast: Callable[[float], object] = lambda seconds: None
-    on_switched: Callable[[Mapping[str, str]], object] = lambda apps: (
-        None
-    )  # boards on the new build, and their apps' ids
+    # Gets boards on the new build, and their applications' ids.
+    on_switched: Callable[[Mapping[str, str]], object] = lambda apps: None
     on_up: OnUp = lambda name, payload: None  # what arrives for the host meanwhile
 
 

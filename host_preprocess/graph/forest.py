@@ -1,4 +1,4 @@
-"""A forest: what every scheme but `interval` returns."""
+"""A forest: what every scheme but `interval` and `zones` makes its labels from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

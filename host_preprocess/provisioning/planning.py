@@ -59,7 +59,7 @@ def plan_fleet(
         compile_module(app)  # boards get its source, which must be Python that they know
     owners = read_update_key(update_key, secret) if update_key else None
     fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owners, board)
-    fleet.options(0, "esp32")
+    fleet.options(0, "esp32")  # refuses bad settings
     return fleet
 
 
