@@ -111,7 +111,9 @@ def emulate(
         update_key=update_key,
         update_app=update_app,
     )
-    flashed, bundle = bundle, bundle if update is None else update if isinstance(update, Bundle) else load(update)
+    flashed = bundle
+    if update is not None:  # the run is on the new bundle's nodes and links
+        bundle = update if isinstance(update, Bundle) else load(update)
     hosting = _hosting(flashed, bundle, host_at, options, progress) if options.has_host else None
     plan.check_names(bundle)
     experiment, doubts = Experiment(bundle, options, plan, hosting=hosting), radio_for(options)[1]

@@ -92,9 +92,20 @@ def build(
         disk_graph=linked.disk_graph,
         radio=radio,
     )
-    macs = [linked.site.macs[row] for row in rows]
-    labels, graph = bulk.seal(drafts, names), (network.points, network.links, network.leaves, network.survey)
-    groups = [linked.site.groups.get(name, "") for name in names]
-    unplaced, degrees = np.flatnonzero(np.isin(names, linked.site.unplaced)), linked.site.degrees
-    places = unplaced, degrees[rows[: len(degrees)]]
-    return Bundle(settings, names, macs, labels, address_bytes, rows, *graph, groups if any(groups) else (), *places)
+    site = linked.site
+    groups = [site.groups.get(name, "") for name in names]
+    return Bundle(
+        settings=settings,
+        names=names,
+        macs=[site.macs[row] for row in rows],
+        labels=bulk.seal(drafts, names),
+        address_bytes=address_bytes,
+        rows=rows,
+        points=network.points,
+        links=network.links,
+        leaves=network.leaves,
+        survey=network.survey,
+        groups=groups if any(groups) else (),
+        unplaced=np.flatnonzero(np.isin(names, site.unplaced)),
+        degrees=site.degrees[rows] if len(site.degrees) else site.degrees,
+    )

@@ -15,30 +15,14 @@ _ISLANDS_SHOWN = 8
 def show_summary(facts: dict[str, Any]) -> None:
     from host_preprocess.sites.text import listing
 
-    width, height = facts["extent"]
     how = f"epsilon {facts['epsilon']:g}, by {facts['cost']}" + ("" if facts["pruned"] else ", not pruned")
-    rows = [
-        (
-            "Nodes",
-            f"{facts['nodes']:,}, "
-            + (
-                f"over {width:,.6g} by {height:,.6g}"
-                if facts["has_positions"]
-                else "with no positions"
-                if not any(facts["extent"])
-                else "not all with positions"
-            ),
-        ),
-        *([("Leaves", f"{len(facts['leaves']):,}: {listing(facts['leaves'])}")] if facts["leaves"] else []),
-        *(
-            [("Groups", listing([f"{name} ({size:,})" for name, size in facts["groups"].items()]))]
-            if facts["groups"]
-            else []
-        ),
-        *(("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))),
-        ("Links", f"{facts['links']:,} {_whence(facts)}"),
-        ("Islands", f"{facts['islands']:,}"),
-    ]
+    rows = [("Nodes", f"{facts['nodes']:,}, {_where(facts)}")]
+    if facts["leaves"]:
+        rows.append(("Leaves", f"{len(facts['leaves']):,}: {listing(facts['leaves'])}"))
+    if facts["groups"]:
+        rows.append(("Groups", listing([f"{name} ({size:,})" for name, size in facts["groups"].items()])))
+    rows += [("" if place else "Read", note) for place, note in enumerate(facts.get("notes", ()))]
+    rows += [("Links", f"{facts['links']:,} {_whence(facts)}"), ("Islands", f"{facts['islands']:,}")]
     range_helps = facts["disk_graph"] and not facts["leaves"]
     for place, island in enumerate(facts["cut_off"][:_ISLANDS_SHOWN]):
         joining = f" (range {island['joins_at_range']:g} would connect)" if range_helps else ""
@@ -59,6 +43,13 @@ def show_summary(facts: dict[str, Any]) -> None:
     if "payload_bytes_left" in facts:
         rows.append(("Payload", f"{facts['payload_bytes_left']:,} bytes are left in every {facts['radio']} frame"))
     show_table(rows)
+
+
+def _where(facts: dict[str, Any]) -> str:
+    width, height = facts["extent"]
+    if facts["has_positions"]:
+        return f"over {width:,.6g} by {height:,.6g}"
+    return "not all with positions" if width or height else "with no positions"
 
 
 def _whence(facts: dict[str, Any]) -> str:

@@ -38,6 +38,10 @@ class Plan:
     def app_description(self) -> bytes:
         return upkeep.describe_app(self.app or b"")
 
+    @property
+    def app_id(self) -> bytes:
+        return self.app_description[:4]
+
     def parcel(self, name: str, contacts: Sequence[str]) -> bytes:
         node = self.new.id_of(name)
         return upkeep.parcel(self.new.labels[node], edition_for(self.new, node, contacts))
@@ -86,7 +90,7 @@ class Errands:
             if self._plan.app:
                 status = await self._equip(lane, name, status)
                 self._has_app.add(name)
-            self.staged[name] = Staged(status, mark, self._plan.app_description[:4] if self._plan.app else status.app)
+            self.staged[name] = Staged(status, mark, self._plan.app_id if self._plan.app else status.app)
         finally:
             del self._staging[name]
 
@@ -157,7 +161,7 @@ class Errands:
 
     def _lacks(self, status: Any) -> int:
         """Bytes of the application."""
-        size, app_id = len(self._plan.app or b""), self._plan.app_description[:4]
+        size, app_id = len(self._plan.app or b""), self._plan.app_id
         return 0 if status.app == app_id else int(size - status.spare_bytes * (status.spare_app == app_id))
 
     async def _equip(self, lane: Lane, name: str, status: Any) -> Any:
@@ -188,9 +192,9 @@ class Errands:
     async def _push(self, lane: Lane, name: str, status: Any) -> Any:
         app, setbacks = self._plan.app or b"", 0
         while (lacked := self._lacks(status)) and setbacks < _TRIES:
-            if status.spare_app != self._plan.app_description[:4]:
+            if status.spare_app != self._plan.app_id:
                 status = await self._order(lane, name, status, Wish.FETCH, self._plan.app_description)
-                setbacks += status.spare_app != self._plan.app_description[:4]
+                setbacks += status.spare_app != self._plan.app_id
                 continue
             at = len(app) - lacked
             piece = {"app": status.spare_app, "offset": at, "data": app[at:][: _PUSHED_BYTES - at % _PUSHED_BYTES]}

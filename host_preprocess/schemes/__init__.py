@@ -15,7 +15,9 @@ _SCHEMES: dict[str, Scheme] = {
     "zones": Zones(),
     "interval": Interval(),
     "paper": ForestScheme(paper.forest, paper.members, Kind.LIGHT, needs_disk_graph=True),
-    "additive": ForestScheme(additive.forest, additive.members, Kind.LIGHT, "detour", additive.allowance, True),
+    "additive": ForestScheme(
+        additive.forest, additive.members, Kind.LIGHT, "detour", additive.allowance, needs_disk_graph=True
+    ),
     "low-diameter": ForestScheme(low_diameter.forest, low_diameter.members, Kind.LIGHT, needs_disk_graph=True),
     "tree": ForestScheme(tree.forest, len, Kind.LIGHT, "delivery", tree.allowance),
 }
