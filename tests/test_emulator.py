@@ -54,7 +54,7 @@ def test_an_overflowed_cache_still_settles_for_a_steady_flow(field):
 @pytest.mark.parametrize(
     "trouble",
     [
-        {"radio": "ideal", "rate": 1e6, "gateway": "0"},
+        {"radio": "ideal", "rate": 1e6, "gateway": "0", "packets": 1500},
         {"radio": "802.15.4", "rate": 2000},
         {"radio": "802.15.4", "edge_success": 0, "dead": 0.2},
         {"radio": "espnow", "rate": 3000, "gateway": "0", "edge_success": 0.1},
