@@ -85,6 +85,8 @@ class RunOptions:
             raise InputError(f"{self.protocol} is a model, not firmware: it takes no --encrypt, --serve or --update")
         if self.update_app is not None and (self.update is None or self.serve is not None):
             raise InputError("--update-app is for --update; with --serve, give it to `hoplabel update` as --app")
+        if self.update_key is not None and not self.has_host:
+            raise InputError("--update-key is for --serve and --update; other runs have no host to use it")
         if self.serve is None and self.speed is not None:
             raise InputError("--speed is for --serve; other runs go as fast as they can")
         if self.serve is not None and self.seeds is not None:
