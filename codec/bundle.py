@@ -9,14 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codec.bundle_file import (
-    DIGEST_BYTES as DIGEST_BYTES,
-    MAX_BYTES,
-    Contents,
-    decode_contents,
-    encode_bundle as encode_bundle,
-    with_digest as with_digest,
-)
+from codec.bundle_file import MAX_BYTES, Contents, decode_contents, encode_bundle
 from codec.label import ZONE_KINDS, Kind
 from codec.links import link_costs, link_matrix
 from codec.support.arrays import Flags, Floats, Ints

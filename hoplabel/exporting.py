@@ -42,7 +42,7 @@ def _places(bundle: Bundle, *, in_degrees: bool) -> list[list[float] | None]:
 def _write_table(bundle: Bundle, path: PathLike) -> None:
     places = _places(bundle, in_degrees=False)
     with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
-        for node in bundle.rows.argsort().tolist():
+        for node in bundle.site_order:
             x, y = places[node] or ("", "")
             write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
 
@@ -63,7 +63,7 @@ def _features(bundle: Bundle) -> Iterator[dict[str, Any]]:
         return {"type": "Feature", "geometry": geometry, "properties": properties}
 
     names, places = bundle.names, _places(bundle, in_degrees=bool(len(bundle.degrees)))
-    for node in bundle.rows.argsort().tolist():
+    for node in bundle.site_order:
         traits = {"role": "leaf" if bundle.is_leaf[node] else "relay", "group": bundle.groups and bundle.groups[node]}
         traits = {title: value for title, value in (traits | {"mac": bundle.macs[node]}).items() if value}
         codes = {"address": bundle.address(node).hex(), "label_hex": bundle.labels[node].hex()}

@@ -13,7 +13,7 @@ RESCUE = const(4)
 OFFER = const(5)
 DETOUR = const(6)
 SEARCH = const(7)
-FLOOD = const(32)  # the first byte of a search frame that is none
+FLOOD = const(32)  # a flood is a search frame whose body begins so
 POTENTIAL_BYTES = const(4)
 
 _SENDER_AT = const(3)  # after the lead byte and the build

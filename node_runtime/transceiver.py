@@ -97,7 +97,7 @@ class Transceiver:
             self._on_fault(error)
         if self._faults == _MOST_FAULTS:
             raise Restart
-        self.close()
+        self.close()  # now, so that it acknowledges nothing during the pause
         pause(self._faults * _FAULT_PAUSE_MS)
         self._faults += 1
         self._reopen()

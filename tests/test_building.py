@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from support import CASES, layouts, shared
 
 import hoplabel
-from codec.bundle import encode_bundle
+from codec.bundle_file import encode_bundle
 from host_preprocess import limits
 from host_preprocess.pruning import pruner
 

@@ -10,7 +10,8 @@ from support import CASES, ROOT, broadcast_of
 
 import hoplabel
 from codec import bitrows, bits
-from codec.bundle import decode_bundle, encode_bundle, with_digest
+from codec.bundle import decode_bundle
+from codec.bundle_file import encode_bundle, with_digest
 from codec.frame import decode_frame, encode_frame
 from codec.label import decode_address, decode_label, encode_label, label_fields, with_crc
 from codec.letter import decode_letter

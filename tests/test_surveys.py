@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import floyd_warshall
 from support import ROOT, SHARED, patchy_air, read_rows, shared, write_survey
 
 import hoplabel
-from codec.bundle import decode_bundle, encode_bundle
+from codec.bundle import decode_bundle
+from codec.bundle_file import encode_bundle
 from codec.label import decode_label, encode_label
 from codec.layout import map_points
 from codec.options import SCHEMES

@@ -12,6 +12,7 @@ import node_runtime
 from codec.support.errors import InputError
 from codec.support.files import check_outputs
 from codec.support.interrupts import interruption
+from codec.support.words import listing
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -130,8 +131,6 @@ def radio_check(
 
 
 def _show_written(place: Path | None, written: dict[str, Any]) -> None:
-    from host_preprocess.sites.text import listing
-
     if "folders" in written:
         say(f"Wrote {len(written['folders']):,} nodes to {place}, each in a folder of its name. To use the first:")
     else:
@@ -157,8 +156,6 @@ def _show_boards(outcomes: "list[Outcome]", status: dict[str, list[str]], *, as_
 
 
 def _show_status(status: dict[str, list[str]]) -> None:
-    from host_preprocess.sites.text import listing
-
     groups = [
         (group, names) for group, names in status.items() if names or group in ("flashed", "old_build", "missing")
     ]

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from codec.support.words import listing
 from hoplabel.cli.output import say, show_table
 
 if TYPE_CHECKING:
@@ -13,8 +14,6 @@ _ISLANDS_SHOWN = 8
 
 
 def show_summary(facts: dict[str, Any]) -> None:
-    from host_preprocess.sites.text import listing
-
     how = f"epsilon {facts['epsilon']:g}, by {facts['cost']}" + ("" if facts["pruned"] else ", not pruned")
     rows = [("Nodes", f"{facts['nodes']:,}, {_where(facts)}")]
     if facts["leaves"]:
@@ -75,8 +74,6 @@ def show_verdict(verdict: "Verdict") -> None:
 
 
 def show_results(results: "Results") -> None:
-    from host_preprocess.sites.text import listing
-
     def counts(tally: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name}" for name, count in tally.items() if count) or "none"
 

@@ -12,6 +12,7 @@ from typer import Argument, Exit, Option
 import hoplabel
 from codec.support.checks import check_number
 from codec.support.files import check_outputs, csv_rows
+from codec.support.words import listing
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
 
@@ -54,8 +55,6 @@ def survey(
 
 
 def _show_survey(bundle: "hoplabel.Bundle", findings: "Findings", differences: "Differences", output: Path) -> None:
-    from host_preprocess.sites.text import listing
-
     def some(items: Sequence[str], what: str) -> str:
         return f"{what}: {len(items):,}" + f" ({listing(items)})" * bool(items)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from codec.bits import BitStream
-from codec.bundle import Bundle, decode_bundle, encode_bundle
+from codec.bundle import Bundle, decode_bundle
+from codec.bundle_file import encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
 from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label, id_bits
 from codec.letter import author_of

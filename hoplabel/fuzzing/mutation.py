@@ -9,7 +9,7 @@ from bitarray import bitarray
 from bitarray.util import int2ba
 
 from codec.bits import BitStream, Field
-from codec.bundle import DIGEST_BYTES, with_digest
+from codec.bundle_file import DIGEST_BYTES, with_digest
 from codec.frame import FRAME
 from codec.label import ADDRESS, CRC_BYTES, LABEL, with_crc
 from codec.letter import LETTER

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from codec.bundle import Bundle, encode_bundle
+from codec.bundle import Bundle
+from codec.bundle_file import encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
 from codec.label import decode_address, decode_label
 from codec.letter import LetterKind, encode_letter

@@ -12,12 +12,12 @@ from codec.support.arrays import Flags, Floats, Ints
 from codec.support.checks import as_names, check_number, plain
 from codec.support.errors import InputError
 from codec.support.files import PathLike
+from codec.support.words import listing
 from codec.survey import LEAST_MIN_PDR, MIN_PDR, Survey, pair_keys
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites import read_links
 from host_preprocess.sites.heard import Surveyed, assemble_links
 from host_preprocess.sites.site import Site
-from host_preprocess.sites.text import listing
 
 
 @dataclass(frozen=True, eq=False)

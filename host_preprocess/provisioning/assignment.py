@@ -1,9 +1,9 @@
 """Which node a board becomes. No two boards may become the same one."""
 
 from codec.bundle import Bundle
+from codec.support.words import listing
 from host_preprocess.provisioning.ledger import Ledger
 from host_preprocess.provisioning.remote import BoardError, Probe
-from host_preprocess.sites.text import listing
 
 
 def choose_node(bundle: Bundle, ledger: Ledger, board: Probe, wanted: str | None, *, force: bool) -> str:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from codec.support.errors import InputError
 from codec.support.files import PathLike
+from codec.support.words import listing
 from host_preprocess.sites.heard import LinkList, Surveyed, assemble_links
 from host_preprocess.sites.layers import layers_of
 from host_preprocess.sites.records import Hints, Layer, NoPositionsError, Records
 from host_preprocess.sites.site import Site, assemble
-from host_preprocess.sites.text import listing
 
 
 def read_site(

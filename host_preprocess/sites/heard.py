@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from codec.support.errors import InputError
+from codec.support.words import listing
 from codec.survey import Survey
 from host_preprocess.limits import MAX_LINKS, check_node_count
-from host_preprocess.sites.text import listing
 
 
 class Heard(NamedTuple):

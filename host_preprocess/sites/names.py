@@ -6,9 +6,10 @@ import numpy as np
 
 from codec.support.arrays import Flags
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.sites.headers import NAME_TITLES, TRAIT_TITLES, UNTITLED_NAMES, squashed
 from host_preprocess.sites.records import Records
-from host_preprocess.sites.text import encodable, listing
+from host_preprocess.sites.text import encodable
 
 _BY_NUMBER = "nodes are named by their row number, from 0 (else --id)"
 

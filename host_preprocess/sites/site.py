@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from codec.support.arrays import Flags, Floats
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
 from host_preprocess.sites.headers import GROUP_TITLE, MAC_TITLES, ROLE_TITLE, squashed
 from host_preprocess.sites.heard import LinkList
 from host_preprocess.sites.names import first_duplicate, name_nodes
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_degrees, to_local_metres
 from host_preprocess.sites.records import Hints, Records
-from host_preprocess.sites.text import encodable, listing
+from host_preprocess.sites.text import encodable
 
 _LEAF_ROLES = ("leaf", "battery", "sleepy", "sleeper", "enddevice", "endnode")
 _RELAY_ROLES = ("", "relay", "router", "repeater", "gateway", "root", "sink", "coordinator", "mains")

@@ -20,7 +20,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MAX_LISTED = 10
 _MAX_CELL_CHARACTERS = 1 << 24  # a polygon may fill one cell
 
 
@@ -97,8 +96,3 @@ def _swallows_a_row(cells: list[str], separator: str) -> bool:
     """Whether a cell's later lines look like rows of the table, as between two ditto marks."""
     later_lines = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
     return any(len(parts) == len(cells) and sum(map(is_number, parts)) > 1 for parts in later_lines)
-
-
-def listing(items: Sequence[str]) -> str:
-    more = f" and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
-    return ", ".join(items[:_MAX_LISTED]) + more

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.records import Records
 from host_preprocess.sites.tables.pdr_cells import as_pdr, value
-from host_preprocess.sites.text import as_text, listing
+from host_preprocess.sites.text import as_text
 
 # The titles of a PDR towards the target, and of the one back. OLSR's link quality is of what the source hears.
 _QUALITIES = (

@@ -11,12 +11,13 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.sites.geometry import is_shape, split_pair
 from host_preprocess.sites.headers import chosen_column, columns_of, pair_order, squashed, titled_column
 from host_preprocess.sites.numbers import compass_letter, is_missing, is_number, number
 from host_preprocess.sites.projection import DEGREES, PLANAR
 from host_preprocess.sites.records import Hints, NoPositionsError
-from host_preprocess.sites.text import SEPARATORS, Row, listing, rows
+from host_preprocess.sites.text import SEPARATORS, Row, rows
 
 _SAMPLE_ROWS = 200
 _NO_SEPARATOR = {  # where a mark belongs to a value: "1,5 2,5" and "SRID=4326;POINT(1 2)"

@@ -5,9 +5,9 @@ import re
 from contextlib import suppress
 
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.sites.heard import Heard, LinkList
 from host_preprocess.sites.numbers import is_missing, number
-from host_preprocess.sites.text import listing
 
 
 def value(cell: str) -> float:

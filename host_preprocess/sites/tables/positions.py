@@ -7,6 +7,7 @@ import numpy as np
 
 from codec.support.arrays import Floats
 from codec.support.errors import InputError
+from codec.support.words import listing
 from host_preprocess.limits import MAX_NODES, check_node_count
 from host_preprocess.sites.geometry import NOWHERE, Point, shape_position, split_pair
 from host_preprocess.sites.headers import (
@@ -21,7 +22,7 @@ from host_preprocess.sites.numbers import compass_letter, decimal_mark, is_missi
 from host_preprocess.sites.projection import PLANAR
 from host_preprocess.sites.records import Hints, NoPositionsError, Records
 from host_preprocess.sites.tables.columns import Layout, find_grid_layout, find_layout
-from host_preprocess.sites.text import SUMS, Row, listing, rows
+from host_preprocess.sites.text import SUMS, Row, rows
 
 
 def read(text: str, hints: Hints) -> Records:
