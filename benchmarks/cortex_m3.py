@@ -18,6 +18,7 @@ from mcu_relay import Relay
 
 TARGETS = 300
 FRAMES = 100_000
+TRIES = 10  # near the least heap, chance decides whether a gap is wide enough
 
 
 def least_kib(is_enough: Callable[[int], bool], low: int = 24, high: int = 152) -> int:
@@ -40,7 +41,7 @@ def count(bundle: hoplabel.Bundle) -> None:
 
 
 def squeeze(bundle: hoplabel.Bundle) -> None:
-    with closing(Mcu()) as mcu:
+    with closing(Mcu(counting=True)) as mcu:
         relay = Relay(mcu, bundle, TARGETS)
         relay.flash()
 
@@ -48,7 +49,8 @@ def squeeze(bundle: hoplabel.Bundle) -> None:
             mcu.restart_with_heap(kib)
             return bool(relay.takes_a_full_queue())
 
-        print(f"a keyed relay with a full queue: {(kib := least_kib(is_enough))} KiB", flush=True)
+        kib = least_kib(lambda kib: all(is_enough(kib) for _ in range(TRIES)))
+        print(f"a keyed relay with a full queue: {kib} KiB", flush=True)
         forwarded, heap = relay.endure(FRAMES, kib)
         print(f"in that heap, {forwarded:,} of {FRAMES:,} frames went on; in use at each tenth: {heap}", flush=True)
 

@@ -19,7 +19,8 @@ SCRIPTS = Path(__file__).with_name("on_micropython")
 KEY = b"0123456789abcdef"
 FULL_FRAME_BYTES = 250 - Key(KEY).overhead_bytes
 QUEUE_PACKETS = 16
-PATIENCE_S = 20
+PATIENCE_S = 60
+SEARCHES = 5 * QUEUE_PACKETS  # by then they are at their widest, and take the most memory
 
 
 class Relay:
@@ -57,7 +58,10 @@ class Relay:
         return self._run("endure.py", False, frames=frames, heap_bytes=1024 * heap_kib)
 
     def takes_a_full_queue(self):
-        """Whether the running firmware holds as many full frames as it should, and then passes them all on."""
+        """Whether the running firmware holds as many full frames as it should, searches, and passes them all on.
+
+        The board should be `counting`: by the wall's clock, a busy host would make its packets expire.
+        """
         if not self.mcu.has_started():
             return False
         seal, sender = Key(KEY).seal, self.neighbours[0]
@@ -72,12 +76,18 @@ class Relay:
             )
             if None in held:
                 return False
+        searches = set()
+        for search in self._sent(FrameType.SEARCH):  # since no neighbour has answered
+            if len(searches := searches | {encode_frame(search)}) == SEARCHES:
+                break
+        for hello in self._hellos():
+            self.mcu.hear(seal(hello))
         for data in self._sent(FrameType.DATA):
             name = {"source": data.body.source, "has_reply": 0, "sequence": data.body.sequence}
             self.mcu.hear(seal(self._frame(FrameType.ACK, data.subject, self.node, name)))
             if (passed := passed | {data.body.sequence}) == held:
                 break
-        return passed == held and b"Error" not in self.mcu.printed
+        return passed == held and len(searches) == SEARCHES and b"Error" not in self.mcu.printed
 
     def _sent(self, kind):
         """Its frames of a kind, as they come. The driver sends each once for every neighbour."""
