@@ -55,7 +55,8 @@ def firmware():
     with FileLock(CACHE / "cortex-m3.lock"), tempfile.TemporaryDirectory(dir=CACHE) as scratch:
         if not built.exists():
             with tarfile.open(fileobj=io.BytesIO(_source())) as archive:
-                archive.extractall(scratch, filter="data")
+                archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+                archive.extractall(scratch)
             (port,) = Path(scratch).glob("*/ports/qemu")
             shutil.copytree(BOARD_FILES, port / "boards/HOPLABEL")
             make = ["make", "--silent", f"--jobs={os.cpu_count()}", "BOARD=HOPLABEL"]

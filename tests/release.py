@@ -177,6 +177,12 @@ def surface():
     return {*flags(), *outputs(), *python_names()}
 
 
+def _without_owner_or_date(entry):
+    entry.mtime = entry.uid = entry.gid = 0
+    entry.uname = entry.gname = ""
+    return entry
+
+
 def record(folder):
     folder.mkdir(parents=True)
     (folder / "surface.txt").write_text("".join(f"{line}\n" for line in sorted(surface())))
@@ -189,7 +195,7 @@ def record(folder):
     stored = ["site.csv", "line.hop", "line.hop.ledger.json", *LINE]
     with tarfile.open(folder / "stored.tar.xz", "w:xz") as archive:
         for name in stored + [f"{scheme}.{suffix}" for scheme in SCHEMES for suffix in ("hop", "csv")]:
-            archive.add(name, filter=lambda entry: entry.replace(mtime=0, uid=0, gid=0, uname="", gname="", deep=False))
+            archive.add(name, filter=_without_owner_or_date)
 
 
 if __name__ == "__main__":

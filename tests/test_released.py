@@ -32,7 +32,8 @@ def stored(folder, tmp_path, monkeypatch):
     """The release's files, in the current folder."""
     monkeypatch.chdir(tmp_path)
     with tarfile.open(folder / "stored.tar.xz") as archive:
-        archive.extractall(filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+        archive.extractall()
 
 
 @RELEASES
