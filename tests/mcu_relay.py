@@ -20,7 +20,7 @@ KEY = b"0123456789abcdef"
 FULL_FRAME_BYTES = 250 - Key(KEY).overhead_bytes
 QUEUE_PACKETS = 16
 PATIENCE_S = 60
-SEARCHES = 5 * QUEUE_PACKETS  # by then they are at their widest, and take the most memory
+SEARCHES = 5 * QUEUE_PACKETS  # so many take the packets past their fourth ring, the widest
 
 
 class Relay:
@@ -78,7 +78,8 @@ class Relay:
                 return False
         searches = set()
         for search in self._sent(FrameType.SEARCH):  # since no neighbour has answered
-            if len(searches := searches | {encode_frame(search)}) == SEARCHES:
+            searches.add(encode_frame(search))
+            if len(searches) == SEARCHES:
                 break
         for hello in self._hellos():
             self.mcu.hear(seal(hello))
