@@ -1,7 +1,6 @@
 """A 32-bit board: MicroPython on QEMU's Cortex-M3, built from Debian's source and the files in cortex_m3/."""
 
 import hashlib
-import io
 import os
 import re
 import select
@@ -9,7 +8,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import tarfile
 import tempfile
 import threading
 import time
@@ -20,6 +18,7 @@ from itertools import count
 from pathlib import Path
 
 from filelock import FileLock
+from support import unpack
 
 TOOLS = ("qemu-system-arm", "arm-none-eabi-gcc", "make")
 CACHE = Path.home() / ".cache/hoplabel"
@@ -54,9 +53,7 @@ def firmware():
     CACHE.mkdir(parents=True, exist_ok=True)
     with FileLock(CACHE / "cortex-m3.lock"), tempfile.TemporaryDirectory(dir=CACHE) as scratch:
         if not built.exists():
-            with tarfile.open(fileobj=io.BytesIO(_source())) as archive:
-                archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
-                archive.extractall(scratch)
+            unpack(_source(), scratch)
             (port,) = Path(scratch).glob("*/ports/qemu")
             shutil.copytree(BOARD_FILES, port / "boards/HOPLABEL")
             make = ["make", "--silent", f"--jobs={os.cpu_count()}", "BOARD=HOPLABEL"]

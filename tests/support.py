@@ -1,11 +1,13 @@
 """Layouts and helpers that several test files use."""
 
 import csv
+import io
 import os
 import shutil
 import socket
 import struct
 import subprocess
+import tarfile
 import time
 from collections import Counter
 from pathlib import Path
@@ -112,6 +114,12 @@ def tool(name):
 def missing_tool(why):
     assert not os.environ.get("HOPLABEL_REQUIRE_TOOLS"), why
     pytest.skip(why)
+
+
+def unpack(tar_bytes, folder):
+    with tarfile.open(fileobj=io.BytesIO(tar_bytes)) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+        archive.extractall(folder)
 
 
 def free_tcp_port():

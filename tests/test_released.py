@@ -7,14 +7,13 @@ import re
 import shutil
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from unittest import mock
 
 import pytest
 import release
 from boards import free_udp_ports, lines_printed
-from support import ROOT, Air
+from support import ROOT, Air, unpack
 
 import hoplabel
 
@@ -31,9 +30,7 @@ def surface(tmp_path_factory):
 def stored(folder, tmp_path, monkeypatch):
     """The release's files, in the current folder."""
     monkeypatch.chdir(tmp_path)
-    with tarfile.open(folder / "stored.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
-        archive.extractall()
+    unpack((folder / "stored.tar.xz").read_bytes(), tmp_path)
 
 
 @RELEASES
