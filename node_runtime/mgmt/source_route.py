@@ -63,7 +63,7 @@ class _Route:
         link, body = self._link, self._body
         address = self.next_hop if self._kind == _DOWN else self.previous_hop
         port = self._ports.get(address, EVERYONE)
-        wait_ms = link.wait_ms(len(body) + link.frame_bytes // 2)  # so that ordinary packets go first
+        wait_ms = link.management_wait_ms(len(body))
         if wait_ms:
             self.timer.start(link.with_jitter(wait_ms))
         elif self._tries < _TRIES:

@@ -111,7 +111,7 @@ class Survey:
 
     def _send_beacon(self) -> None:
         frame = self._frame(BEACON)
-        if not self._link.wait_ms(len(frame)):  # one that the duty cycle stops must not count as lost
+        if not self._link.management_wait_ms(0):  # one that the duty cycle stops must not count as lost
             self._sent += 1
             self._link.send(frame)
 

@@ -78,7 +78,7 @@ class Transfer:
 
     def _send(self, kind: int, addressee: bytes, port: "Any", body: bytes) -> None:
         link = self._link
-        if not link.wait_ms(len(body) + link.frame_bytes // 2):  # so that ordinary packets go first
+        if not link.management_wait_ms(len(body)):
             frame = bytes((kind,)) + self._banks.address + addressee + body
             link.send(frame, port, (lambda acknowledged: None) if port else None)
 

@@ -5,9 +5,12 @@ millisecond each millisecond. A frame that the budget cannot cover is not sent.
 
 A restart must gain no airtime. So a flag is stored before more than half the budget is used, and removed once all has
 recovered. A node starts as if it had used the most that it could have: half the budget, or with the flag all of it.
+
+Packets go before management frames. But while management is at work, packets get only half of the airtime, which a
+second bucket sees to. Otherwise an application that uses it all could never be replaced.
 """
 
-from node_runtime.net.link import EVERYONE, Link as FreeLink
+from node_runtime.net.link import EVERYONE, ID_WIDTH, Link as FreeLink
 from node_runtime.portable import const
 from node_runtime.timers import CLOCK_MASK, Timer
 
@@ -18,6 +21,7 @@ if False:  # for the type checker alone; this compiles to nothing
 _FLAG_FILE = "airtime-owed"
 _MAX_HEADER_BYTES = const(9)
 _SPARE_FRAMES = const(2)  # packets leave room for so many small frames, or a busy node could never acknowledge one
+_MANAGING_SLOTS = const(1024)  # for so long after its latest frame, management counts as being at work
 
 
 class Link(FreeLink):
@@ -31,14 +35,26 @@ class Link(FreeLink):
         self._recovery = Timer(self.timers, self._clear_flag)
         self._recovery.start(self._budget_ms if self._is_flagged else self._budget_ms // 2)
         self._announcement = Timer(self.timers, lambda: None)
+        self._managing = Timer(self.timers, lambda: None)
+        self._packets_share = Timer(self.timers, lambda: None)  # the second bucket
+        self._spare_ms = _SPARE_FRAMES * self._cost_ms(_MAX_HEADER_BYTES)
         self._has_sent = False
 
     def wait_ms(self, packet_bytes: int) -> int:
-        needed = self._cost_ms(_MAX_HEADER_BYTES + packet_bytes) + _SPARE_FRAMES * self._cost_ms(_MAX_HEADER_BYTES)
-        return max(0, self._used_ms() - max(0, self._budget_ms - needed))
+        return max(self._recovery_ms(packet_bytes), self._left_ms(self._packets_share) - 2 * self._spare_ms)
+
+    def management_wait_ms(self, body_bytes: int) -> int:
+        self._managing.start(_MANAGING_SLOTS * self.slot_ms)
+        return self._recovery_ms(body_bytes + self.frame_bytes // 2)  # so that packets go first
+
+    def _recovery_ms(self, body_bytes: int) -> int:
+        """Return the time until the budget covers a frame with such a body."""
+        needed = self._cost_ms(_MAX_HEADER_BYTES + body_bytes) + self._spare_ms
+        return max(0, self._left_ms(self._recovery) - max(0, self._budget_ms - needed))
 
     def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
-        used_ms = self._used_ms() + self._cost_ms(len(frame))
+        cost_ms = self._cost_ms(len(frame))
+        used_ms = self._left_ms(self._recovery) + cost_ms
         if self._budget_ms < 2 * used_ms and not self._is_flagged:
             self._store_flag()
         excess_ms = used_ms - self._budget_ms
@@ -47,6 +63,8 @@ class Link(FreeLink):
             return
         self._recovery.start(used_ms)
         self._has_sent = True
+        if self._managing.running and frame[0] & ID_WIDTH:
+            self._packets_share.start(min(self._left_ms(self._packets_share) + 2 * cost_ms, self._budget_ms))
         if excess_ms > 0:  # the first frame says that this node has started, so it waits for its turn
             self._announcement.action = lambda: FreeLink.send(self, frame, port, done)
             self._announcement.start(self.with_jitter(excess_ms))
@@ -71,9 +89,10 @@ class Link(FreeLink):
         if not self._announcement.running:
             FreeLink.receive(self, frame, port)
 
-    def _used_ms(self) -> int:
-        left_ms = (self._recovery.due - self.timers.now) & CLOCK_MASK
-        return left_ms if self._recovery.running and left_ms <= CLOCK_MASK >> 1 else 0
+    def _left_ms(self, bucket: Timer) -> int:
+        """Return how much of a bucket is used, which is the time until its timer ends."""
+        left_ms = (bucket.due - self.timers.now) & CLOCK_MASK
+        return left_ms if bucket.running and left_ms <= CLOCK_MASK >> 1 else 0
 
     def _cost_ms(self, frame_bytes: int) -> int:
         fixed_us, block_us, block_bits, extra_bits = self._timing

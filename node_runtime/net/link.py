@@ -18,7 +18,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
 EVERYONE = const(0)  # the port for a broadcast
 MANAGEMENT = b""  # stands for the build id of management frames, which have none
-_ID_WIDTH = const(0x18)  # the bits of a frame's first byte that are 0 in a management frame
+ID_WIDTH = const(0x18)  # the bits of a frame's first byte that are 0 in a management frame
 LEAF_POLL = b"\x04"  # starts the management frame in which a leaf asks whether to stay awake for the host
 
 # A multiplicative random generator whose products stay below 2^30.
@@ -65,7 +65,7 @@ class Link:
             if not frame:
                 self.drop("bad_tag")
                 return
-        listener = self._listeners.get(frame[1:3] if frame and frame[0] & _ID_WIDTH else MANAGEMENT)
+        listener = self._listeners.get(frame[1:3] if frame and frame[0] & ID_WIDTH else MANAGEMENT)
         if listener:
             listener(frame, port)
         else:
@@ -86,6 +86,10 @@ class Link:
 
     def wait_ms(self, packet_bytes: int) -> int:
         """Return the time until the duty cycle lets a packet of this size go."""
+        return 0
+
+    def management_wait_ms(self, body_bytes: int) -> int:
+        """Return the time until the duty cycle lets a management frame go."""
         return 0
 
     def backoff_ms(self, fixed_slots: int, random_slots: int) -> int:
