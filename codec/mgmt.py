@@ -86,6 +86,7 @@ class Flag(IntFlag):
     SERVES_OTHER = 1
     UNSETTLED = 2  # a restart or a test boot is still to come, or under way
     ROLLED_BACK = 4
+    AFTER_0_2 = 8  # the firmware is of a later release than 0.2
 
 
 _ADDRESS = Bytes(ADDRESS_BYTES)

@@ -16,6 +16,7 @@ from node_runtime.relay import Restart
 from node_runtime.routing.bits import require
 from node_runtime.routing.router import Router
 from node_runtime.timers import Timer
+from node_runtime.transport.replay import SEQUENCE_BYTES
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
@@ -35,12 +36,16 @@ _COMMIT = const(7)
 _SERVES_OTHER = const(1)
 _UNSETTLED = const(2)
 _ROLLED_BACK = const(4)
+_AFTER_0_2 = const(8)  # the firmware is of a later release than 0.2
 
 _TAG_BYTES = const(12)
 _HASH_BYTES = const(8)
 _APP_BYTES = const(34)
 _QUIET_SLOTS = const(64)
 _MAX_WAITS = const(16)
+_FLOORS_FILE = "floors"  # for each build that the board has dropped, the start of its digest and its highest ceiling
+_FLOOR_BYTES = const(9)
+_MAX_FLOORS = const(50)
 
 
 def _config_hash(bank: "Any") -> bytes:
@@ -90,7 +95,9 @@ class Updater:
 
     def _status(self) -> bytes:
         banks = self._banks
-        flags = _SERVES_OTHER if len(self._relay.builds) > 1 else 0
+        flags = _AFTER_0_2
+        if len(self._relay.builds) > 1:
+            flags |= _SERVES_OTHER
         if self._is_unsettled():
             flags |= _UNSETTLED
         if banks.test_state == TEST_FAILED:
@@ -105,6 +112,8 @@ class Updater:
         Router(image[2:end])
         bank = json.loads(image[end:])
         bank["label"] = image[2:end].hex()
+        if floor := self._floor_of(bytes.fromhex(bank["role"]["bundle"][:8])):
+            bank["role"]["floor"] = floor.hex()
         banks.save([banks.all[0], bank], banks.apps, banks.test_state)
         self._tidy()
         banks.serve_spare(self._relay)
@@ -141,7 +150,23 @@ class Updater:
         for name in list(banks.store):
             words = name.split("-")
             if words[0] in ("app", "seen") and words[1] not in kept:
+                if words[0] == "seen":
+                    self._raise_floor(bytes.fromhex(words[1]), banks.store.get(name))
                 del banks.store[name]
+
+    def _floor_of(self, bundle: bytes) -> bytes:
+        """Return a floor over all that the board accepted in a build that it has dropped, or else no bytes."""
+        _, found, rest = (self._banks.store.get(_FLOORS_FILE) or b"").rpartition(bundle)
+        return bytes(rest[:SEQUENCE_BYTES]) if found else b""
+
+    def _raise_floor(self, bundle: bytes, ceiling: bytes) -> None:
+        """Cover a ceiling that is about to be deleted, or its messages could be replayed if their build returned."""
+        store = self._banks.store
+        if ceiling > self._floor_of(bundle):
+            floors = store.get(_FLOORS_FILE) or b""
+            if floors[-_FLOOR_BYTES:].startswith(bundle):
+                floors = floors[:-_FLOOR_BYTES]
+            store[_FLOORS_FILE] = (floors + bundle + ceiling)[-_MAX_FLOORS * _FLOOR_BYTES :]
 
     def _restart_when_quiet(self) -> None:
         self._waits += 1

@@ -42,10 +42,11 @@ class Receiver:
     def __init__(self, transport: "Transport", store: "Any", consumer: "Consumer", started: int, role: "Any") -> None:
         link, is_leaf = transport.link, bool(role.get("is_leaf"))
         records = "seen-" + role.get("bundle", "")[:8]  # in another bundle, an id is another board's
+        floor = bytes.fromhex(role.get("floor", ""))  # if the board has had this build before
         self._transport, self._consumer, self._is_leaf = transport, consumer, is_leaf
         # Apart, or a stream of plain packets would push a message's number under the floor.
-        self._messages = ReplayWindow(store, records + "-message-", link.timers, started)
-        self._packets = ReplayWindow(store, records + "-packet-", link.timers, started)
+        self._messages = ReplayWindow(store, records + "-message-", link.timers, started, floor)
+        self._packets = ReplayWindow(store, records + "-packet-", link.timers, started, floor)
         self._unfinished: list[tuple[int, bytes]] = []  # accepted, but handing them over raised an error
         slots = _REASSEMBLY_SLOTS
         if is_leaf:

@@ -70,8 +70,9 @@ class SequenceCounter:
 class ReplayWindow:
     """For each source, the latest sequence numbers that were accepted, and a floor. All up to the floor are refused."""
 
-    def __init__(self, store: "Any", prefix: str, timers: "Timers", started: int) -> None:
-        self._store, self._prefix, self._timers = store, prefix, timers
+    def __init__(self, store: "Any", prefix: str, timers: "Timers", started: int, floor: bytes = b"") -> None:
+        """`floor` holds for the sources that have no stored ceiling."""
+        self._store, self._prefix, self._timers, self._floor = store, prefix, timers, floor
         self._records: dict[int, bytes] = {}
         self._since = started
         self._earning_since = (timers.now - _SAVED_WRITES * _WRITE_MS) & CLOCK_MASK
@@ -107,7 +108,7 @@ class ReplayWindow:
         """Return the stored ceiling, the floor, and the numbers above it. After a start, the ceiling is the floor."""
         record = self._records.get(source)
         if not record:
-            ceiling = self._store.get(self._prefix + str(source)) or bytes(SEQUENCE_BYTES)
+            ceiling = self._store.get(self._prefix + str(source)) or self._floor or bytes(SEQUENCE_BYTES)
             record = ceiling + ceiling
         sequences = [record[at : at + SEQUENCE_BYTES] for at in range(0, len(record), SEQUENCE_BYTES)]
         return sequences[0], sequences[1], sequences[2:]

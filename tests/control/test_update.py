@@ -547,7 +547,7 @@ class TestTrust:
             )
             flipped = [for_b[:at] + bytes([for_b[at] ^ 2]) + for_b[at + 1 :] for at in range(0, len(for_b), 7)]
             self.refuses(host, "b", [for_a, for_b[:-1], for_b[:13], for_b[:1], *flipped])
-            assert self.ask(host, "b", for_b).flags == Flag.SERVES_OTHER
+            assert self.ask(host, "b", for_b).flags == Flag.SERVES_OTHER | Flag.AFTER_0_2
 
         served(streets[0], script)
 
