@@ -6,9 +6,13 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from construct import (
+    BitsInteger,
+    BitStruct,
     Bytes,
+    BytesInteger,
     Const,
     ConstructError,
+    Flag,
     FocusedSeq,
     GreedyBytes,
     GreedyRange,
@@ -50,6 +54,8 @@ class Command(IntEnum):
     FOLLOW_UP = 3
     MANAGE = 4
     CLOCK = 5
+    SELECT = 6  # a gateway of release 0.2 refuses this and the next
+    CANCEL = 7
 
 
 class Event(IntEnum):
@@ -64,6 +70,8 @@ class Event(IntEnum):
     UP = 6
     MANAGED = 7
     TIME = 8
+    ARRIVAL = 9
+    BUILDS = 10
 
 
 class Segment(NamedTuple):
@@ -75,7 +83,7 @@ class Segment(NamedTuple):
 
 class Record(NamedTuple):
     kind: int
-    request_id: int  # in an UP record, the source's id
+    request_id: int  # in an UP or ARRIVAL record, the source's id
     body: bytes
 
 
@@ -88,10 +96,19 @@ SEGMENT = Struct(
 RECORD = Struct("kind" / Int8ub, "request_id" / Int24ub, "body" / Prefixed(Int16ub, GreedyBytes))
 BATCH = Struct("records" / GreedyRange(RECORD), Terminated)
 
-IDENTITY = Struct("version" / Const(VERSION, Int8ub), "node" / Int24ub, "build" / Bytes(2), "bundle" / Bytes(8))
+_BUILD = "node" / Int24ub, "build" / Bytes(2), "bundle" / Bytes(8)
+IDENTITY = Struct("version" / Const(VERSION, Int8ub), *_BUILD)
+BUILDS = Struct(
+    "release" / Int8ub,
+    "is_emulated" / Flag,
+    "current" / Struct(*_BUILD),
+    "spare" / Optional(Struct(*_BUILD)),
+)
+ARRIVAL = Struct("age_ms" / BytesInteger(5), "bundle" / Bytes(4), "id" / Bytes(6), "payload" / GreedyBytes)
 FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
 RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
-RESTARTS, _ERROR = 254, 255  # places in a status, beyond those of the drops
+FIRMWARE, RESTARTS, _ERROR = 253, 254, 255  # places in a status, beyond those of the drops
+FIRMWARE_COUNT = BitStruct("release" / BitsInteger(7), "is_spare" / Flag, "other_build" / BitsInteger(16))
 STATUS = Struct(
     "uptime_seconds" / Int32ub,
     "bundle" / Bytes(2),

@@ -159,6 +159,7 @@ class Experiment:
         if managed:
             mesh.may_sleep = [True] * len(bundle)  # an update can make any node a leaf
             managed.on_restart = traffic.restart
+            managed.on_failed_test = self._tell_of_failed_test
             managed.rssi = lambda node, port: mesh.medium.channel.rssi(mesh.behind(node, port), node)
         try:
             if options.app is None and warm_up:
@@ -185,6 +186,10 @@ class Experiment:
                 raise CheckError(f"node {bundle.names[mesh.active]!r} failed: {cause}") from error
             raise
         return loop
+
+    def _tell_of_failed_test(self, node: int, cause: str) -> None:
+        news = f"node {self.bundle.names[node]} drops its new application after this error: {cause}"
+        print(printable(news), file=sys.stderr)
 
     def _run_out(self, mesh: Mesh, loop: Loop, traffic: Traffic, end_us: float) -> None:
         """Run to the set end, or else for as long as there may be packets."""

@@ -11,7 +11,7 @@ from node_runtime.portable import const, load
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-    from node_runtime.gateway.serial import SerialProtocol
+    from node_runtime.gateway.dispatcher import Dispatcher
     from node_runtime.mgmt.agent import Agent
     from node_runtime.mgmt.banks import BankStore
 
@@ -22,7 +22,7 @@ _MAX_STARTS = const(0xFFFFFF)
 
 
 class Firmware:
-    """A running `node`, with the management agent and the serial protocol. Those two are loaded on first use."""
+    """A running `node`, with the management agent, which is loaded on first use, and on a gateway the serial port."""
 
     def __init__(
         self,
@@ -36,7 +36,6 @@ class Firmware:
         """`node_type` is `Relay` or `Node`, and gets the `options`. `serial_number` is empty if the chip has none."""
         self._banks, self._update_key, self._serial_number = banks, update_key, serial_number
         self._agent: Agent | None = None
-        self._protocol: SerialProtocol | None = None
 
         bank = banks.all[0]
         role, services = banks.role(bank), bank["services"]
@@ -46,9 +45,11 @@ class Firmware:
             role=role,
             store=banks.store,
             boot_log=boot_log,
-            uplink=load("gateway.commands").Gateway if role["gateway"] else None,
             **options,
         )
+        self.host: Dispatcher | None = None  # on a gateway, the way to its host
+        if role["gateway"]:
+            self.host = load("gateway.dispatcher").Dispatcher(node, self._get_agent, banks.config)
         node.introduce(banks.config["name"], bank["contacts"])
         try:
             banks.serve_spare(node)
@@ -63,12 +64,10 @@ class Firmware:
             banks.time_test_boot(node)
         boot_log.count_start()
 
-    def serial(self, data: bytes) -> bytes:
-        """Take what the host has written to a gateway's serial port, and return what to write back."""
-        if not self._protocol:
-            dispatcher = load("gateway.commands").Dispatcher(self.node, self._get_agent)
-            self._protocol = load("gateway.serial").SerialProtocol(dispatcher)
-        return self._protocol.feed(data)
+    def shut_down(self) -> None:
+        """Prepare for a restart that the board has chosen."""
+        if self.host:
+            self.host.arrivals.save()
 
     def _on_management_frame(self, frame: bytes, port: "Any") -> None:
         if not self._agent and frame[:1] == LEAF_POLL:
@@ -107,6 +106,10 @@ class BootLog:
 
     def count_start(self) -> None:
         self.starts, self.is_running = min(self.starts + 1, _MAX_STARTS), True
+        self.save()
+
+    def note_clean_stop(self) -> None:
+        self.is_running = False
         self.save()
 
     def save(self) -> None:

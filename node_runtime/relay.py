@@ -38,13 +38,14 @@ class Build:
 
     def __init__(self, relay: "Relay", forwarder: Forwarder, role: "Any") -> None:
         self._relay, self.forwarder, self.role = relay, forwarder, role
+        self._added_at = relay.timers.now
         self._endpoint: Endpoint | None = None
         forwarder.deliver = lambda packet: self.endpoint().deliver(packet)
         forwarder.services.append(self)
 
     def endpoint(self) -> "Endpoint":
         if not self._endpoint:
-            self._endpoint = load("transport.endpoint").Endpoint(self._relay, self.forwarder, self.role)
+            self._endpoint = load("transport.endpoint").Endpoint(self._relay, self.forwarder, self.role, self._added_at)
         return self._endpoint
 
     # As a service of the forwarder, it passes floods to the endpoint.
@@ -61,6 +62,7 @@ class Relay:
     """Forwards for its current build, and during an update for one other too."""
 
     rssi: "int | None" = None  # of the frame in hand, in dBm. The shell sets it, where the radio tells
+    uplink: "Callable[[Endpoint], Uplink] | None" = None  # on a gateway, it makes what passes arrivals to the host
 
     def __init__(
         self,
@@ -77,16 +79,15 @@ class Relay:
         role: "Any" = None,
         aes: "Any" = None,
         boot_log: "Health | None" = None,
-        uplink: "Callable[[Endpoint], Uplink] | None" = None,
     ) -> None:
         """`radio` is (frame bytes, slot in ms, whether it acknowledges). `seed` must differ at each start.
 
         `store` is a dict of bytes that outlasts a restart, and `role` is a `codec.node_config.Role`. `aes` stands in
-        for `cryptolib.aes` where there is none. On a gateway, `uplink` makes what passes arrivals to the host.
+        for `cryptolib.aes` where there is none.
         """
         self.store = {} if store is None else store
         self.seed, self.started_at, self.key, self.aes = seed, now, key, aes
-        self.boot_log, self.uplink, self._cache = boot_log, uplink, cache
+        self.boot_log, self._cache = boot_log, cache
         self.timers = Timers(now)
         link = radio, self.timers, seed, key, observer
         self.link: Link = load("net.duty_cycle").Link(duty, self.store, *link) if duty else Link(*link)

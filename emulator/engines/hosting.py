@@ -29,11 +29,12 @@ class HostedNode:
         aes: "Any" = None,
     ) -> None:
         config, label, update_key = node_config
-        self._banks = BankStore(config, label, store, shared["app"].encode, seed)
+        self._banks = BankStore(dict(config, is_emulated=True), label, store, shared["app"].encode, seed)
+        self._boot_log = BootLog(store)
         self._firmware = Firmware(
             Node,
             self._banks,
-            BootLog(store),
+            self._boot_log,
             update_key,
             b"",
             radio=shared["radio"],
@@ -79,7 +80,15 @@ class HostedNode:
         self.node.start(setup)
 
     def serial(self, data: bytes) -> bytes:
-        return self._firmware.serial(data)
+        assert self._firmware.host
+        return self._firmware.host.serial.feed(data)
+
+    def shut_down(self, error: bytes) -> None:
+        """Do what a board does before it restarts by its own choice, or after this error in a test boot."""
+        if error:
+            self._boot_log.note(error.decode())
+        self._firmware.shut_down()
+        self._boot_log.note_clean_stop()
 
     def set_rssi(self, rssi: "int | None") -> None:
         self.node.rssi = rssi

@@ -29,6 +29,7 @@ class ManagedStack(HoplabelStack):
         self._packet_id_bytes = _PACKET_ID_BYTES
         self._tag_bytes = TAG_BYTES if keyed else 0
         self.on_restart: Callable[[int], object] = lambda node: None
+        self.on_failed_test: Callable[[int, str], object] = lambda node, cause: None
         self.rssi: Callable[[int, int], int | None] = lambda node, port: None
         self._boards: dict[int, _Board] = {}
         self._current: dict[int, bytes] = {}
@@ -79,6 +80,10 @@ class ManagedStack(HoplabelStack):
         return State(*self._engine.call(node, "state")) if node in self._current else None
 
 
+def _as_logged(error: BaseException) -> str:
+    return str(error) if isinstance(error, (WorkerError, Hung)) else f"{type(error).__name__}: {error}"
+
+
 class _Board:
     """A node's firmware, with the shell's rule for errors: some of them restart the board."""
 
@@ -106,7 +111,12 @@ class _Board:
             wants_restart = isinstance(error, Restart) or (isinstance(error, WorkerError) and str(error) == "Restart: ")
             if not (wants_restart or (state and state.in_test_boot)):
                 raise
+            cause = "" if wants_restart else _as_logged(error)
         sys.settrace(tracer)  # the watchdog replaces the tracer when it ends a hang
+        if cause:
+            self._stack.on_failed_test(self._node, cause)
+        if not self.is_down:
+            self._engine.call(self._node, "shut_down", cause.encode())
         self._power_down()
         self._stack.on_restart(self._node)
         return None

@@ -17,7 +17,7 @@ FEATURES = {
     "encryption": ["transport.cipher"],
     "duty cycle": ["net.duty_cycle"],
     "application": ["node", "transport.sender"],
-    "gateway": ["gateway.commands", "board.console"],
+    "gateway": ["gateway.dispatcher", "board.console"],
     "leaf": ["net.leaf", "board.sleep"],
     "power chip": ["drivers.axp"],
     "unix port": ["drivers.unix_watchdog"],

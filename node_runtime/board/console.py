@@ -8,15 +8,14 @@ from node_runtime.portable import const
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-    from node_runtime.boot import Firmware
+    from node_runtime.gateway.serial import SerialProtocol
 
 _BYTES_AT_ONCE = const(256)
 
 
 class Console:
-    def __init__(self, firmware: "Firmware") -> None:
-        self._firmware = firmware
-        firmware.serial(b"")  # so that its code loads while the heap is in one piece
+    def __init__(self, protocol: "SerialProtocol") -> None:
+        self._protocol = protocol
         self._input: Any = getattr(sys.stdin, "buffer")  # noqa: B009  the stubs lack it. Text mode changes line ends
         self._output: Any = getattr(sys.stdout, "buffer")  # noqa: B009
         self._poll = select.poll()
@@ -30,4 +29,4 @@ class Console:
                 break
             data += byte
         if data:
-            self._output.write(self._firmware.serial(bytes(data)))
+            self._output.write(self._protocol.feed(bytes(data)))

@@ -33,11 +33,11 @@ class Supervisor:
     def __init__(self, home: str) -> None:
         self._home, self._store = home, Store(home)
         self._boot_log = BootLog(self._store)
-        self._node: Any = None
+        self._firmware: Any = None
         self._failed_starts = 0
 
     def prepare(self) -> "Any":
-        """Read the files, arm the watchdog, and return the content of node.json."""
+        """Read the files, arm the watchdog, and return what the radio's driver needs of node.json."""
         home, boot_log, what = self._home, self._boot_log, "node.json"
         try:
             self._config = config = json.loads(read(home + "/node.json"))
@@ -45,7 +45,8 @@ class Supervisor:
             self._key = read_key(home + "/key.bin", config["key_check"])
             self._update_key = read_key(home + "/update-key.bin", config["update_check"])
             what = "label"
-            Router(read(home + "/label.bin"))
+            label = read(home + "/label.bin")
+            Router(label)
         except (ValueError, KeyError, OSError) as error:
             if isinstance(error, OSError) and error.errno != _ENOENT:
                 raise
@@ -57,12 +58,14 @@ class Supervisor:
             boot_log.hangs = 0
         boot_log.is_running = False
         watchdog.arm(_HANG_MS)
+        self._seed = int.from_bytes(os.urandom(3), "big")
+        self._banks = BankStore(config, label, self._store, lambda: read(home + "/app.py"), self._seed)
+        config["id"] = self._banks.radio_id(config["id"])
         return config
 
     def start(self, radio: "tuple[int, int, bool]", now: int) -> "Any":
         """Start the firmware, and return its node. On a gateway, `console` is then its serial port."""
-        home, boot_log, seed = self._home, self._boot_log, int.from_bytes(os.urandom(3), "big")
-        banks = BankStore(self._config, read(home + "/label.bin"), self._store, lambda: read(home + "/app.py"), seed)
+        banks, boot_log, seed = self._banks, self._boot_log, self._seed
         self._app_is_due = bool(banks.apps[0]) and boot_log.hangs < _MAX_HANGS
         if banks.apps[0] and not self._app_is_due:
             boot_log.note("it kept hanging, so it runs without its application")
@@ -70,12 +73,12 @@ class Supervisor:
         options = {"radio": radio, "seed": seed, "now": now, "key": self._key, "duty": self._config["duty"]}
         firmware = Firmware(node_type, banks, boot_log, self._update_key, serial_number(), **options)
         node = firmware.node
-        self.console = load("board.console").Console(firmware) if self._config["role"]["gateway"] else None
+        self.console = load("board.console").Console(firmware.host.serial) if firmware.host else None
         self._health_timer = Timer(node.timers, self._on_health)
         self._health_timer.start(_HEALTHY_MS)
         if banks.in_test_boot:
             watchdog.arm(SHORTEST_LIMIT_MS)
-        self._banks, self._node = banks, node  # last, since an error before this is a failed start
+        self._firmware = firmware  # last, since an error before this is a failed start
         return node
 
     def _on_health(self) -> None:
@@ -88,7 +91,7 @@ class Supervisor:
         watchdog.feed()
         if self._app_is_due:
             self._app_is_due = False
-            self._node.start(self._application()["setup"])
+            self._firmware.node.start(self._application()["setup"])
 
     def _application(self) -> "Any":
         """Run the application's file, and return its globals."""
@@ -115,7 +118,10 @@ class Supervisor:
 
     def restart_after(self, error: BaseException) -> None:
         """Restart the board. On a chip this does not return, unless the start had failed and is to be tried again."""
-        has_run, self._node = bool(self._node), None
+        has_run = bool(self._firmware)
+        if has_run:
+            self._firmware.shut_down()
+        self._firmware = None
         if isinstance(error, KeyboardInterrupt):
             if not watchdog.is_firing():
                 raise error
@@ -126,7 +132,7 @@ class Supervisor:
             print("hoplabel: cannot start, and will try again:")
             sys.print_exception(error)
             self._boot_log.note(error)
-        self._log_clean_stop()
+        self._boot_log.note_clean_stop()
         self._failed_starts = 0 if has_run else self._failed_starts + 1
         if self._failed_starts:
             pause(_FIRST_RETRY_MS << ((self._failed_starts - 1) % _RETRIES_BEFORE_RESET))
@@ -135,8 +141,4 @@ class Supervisor:
 
     def yield_to_the_repl(self) -> None:
         watchdog.arm(_REPL_MS)
-        self._log_clean_stop()
-
-    def _log_clean_stop(self) -> None:
-        self._boot_log.is_running = False
-        self._boot_log.save()
+        self._boot_log.note_clean_stop()

@@ -1,9 +1,9 @@
-"""A gateway board carries out its host's commands, and keeps what arrives until the host fetches it.
+"""A gateway board carries out its host's commands to send and to ping.
 
-Each command to send or ping ends in one result, with the same request id. docs/format.md describes the records.
+Each such command ends in one result, with the same request id. docs/format.md describes the records.
 """
 
-from node_runtime.gateway.serial import DATA_BYTES
+from node_runtime.gateway.records import REFUSED, record, result
 from node_runtime.portable import const
 from node_runtime.timers import Timer
 from node_runtime.transport.pdu import (
@@ -22,47 +22,25 @@ from node_runtime.transport.receiver import WAVE_SLOTS
 from node_runtime.transport.sender import CONFIRMED, SILENT, UNDER_WAY, UNSURE, Message
 
 if False:  # for the type checker alone; this compiles to nothing
-    from collections.abc import Callable
-    from typing import Any
-
-    from node_runtime.relay import Relay
+    from node_runtime.gateway.arrivals import Arrivals
     from node_runtime.transport.endpoint import Endpoint
     from node_runtime.transport.pdu import Pdu
-
-_VERSION = const(1)
 
 # Commands
 _SEND = const(0)
 _PING = const(1)
 _FLOOD = const(2)
 _FOLLOW_UP = const(3)
-_MANAGE = const(4)
-_CLOCK = const(5)
 # Events; 0 to 2 are the sender's outcomes
-_REFUSED = const(3)
 _BUSY = const(4)
 _HEARD = const(5)
-_UP = const(6)
-_MANAGED = const(7)
-_TIME = const(8)
 
+MAX_EVENTS = const(256)
 _TRIES = const(5)  # fewer than an application's, since someone is waiting
 _QUICK_TRIES = const(3)  # for what the host can safely ask again, by another route
-_HEAD_BYTES = const(6)
-_MAX_KEPT_BYTES = const(12288)
-_BYTES_PER_RECORD = const(32)  # about, besides its data
-_MAX_EVENTS = const(256)
 _SLOTS_PER_MEMBER = const(3)  # with 2, the relays nearest the gateway are swamped
 _MAX_SPREAD_MS = const(1 << 20)
 _TRANSIT_SLOTS = const(256)
-
-
-def _record(kind: int, request_id: int, body: bytes = b"") -> bytes:
-    return bytes((kind,)) + request_id.to_bytes(3, "big") + len(body).to_bytes(2, "big") + body
-
-
-def _result(outcome: int, request_id: int, elapsed_ms: int = 0, answer: bytes = b"") -> bytes:
-    return _record(outcome, request_id, elapsed_ms.to_bytes(4, "big") + answer)
 
 
 class _Request(Message):
@@ -72,7 +50,7 @@ class _Request(Message):
     def result(self) -> bytes:
         # It may have arrived under a new sequence number, and then the flood's no longer guards against a repeat.
         is_unsure = self.outcome == SILENT and self.first_sequence not in (b"", self.sequence)
-        return _result(UNSURE if is_unsure else self.outcome, self.request_id, self.elapsed_ms, self.answer)
+        return result(UNSURE if is_unsure else self.outcome, self.request_id, self.elapsed_ms, self.answer)
 
 
 class _Flood:
@@ -90,14 +68,10 @@ class _Flood:
 class Gateway:
     """The gateway of one build. It makes a result only when the host fetches it, so an error cannot lose one."""
 
-    def __init__(self, endpoint: "Endpoint") -> None:
+    def __init__(self, endpoint: "Endpoint", arrivals: "Arrivals", events: "list[bytes]") -> None:
         self._endpoint, self._link = endpoint, endpoint.transport.link
         self._router = endpoint.transport.forwarder.framer.router
-        self.arrivals: list[bytes] = []  # these outlast a session
-        self.events: list[bytes] = []
-        self._arrival_bytes = 0
-        self._in_batch = 0  # of the arrivals
-        self._listening = False
+        self._arrivals, self.events = arrivals, events
         self._requests: list[_Request] = []
         self._flood: _Flood | None = None
         self._flood_timer = Timer(self._link.timers, self._send_flood_fragment)  # it runs until the flood is over
@@ -105,72 +79,59 @@ class Gateway:
     # From the mesh
 
     def has_room(self, payload_bytes: int) -> bool:
-        return self._arrival_bytes + payload_bytes + _BYTES_PER_RECORD * len(self.arrivals) < _MAX_KEPT_BYTES
+        return self._arrivals.has_room(self._endpoint.bundle, payload_bytes)
 
     def pass_up(self, source: int, payload: bytes) -> None:
         if self.has_room(len(payload)):
-            self.arrivals.append(_record(_UP, source, payload))
-            self._arrival_bytes += _HEAD_BYTES + len(payload)
+            self._arrivals.add(self._endpoint.bundle, source, payload)
         else:
             self._link.drop("host_away")
 
     def on_answer(self, pdu: "Pdu") -> None:
         flood = self._flood
         if flood and self._flood_timer.running and pdu.kind == DONE and pdu.sequence == flood.sequence:
-            if len(self.events) < _MAX_EVENTS:  # or else the host will ask that node again
-                self.events.append(_record(_HEARD, flood.request_id, pdu.source.to_bytes(3, "big")))
+            if len(self.events) < MAX_EVENTS:  # or else the host will ask that node again
+                self.events.append(record(_HEARD, flood.request_id, pdu.source.to_bytes(3, "big")))
             flood.awaited -= 1
             if not flood.awaited:
                 self._flood_timer.stop()
 
-    # For the serial protocol
+    # From the host
 
-    def open(self, listening: bool) -> bytes:
-        """Begin a session, and return this board's identity."""
-        while self._requests:  # nobody is left to hear how they end
+    def abandon(self) -> None:
+        """End all requests, with no result."""
+        while self._requests:
             request = self._requests.pop()
-            if request in self._endpoint.sender().messages:
+            if request.outcome == UNDER_WAY:
                 self._endpoint.sender().cancel(request)
         self._flood_timer.stop()
-        self._flood, self._in_batch, self._listening = None, 0, listening
-        self.events.clear()
-        identity = self._router.id.to_bytes(3, "big") + self._router.address[1:3] + self._endpoint.bundle
-        return bytes((_VERSION,)) + identity
+        self._flood = None
 
-    def release(self) -> None:
-        """Forget the arrivals of the last batch, since the host has them."""
-        while self._in_batch:
-            self._in_batch -= 1
-            self._arrival_bytes -= len(self.arrivals.pop(0))
+    def cancel(self, request_id: int, min_tries: int) -> None:
+        """Give a request up, if so many of its tries have gone unanswered."""
+        for request in self._requests:
+            if request.request_id == request_id and request.outcome == UNDER_WAY and request.tries >= min_tries:
+                self._endpoint.sender().finish(request, SILENT)
+        if self._flood and self._flood.request_id == request_id:
+            self._flood_timer.stop()
 
-    def next_batch(self) -> bytes:
-        self._collect_results()
-        batch = b""
-        while self.events and len(batch) < DATA_BYTES:
-            batch += self.events.pop(0)
-        while self._listening and self._in_batch < len(self.arrivals) and len(batch) < 2 * DATA_BYTES:
-            batch += self.arrivals[self._in_batch]
-            self._in_batch += 1
-        return batch
-
-    def _collect_results(self) -> None:
+    def collect_results(self) -> bool:
+        """Add the results of the requests that have ended to `events`. Return True if more are to come."""
         for request in [request for request in self._requests if request.outcome != UNDER_WAY]:
             self._requests.remove(request)
             self.events.append(request.result())
         flood = self._flood
         if flood and not (flood.is_reported or self._flood_timer.running):
             flood.is_reported = True
-            self.events.append(_result(CONFIRMED, flood.request_id, self._link.timers.since(flood.numbered_at)))
-
-    def is_full(self) -> bool:
-        return len(self.events) + len(self._requests) >= 2 * _MAX_EVENTS
+            self.events.append(result(CONFIRMED, flood.request_id, self._link.timers.since(flood.numbered_at)))
+        return bool(self._requests) or self._flood_timer.running
 
     def handle(self, kind: int, request_id: int, body: bytes) -> None:
         try:
             if not (self._start_flood(request_id, body) if kind == _FLOOD else self._send(kind, request_id, body)):
-                self.events.append(_result(_BUSY, request_id))
+                self.events.append(result(_BUSY, request_id))
         except ValueError as error:
-            self.events.append(_result(_REFUSED, request_id, 0, str(error).encode()))
+            self.events.append(result(REFUSED, request_id, 0, str(error).encode()))
 
     def _send(self, kind: int, request_id: int, body: bytes) -> bool:
         route, data = self._endpoint.transport.read_route(body)
@@ -222,37 +183,3 @@ class Gateway:
             confirming_ms = min(flood.spread_slots * slot_ms, _MAX_SPREAD_MS) + _TRANSIT_SLOTS * slot_ms
             wait_ms = confirming_ms if flood.is_sent else WAVE_SLOTS * slot_ms
         self._flood_timer.start(wait_ms)
-
-
-class Dispatcher:
-    """Passes each of the host's commands to the gateway of the build that it has chosen, or to the management agent."""
-
-    def __init__(self, relay: "Relay", get_agent: "Callable[[], Any]") -> None:
-        self._relay, self._get_agent = relay, get_agent
-        self.gateway: Any = relay.builds[0].endpoint().uplink
-
-    def open(self, request: bytes) -> bytes:
-        """Begin a session. The request says whether the host takes arrivals, and perhaps which bundle it wants."""
-        builds = self._relay.builds
-        build = builds[-1] if builds[-1].role.get("bundle") == request[1:].hex() else builds[0]
-        self.gateway = build.endpoint().uplink
-        return bytes(self.gateway.open(request[:1] == b"\x01"))
-
-    def handle(self, batch: bytes) -> None:
-        while batch:
-            end = _HEAD_BYTES + to_int(batch[4:_HEAD_BYTES])
-            if end > len(batch) or self.gateway.is_full():
-                self._relay.link.drop("malformed")
-                return
-            kind, request_id, body = batch[0], to_int(batch[1:4]), batch[_HEAD_BYTES:end]
-            batch = batch[end:]
-            if kind == _MANAGE:
-                self._get_agent().source_router.from_host(body, lambda answer: self._report(_MANAGED, answer))
-            elif kind == _CLOCK:
-                self._report(_TIME, self._get_agent().clock_report())
-            else:
-                self.gateway.handle(kind, request_id, body)
-
-    def _report(self, kind: int, body: bytes) -> None:
-        if not self.gateway.is_full():
-            self.gateway.events.append(_record(kind, 0, body))

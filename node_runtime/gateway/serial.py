@@ -10,14 +10,16 @@ from hashlib import sha256
 from node_runtime.portable import const
 
 if False:  # for the type checker alone; this compiles to nothing
-    from typing import Any, Protocol
+    from typing import Protocol
 
     class Dispatcher(Protocol):
-        gateway: Any
-
         def open(self, request: bytes) -> bytes: ...
 
         def handle(self, batch: bytes) -> None: ...
+
+        def release(self) -> None: ...
+
+        def next_batch(self) -> bytes: ...
 
 
 # Kinds of segment
@@ -87,11 +89,11 @@ class SerialProtocol:
 
     def _exchange(self, kind: int, data: bytes) -> "tuple[int, bytes]":
         if not self._outgoing:
-            self._dispatcher.gateway.release()
+            self._dispatcher.release()
         self._incoming += data
         if kind == _LAST:
             batch, self._incoming = self._incoming, b""
             self._dispatcher.handle(batch)
-        rest = self._outgoing or self._dispatcher.gateway.next_batch()
+        rest = self._outgoing or self._dispatcher.next_batch()
         self._outgoing = rest[DATA_BYTES:]
         return _PART if self._outgoing else _LAST, rest[:DATA_BYTES]

@@ -10,6 +10,7 @@ from hashlib import sha256
 
 from node_runtime.portable import const
 from node_runtime.relay import Restart
+from node_runtime.routing.router import Router
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -114,6 +115,10 @@ class BankStore:
             return
         forwarder = relay.add_build(label, bank["services"], self.role(bank))
         relay.link.report("serves", forwarder.framer.router.address)
+
+    def radio_id(self, flashed_id: int) -> int:
+        """Return the id that the radio's driver needs. An nRF24 listens on its id in the active build."""
+        return Router(bytes.fromhex(self.all[0]["label"])).id if self.config["one_build"] else flashed_id
 
     def role(self, bank: "Any") -> "Any":
         """Return the board's role in a bank. Whether it encrypts and whether it is the gateway stay as flashed."""

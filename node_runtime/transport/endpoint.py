@@ -2,7 +2,7 @@
 
 from node_runtime.portable import const, load
 from node_runtime.transport.flood import Floods
-from node_runtime.transport.pdu import DONE, GROUP, GROUP_BYTES, PING, Transport
+from node_runtime.transport.pdu import DONE, GROUP, GROUP_BYTES, PING, Transport, to_int
 from node_runtime.transport.receiver import Receiver
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -32,6 +32,7 @@ if False:  # for the type checker alone; this compiles to nothing
     class Owner(Protocol):
         """What an endpoint needs of the `Relay` that it belongs to."""
 
+        builds: Any
         store: Any
         seed: int
         started_at: int
@@ -45,14 +46,17 @@ if False:  # for the type checker alone; this compiles to nothing
 
 # The answer to a ping names each counter by its place here.
 DROPS = "no_route no_ack queue_full duty_cycle duplicate other_build malformed bad_tag replayed host_away"
+RELEASE = const(3)  # of this firmware, after the "0."
+_FIRMWARE = const(253)  # the place of the release, and of what the board says of its other build
 _RESTARTS = const(254)  # the place of the count of restarts
+_ROOM_FOR_FIRMWARE = const(18)  # in less, it would push the counters out
 _ERROR = b"\xff"  # the place of the last error
 _MAX_COUNT = const(0xFFFFFF)
 _LAP_SECONDS = const(536871)  # after which the clock wraps
 
 
 class Endpoint:
-    def __init__(self, relay: "Owner", forwarder: "Forwarder", role: "Any") -> None:
+    def __init__(self, relay: "Owner", forwarder: "Forwarder", role: "Any", added_at: int) -> None:
         self._relay = relay
         self._has_leaves = role.get("has_leaves", False)
         self._groups = bytes(GROUP_BYTES), bytes.fromhex(role.get("group", ""))
@@ -62,7 +66,7 @@ class Endpoint:
             aes, id_bytes = relay.aes or __import__("cryptolib").aes, forwarder.framer.packet_id_bytes
             cipher = load("transport.cipher").Cipher(aes, relay.key, self.bundle, id_bytes, relay.store, relay.seed)
         self.transport = Transport(forwarder, cipher)
-        self.receiver = Receiver(self.transport, relay.store, self, relay.started_at, role)
+        self.receiver = Receiver(self.transport, relay.store, self, added_at, role)
         self.floods = Floods(forwarder, not role.get("is_leaf"), self._on_flood)
         self._sender: Sender | None = None
         self.uplink = relay.uplink(self) if relay.uplink else None
@@ -99,6 +103,13 @@ class Endpoint:
             self.uplink.pass_up(source, payload)
         self._relay.hand_over(source, payload, reply)
 
+    def _firmware(self) -> int:
+        """Pack the release, whether this build is the spare one, and the other build's id, or else this one's."""
+        builds = self._relay.builds
+        is_spare = builds[0].forwarder is not self.transport.forwarder
+        other = builds[0] if is_spare else builds[-1]
+        return RELEASE << 17 | is_spare << 16 | to_int(other.forwarder.framer.build)
+
     def _status(self, room: int) -> bytes:
         """Build the answer to a ping, with as many of the counters and as much of the last error as fit."""
         link, boot_log = self.transport.link, self._relay.boot_log
@@ -106,7 +117,8 @@ class Endpoint:
         laps = timers.laps + 1 if timers.now < timers.ticked else timers.laps
         uptime_seconds = laps * _LAP_SECONDS + (timers.now - self._relay.started_at) // 1000
         status = uptime_seconds.to_bytes(4, "big") + self.bundle[:2]
-        counts = [(_RESTARTS, boot_log.starts - 1 if boot_log else 0)]
+        counts = [(_FIRMWARE, self._firmware() if room >= _ROOM_FOR_FIRMWARE else 0)]
+        counts += [(_RESTARTS, boot_log.starts - 1 if boot_log else 0)]
         counts += [(place, link.drops.get(reason, 0)) for place, reason in enumerate(DROPS.split())]
         for place, count in counts:
             if count and len(status) + 4 <= room:

@@ -137,7 +137,8 @@ class Sender:
         if not due:
             return
         self._pace.start(_PACE_SLOTS * self._link.slot_ms)
-        transport, message, queue = self._transport, due[0], self._transport.forwarder.queue
+        transport, queue = self._transport, self._transport.forwarder.queue
+        message = min(due, key=lambda each: each.tries)  # so that repeats for the dead hold up no first try
         if sum(not packet.stuck and packet.mailbox_since < 0 for packet in queue) >= _BUSY_QUEUE:
             return
         message.due = False
@@ -158,9 +159,9 @@ class Sender:
         if message.tries < message.max_tries:
             self._try(message)
         else:
-            self._finish(message, SILENT)
+            self.finish(message, SILENT)
 
-    def _finish(self, message: Message, outcome: int, answer: bytes = b"") -> None:
+    def finish(self, message: Message, outcome: int, answer: bytes = b"") -> None:
         self.cancel(message)
         message.outcome, message.answer = outcome, answer
         message.elapsed_ms = self._link.timers.since(message.numbered_at) if message.sequence else 0
@@ -182,14 +183,14 @@ class Sender:
 
     def _on_answer(self, message: Message, pdu: "Pdu") -> None:
         if pdu.kind == DONE:
-            self._finish(message, CONFIRMED, pdu.body)
+            self.finish(message, CONFIRMED, pdu.body)
         elif pdu.kind == MORE:
             self._on_more(message, min(to_int(pdu.body), max(len(message.data) - 1, 0)))
         elif self._may_renumber(message, pdu):
             message.sequence, message.packet_id, message.offset = b"", b"", 0
             self._try(message)
         else:
-            self._finish(message, UNSURE)
+            self.finish(message, UNSURE)
 
     def _on_more(self, message: Message, have: int) -> None:
         """Go on from the offset that the target has reached.

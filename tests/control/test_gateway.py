@@ -20,8 +20,8 @@ from codec.pdu import DROPS
 from codec.serial import SEGMENT_DATA_BYTES, Segment, encode_segment
 from hoplabel import Flow, Outage, Scenario
 from hoplabel.controller import messaging
-from node_runtime.boot import Firmware
 from node_runtime.gateway.commands import Gateway
+from node_runtime.gateway.serial import SerialProtocol
 from node_runtime.transport import endpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -125,14 +125,14 @@ def test_an_error_on_the_board_ends_a_ping_and_repeats_no_arrival(net, monkeypat
     def fail(*request):
         raise MemoryError
 
-    def surviving(firmware, data, serial=Firmware.serial):
+    def surviving(protocol, data, feed=SerialProtocol.feed):
         """Go on after the error, as the board's main loop does."""
         with suppress(MemoryError):
-            return serial(firmware, data)
+            return feed(protocol, data)
         return b""
 
     monkeypatch.setattr(Gateway, "handle", fail)
-    monkeypatch.setattr(Firmware, "serial", surviving)
+    monkeypatch.setattr(SerialProtocol, "feed", surviving)
 
     def script(host):
         host.wait(2)

@@ -137,12 +137,13 @@ def _flashed(config: "Any", label: str, app: str, radio: "Any", key: "bytes | No
 def run_serial(config: "Any", label: str, script: "Script") -> "Any":
     """Feed lines to a gateway, each in two parts. Return what it writes after each, and the most that it ever held."""
     firmware = _flashed(config, label, "", (100, 1, False), None, {})
-    endpoint = firmware.node.builds[0].endpoint()
+    assert firmware.host
+    endpoint, feed = firmware.node.builds[0].endpoint(), firmware.host.serial.feed
     replay = _Replay(firmware.node, lambda: [len(endpoint.sender().messages), len(endpoint.uplink.events)])
     written = []
     for delay, text in replay.steps(script, 16):
         line = text + b"\n"
-        written.append((firmware.serial(line[:delay]) + firmware.serial(line[delay:])).hex())
+        written.append((feed(line[:delay]) + feed(line[delay:])).hex())
     return [written, replay.largest]
 
 
