@@ -3,8 +3,10 @@
 import difflib
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from codec.bundle_file import MAX_BYTES, Contents, decode_contents, encode_bundle
 from codec.graph.links import link_costs, link_matrix
 from codec.graph.survey import MIN_PDR
-from codec.label import ZONE_KINDS, Kind
+from codec.label import CRC_BYTES, ZONE_KINDS, Kind, with_crc
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.errors import FormatError, InputError
 from codec.support.files import PathLike, read_file, write_file
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _NAMES_SEARCHED = 20_000  # for a likely misspelling; difflib is slow
+_USUAL_VARIANTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,31 @@ class Bundle(Contents):
     def digest(self) -> str:
         """A hash that tells builds apart. The build id is shorter, and stays the same if two names swap places."""
         return hashlib.sha256(json.dumps([*self.names, *self.groups]).encode() + b"".join(self.labels)).hexdigest()[:16]
+
+    def with_build_id(self, build_id: str) -> "Bundle":
+        """Return the same labels under another build id."""
+        if build_id == self.build_id:
+            return self
+        stamp = bytes.fromhex(build_id)
+        return replace(self, labels=[with_crc(label[:1] + stamp + label[3:-CRC_BYTES]) for label in self.labels])
+
+    def _variants(self) -> Iterator["Bundle"]:
+        yield self
+        seed = self.with_build_id("0000").digest
+        for number in count():
+            yield self.with_build_id(hashlib.sha256(f"{seed} {number}".encode()).hexdigest()[:4])
+
+    def apart_from(self, taken_ids: Container[str]) -> "Bundle":
+        """Return the bundle under a build id that is not taken, which is its own if that can be.
+
+        Frames name only the build id, so two bundles that boards may hold at once must not share one. They do if only
+        groups differ between them.
+        """
+        return next(each for each in self._variants() if each.build_id not in taken_ids)
+
+    def usual_variants(self) -> Iterator["Bundle"]:
+        """Yield what `apart_from` is at all likely to return."""
+        return islice(self._variants(), _USUAL_VARIANTS)
 
     @property
     def kind(self) -> Kind:
@@ -79,6 +107,9 @@ class Bundle(Contents):
     @cached_property
     def _ids(self) -> dict[str, int]:
         return {name: node for node, name in enumerate(self.names)}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._ids
 
     def id_of(self, name: str) -> int:
         name = str(name)
