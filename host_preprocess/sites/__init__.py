@@ -25,7 +25,11 @@ def read_site(
     `x`, `y` and `name` pick columns, and `layer` a sheet or layer, by title or by number from 1.
     `crs` is "planar" or one that pyproj knows.
     """
-    hints = Hints(*(None if hint is None else str(hint) for hint in (x, y, name, crs, layer)))
+    x, y, name, crs, layer = (None if hint is None else str(hint) for hint in (x, y, name, crs, layer))
+    return read_with_hints(path, Hints(x, y, name, crs, layer))
+
+
+def read_with_hints(path: PathLike, hints: Hints) -> Site:
     with _refusing_deep_nesting(path):
         layers = layers_of(path)
         try:

@@ -28,6 +28,7 @@ class Hints(NamedTuple):
     name: str | None = None
     crs: str | None = None
     layer: str | None = None
+    needs_positions: bool = True  # or else links from another file give a node its place
 
 
 class Records(NamedTuple):

@@ -68,7 +68,7 @@ def assemble(records: Records, hints: Hints) -> Site:
     warnings: list[str] = []
     crs, placed = _system_and_placed(records, hints, notes)
     # Links give a node its place in the network, so a file that lists them needs no positions.
-    kept = np.ones_like(placed) if records.links else placed
+    kept = np.ones_like(placed) if records.links or not hints.needs_positions else placed
     if not kept.any():
         raise InputError("there are no nodes with a position")
 

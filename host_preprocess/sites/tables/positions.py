@@ -51,7 +51,7 @@ def _read(table: Iterable[Row], layout: Layout, hints: Hints) -> Records:
             points[index] = NOWHERE if is_total else position(row)
         except InputError as error:
             raise fault(f"{row.place}: {error}") from None
-    if np.isnan(points).any(axis=1).all():
+    if hints.needs_positions and np.isnan(points).any(axis=1).all():
         raise NoPositionsError("there are no nodes with a position")
     is_assumed_planar = not layout.has_header and layout.position.crs == PLANAR and hints.crs is None
     if is_assumed_planar and (looks_like_degrees(points) or with_degrees_recognised(layout, body) != layout):
