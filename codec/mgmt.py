@@ -26,6 +26,7 @@ from construct import (
 )
 
 ADDRESS_BYTES = 4
+HEAD_BYTES = 13  # of a frame on a source route
 ROUTES = 16
 MAX_NEW_HOPS = 15  # that one frame can add to a source route
 MAX_HOPS = 4095

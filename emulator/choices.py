@@ -103,7 +103,7 @@ def engine_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio
     contacts = options.known_to_all if gateway is None else [*options.known_to_all, gateway]
 
     def node_config(index: int) -> NodeConfig:
-        name = bundle.names[index]
+        name = hosting.renamed.get(bundle.names[index], bundle.names[index]) if hosting else bundle.names[index]
         build = builds[0] if name in flashed_before else bundle
         node = build.id_of(name)
         bank = bank_for(build, node, contacts, rescue=options.rescue)

@@ -2,8 +2,8 @@
 
 import math
 import sys
-from collections.abc import Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, takewhile
@@ -16,12 +16,13 @@ from codec.mgmt import describe_app
 from codec.radio.profiles import IDEAL
 from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike, atomic_write, csv_rows, printable
+from codec.support.inputs import read_key
 from codec.support.progress import Progress, interruption, silent
 from emulator import choices
 from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
 from emulator.engines.failure import explain
-from emulator.host import Hosting
+from emulator.host import Hosted, Hosting
 from emulator.loop import Loop
 from emulator.mesh import Mesh
 from emulator.options import RunOptions
@@ -35,6 +36,7 @@ from emulator.scenario import Scenario, microseconds
 from emulator.serving import Server
 from emulator.stacks.hoplabel import HoplabelStack
 from emulator.stacks.managed import ManagedStack
+from emulator.stacks.pings import PingFinder
 from emulator.stacks.stack import Stack
 from emulator.traffic import Traffic
 
@@ -61,6 +63,11 @@ class Experiment:
     air: Survey | None = None
     hosting: Hosting | None = None
 
+    @property
+    def _has_controller(self) -> bool:
+        """Whether a folder's controller takes part in the whole run."""
+        return self.options.folder and self.options.serve is None
+
     def with_seed(self, seed: int) -> "Experiment":
         return replace(self, options=replace(self.options, seed=seed))
 
@@ -82,6 +89,8 @@ class Experiment:
             runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, dead, loop.wall_seconds)]
             if managed and options.update is not None:
                 runs[0] = self._with_update(runs[0], managed, loop.hosted_us)
+            if self._has_controller or options.update is not None:
+                runs[0] = replace(runs[0], labels_sent=None if server else loop.hosted.labels_sent)
             for other in others:
                 runs.append(other)
                 progress("Seeds", len(runs), options.seeds or 1)
@@ -125,7 +134,9 @@ class Experiment:
         if options.protocol == "hoplabel":
             engine = cleanup.enter_context(closing(choices.engine_for(bundle, options, plan, radio, self.hosting)))
             if self.hosting:
-                managed = ManagedStack(bundle, engine, [self.hosting.flashed, bundle], keyed=options.key is not None)
+                builds, key = [self.hosting.flashed, bundle], options.key and read_key(options.key)
+                pings = PingFinder(builds, key if key and options.encrypt else None) if self._has_controller else None
+                managed = ManagedStack(bundle, engine, builds, keyed=bool(key), pings=pings)
             stack = managed or HoplabelStack(bundle, engine)
         else:
             root = partial(choices.best_root, bundle, options, plan, channel.links, doomed)
@@ -151,7 +162,8 @@ class Experiment:
         duration = options.duration
         rate = options.rate or radio.packets_per_second
         packets = options.packets or 0
-        if duration is None and options.app is not None and not self.hosting:  # its timers may never stop
+        waits_for_host = options.serve is not None or options.update is not None
+        if duration is None and options.app is not None and not waits_for_host:  # its timers may never stop
             duration = _APPLICATION_SECONDS + max(packets / rate * 1.2, plan.last_second)
         warm_up = mesh.stack.settling_slots * radio.slot_ms / 1000 if options.warm_up is None else options.warm_up
 
@@ -174,10 +186,9 @@ class Experiment:
             among = set((self.hosting.flashed if self.hosting else bundle).names)
             traffic.launch(traffic.random_pairs(numbers, rate, options.payload, gateway, among))
             end_us = math.inf if duration is None else mesh.now_us + microseconds(duration)
-            if self.hosting and managed:
-                self._host(self.hosting, managed, server, mesh, loop, end_us)
-            if not server:  # a server ends the run itself
-                self._run_out(mesh, loop, traffic, end_us)
+            with self._host(managed, server, mesh, loop, end_us):
+                if not server:  # a server ends the run itself
+                    self._run_out(mesh, loop, traffic, end_us)
             mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent and not server)
         except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
             raise
@@ -202,11 +213,17 @@ class Experiment:
         else:
             loop.run_to_last_packet(traffic)
 
+    @contextmanager
     def _host(
-        self, hosting: Hosting, stack: ManagedStack, server: Server | None, mesh: Mesh, loop: Loop, end_us: float
-    ) -> None:
+        self, stack: ManagedStack | None, server: Server | None, mesh: Mesh, loop: Loop, end_us: float
+    ) -> Iterator[None]:
+        """Let the host, if there is one, do its work. A folder's controller stays until the end of the context."""
+        if not (stack and (hosting := self.hosting)):
+            yield
+            return
+
         def advance(step_us: int) -> bool:
-            loop.run(int(min(mesh.now_us + step_us, end_us)))
+            loop.emulate(int(min(mesh.now_us + step_us, end_us)))
             return mesh.now_us < end_us
 
         board = partial(mesh.feed, self.bundle.id_of(hosting.gateway), stack.serial)
@@ -214,13 +231,13 @@ class Experiment:
         if server:
             with interruption() as stop:
                 news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."
-                if hosting.update_key:
+                if hosting.update_key and not self.options.folder:
                     news += " Give `update` a --ledger of its own, or it counts for your boards."
                 print(news, file=sys.stderr, flush=True)
                 max_step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
                 server.run(advance, board, self.options.speed or 1, max_step_us, stop)
-        elif hosting.host:
-            progress, loop.progress = loop.progress, silent  # the host shows its own
-            hosting.host(advance, board, self.options.seed)
+        progress, loop.progress = loop.progress, silent  # the host shows its own
+        with hosting.host(advance, board, self.options.seed) if hosting.host else nullcontext(Hosted()) as loop.hosted:
             loop.progress = progress
-        loop.hosted_us = max(mesh.now_us - start_us, 1)
+            loop.hosted_us = max(mesh.now_us - start_us, 1)
+            yield

@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 
 from codec.support.progress import Progress
+from emulator.host import Hosted
 from emulator.mesh import Mesh
 from emulator.traffic import Traffic
 
@@ -19,6 +20,7 @@ class Loop:
         self._sweep_at = _OPEN_PACKETS
         self.wall_seconds = 0.0
         self.hosted_us = 0  # for how long the host was at work, once it has finished
+        self.hosted = Hosted()
 
     def power_on(self, nodes: Sequence[int]) -> None:
         for done, node in enumerate(nodes, 1):
@@ -28,6 +30,12 @@ class Loop:
             self._mesh.start(node)
 
     def run(self, until_us: int | None) -> None:
+        if self.hosted.pass_time and until_us is not None:
+            self.hosted.pass_time(max(0, until_us - self._mesh.now_us))
+        else:
+            self.emulate(until_us)
+
+    def emulate(self, until_us: int | None) -> None:
         mesh = self._mesh
         busy = True
         while busy:
@@ -45,7 +53,7 @@ class Loop:
         while traffic.running:
             self.run(int(mesh.env.peek()) + step_us)
         mesh.sweep()
-        while mesh.recorder.tracker.open:
+        while any(flight.counts for flight in mesh.recorder.tracker.open.values()):
             self.run(mesh.now_us + step_us)
             mesh.sweep()
             step_us += step_us // 8  # a packet may wait for hours, and a sweep visits every node

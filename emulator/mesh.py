@@ -146,6 +146,8 @@ class Mesh:
             self.recorder.launched(
                 self.now_us, node, packet_id, min(other, self.size - 1), self._connected(node, other)
             )
+        elif event == "sent_for_host":
+            self.recorder.tracker.overlook(packet_id, node)
         elif event == "relayed":
             self.recorder.hopped(packet_id, other, node)
         else:

@@ -50,6 +50,7 @@ class RunOptions:
     update: PathLike | None
     update_key: PathLike | None
     update_app: PathLike | None
+    folder: bool = False  # whether a network folder has supplied some of these. It has no flag
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -94,7 +95,7 @@ class RunOptions:
 
     @property
     def has_host(self) -> bool:
-        return self.serve is not None or self.update is not None
+        return self.folder or self.serve is not None or self.update is not None
 
     @property
     def known_to_all(self) -> list[str]:
@@ -108,6 +109,8 @@ class RunOptions:
         flags = []
         for field, value in vars(self).items():
             flag = "--" + field.replace("_", "-")
+            if field == "folder":
+                continue
             if field == "rescue":
                 flags.append(flag if value else "--no-rescue")
             elif field == "encrypt":

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from codec.bundle import Bundle, load
+    from codec.bundle import Bundle
     from codec.support.errors import CheckError, InputError
     from emulator.scenario import Flow, LinkChange, Outage, Scenario, Sensor
     from emulator.verify.verifier import verify
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from hoplabel.api.emulate import emulate
     from hoplabel.api.export import export
     from hoplabel.api.inspect import inspect, route
+    from hoplabel.folder.folder import load
+    from hoplabel.service.connection import connect
     from host_preprocess.graph.forest import Forest
     from host_preprocess.graph.network import Network
     from host_preprocess.sites import read_site
@@ -33,6 +35,7 @@ __all__ = [
     "Sensor",
     "Site",
     "build",
+    "connect",
     "emulate",
     "export",
     "generate",
@@ -45,7 +48,9 @@ __all__ = [
 
 # Each name is imported on first use: numba and scipy take seconds that `hoplabel --help` should not.
 _HOMES = {
-    "codec.bundle": ("Bundle", "load"),
+    "codec.bundle": ("Bundle",),
+    "hoplabel.folder.folder": ("load",),
+    "hoplabel.service.connection": ("connect",),
     "codec.support.errors": ("CheckError", "InputError"),
     "hoplabel.api.emulate": ("emulate",),
     "emulator.scenario": ("Flow", "LinkChange", "Outage", "Scenario", "Sensor"),

@@ -8,17 +8,16 @@ import inspect
 import json
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
 import tty
-from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
-from harness.emulated_host import rehearse
 from harness.serial_board import free_udp_ports
 from typer.main import get_command
 from typer.testing import CliRunner
@@ -28,7 +27,6 @@ import node_runtime
 from codec.options import SCHEMES
 from emulator.engines.worker import install_micropython
 from hoplabel.cli import app
-from hoplabel.controller import messaging
 from host_preprocess.provisioning import radio_check, remote
 from host_preprocess.provisioning.radio_check import Side, Verdict
 from node_runtime.node import Node
@@ -71,10 +69,10 @@ COMMANDS = {
     "fuzz": "fuzz --executions 20 --no-atheris",
 }
 HOST_COMMANDS = {
-    "send": "send line.hop on --all --port any",
-    "ping": "ping line.hop b --port any",
-    "survey": "survey line.hop --port any -o air.csv --beacons 4",
-    "update": "update line.hop line.hop --port any --update-key owner.key",
+    "send": "send line.hop on --all",
+    "ping": "ping line.hop b",
+    "survey": "survey line.hop -o air.csv --beacons 4",
+    "update": "update line.hop line.hop --update-key owner.key",
 }
 STREET = ("gateway", "near", "far")  # each hears only the next
 STREET_FILES = {
@@ -191,9 +189,15 @@ def flags():
                 yield f"flag {name} {flag}"
 
 
-def host_commands(host):
-    with mock.patch.object(messaging, "open_client", side_effect=lambda port: nullcontext(host.client())):
-        return {title: command(words) for title, words in HOST_COMMANDS.items()}
+@contextlib.contextmanager
+def served(words):
+    """Run `emulate --serve` with these words, and yield the URL of its gateway."""
+    words = [sys.executable, "-m", "hoplabel", "emulate", *words.split(), "--serve", "0", "--speed", "50"]
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            yield re.search(r"socket://[\d.:]+\d", server.stderr.readline())[0]
+        finally:
+            server.kill()
 
 
 def outputs():
@@ -201,10 +205,9 @@ def outputs():
     for title, words in COMMANDS.items():
         yield from json_keys(command(words), f"json {title}: ")
     Path("owner.key").write_text(KEY[::-1])
-    for title, answer in rehearse(hoplabel.load("line.hop"), host_commands, gateway="a", update_key="owner.key")[
-        0
-    ].items():
-        yield from json_keys(answer, f"json {title}: ")
+    with served("line.hop --gateway a --update-key owner.key") as port:
+        for title, words in HOST_COMMANDS.items():
+            yield from json_keys(command(f"{words} --port {port}"), f"json {title}: ")
     for table in ("site.csv", "packets.csv", "air.csv", "nodes.csv", "comparison.csv"):
         for place, column in enumerate(Path(table).read_text().partition("\n")[0].split(",")):
             yield f"column {table} {place} {column}"

@@ -14,7 +14,7 @@ def silent(stage: str, done: int, total: int) -> None:
 
 
 @contextmanager
-def interruption() -> Iterator[threading.Event]:
+def interruption(on_stop: Callable[[], object] = lambda: None) -> Iterator[threading.Event]:
     """Yield an event that the first Ctrl-C or SIGTERM sets. A second signal has its usual effect."""
     stop = threading.Event()
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
@@ -26,6 +26,7 @@ def interruption() -> Iterator[threading.Event]:
 
     def notice(*_: object) -> None:
         stop.set()
+        on_stop()
         restore()
 
     for number in numbers:

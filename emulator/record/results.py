@@ -43,6 +43,7 @@ class Results:
     updated: int | None = None
     not_updated: list[str] = field(default_factory=list)
     update_seconds: float | None = None
+    labels_sent: int | None = None
 
 
 def energy_of(recorder: Recorder, medium: Medium) -> Energy:

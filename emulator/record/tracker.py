@@ -42,6 +42,7 @@ class Flight:
     outcome: str = ""  # "delivered", or the reason why the last copy was dropped
     last_node: int = -1
     latency_us: float = 0
+    counts: bool = True  # the packets of a folder's controller do not
 
     def path(self) -> list[int]:
         nodes, trail = [self.last_node], self.last_trail
@@ -72,10 +73,16 @@ class Tracker:
         if reachable:
             self.reachable += 1
 
+    def overlook(self, packet_id: bytes, source: int) -> None:
+        """Follow a packet that does not count."""
+        if packet_id in self.open:
+            self._close([self.open.pop(packet_id)])
+        self.open[packet_id] = Flight(-1, source, source, 0, reachable=False, counts=False)
+
     def withdraw_if_refused(self, packet_id: bytes, node: int) -> None:
         """Forget a packet that its own source refused. It was never sent, and the application was told so."""
         flight = self.open[packet_id]
-        if node == flight.source and not flight.trails:
+        if flight.counts and node == flight.source and not flight.trails:
             del self.open[packet_id]
             self.sent -= 1
             if flight.reachable:
@@ -86,7 +93,7 @@ class Tracker:
         """Note that a copy was delivered or dropped. Any copy that arrives counts, and a duplicate explains no loss."""
         flight = self.open[packet_id]
         if flight.outcome == "delivered":
-            if event == "delivered":
+            if event == "delivered" and flight.counts:
                 self.delivered_twice += 1
         elif event != "duplicate" or not flight.outcome:
             flight.outcome = event
@@ -106,6 +113,7 @@ class Tracker:
         return None
 
     def _close(self, flights: list[Flight]) -> None:
+        flights = [flight for flight in flights if flight.counts]
         stretches = self._stretches([flight for flight in flights if flight.outcome == "delivered"])
         for flight in flights:
             measures: tuple[object, ...] = ("", "", "")

@@ -46,6 +46,7 @@ class HoplabelStack:
         def observe(event: str, data: bytes) -> None:
             if event == "sent":
                 build, packet = data[:_BUILD_BYTES], data[_BUILD_BYTES:]
+                event = "sent_for_host" if self._is_for_host(build, packet) else event
                 observer(event, packet[: self._packet_id_bytes], self._target(build, packet))
             elif event in ("runs", "serves"):
                 self._on_build(node, data, is_current=event == "runs")
@@ -56,6 +57,9 @@ class HoplabelStack:
 
     def _on_build(self, node: int, address: bytes, *, is_current: bool) -> None:
         """Note that a node has taken up a build. Without a host that is always the bundle's, so do nothing."""
+
+    def _is_for_host(self, build: bytes, packet: bytes) -> bool:
+        return False
 
     def _target(self, build: bytes, packet: bytes) -> int:
         return target_id(packet, self._bundle.labels[0])

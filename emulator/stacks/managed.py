@@ -2,7 +2,7 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from emulator.engines.engine import Clock, Engine, Running, Sleeper, State
 from emulator.engines.watchdog import Hung
 from emulator.engines.worker import WorkerError
 from emulator.stacks.hoplabel import HoplabelStack, header_bytes, id_in, target_id
+from emulator.stacks.pings import PingFinder
 from emulator.stacks.stack import Observer
 from node_runtime.relay import Restart
 
@@ -22,8 +23,10 @@ _PACKET_ID_BYTES = 6  # the longest that any build has. A shorter one is followe
 
 
 class ManagedStack(HoplabelStack):
-    def __init__(self, bundle: Bundle, engine: Engine, builds: Iterable[Bundle], *, keyed: bool) -> None:
-        """Number the nodes as `bundle` does, whatever their ids in the other `builds`."""
+    def __init__(
+        self, bundle: Bundle, engine: Engine, builds: Sequence[Bundle], *, keyed: bool, pings: PingFinder | None
+    ) -> None:
+        """Number the nodes as `bundle` does, whatever their ids in the other `builds`. `pings` do not count."""
         super().__init__(bundle, engine)
         self.falls_silent = False
         self._packet_id_bytes = _PACKET_ID_BYTES
@@ -31,6 +34,7 @@ class ManagedStack(HoplabelStack):
         self.on_restart: Callable[[int], object] = lambda node: None
         self.on_failed_test: Callable[[int, str], object] = lambda node, cause: None
         self.rssi: Callable[[int, int], int | None] = lambda node, port: None
+        self._pings = pings
         self._boards: dict[int, _Board] = {}
         self._current: dict[int, bytes] = {}
         self._addresses: dict[bytes, dict[int, bytes]] = defaultdict(dict)  # by build, then by node
@@ -47,6 +51,9 @@ class ManagedStack(HoplabelStack):
         self._nodes[build, id_in(address)] = node
         if is_current:
             self._current[node] = build
+
+    def _is_for_host(self, build: bytes, packet: bytes) -> bool:
+        return self._pings is not None and self._pings.is_ping_or_answer(build, packet)
 
     def _target(self, build: bytes, packet: bytes) -> int:
         any_address = next(iter(self._addresses[build].values()))

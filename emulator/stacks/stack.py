@@ -8,7 +8,8 @@ from emulator.engines.engine import Running
 Observer = Callable[[str, bytes, int], object]
 """Called with an event, the packet id, and a node.
 
-The event is "sent", with the target; "relayed" for a broadcast, with its sender; "delivered"; or a reason to drop.
+The event is "sent", with the target; "sent_for_host", for a packet that does not count; "relayed" for a broadcast, with
+its sender; "delivered"; or a reason to drop.
 """
 
 

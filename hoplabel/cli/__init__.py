@@ -11,12 +11,13 @@ from typing import Annotated
 import typer
 
 from codec.support.errors import CheckError, InputError
-from hoplabel.cli import build, compare, emulate, flash, fuzz, gateway, inspection, manage
+from hoplabel.cli import build, compare, emulate, flash, folder, fuzz, gateway, inspection, manage
 from hoplabel.cli.output import complain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
+    "Keep a network in a folder": [folder.init, folder.apply, folder.status],
     "Plan a network": [build.run, build.build, inspection.verify, emulate.emulate],
     "Put it on boards": [flash.flash, flash.radio_check],
     "Operate it, through the gateway": [gateway.ping, gateway.send, gateway.gateway, manage.survey, manage.update],

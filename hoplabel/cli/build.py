@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import complain, progress_bar, say, show_json
+from hoplabel.cli.output import Output, complain, progress_bar, say, show_json
 from hoplabel.cli.reports import show_results, show_summary, show_verdict
 
 if TYPE_CHECKING:
@@ -17,9 +17,7 @@ if TYPE_CHECKING:
     from hoplabel.api.build import Fit
     from host_preprocess.graph.linking import Linked
 
-_SITE_HELP = "Positions: CSV, XLSX, JSON, KML, GPX, a shapefile, a Cooja simulation and more."
 _FRAME, _LINKS = "Fitting a radio", "Links"
-_EXAMPLE, _EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
 
 
 def _options(scheme: str | None, epsilon: float, cost: str | None, prune: bool) -> "Options":
@@ -32,15 +30,9 @@ def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", 
     from hoplabel.api.build import build_linked
     from hoplabel.api.inspect import summary
 
-    warnings = []
-
-    def warn(warning: str) -> None:
-        warnings.append(warning)
-        complain("warning", warning)
-
-    with progress_bar() as progress:
-        bundle = build_linked(linked, options, fit, progress, warn)
-    facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": warnings}
+    with Output() as output:
+        bundle = build_linked(linked, options, fit, output.progress, output.warn)
+    facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": output.warnings}
     frame = fit.frame(len(bundle), bundle.settings.scheme)
     if frame and frame.radio != "ideal":
         facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
@@ -49,7 +41,7 @@ def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", 
 
 def build(
     output: Annotated[Path, Option("--output", "-o", metavar="NET.hop", help="The bundle to write.")],
-    site: Annotated[Path | None, Argument(help=f"{_SITE_HELP} Optional with --links.", show_default=False)] = None,
+    site: Annotated[Path | None, Argument(help=f"{opt.SITE_HELP} Optional with --links.", show_default=False)] = None,
     radio_range: opt.Range = None,
     epsilon: opt.Epsilon = 0.25,
     scheme: opt.Scheme = None,
@@ -102,7 +94,7 @@ def build(
 
 
 def run(
-    site: Annotated[Path | None, Argument(help=f"{_SITE_HELP} Without one, an example town.")] = None,
+    site: Annotated[Path | None, Argument(help=f"{opt.SITE_HELP} Without one, an example town.")] = None,
     radio_range: opt.Range = None,
     epsilon: opt.Epsilon = 0.25,
     scheme: opt.Scheme = None,
@@ -128,9 +120,9 @@ def run(
     options = _options(scheme, epsilon, cost, prune)
     check_outputs([output], [site])
     if site is None:
-        site = _EXAMPLE
+        site = opt.EXAMPLE_SITE
         if radio_range is None:
-            radio_range = _EXAMPLE_RANGE
+            radio_range = opt.EXAMPLE_RANGE
     nodes = read_site(site, x=x, y=y, name=name, crs=crs, layer=layer)
     bundle, facts = _label(link(nodes, radio_range), options, Fit())
     if output:

@@ -4,13 +4,14 @@ import sys
 from contextlib import nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import hoplabel
+from codec.support.errors import InputError
 from codec.support.files import check_outputs
-from codec.support.progress import silent
+from codec.support.progress import Progress, silent
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, warnings_shown
 from hoplabel.cli.reports import show_results, show_spread
@@ -18,7 +19,9 @@ from hoplabel.cli.reports import show_results, show_spread
 
 def emulate(
     net: opt.Net,
-    radio: Annotated[str | None, Option(help="ideal, 802.15.4, espnow, lora or nrf24.", show_default="ideal")] = None,
+    radio: Annotated[
+        str | None, Option(help="ideal, 802.15.4, espnow, lora or nrf24.", show_default="ideal, or a folder's")
+    ] = None,
     engine: Annotated[str, Option(help="cpython, or micropython for real MicroPython processes.")] = "cpython",
     packets: Annotated[int | None, Option(help="Random packets: 1,000, or none beside flows or an app.")] = None,
     seed: opt.Seed = 0,
@@ -47,6 +50,7 @@ def emulate(
     update: Annotated[
         Path | None, Option(metavar="NEW.hop", help="Rehearse an update to this bundle, on its positions and links.")
     ] = None,
+    apply: Annotated[bool, Option("--apply", help="For a folder: rehearse what `apply` would do now.")] = False,
     update_key: opt.UpdateKey = None,
     update_app: Annotated[Path | None, Option(help="With --update: a new application for every node.")] = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,
@@ -74,23 +78,42 @@ def emulate(
     from codec.radio.settings import parse_settings
 
     check_outputs([csv, pcap, report], [net])
-    bundle = hoplabel.load(net)
-    if radio is None and bundle.settings.radio not in ("", "ideal"):
-        complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
-    del arguments["net"], arguments["as_json"]  # the others are those of `hoplabel.emulate`
-    arguments |= {"radio": radio or "ideal", "contacts": contacts or (), "settings": parse_settings(settings or [])}
+    if apply and not net.is_dir():
+        raise InputError("--apply is for a network folder; for a bundle, there is --update")
+    del arguments["net"], arguments["apply"], arguments["as_json"]  # the others are those of `hoplabel.emulate`
+    arguments |= {"contacts": contacts or (), "settings": parse_settings(settings or [])}
     with (
         progress_bar() if serve is None else nullcontext(silent) as progress,
         warnings_shown(),
         redirect_stdout(sys.stderr),  # applications print
     ):
-        results = hoplabel.emulate(bundle, **arguments, progress=progress)
+        results = (
+            _emulate_folder(net, arguments, progress, apply)
+            if net.is_dir()
+            else _emulate_bundle(net, arguments, progress)
+        )
     if as_json:
         show_json(asdict(results))
     elif seeds is None:
         show_results(results)
     else:
         show_spread(results)
+
+
+def _emulate_bundle(net: Path, arguments: dict[str, Any], progress: Progress) -> Any:
+    bundle, radio = hoplabel.load(net), arguments["radio"]
+    if radio is None and bundle.settings.radio not in ("", "ideal"):
+        complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
+    arguments["radio"] = radio or "ideal"
+    return hoplabel.emulate(bundle, **arguments, progress=progress)
+
+
+def _emulate_folder(path: Path, arguments: dict[str, Any], progress: Progress, apply: bool) -> Any:
+    from hoplabel.folder import rehearsal
+    from hoplabel.folder.folder import Folder
+
+    with Folder(path) as folder:
+        return rehearsal.emulate(folder, arguments, progress, apply=apply)
 
 
 def install_micropython(as_json: opt.Json = False) -> None:

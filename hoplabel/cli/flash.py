@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-import hoplabel
 import node_runtime
 from codec.support.errors import InputError, listing
 from codec.support.files import check_outputs
@@ -18,11 +17,6 @@ from hoplabel.cli.output import complain, progress_bar, say, show_json, show_tab
 if TYPE_CHECKING:
     from host_preprocess.provisioning.batch import Outcome
 
-_BOARD_HELP = (
-    "With a LoRa radio and its pins: heltec-v3, t-beam, t-beam-sx1262, t3, t3-s3 or pico-sx1262. "
-    "Without: esp32, pico, pico-w or pico2-w."
-)
-
 
 def flash(
     net: opt.Net,
@@ -31,7 +25,7 @@ def flash(
     folder: Annotated[Path | None, Option("--dir", help="Write the node's files here, for mip.")] = None,
     every: Annotated[bool, Option("--all", help="With --dir: a folder in it for each node.")] = False,
     image: Annotated[Path | None, Option(help="Write the node's files as a littlefs image.")] = None,
-    board: Annotated[str | None, Option(help=_BOARD_HELP)] = None,
+    board: opt.Board = None,
     status: Annotated[bool, Option("--status", help="Show who is flashed, missing or on an old build.")] = False,
     radio: Annotated[
         str | None, Option(help="espnow, lora, nrf24 or udp.", show_default="the build's, or espnow")
@@ -51,9 +45,9 @@ def flash(
     as_json: opt.Json = False,
 ) -> None:
     """Put labels and firmware on boards, in a folder or in an image."""
+    from hoplabel.folder.flashing import flashing
     from host_preprocess.provisioning import batch, offline
-    from host_preprocess.provisioning.boards import board_named
-    from host_preprocess.provisioning.ledger import Ledger, ledger_of, locked_ledger
+    from host_preprocess.provisioning.ledger import locked
     from host_preprocess.provisioning.planning import plan_fleet
 
     if len([given for given in (ports, folder, image, status) if given]) != 1:
@@ -65,34 +59,33 @@ def flash(
     if (folder or image) and node is None and not every:
         raise InputError("--dir and --image hold one node's files: name it with --node, or give --dir with --all")
     check_outputs([image], [net, app, key, update_key])
-    bundle = hoplabel.load(net)
-    ledger = ledger or ledger_of(net)
-    if status:
-        show = show_json if as_json else _show_status
-        show(Ledger(ledger, bundle).status())
-        return
-    node_id = 0 if node is None else bundle.id_of(node)
-    fleet = plan_fleet(
-        bundle,
-        Path(node_runtime.__file__).parent,
-        radio=radio,
-        board=None if board is None else board_named(board),
-        settings=settings or [],
-        contacts=contacts or [],
-        app=app,
-        key=key,
-        encrypt=encrypt,
-        gateway=gateway,
-        update_key=update_key,
-        warn=partial(complain, "warning"),
-    )
-    if ports:
-        with locked_ledger(ledger, bundle) as locked, progress_bar() as progress, interruption() as stop:
-            outcomes = batch.flash(fleet, ports, locked, stop, node=node, force=force, source=source, progress=progress)
-        _show_boards(outcomes, locked.status(), as_json=as_json)
-        if stop.is_set():
-            raise Exit(130)
-        raise Exit(1 if any(outcome.error for outcome in outcomes) else 0)
+    flags: dict[str, Any] = {
+        "radio": radio,
+        "board": board,
+        "settings": settings or [],
+        "contacts": contacts or [],
+        "app": app,
+    }
+    flags |= {"key": key, "encrypt": encrypt, "gateway": gateway, "update_key": update_key}
+    warn = partial(complain, "warning")
+    with flashing(net, ledger, flags, warn) as network:
+        if status:
+            show = show_json if as_json else _show_status
+            show(network.ledger().status())
+            return
+        node_id = 0 if node is None else network.bundle.id_of(node)
+        fleet = plan_fleet(network.bundle, Path(node_runtime.__file__).parent, **network.flags(), warn=warn)
+        if ports:
+            with locked(network.ledger_path), progress_bar() as progress, interruption() as stop:
+                record = network.ledger()
+                outcomes = batch.flash(
+                    fleet, ports, record, stop, node=node, force=force, source=source, progress=progress
+                )
+            _show_boards(outcomes, record.status(), as_json=as_json)
+            if stop.is_set():
+                raise Exit(130)
+            raise Exit(1 if any(outcome.error for outcome in outcomes) else 0)
+        network.note_handed_out()
     if image:
         written = {"node": node, **offline.to_image(fleet, node_id, image, source=source)}
     elif folder and every:

@@ -30,7 +30,7 @@ def verify(
 
 
 def inspect(
-    file: Annotated[Path, Argument(help="A bundle, or a board's label.bin.", show_default=False)],
+    file: Annotated[Path, Argument(help="A network folder, a bundle, or a board's label.bin.", show_default=False)],
     node: Annotated[str | None, Option(help="Show this node's label field by field.")] = None,
     as_json: opt.Json = False,
 ) -> None:
@@ -39,10 +39,10 @@ def inspect(
     from codec.bundle_file import MAGIC, MAX_BYTES
     from codec.label import label_fields
 
-    data = read_file(file, MAX_BYTES)
+    data = MAGIC if file.is_dir() else read_file(file, MAX_BYTES)
     try:
         if data.startswith(MAGIC):
-            bundle = decode_bundle(data)
+            bundle = hoplabel.load(file) if file.is_dir() else decode_bundle(data)
             if node is None:
                 show = show_json if as_json else show_summary
                 show(hoplabel.inspect(bundle))

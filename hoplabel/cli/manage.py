@@ -1,19 +1,20 @@
 """`survey` and `update`: the commands that measure and change a mesh over the air."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 import hoplabel
-from codec.support.errors import check_number, listing
+from codec.support.errors import InputError, listing
 from codec.support.files import check_outputs, csv_rows
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+from hoplabel.cli.gateway import connection, show_missing
+from hoplabel.cli.output import Output, complain, progress_bar, say, show_json, show_table
 
 if TYPE_CHECKING:
     from hoplabel.controller.survey import Differences, Findings
@@ -21,25 +22,27 @@ if TYPE_CHECKING:
 
 def survey(
     net: opt.Net,
-    port: opt.Port,
-    output: Annotated[Path, Option("--output", "-o", metavar="LINKS.csv", help="Where to write the links.")],
+    port: opt.FolderPort = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="LINKS.csv", help="Where to write the links.", show_default="a folder's own"),
+    ] = None,
     beacons: Annotated[int, Option(help="How many each board sends. More take longer, and measure better.")] = 64,
     as_json: opt.Json = False,
 ) -> None:
-    """Have every board measure whom it hears, and write a links file for `build --links`."""
-    from codec.mgmt import MAX_BEACONS
+    """Have every board measure whom it hears, and write a links file."""
     from hoplabel.controller import survey as surveying
-    from hoplabel.controller.messaging import open_client
 
-    check_number("beacons", beacons, 1, MAX_BEACONS, whole=True)
+    if not (output or net.is_dir()):
+        raise InputError("name the file for the links with --output")
     check_outputs([output], [net])
-    bundle = hoplabel.load(net)
-    with csv_rows(output, surveying.Link._fields) as write_row, open_client(port) as client, progress_bar() as progress:
-        findings = surveying.survey(
-            bundle, client, beacons, progress, lambda seconds: _forecast("the beacons", seconds)
-        )
+    with ExitStack() as cleanup:
+        write_row = cleanup.enter_context(csv_rows(output, surveying.Link._fields)) if output else lambda link: None
+        network = cleanup.enter_context(connection(net, port, cleanup.enter_context(Output())))
+        findings, bundle = network.survey(beacons), network.bundle
         for link in findings.links:
             write_row(link)
+        output, advice = (output, "") if output else _keep_in_folder(net, findings, network.is_rehearsal)
     differences = surveying.Differences.of(bundle, findings)
     for name in findings.twins:
         complain("error", f"two boards are node {name!r}: switch one off, or flash it as another node")
@@ -52,7 +55,24 @@ def survey(
         show_json(_counts(len(bundle), findings.gateway, findings.missing) | facts | asdict(differences))
     else:
         _show_survey(bundle, findings, differences, output)
+        if advice:
+            say(advice)
     raise Exit(1 if findings.missing or findings.twins else 0)
+
+
+def _keep_in_folder(path: Path, findings: "Findings", is_rehearsal: bool) -> tuple[Path, str]:
+    """Write the links to a folder's own file. Return that, and what to do next."""
+    from hoplabel.folder.config import FILE
+    from hoplabel.folder.folder import EMULATED_STATE, LINKS, Folder
+    from hoplabel.folder.tables import merge_survey, write_links
+
+    if is_rehearsal:
+        write_links(path / EMULATED_STATE, {(link.src, link.dst): link.pdr for link in findings.links})
+        return path / EMULATED_STATE / LINKS, "The gateway is emulated, so the links of your real boards are kept."
+    with Folder(path) as folder:
+        merge_survey(path, folder.config, findings, folder.state.bundle.names)
+        first = "" if folder.config.links == LINKS else f'set links = "{LINKS}" in {path / FILE}, and '
+    return path / LINKS, f"To route by these links, {first}run `hoplabel apply`."
 
 
 def _show_survey(bundle: "hoplabel.Bundle", findings: "Findings", differences: "Differences", output: Path) -> None:
@@ -83,38 +103,47 @@ def update(
         list[str] | None,
         Option("--contact", help="A node whose address all get. Repeatable.", show_default="each board keeps its own"),
     ] = None,
-    force: Annotated[
-        bool, Option("--force", help="Commit without proving that the new build reaches the boards.")
-    ] = False,
+    force: opt.Force = False,
     ledger: Annotated[Path | None, Option(help="The record of boards.", show_default="that of each bundle")] = None,
     as_json: opt.Json = False,
 ) -> None:
     """Send new labels, and perhaps a new application, to every board. Run it again to resume."""
     from codec.support.inputs import read_application, read_key
-    from hoplabel.controller.messaging import open_client
-    from hoplabel.controller.update import NO_ANSWER, Observers, Update, check_plan
+    from hoplabel.controller.update import NO_ANSWER, check_plan
     from hoplabel.controller.update_steps import Plan
+    from hoplabel.service.client import Client
+    from hoplabel.service.network import BareNetwork
+    from hoplabel.service.update import Update, UpdateRecords, arrivals_file, both_ledgers
     from host_preprocess.provisioning.bytecode import compile_module
-    from host_preprocess.provisioning.ledger import ledger_of, updated_ledgers
+    from host_preprocess.provisioning.ledger import ledger_of
 
-    old, bundle = hoplabel.load(net), hoplabel.load(new)
-    plan = Plan(bundle, read_key(update_key), read_application(app).encode() if app else None, contacts)
-    check_plan(plan)
-    if app:
-        compile_module(app)  # boards get its source, which must be Python that they know
-    arrivals = _Arrivals(new.with_name(f"{new.name}.arrivals.jsonl"))
+    if net.is_dir() or new.is_dir():
+        raise InputError("`update` is for bundles: a network folder has `hoplabel apply`")
     with ExitStack() as cleanup:
-        record = cleanup.enter_context(updated_ledgers(ledger or ledger_of(net), ledger or ledger_of(new), bundle))
-        client = cleanup.enter_context(open_client(port))
+        network = cleanup.enter_context(closing(BareNetwork(net)))
+        network.update_to = bundle = hoplabel.load(new)
+        plan = Plan(
+            bundle, read_key(update_key), read_application(app).encode() if app else None, contacts, force=force
+        )
+        check_plan(plan)
+        if app:
+            compile_module(app)  # boards get its source, which must be Python that they know
+        old_ledger = ledger or ledger_of(net)
+        ledgers = cleanup.enter_context(both_ledgers(old_ledger, ledger or ledger_of(new), bundle))
+        records = UpdateRecords(arrivals_file(new), ledgers)
         progress = cleanup.enter_context(progress_bar())
-        observers = Observers(progress, lambda seconds: _forecast("a whole update", seconds), record, arrivals.add)
+        client = cleanup.enter_context(closing(Client(network, port, progress, complain, Event(), records)))
         try:
-            outcome = Update(old, plan, client, observers).run(prove=not force)
+            outcome = client.call(Update(plan, records, old_ledger))
         except KeyboardInterrupt:
             complain("note", "the mesh works as it is. Run the same command again to finish the update")
             raise
-    if arrivals.count:
-        complain("note", f"{arrivals.count:,} packets came for the host meanwhile; they are in {arrivals.path}")
+    if records.arrivals:
+        complain(
+            "note",
+            f"{records.arrivals:,} packets came for the host meanwhile. They are in {records.arrivals_file}, "
+            f"which `hoplabel gateway {new}` will publish",
+        )
     if outcome.stopped:
         complain("error", outcome.stopped)
     if as_json:
@@ -133,43 +162,10 @@ def update(
     raise Exit(1 if outcome.missing else 0)
 
 
-class _Arrivals:
-    """A file for the packets that reach the host during an update.
-
-    The port is taken, so no `gateway` command can fetch them. The board forgets each once it is written here.
-    """
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.count = 0
-
-    def add(self, name: str, payload: bytes) -> None:
-        from hoplabel.service.main import json_line
-
-        with self.path.open("a", encoding="utf-8") as file:
-            print(json_line(name, payload), file=file)
-        self.count += 1
-
-
-def _forecast(what: str, seconds: float) -> None:
-    if seconds < 100:
-        duration = f"{seconds:,.0f} seconds"
-    elif seconds < 6000:
-        duration = f"{seconds / 60:,.0f} minutes"
-    else:
-        duration = f"{seconds / 3600:,.0f} hours"
-    complain("note", f"{what} will take about {duration}")
-
-
 def _counts(nodes: int, gateway: str, missing: Mapping[str, str]) -> dict[str, object]:
     others = {name: reason for name, reason in missing.items() if name != gateway}
     return {"reached": nodes - 1 - len(others), "missing": list(others), "outcomes": dict(missing)}
 
 
 def _show_counts(verb: str, nodes: int, gateway: str, missing: Mapping[str, str]) -> None:
-    say(f"{verb} {_counts(nodes, gateway, missing)['reached']:,} of {nodes - 1:,}.")
-    by_reason = defaultdict(list)
-    for name, reason in missing.items():
-        by_reason[reason].append(name)
-    for reason, names in by_reason.items():
-        say(f"{reason[:1].upper()}{reason[1:]}: {', '.join(names)}")
+    show_missing(f"{verb} {_counts(nodes, gateway, missing)['reached']:,} of {nodes - 1:,}.", missing)

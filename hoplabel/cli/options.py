@@ -5,9 +5,19 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-_SITE_PANEL = "Reading the site"
+SITE_HELP = "Positions: CSV, XLSX, JSON, KML, GPX, a shapefile, a Cooja simulation and more."
+EXAMPLE_SITE, EXAMPLE_RANGE = Path(__file__).parent.parent / "example_town.csv", 100.0
 
-Net = Annotated[Path, Argument(metavar="NET.hop", help="A bundle from `hoplabel build`.", show_default=False)]
+_SITE_PANEL = "Reading the site"
+_PORT_HELP = "The gateway's serial port, or a URL such as socket://127.0.0.1:7000."
+_BOARD_HELP = (
+    "With a LoRa radio and its pins: heltec-v3, t-beam, t-beam-sx1262, t3, t3-s3 or pico-sx1262. "
+    "Without: esp32, pico, pico-w or pico2-w."
+)
+
+Net = Annotated[
+    Path, Argument(metavar="NET", help="A network folder, or a bundle from `hoplabel build`.", show_default=False)
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int, Option(help="Decides everything that is random.")]
 Range = Annotated[
@@ -54,9 +64,10 @@ UpdateKey = Annotated[
 ]
 Ledger = Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")]
 Encrypt = Annotated[bool, Option("--encrypt", help="Encrypt from end to end, and refuse replays. It needs --key.")]
-Port = Annotated[
-    str, Option(help="The gateway's serial port, or a URL such as socket://127.0.0.1:7000.", show_default=False)
-]
+Port = Annotated[str, Option(help=_PORT_HELP, show_default=False)]
+FolderPort = Annotated[str | None, Option(help=_PORT_HELP, show_default="a folder's running service, or its port")]
+Board = Annotated[str | None, Option(help=_BOARD_HELP)]
+Force = Annotated[bool, Option("--force", help="Commit without proving that the new build reaches the boards.")]
 
 
 def split_commas(values: list[str]) -> list[str]:

@@ -5,14 +5,16 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from typing import Self, TextIO
 
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
 from codec.support.files import printable
-from codec.support.progress import Progress
+from codec.support.progress import Progress, silent
 
 _LOG_SECONDS = 15
 
@@ -30,6 +32,10 @@ def complain(kind: str, problem: object) -> None:
     print(f"{kind}: {printable(problem)}", file=sys.stderr)
 
 
+def log_with_time(kind: str, text: str) -> None:
+    complain(f"{datetime.now().astimezone().isoformat(timespec='seconds')} {kind}", text)
+
+
 @contextmanager
 def warnings_shown() -> Iterator[None]:
     """Print the library's warnings as the command's own."""
@@ -43,7 +49,7 @@ def show_json(value: object) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
-def show_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+def show_table(rows: Iterable[Sequence[object]], header: Sequence[str] = (), file: TextIO | None = None) -> None:
     table = Table(box=None, show_header=bool(header), pad_edge=False)
     cells = [["" if cell is None else printable(cell) for cell in row] for row in rows]
     for place, title in enumerate(header or [""] * len(cells[0])):
@@ -53,7 +59,7 @@ def show_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> 
     console = _console()
     with console.capture() as captured:
         console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), file=file)
 
 
 @contextmanager
@@ -83,3 +89,33 @@ def progress_bar() -> Iterator[Progress]:
             display.update(task, completed=done, total=total)
 
         yield update
+
+
+class Output:
+    """A command's warnings and its progress. In a `with`, it shows a bar, which makes way for a question."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.console = _console(stderr=True)
+        self._bar = ExitStack()
+        self._progress: Progress = silent
+
+    def __enter__(self) -> Self:
+        self._progress = self._bar.enter_context(progress_bar())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self._bar.close()
+        yield
+        self.__enter__()
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        self._progress(stage, done, total)
+
+    def warn(self, warning: str) -> None:
+        self.warnings.append(warning)
+        complain("warning", warning)

@@ -1,143 +1,141 @@
-"""The ports that lead to a gateway board: a real serial port, and one to an emulated board."""
+"""A serial port that leads to a gateway board. It may be noisy, shared with the board's prints, or unplugged."""
 
+import asyncio
+import errno
+import os
 import re
-import time
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
-import serial
+import serialx
+from serialx.common import UnknownUriScheme
 
-from codec.serial import ANSWER, BAUD, LEAD, Segment, decode_segment, encode_segment
-from codec.support.errors import CheckError, FormatError, InputError
-from hoplabel.controller.serial import SerialClient
+from codec.serial import ANSWER, BAUD, LEAD, Segment, decode_segment
+from codec.support.errors import FormatError, InputError
+from hoplabel.controller.serial import ANSWER_SECONDS, as_answer, question
 
-SILENT_SECONDS = 20  # a LoRa board is deaf to its port for a whole frame, which can take 16 s
-
-_ANSWER_SECONDS = 0.4
 _STARTING_SECONDS = 10  # that an emulator may take to open its socket
-_MAX_LINE_BYTES = 4096
+_OPENING_SECONDS = 5
 _SOFT_RESET = b"\x04"
 _RESET_SECONDS = 5
-_BYTE_SECONDS = 10 / BAUD
+_SILICON_LABS = 0x10C4
+_PORT_ERRORS = (OSError, serialx.SerialException)
 
 
-def _question(segment: Segment) -> bytes:
-    return b"\n" + encode_segment(segment) + b"\r\n"  # the first line end ends any noise
+def _opens_with_a_reset(port: str) -> bool:
+    """Say whether this is a CP210x on Windows, whose driver raises DTR and RTS at different times."""
+    ports = serialx.list_serial_ports() if sys.platform == "win32" else []
+    return any(each.vid == _SILICON_LABS and each.device.lower() == port.lower() for each in ports)
 
 
-def _as_answer(heard: Segment | None, question: Segment) -> Segment | None:
-    """Return what was heard, without the board's flag, if it answers the question."""
-    if heard and (heard.session, heard.number) == (question.session, question.number):
-        return heard._replace(kind=heard.kind ^ ANSWER)
-    return None
+def _resolved(port: str) -> str:
+    """Return the device that one of pyserial's own URLs stands for, such as hwgrep://CP2102. serialx lacks those."""
+    if not port.lower().startswith(("hwgrep://", "spy://", "alt://")):
+        return port
+    import serial
+
+    return str(serial.serial_for_url(port, do_not_open=True).port)
 
 
 class SerialPort:
-    """A serial port, which may be noisy, shared with the board's prints, or unplugged."""
+    max_pause_seconds = 0.025
 
-    def __init__(self, port: str, on_print: Callable[[str], object]) -> None:
-        self.port, self._on_print = port, on_print
-        self.trouble = ""  # why the last try got no answer, if that is known
-        self._unfinished = b""
+    def __init__(self, name: str, on_print: Callable[[str], object] = lambda text: None) -> None:
+        if re.fullmatch(r"([^/\\]+:)?\d+", name):
+            raise InputError(f"{name!r} is not a port; `emulate --serve 7000` is at socket://127.0.0.1:7000")
+        self.name, self._on_print = name, on_print
+        self.trouble = self.last_print = ""
+        self._serial: serialx.AsyncSerial | None = None
         self._next_reset = 0.0
+
+    async def open(self) -> None:
+        """Open the port now, for a command that does not wait for it."""
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + (_STARTING_SECONDS if self.name.startswith("socket://") else 0)
+        while not await self._open():
+            if loop.time() >= deadline or "refused" not in self.trouble:
+                raise InputError(f"cannot open {self.name}: {self.trouble}")
+            await asyncio.sleep(ANSWER_SECONDS)
+
+    async def _open(self) -> serialx.AsyncSerial | None:
+        """Open the port. An ESP32 restarts whenever RTS is high and DTR is low, so the two must change in order."""
+        is_delicate = _opens_with_a_reset(self.name)
+        level = serialx.PinState.LOW if is_delicate else serialx.PinState.HIGH
         try:
-            self._serial = serial.serial_for_url(
-                port, BAUD, timeout=0.05, write_timeout=_ANSWER_SECONDS, exclusive=True, do_not_open=True
+            port = serialx.async_serial_for_url(
+                _resolved(self.name), baudrate=BAUD, dtr_on_open=level, rts_on_open=level
             )
-        except (ValueError, OSError) as error:
-            raise InputError(f"{port!r} is not a port: {error}") from None
-        deadline = time.monotonic() + (_STARTING_SECONDS if port.startswith("socket://") else 0)
-        while not self._open():
-            if time.monotonic() >= deadline or "refused" not in self.trouble:
-                is_tcp_port = re.fullmatch(r"(.+:)?\d+", port) and "//" not in port
-                hint = "; `emulate --serve 7000` is at socket://127.0.0.1:7000" if is_tcp_port else ""
-                raise InputError(f"cannot open {port}: {self.trouble}{hint}")
-            time.sleep(_ANSWER_SECONDS)
+            async with asyncio.timeout(_OPENING_SECONDS):
+                await port.open()
+            self._serial = port
+            if is_delicate:
+                await port.set_modem_pins(dtr=True)
+                await port.set_modem_pins(rts=True)
+        except (ValueError, UnknownUriScheme) as error:
+            raise InputError(f"{self.name!r} is not a port: {error}") from None
+        except _PORT_ERRORS as error:
+            number = getattr(error, "errno", None) or 0
+            cause = os.strerror(number) if number > 0 else str(error) or "it does not answer"
+            self.trouble = "another program has it" if number == errno.EBUSY else cause
+            await self.close()
+        return self._serial
 
-    def _open(self) -> bool:
-        try:
-            self._serial.open()
-        except (ValueError, OSError) as error:
-            cause = re.split(r"\[Errno -?\d+\] ", str(error))[-1].partition(": '")[0]
-            self.trouble = "another program has it" if "exclusively lock" in str(error) else cause
-        return self._serial.is_open
+    async def close(self) -> None:
+        port, self._serial = self._serial, None
+        if port:
+            with suppress(*_PORT_ERRORS):  # a socket has no such lines, and a port that is unplugged none any more
+                await port.set_modem_pins(rts=False)
+                await port.set_modem_pins(dtr=False)
+            port.abort()
+            with suppress(*_PORT_ERRORS):
+                await port.wait_closed()
 
-    def ask(self, segment: Segment) -> Segment | None:
+    async def ask(self, segment: Segment) -> Segment | None:
         """Send a segment once, and return the answer if one comes in time."""
-        deadline = time.monotonic() + _ANSWER_SECONDS
-        if self._serial.is_open or self._open():
+        if port := self._serial or await self._open():
             self.trouble = ""
+            limit = asyncio.timeout(ANSWER_SECONDS)
             try:
-                self._serial.write(_question(segment))
-                while time.monotonic() < deadline:
-                    if answer := _as_answer(self._read(), segment):
-                        return answer
-            except OSError:
+                async with limit:
+                    await port.write(question(segment))
+                    while not (answer := as_answer(await self._read(port), segment)):
+                        pass
+                return answer
+            except (EOFError, *_PORT_ERRORS):
+                if limit.expired():
+                    return None
                 self.trouble = "the connection is lost"
-                self.close()
-        time.sleep(max(0, deadline - time.monotonic()))
+                await self.close()
+        await asyncio.sleep(ANSWER_SECONDS)
         return None
 
-    def _read(self) -> Segment | None:
-        line = self._unfinished + self._serial.read_until(b"\n", _MAX_LINE_BYTES)
-        if not line.endswith(b"\n") and len(line) < _MAX_LINE_BYTES:
-            self._unfinished = line
-            return None
-        self._unfinished = b""
+    async def _read(self, port: serialx.AsyncSerial) -> Segment | None:
+        try:
+            line = await port.readuntil(b"\n")
+        except asyncio.LimitOverrunError as endless:
+            line = await port.read(endless.consumed)
         try:
             segment = decode_segment(line.rstrip(b"\n"))
         except FormatError:
             if LEAD not in line and line.strip(b"> \r\n"):
-                self._on_print(line.decode(errors="replace").rstrip())
+                self.last_print = line.decode(errors="replace").rstrip()
+                self._on_print(self.last_print)
             return None
         if segment.kind & ANSWER:
             return segment
-        self._leave_repl()
+        await self._leave_repl(port)
         return None
 
-    def _leave_repl(self) -> None:
+    async def _leave_repl(self, port: serialx.AsyncSerial) -> None:
         """Restart a board that echoes, as only the REPL does. mpremote leaves it there, and so does a stray Ctrl-C."""
         self.trouble = "the board is at its REPL"
-        if time.monotonic() >= self._next_reset:
-            self._next_reset = time.monotonic() + _RESET_SECONDS
-            self._serial.write(_SOFT_RESET)
+        now = asyncio.get_running_loop().time()
+        if now >= self._next_reset:
+            self._next_reset = now + _RESET_SECONDS
+            await port.write(_SOFT_RESET)
 
-    def close(self) -> None:
-        with suppress(OSError):
-            self._serial.close()
-
-
-class EmulatedPort:
-    """A port to an emulated gateway, with no socket between. It is the host's clock too."""
-
-    def __init__(self, advance: Callable[[int], bool], board: Callable[[bytes], bytes]) -> None:
-        """Connect to `board`. `advance` emulates a number of microseconds, and says whether the run goes on."""
-        self._advance, self.board = advance, board
-        self._seconds = 0.0
-
-    def client(self) -> SerialClient:
-        return SerialClient(self, self._on_silence, self)
-
-    def monotonic(self) -> float:
-        return self._seconds
-
-    def sleep(self, seconds: float, /) -> None:
-        self._seconds += seconds
-        if not self._advance(round(seconds * 1e6)):
-            raise CheckError("the run's --duration is over")
-
-    def ask(self, segment: Segment) -> Segment | None:
-        question = _question(segment)
-        self.sleep(len(question) * _BYTE_SECONDS)
-        written = self.board(question)
-        self.sleep(len(written) * _BYTE_SECONDS)
-        for line in written.split(b"\n"):
-            with suppress(FormatError):
-                if answer := _as_answer(decode_segment(line), segment):
-                    return answer
-        self.sleep(_ANSWER_SECONDS)
-        return None
-
-    def _on_silence(self, seconds: float) -> None:
-        if seconds > SILENT_SECONDS:
-            raise CheckError("the gateway has stopped answering")
+    def explain_silence(self) -> str:
+        cause = self.trouble or "another program may be using it, or its board was not flashed with --gateway"
+        said = f". The board last printed: {self.last_print}" if self.last_print else ""
+        return f"no gateway answers on {self.name}: {cause}{said}"

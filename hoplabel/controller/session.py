@@ -1,170 +1,289 @@
-"""Requests to the mesh, by name: queued here, carried out by the gateway board, and each ended once."""
+"""The conversation with a gateway board. One task polls it, and all other tasks pass their requests through here.
 
-from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import count
-from typing import NamedTuple
+Waits are in the gateway's own time, so an emulator may run at any speed.
 
-from codec.bundle import Bundle
-from codec.serial import RESULT, Command, Event, Record, parse
-from codec.support.errors import CheckError
-from hoplabel.controller.serial import SerialClient, UnknownSessionError
+A gateway of release 0.2 speaks for one build in a session, and forgets a build's requests when a new session opens. So
+its two builds take turns, and a turn ends only when nothing is under way.
+"""
 
-_MAX_UNDER_WAY = 64
-_BATCH_BYTES = 512
-_MAX_REPEATS = 3
-_BUSY_SECONDS = 0.25
-_OUTCOMES = {Event.CONFIRMED: "confirmed", Event.SILENT: "no_answer", Event.UNSURE: "unsure", Event.REFUSED: "refused"}
+import asyncio
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, Protocol
 
-OnUp = Callable[[str, bytes], object]
+from codec.mgmt import TIME, UP
+from codec.serial import ARRIVAL, BUILDS, Command, Event, Record, parse
+from codec.support.errors import CheckError, FormatError
+from hoplabel.controller.requests import Answer, Request, Requests
+from hoplabel.controller.serial import Port, SerialClient, UnknownSessionError
+from hoplabel.controller.timing import Timing
+from node_runtime.timers import CLOCK_MASK
 
+SILENT_SECONDS = 20  # a LoRa board is deaf to its port for a whole frame, which can take 16 s
 
-class Result(NamedTuple):
-    outcome: str
-    milliseconds: int = 0
-    answer: bytes = b""  # the node's; or why the board refused
-    waypoints: Sequence[int] = ()
-
-    @property
-    def confirmed(self) -> bool:
-        return self.outcome == "confirmed"
+_MIN_PAUSE_SECONDS = 0.001
+_TURN_SLOTS = 128
+_OLD_RELEASE = "0.2"
 
 
-@dataclass
-class Request:
-    kind: Command
-    name: str | None  # of its target; a flood has none
-    data: bytes
-    on_result: Callable[[Result], object]
-    on_heard: Callable[[str], object] = lambda name: None
-    waypoints: Sequence[int] = ()
-    repeats: int = 0
+class Served(NamedTuple):
+    """A build that the gateway serves."""
+
+    node: int
+    build_id: str
+    digest: str
+
+    @classmethod
+    def of(cls, identity: Any) -> "Served":
+        return cls(identity.node, identity.build.hex(), identity.bundle.hex())
+
+
+class Received(NamedTuple):
+    """A payload for the host, as the gateway passes it on."""
+
+    digest: str  # the start of it
+    source: int
+    payload: bytes
+    age_ms: int = 0  # a gateway of release 0.2 gives neither an age nor an id
+    id: bytes = b""
+
+
+class Owner(Protocol):
+    def wants_arrivals(self) -> bool: ...
+    def known_digests(self) -> Iterable[str]: ...
+    def on_identified(self) -> None: ...
+    def on_received(self, received: list[Received]) -> None: ...
+    def on_online(self) -> None: ...
+    def on_restart(self) -> None: ...
 
 
 class Session:
-    def __init__(
-        self,
-        bundle: Bundle,
-        client: SerialClient,
-        on_up: OnUp | None = None,
-        fallback: Bundle | None = None,
-        *,
-        request_bundle: bool = False,
-    ) -> None:
-        """Open a session for `bundle`, or else for `fallback`. `self.bundle` says which the board speaks for.
+    def __init__(self, port: Port, owner: Owner) -> None:
+        self._port, self._owner = port, owner
+        self._client = SerialClient(port, self._on_silence)
+        self.served: list[Served] = []  # the current build first
+        self.release = ""
+        self.is_emulated = False
+        self.is_online: bool | None = None
+        self.is_updating = False  # then arrivals are to be expected in both builds
+        self.timing = Timing(1, 0, 0)  # until the gateway has told its own
+        self.clock_ms: int | None = None  # the gateway's, which wraps
+        self.now_ms = 0
+        self._requests = Requests()
+        self._management: list[Record] = []  # to go in the next batch
+        self._answers: dict[int, Any] = {}  # of the management requests that are under way
+        self._selected = ""
+        self._is_identified = self._is_closing = self._is_ending_turn = self._has_restarted = False
+        self._busy_builds: set[str] = set()  # those that had arrivals in their last turn
+        self._pause_seconds = 0.0
+        self._exchanged, self._has_work, self._is_lost = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
-        With `request_bundle` the board speaks for `bundle` even if that is only staged on it.
-        """
-        self._bundles = [bundle, fallback or bundle]
-        self._wanted_digest = bundle.digest if request_bundle else ""
-        self._client, self._on_up, self.clock = client, on_up, client.clock
-        self.on_management: Callable[[Record], object] = lambda record: None
-        self.management: list[Record] = []  # to go in the next batch
-        self.open_requests = self.restarts = self.arrivals = 0
-        self._ready: deque[Request] = deque()
-        # One at a time for each node, so that a dead one cannot take up all the board's room.
-        self._behind: dict[str | None, deque[Request]] = {}
-        self._under_way: dict[int, Request] = {}
-        self._request_ids = count()
-        self._busy_until = 0.0
-        self.gateway = self._open()
+    # For other tasks
 
-    def _open(self) -> str:
-        board = self._client.open(listen=self._on_up is not None, digest=self._wanted_digest)
-        for bundle in self._bundles:
-            if (board.build.hex(), board.bundle.hex()) == (bundle.build_id, bundle.digest) and board.node < len(bundle):
-                self.bundle = bundle
-                return bundle.names[int(board.node)]
-        if board.build.hex() != self._bundles[0].build_id:
-            cause = f"runs build {board.build.hex()}, and this bundle is build {self._bundles[0].build_id}"
-        else:
-            cause = "has the same build id as this bundle, but other names, groups or labels"
-        raise CheckError(f"wrong bundle: the gateway {cause}. Give the bundle that the boards run")
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for a condition, which is checked after each exchange with the gateway."""
+        while not condition():
+            await self._exchanged.wait()
 
-    def submit(self, request: Request) -> None:
-        self.open_requests += 1
-        if request.name in self._behind:
-            self._behind[request.name].append(request)
-        else:
-            self._behind[request.name] = deque()
-            self._ready.append(request)
+    def after(self, slots: float) -> Callable[[], bool]:
+        """Return a condition that holds once so many slots have passed."""
+        end_ms = self.now_ms + slots * self.timing.slot_ms
+        self._pause_seconds = 0  # or a short wait would be overslept
+        return lambda: self.now_ms >= end_ms
 
-    def step(self) -> bool:
-        """Make one exchange with the board. Return False if neither side had anything to say."""
-        batch = self._next_batch()
-        was_busy = bool(batch)
+    async def sleep(self, slots: float) -> None:
+        await self.until(self.after(slots))
+
+    async def identified(self) -> None:
+        """Wait until the gateway's builds are known."""
+        await self.until(lambda: self._is_identified)
+
+    async def fail_when_lost(self) -> NoReturn:
+        await self._is_lost.wait()
+        raise CheckError(self._port.explain_silence())
+
+    async def request(self, request: Request) -> Answer:
+        self._requests.add(request)
+        self._has_work.set()
+        return await request.answer
+
+    async def manage(self, request_id: int, body: bytes, slots: float) -> Any:
+        """Send a management frame, and return the `UP` that comes back within so many slots, or None."""
+        await self.until(lambda: not self._is_ending_turn)
+        self._management.append(Record(Command.MANAGE, 0, body))
+        self._answers[request_id] = None
+        self._has_work.set()
+        is_late = self.after(slots)
         try:
-            for record in self._client.exchange(batch):
-                self._on_record(record)
-                was_busy = True
-        except UnknownSessionError:
-            self._recover()
-        return was_busy
+            await self.until(lambda: self._answers[request_id] or is_late())
+            return self._answers[request_id]
+        finally:
+            del self._answers[request_id]
+
+    async def refresh(self) -> None:
+        """Find out anew which builds a gateway of release 0.2 serves. A later one tells of each change."""
+        if self.release == _OLD_RELEASE:
+            self._is_identified = False
+        await self.identified()
+
+    async def fetch_from_both_builds(self) -> None:
+        """Give each build of a gateway of release 0.2 a turn, since it loses the arrivals of a build that it drops."""
+        if self._takes_turns:
+            for _ in range(3):
+                await self.until(partial(self._has_had_turn, self._selected))
+
+    def _has_had_turn(self, digest: str) -> bool:
+        return self._selected != digest or not self._takes_turns
+
+    def close(self) -> None:
+        """Have `run` return after its next exchange."""
+        self._is_closing = True
+        self._has_work.set()
+
+    # Polling
+
+    async def run(self) -> None:
+        while not self._is_closing:
+            try:
+                if not self._is_identified:
+                    await self._identify()
+                await self._take_turn()
+            except UnknownSessionError:
+                self._is_identified, self._has_restarted = False, True
+                self._requests.on_restart()
+                self._owner.on_restart()
+
+    async def _identify(self) -> None:
+        current = Served.of(await self._client.open(listen=False))
+        self.release, self.is_emulated, self.served = _OLD_RELEASE, False, [current]
+        await self._client.exchange([self._select(current.digest), Record(Command.CLOCK, 0, b"")], self._take)
+        if self.clock_ms is None:
+            raise FormatError("batch", 0, "the board does not tell its time")
+        if self.release == _OLD_RELEASE:
+            for digest in self._owner.known_digests():
+                other = Served.of(await self._client.open(listen=False, digest=digest))
+                if other != current:
+                    self.served = [current, other]
+                    break
+        self._requests.drop_other_builds(self._digests)
+        self._owner.on_identified()
+        self._is_identified = True
+
+    @property
+    def _digests(self) -> list[str]:
+        return [each.digest for each in self.served]
+
+    @property
+    def _takes_turns(self) -> bool:
+        return self.release == _OLD_RELEASE and len(self.served) > 1
+
+    async def _take_turn(self) -> None:
+        """Open a session, and poll until another one is needed."""
+        digest = self._digests[-1] if self._selected == self._digests[0] and self._takes_turns else self._digests[0]
+        is_listening = self._owner.wants_arrivals()
+        if Served.of(await self._client.open(listen=is_listening, digest=digest)).digest != digest:
+            self._is_identified = False
+            return
+        self._selected, self._is_ending_turn = digest, False
+        self._busy_builds.discard(digest)
+        batch = [] if self.release == _OLD_RELEASE else [self._select(digest)]
+        is_over = self.after(_TURN_SLOTS)
+        while True:
+            await self._client.exchange([*batch, *self._next_batch()], self._take)
+            batch = []
+            self._set_online(True)
+            self._exchanged.set()
+            self._exchanged.clear()
+            others = [each for each in self._digests if each != digest] if self._takes_turns else []
+            is_others_turn = bool(others) and is_over()
+            self._is_ending_turn = (
+                not self._is_identified
+                or is_listening != self._owner.wants_arrivals()
+                or (is_others_turn and self._needs_turn(others[0]))
+            )
+            is_idle = not (self._requests.under_way or self._answers)
+            if self._is_closing or (is_idle and (self._is_ending_turn or is_others_turn)):
+                break
+            await self._pause()
+        await self._client.end()
+
+    def _needs_turn(self, digest: str) -> bool:
+        """Say whether a build must get its turn even if the gateway is never idle."""
+        is_current = digest == self._digests[0]
+        return is_current or self.is_updating or digest in self._busy_builds or self._requests.waits_for(digest)
+
+    async def _pause(self) -> None:
+        """Wait before the next exchange. The longer nothing has happened, the longer the pause."""
+        self._pause_seconds = min(max(self._pause_seconds * 1.25, _MIN_PAUSE_SECONDS), self._port.max_pause_seconds)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._pause_seconds):
+                await self._has_work.wait()
+        self._has_work.clear()
+
+    def _select(self, digest: str) -> Record:
+        self._selected = digest
+        return Record(Command.SELECT, 0, bytes.fromhex(digest))
 
     def _next_batch(self) -> list[Record]:
-        batch, self.management = self.management, []
-        size = 0
-        while self._ready and len(self._under_way) < _MAX_UNDER_WAY and size < _BATCH_BYTES:
-            if self.clock.monotonic() < self._busy_until:
-                break
-            request_id = next(self._request_ids) & 0xFFFFFF
-            request = self._ready.popleft()
-            self._under_way[request_id] = request
-            batch.append(Record(request.kind, request_id, self._route(request) + request.data))
-            size += len(batch[-1].body)
-        return batch
+        """Return the next records for the gateway. Management goes first, so that no number of messages holds it up."""
+        batch, self._management = self._management, []
+        is_old = self.release == _OLD_RELEASE
+        digests = [self._selected] if is_old else self._digests
+        self._requests.drop_other_builds(self._digests)
+        if not is_old:
+            batch += self._requests.cancellations(digests)
+        if not self._is_ending_turn:
+            for record, digest in self._requests.take(digests, self.now_ms / self.timing.slot_ms):
+                batch += [record] if digest == self._selected else [self._select(digest), record]
+        if batch:
+            self._pause_seconds = 0
+        return [*batch, Record(Command.CLOCK, 0, b"")]
 
-    def _route(self, request: Request) -> bytes:
-        if request.name is None:
-            return b""
-        route = [*request.waypoints, self.bundle.id_of(request.name)]
-        return bytes([len(route)]) + b"".join(map(self.bundle.address, route))
-
-    def _on_record(self, record: Record) -> None:
-        names = self.bundle.names
-        request = self._under_way.get(record.request_id)
-        if record.kind == Event.UP:
-            self.arrivals += 1
-            if self._on_up and record.request_id < len(names):
-                self._on_up(names[record.request_id], record.body)
-        elif record.kind in (Event.MANAGED, Event.TIME):
-            self.on_management(record)
-        elif not request:
-            return
-        elif record.kind == Event.HEARD:
-            node = int.from_bytes(record.body)
-            if node < len(names):
-                request.on_heard(names[node])
-        elif record.kind == Event.BUSY:
-            self._ready.appendleft(self._under_way.pop(record.request_id))
-            self._busy_until = self.clock.monotonic() + _BUSY_SECONDS
-        elif record.kind in _OUTCOMES:
-            result = parse(RESULT, record.body)
-            self._end(record.request_id, Result(_OUTCOMES[Event(record.kind)], result.milliseconds, result.answer))
-
-    def _recover(self) -> None:
-        """Begin again after the board's restart. What was under way may have arrived, so only pings are repeated."""
-        self.restarts += 1
-        for request_id, request in list(self._under_way.items()):
-            if request.kind == Command.PING and request.repeats < _MAX_REPEATS:
-                request.repeats += 1
-                self._ready.append(self._under_way.pop(request_id))
+    def _take(self, records: list[Record]) -> None:
+        received = []
+        for record in records:
+            if record.kind == Event.TIME:
+                self._set_clock(parse(TIME, record.body))
+                continue
+            self._pause_seconds = 0
+            if record.kind == Event.UP:
+                received.append(Received(self._selected[:8], record.request_id, record.body))
+                self._busy_builds.add(self._selected)
+            elif record.kind == Event.ARRIVAL:
+                each = parse(ARRIVAL, record.body)
+                received.append(Received(each.bundle.hex(), record.request_id, each.payload, each.age_ms, each.id))
+            elif record.kind == Event.BUILDS:
+                builds = parse(BUILDS, record.body)
+                self.release, self.is_emulated = f"0.{builds.release}", builds.is_emulated
+                self.served = [Served.of(each) for each in (builds.current, builds.spare) if each]
+            elif record.kind == Event.MANAGED:
+                answer = parse(UP, record.body)
+                if answer.request_id in self._answers:
+                    self._answers[answer.request_id] = answer
             else:
-                self._end(request_id, Result("gateway_restarted"))
-        self.gateway = self._open()
+                self._requests.on_record(record, self._digests)
+        if received:
+            self._owner.on_received(received)
 
-    def abandon(self, outcome: str) -> None:
-        """End every request."""
-        waiting = [request for queue in self._behind.values() for request in queue]
-        for request in [*self._under_way.values(), *self._ready, *waiting]:
-            request.on_result(Result(outcome))
+    def _set_clock(self, time: Any) -> None:
+        if not time.slot_ms:
+            raise FormatError("time", 0, "the board's slot has no length")
+        passed_ms = 0 if self.clock_ms is None else (time.now_ms - self.clock_ms) & CLOCK_MASK
+        if not self._has_restarted and passed_ms < CLOCK_MASK // 2:
+            self.now_ms += passed_ms
+        self.clock_ms, self._has_restarted = time.now_ms, False
+        self.timing = Timing(time.slot_ms, time.room, time.duty_factor)
 
-    def _end(self, request_id: int, result: Result) -> None:
-        request = self._under_way.pop(request_id)
-        self.open_requests -= 1
-        if self._behind[request.name]:
-            self._ready.append(self._behind[request.name].popleft())
-        else:
-            del self._behind[request.name]
-        request.on_result(result)
+    def _on_silence(self, seconds: float) -> None:
+        if seconds > SILENT_SECONDS:
+            self._is_lost.set()
+        if seconds > SILENT_SECONDS or self._port.trouble:
+            self._set_online(False)
+
+    def _set_online(self, is_online: bool) -> None:
+        if is_online:
+            self._is_lost.clear()
+        if is_online != self.is_online:
+            self.is_online = is_online
+            self._owner.on_online()

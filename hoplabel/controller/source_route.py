@@ -1,11 +1,6 @@
-"""Requests to any board, along source routes. Time here is the gateway's, so an emulator may run at any speed.
+"""Requests to any board, along source routes. Each route is used by one task at a time."""
 
-Each route is used by one coroutine at a time. A coroutine waits with `until`, and whoever runs it calls
-`SourceRoutes.step`.
-"""
-
-import types
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -20,19 +15,14 @@ from codec.mgmt import (
     MAX_REQUEST_BYTES,
     REQUEST_FRAGMENT,
     ROUTES,
-    TIME,
-    UP,
     Delivery,
     FragmentKind,
     address_of,
 )
-from codec.serial import Command, Event, Record, parse
 from hoplabel.controller.session import Session
+from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
-from node_runtime.timers import CLOCK_MASK
 
-_MIN_POLL_SECONDS = 0.002
-_MAX_POLL_SECONDS = 1
 _HOP_TIMEOUT_SLOTS = 768  # a board tries its next hop for so long
 _HOP_SLOTS = 24  # there and back, with retries
 _FRAMES_WAITED_PER_HOP = 8  # under a duty cycle, the frames that one may have to wait for
@@ -53,12 +43,6 @@ class RefusedError(Exception):
     """The board answered, and will not or cannot do it."""
 
 
-@types.coroutine
-def until(condition: Callable[[], bool]) -> Generator[Callable[[], bool], None, None]:
-    if not condition():
-        yield condition
-
-
 def _in_common(a: list[str], b: list[str]) -> int:
     """Count the boards with which two paths both begin."""
     for place, (ours, theirs) in enumerate(zip(a, b, strict=False)):
@@ -69,48 +53,19 @@ def _in_common(a: list[str], b: list[str]) -> int:
 
 class SourceRoutes:
     def __init__(self, session: Session, topology: Topology) -> None:
-        self.topology = topology
-        self.now_ms = 0
+        self.session, self.topology = session, topology
         self.all = [SourceRoute(self, number) for number in range(ROUTES)]
-        self.timing: Any = None  # the gateway's latest `TIME`
         self.window = float(_MIN_WINDOW)  # how many requests the air carries at once, found as TCP finds it
         self.proven: set[tuple[str, str]] = set()  # links that have carried an answer
         self._has_recovered: Callable[[], bool] = lambda: True
-        self.use(session)
-        while not self.timing:
-            self.step()
 
-    def use(self, session: Session) -> None:
-        self.session = session
-        self._restarts = session.restarts
-        self._poll_seconds = 0.0
-        session.on_management = self._on_record
+    @property
+    def timing(self) -> Timing:
+        return self.session.timing
 
     @property
     def under_way(self) -> int:
         return sum(route.is_asking for route in self.all)
-
-    def step(self) -> None:
-        """Make one exchange with the gateway. The longer nothing has happened, the longer the pause before it."""
-        if self.session.management:
-            self._poll_seconds = 0
-        self.session.clock.sleep(self._poll_seconds)
-        self._poll_seconds = min(max(self._poll_seconds * 1.25, _MIN_POLL_SECONDS), _MAX_POLL_SECONDS)
-        self.session.management.append(Record(Command.CLOCK, 0, b""))
-        arrivals = self.session.arrivals
-        self.session.step()
-        if self.session.arrivals > arrivals + 1:  # more may be waiting
-            self._poll_seconds = 0
-
-    def _on_record(self, record: Record) -> None:
-        if record.kind == Event.MANAGED:
-            answer = parse(UP, record.body)
-            self.all[answer.request_id >> 12].on_answer(answer)
-            return
-        before, self.timing = self.timing, parse(TIME, record.body)
-        if before and self._restarts == self.session.restarts:
-            self.now_ms += (self.timing.now_ms - before.now_ms) & CLOCK_MASK
-        self._restarts = self.session.restarts
 
     def on_success(self, hops: list[str]) -> None:
         self.proven.update(pairwise([self.topology.gateway, *hops]))
@@ -119,13 +74,7 @@ class SourceRoutes:
     def on_congestion(self) -> None:
         if self._has_recovered():  # one jam loses several requests, and should halve the window only once
             self.window = max(self.window / 2, _MIN_WINDOW)
-            self._has_recovered = self.after(_HOP_TIMEOUT_SLOTS)
-
-    def after(self, slots: float) -> Callable[[], bool]:
-        """Return a condition that holds once so many slots have passed."""
-        end_ms = self.now_ms + slots * self.timing.slot_ms
-        self._poll_seconds = 0.0  # or a short wait would be overslept
-        return lambda: self.now_ms >= end_ms
+            self._has_recovered = self.session.after(_HOP_TIMEOUT_SLOTS)
 
 
 class SourceRoute:
@@ -133,7 +82,6 @@ class SourceRoute:
         self._routes, self._number = routes, number
         self._known: list[str] = []
         self._count: int | None = None
-        self._answer: Any = None
         self.is_asking = False
 
     async def ask(self, name: str, request: bytes) -> bytes:
@@ -219,27 +167,21 @@ class SourceRoute:
         """Send one frame down the route, and return what comes back, or None."""
         routes = self._routes
         # A host that starts afresh must not repeat the last one's request id.
-        self._count = (routes.timing.now_ms if self._count is None else self._count + 1) & 0xFFF
+        self._count = (routes.session.clock_ms or 0 if self._count is None else self._count + 1) & 0xFFF
+        request_id = self._number << 12 | self._count
         down = {
-            "request_id": self._number << 12 | self._count,
+            "request_id": request_id,
             "hops": {"known": known, "new": len(hops) - known},
             "addresses": [_address(name) for name in hops[known:]],
             "fragment": fragment,
         }
-        routes.session.management.append(Record(Command.MANAGE, 0, DOWN.build(down)))
-        is_late = routes.after(
-            _HOP_TIMEOUT_SLOTS + len(hops) * (_HOP_SLOTS + _FRAMES_WAITED_PER_HOP * routes.timing.duty_factor)
-        )
-        self._answer = None
+        slots = _HOP_TIMEOUT_SLOTS + len(hops) * (_HOP_SLOTS + _FRAMES_WAITED_PER_HOP * routes.timing.duty_factor)
         self.is_asking = True
-        await until(lambda: self._answer is not None or is_late())
-        self.is_asking = False
-        return self._answer
+        try:
+            return await routes.session.manage(request_id, DOWN.build(down), slots)
+        finally:
+            self.is_asking = False
 
     def forget(self) -> None:
         """Have the route set up anew, from the gateway on."""
         self._known = []
-
-    def on_answer(self, answer: Any) -> None:
-        if answer.request_id & 0xFFF == self._count:
-            self._answer = answer

@@ -11,12 +11,8 @@ import numpy as np
 from codec.bundle import Bundle
 from codec.mgmt import LINK_REPORT, MAX_HEARD, Opcode, address_of
 from codec.serial import parse
-from codec.support.progress import Progress
 from hoplabel.controller.jobs import LEAD_IN_ROUNDS, JobRunner
-from hoplabel.controller.serial import SerialClient
-from hoplabel.controller.session import Session
-from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, until
-from hoplabel.controller.topology import Topology
+from hoplabel.controller.source_route import RefusedError, SourceRoute
 
 _MIN_ROUND_SLOTS = 128
 _SLOTS_PER_NEIGHBOUR = 8  # so that about one beacon in fifty meets another
@@ -41,17 +37,7 @@ class Findings:
     crowded: list[str]  # boards that heard more others than they can count
 
 
-def survey(
-    bundle: Bundle, client: SerialClient, beacons: int, progress: Progress, on_forecast: Callable[[float], object]
-) -> Findings:
-    """Run a survey. `on_forecast` is told the seconds that the beacons will take."""
-    session = Session(bundle, client)
-    topology = Topology(session.gateway)
-    topology.add_bundle(bundle)
-    return _Survey(bundle, JobRunner(SourceRoutes(session, topology), progress), beacons).run(on_forecast)
-
-
-class _Survey:
+class Survey:
     def __init__(self, bundle: Bundle, runner: JobRunner, beacons: int) -> None:
         self._bundle, self._runner, self._beacons = bundle, runner, beacons
         self._owners: dict[bytes, list[int]] = defaultdict(list)
@@ -65,17 +51,18 @@ class _Survey:
         self._reports: dict[str, Any] = {}
         self._counts: dict[str, dict[str, int]] = {}  # by receiver, then by sender
 
-    def run(self, on_forecast: Callable[[float], object]) -> Findings:
+    async def run(self, on_forecast: Callable[[float], object]) -> Findings:
+        """Run the survey. `on_forecast` is told the seconds that the beacons will take."""
         runner = self._runner
         names = self._bundle.names
         end = self._first + self._beacons
         on_forecast((end + 1) * self._slots * runner.routes.timing.slot_ms / 1000)
         collecting_slots = len(names) * (_COLLECTING_SLOTS + runner.routes.timing.duty_factor) + runner.poll_slots
         rounds = end + 1 + collecting_slots / self._slots
-        self._survey_number = runner.start_survey(self._slots, rounds, self._first, self._beacons)
-        runner.rest((end + 1) * self._slots, "Counting beacons")
-        refusals = runner.visit("Collecting", names, self._collect, wake=False).refusals
-        runner.release_leaves()
+        self._survey_number = await runner.start_survey(self._slots, rounds, self._first, self._beacons)
+        await runner.rest((end + 1) * self._slots, "Counting beacons")
+        refusals = (await runner.visit("Collecting", names, self._collect, wake=False)).refusals
+        await runner.release_leaves()
         in_order = [names[node] for node in self._bundle.site_order]
         return Findings(
             gateway=runner.topology.gateway,
@@ -92,7 +79,7 @@ class _Survey:
             rounds_left = self._first + self._beacons - report.round
             if report.survey != self._survey_number or report.address != address_of(name) or rounds_left <= 0:
                 break
-            await until(self._runner.routes.after(rounds_left * self._slots))
+            await self._runner.routes.session.sleep(rounds_left * self._slots)
         if report.survey != self._survey_number or 2 * self._share(report) < 1:
             raise RefusedError("it restarted, or missed the call")
         self._reports[name] = report

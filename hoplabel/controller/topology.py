@@ -1,8 +1,9 @@
 """What the host believes of the links between boards, and the paths from the gateway that follow from it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cache
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -53,6 +54,7 @@ class Topology:
         self._costs: dict[str, dict[str, float]] = defaultdict(dict)
         self._failed: set[tuple[str, str]] = set()
         self._failures: Counter[str] = Counter()
+        self._dead_ends: dict[str, str | None] = {}
         self._parents: dict[str, str] = {}
         self._measurements = 0
 
@@ -79,6 +81,16 @@ class Topology:
 
     def _set(self, a: str, b: str, cost: float) -> None:
         self._costs[a][b] = self._costs[b][a] = cost
+
+    def remove(self, name: str) -> None:
+        for other in self._costs.pop(name, {}):
+            del self._costs[other][name]
+        self._parents = {}
+
+    def make_dead_end(self, name: str, only_from: str | None) -> None:
+        """Let no path lead through a board, and perhaps only one lead to it."""
+        self._dead_ends[name] = only_from
+        self._parents = {}
 
     def fail(self, a: str, b: str) -> None:
         """Close the link from `a` to `b` until the failures of `b` are cleared."""
@@ -140,6 +152,8 @@ class Topology:
         return self._parents
 
     def _is_open(self, a: str, b: str) -> bool:
+        if a in self._dead_ends or self._dead_ends.get(b) not in (None, a):
+            return False
         return (a, b) not in self._failed and self._failures.get(b, 0) < _MAX_FAILURES
 
 
@@ -184,8 +198,12 @@ class Waypoints:
 
     def _is_clear(self, node: int, target: int) -> bool:
         """Say whether the tables' route passes only through living nodes."""
+        hops = islice(self.route(node, target), 1, None)
+        return next((each for each in hops if each == target or not self._is_alive[each]), -1) == target
+
+    def route(self, node: int, target: int) -> Iterator[int]:
+        """Yield the nodes that the tables lead through, from this one on and as far as they lead."""
         address = self._bundle.address(target)
-        while True:
+        while node >= 0:
+            yield node
             node = self._router(node).next_port(address, self._ports(node).get) - 1
-            if node == target or node < 0 or not self._is_alive[node]:
-                return node == target

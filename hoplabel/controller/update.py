@@ -1,43 +1,46 @@
-"""An update: stage the new build on every board, prove it by pinging over it, and commit, the gateway last.
+"""An update: stage the new build on every board, prove that it reaches them, and commit, the gateway last.
 
-A staged board forwards for both builds, and so does a committed one. So the mesh works wherever this is broken off.
+The *base* is the build that the gateway runs. Every board that answers keeps the base until the gateway has switched,
+and the gateway serves the new build before any board runs it. So the mesh works wherever this is broken off.
 """
 
-import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 from codec.bundle import Bundle
-from codec.mgmt import MAX_APP_BYTES
+from codec.mgmt import MAX_APP_BYTES, Flag
 from codec.node_config import check_gateway
-from codec.support.errors import InputError
+from codec.radio.profiles import radio_named
+from codec.support.errors import CheckError, InputError, listing
 from codec.support.progress import Progress, silent
-from hoplabel.controller.forecast import PING_SLOTS, forecast_seconds
+from hoplabel.controller.changes import unlinked
+from hoplabel.controller.forecast import forecast_seconds
 from hoplabel.controller.jobs import Job, JobRunner
-from hoplabel.controller.messaging import Operation
-from hoplabel.controller.serial import SerialClient
-from hoplabel.controller.session import OnUp, Session
-from hoplabel.controller.source_route import SourceRoutes
-from hoplabel.controller.topology import Topology
-from hoplabel.controller.update_steps import Plan, UpdateSteps
+from hoplabel.controller.messenger import Messenger
+from hoplabel.controller.proof import Proof
+from hoplabel.controller.records import Records
+from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
 NO_ANSWER = "no answer"
+NOT_FLASHED = "it is new, and does not answer: flash its board and switch it on"
+NO_LINK = "the new build gives it no link: survey, and build again"
 STOPPED = "the update was stopped"
 UNPROVEN = "it cannot be reached over the new build, so it stays on the old one"
+CUT_OFF = "the new build reaches it only through boards that did not answer, so it stays on the old one"
+ALONE = "no other board has switched to the new build, so the gateway stays on the old one"
 
-_OLD_LINK_SURCHARGE = 4
-_HELLO_SLOTS = 1024
 _MAX_UNPROVEN = 0.1  # beyond this share, the new build does not fit the air
 _CANARIES = 3
+_NRF24 = radio_named("nrf24")
 
 
 @dataclass(frozen=True)
 class Observers:
     progress: Progress = silent
     on_forecast: Callable[[float], object] = lambda seconds: None
-    # Gets boards on the new build, and their applications' ids.
-    on_switched: Callable[[Mapping[str, str]], object] = lambda apps: None
-    on_up: OnUp = lambda name, payload: None  # what arrives for the host meanwhile
+    warn: Callable[[str], object] = lambda text: None
+    on_build: Callable[[Bundle], object] = lambda bundle: None  # gets the new build, with the id that it has on the air
 
 
 @dataclass
@@ -48,6 +51,7 @@ class Outcome:
     stopped: str | None  # why the others were not committed
     seconds: float
     forecast_seconds: float
+    labels: int  # how many were sent
 
 
 def check_plan(plan: Plan) -> None:
@@ -64,136 +68,243 @@ class _StopError(Exception):
 
 
 class Update:
-    def __init__(self, old: Bundle, plan: Plan, client: SerialClient, observers: Observers) -> None:
-        self._old, self._new, self._client, self._observers = old, plan.new, client, observers
-        session = Session(old, client, observers.on_up, plan.new)
-        self._gateway = gateway = session.gateway
-        if gateway not in plan.new.names:
+    def __init__(
+        self, plan: Plan, runner: JobRunner, messenger: Messenger, records: Records, observers: Observers
+    ) -> None:
+        self._gateway = gateway = runner.topology.gateway
+        if gateway not in plan.new:
             raise InputError(f"the new bundle has no node {gateway!r}, which is the gateway")
         check_gateway(plan.new, gateway)
         if plan.contacts is not None:
             plan = replace(plan, contacts=list(dict.fromkeys([*plan.contacts, gateway])))
-        self._plan = plan
-        topology = Topology(gateway)
-        topology.add_bundle(plan.new)
-        topology.add_bundle(old, _OLD_LINK_SURCHARGE)
-        topology.leaves &= set(plan.new.names)
-        self._routes = SourceRoutes(session, topology)
-        self._runner = JobRunner(self._routes, observers.progress)
-        self._steps = UpdateSteps(self._plan, self._routes)
-        self._others = [plan.new.names[node] for node in plan.new.site_order if plan.new.names[node] != gateway]
+        self._plan, self._runner, self._messenger, self._records = plan, runner, messenger, records
+        self._observers, self._session = observers, messenger.session
+        self._base = messenger.current()
+        self._steps = UpdateSteps(plan, runner.routes)
+        names = (plan.new.names[node] for node in plan.new.site_order)
+        self._others = [name for name in names if name != gateway and (plan.only is None or name in plan.only)]
         self._reasons: dict[str, str] = {}
-        self._updated: set[str] = set()
-        self._switched: dict[str, str] = {self._gateway: ""} if session.bundle.digest == plan.new.digest else {}
+        self._labels = 0
+        self._is_returning = False  # whether the boards have run the new build before, and dropped it since
 
-    def run(self, *, prove: bool = True) -> Outcome:
-        forecast = forecast_seconds(self._plan, self._runner)
+    async def run(self) -> Outcome:
+        start_ms = self._session.now_ms
+        forecast = forecast_seconds(self._plan, self._runner.topology, self._session.timing)
         stopped = None
         self._observers.on_forecast(forecast)
         self._runner.stay_awake_ms = 2000 * forecast  # twice the forecast
+        self._session.is_updating = True
         try:
-            self._stage()
-            ready = [name for name in self._others if name in self._steps.staged and name not in self._updated]
-            self._commit_others(self._prove(ready) if prove else ready)
-            self._commit_gateway()
+            await self._stage(await self._prepare())
+            ready = [name for name in self._others if name in self._steps.staged and not self._is_updated(name)]
+            await self._commit_others(ready if self._plan.force else await self._prove(ready))
+            await self._commit_gateway()
         except _StopError as stop:
             stopped = str(stop)
         finally:
-            self._note_updated()
-        self._runner.release_leaves()
-        self._client.acknowledge()
-        names = [name for name in [self._gateway, *self._others] if name not in self._updated]
-        missing = {name: self._reasons.get(name, STOPPED) for name in names}
+            self._session.is_updating = False
+            self._note(self._steps.statuses)
+        await self._runner.release_leaves()
+        left = [name for name in [self._gateway, *self._others] if not self._is_updated(name)]
         return Outcome(
-            self._gateway, self._gateway in self._switched, missing, stopped, self._routes.now_ms / 1000, forecast
+            self._gateway,
+            self._session.served[0].digest == self._plan.new.digest,
+            self._explained(left),
+            stopped,
+            (self._session.now_ms - start_ms) / 1000,
+            forecast,
+            self.labels_sent,
         )
 
-    def _visit(self, stage: str, names: Collection[str], job: Job[None], *, backwards: bool = False) -> list[str]:
+    @property
+    def labels_sent(self) -> int:
+        return self._labels + self._steps.labels_sent
+
+    def _is_updated(self, name: str) -> bool:
+        return name in self._steps.staged and self._steps.staged[name].is_updated
+
+    def _explained(self, names: list[str]) -> dict[str, str]:
+        reasons = {name: self._reasons.get(name, STOPPED) for name in names}
+        without_link = set(unlinked(self._plan.new))
+        for name, reason in reasons.items():
+            if name in without_link and reason in (NO_ANSWER, CUT_OFF):
+                reasons[name] = NO_LINK
+            elif reason == NO_ANSWER and self._base and name not in self._base:
+                reasons[name] = NOT_FLASHED
+        return reasons
+
+    async def _visit(self, stage: str, names: Collection[str], job: Job[None], *, backwards: bool = False) -> list[str]:
         """Run the job at these boards, and return those at which it was done."""
-        outcomes = self._runner.visit(stage, names, job, backwards=backwards)
+        outcomes = await self._runner.visit(stage, names, job, backwards=backwards)
         self._reasons |= {name: outcomes.refusals.get(name, NO_ANSWER) for name in names if name not in outcomes.done}
-        self._note_updated()
-        return list(outcomes.done)
+        self._note(outcomes.done.keys() | outcomes.refusals.keys())
+        return [name for name in names if name in outcomes.done]
 
-    def _note_updated(self) -> None:
-        staged = self._steps.staged
-        self._updated = {name for name, board in staged.items() if board.is_updated}
-        switched = {name: board.status.app.hex() for name, board in staged.items() if board.has_switched}
-        if news := {name: app for name, app in switched.items() if self._switched.get(name) != app}:
-            self._switched |= news
-            self._observers.on_switched(news)
+    def _note(self, names: Collection[str]) -> None:
+        """Record what these boards last said that they run."""
+        builds = [self._plan.new, *self._messenger.served(), *filter(None, [self._base])]
+        with self._records.together():
+            for name in sorted(self._steps.statuses.keys() & names):
+                status = self._steps.statuses[name]
+                build = next((each.digest for each in builds if runs(status, each)), "")
+                self._records.note(name, build="" if name in self._steps.switching else build, app=status.app.hex())
+                if not status.flags & Flag.AFTER_0_2:
+                    self._records.note(name, firmware="0.2")
+                elif self._records.boards[name].firmware in (None, "0.2"):
+                    self._records.note(name, firmware="0.3")
+                self._messenger.trust_records(name)
 
-    def _stage(self) -> None:
-        if not self._visit("Staging the gateway", [self._gateway], self._steps.stage):
+    # Before anything is staged
+
+    async def _prepare(self) -> list[str]:
+        """Make it safe to stage the new build. Return the boards to stage it on, but for the gateway."""
+        await self._visit_gateway("Checking the gateway", self._steps.check)
+        status = self._steps.statuses[self._gateway]
+        self._choose_build_id(status)
+        new = self._plan.new
+        if self._runner.topology.leaves.isdisjoint(self._others) and self._plan.only is not None:
+            self._runner.topology.leaves.clear()  # so that they are not woken for nothing
+        await self._runner.wake_leaves()
+        drops_a_build = not (runs(status, new) or status.other[:4] in (status.current[:4], _prefix(new)))
+        timing = self._session.timing
+        is_nrf24 = timing.slot_ms == _NRF24.slot_ms and timing.room < _NRF24.frame_bytes
+        if not (drops_a_build or is_nrf24):
+            return self._others
+        present = await self._visit("Checking", self._others, self._steps.check)
+        if is_nrf24 and not self._plan.force:
+            self._refuse_new_ids([self._gateway, *present])
+        if self._base and drops_a_build and not is_nrf24:
+            await self._return_to_base(self._base, present)
+        return present
+
+    async def _visit_gateway(self, stage: str, job: Job[None]) -> None:
+        if not await self._visit(stage, [self._gateway], job):
             raise _StopError(f"the gateway cannot be updated: {self._reasons[self._gateway]}")
-        self._runner.wake_leaves()
-        self._visit("Staging", self._others, self._steps.stage)
 
-    def _open_session_for(self, bundle: Bundle, fallback: Bundle) -> Session:
-        self._drain()
-        self._routes.use(Session(bundle, self._client, self._observers.on_up, fallback, request_bundle=True))
-        return self._routes.session
+    def _choose_build_id(self, status: Any) -> None:
+        """Give the new build an id that no other build on the boards has. A resumed update keeps its choice."""
+        held = status.current[:4], status.other[:4]
+        new = next((each for each in self._plan.new.usual_variants() if _prefix(each) in held), None)
+        if not new:
+            taken = {*self._plan.taken_ids, *(each.build_id for each in self._session.served)}
+            new = self._plan.new.apart_from(taken)
+            self._is_returning = new.digest in self._plan.replaced
+        self._steps.plan = self._plan = replace(self._plan, new=new)
+        self._observers.on_build(new)
 
-    def _drain(self) -> None:
-        """Fetch all that waits on the gateway.
+    def _of_release_0_2(self, names: Collection[str]) -> list[str]:
+        return [name for name in names if not self._steps.statuses[name].flags & Flag.AFTER_0_2]
 
-        A new session may be given again what this one has not confirmed, and a restart loses it.
-        """
-        while self._routes.session.step():
-            pass
+    def _refuse_new_ids(self, names: list[str]) -> None:
+        """Refuse to change the id of an nRF24 board of release 0.2, which listens on its flashed id for ever."""
+        new = self._plan.new
 
-    def _prove(self, names: list[str]) -> list[str]:
-        """Ping boards over the new build, and return those that may be committed.
+        def keeps_its_id(name: str) -> bool:
+            status = self._steps.statuses[name]
+            if _prefix(new) in (
+                status.current[:4],
+                status.other[:4],
+            ):  # it may be going back to what it was flashed with
+                return True
+            old = self._messenger.builds.find(status.current[:4].hex())
+            return old is not None and name in old and old.id_of(name) == new.id_of(name)
 
-        A board that cannot serve both builds at once has to be taken on trust.
-        """
-        staged = self._steps.staged
-        unproven = [name for name in names if staged[name].serves_new and not staged[name].has_switched]
-        if not unproven or self._open_session_for(self._new, self._old).bundle is not self._new:
-            return names
-        self._runner.rest(_HELLO_SLOTS)
-        living = {name for name, board in staged.items() if board.serves_new}
-        before = math.inf
-        while 0 < len(unproven) < before:
-            operation = Operation(
-                self._routes.session, unproven, None, lambda _, *done: self._observers.progress("Proving", *done)
+        if deaf := [name for name in self._of_release_0_2(names) if not keeps_its_id(name)]:
+            raise CheckError(
+                f"nothing was changed, since the new build gives other ids to nRF24 boards of release 0.2, which "
+                f"would go deaf. Flash them again by cable first: {listing(deaf)}"
             )
-            results = operation.ping(living.difference(unproven), lambda: self._runner.rest(PING_SLOTS))
-            before = len(unproven)
-            unproven = [name for name in unproven if not results[name].confirmed]
+
+    async def _return_to_base(self, base: Bundle, names: list[str]) -> None:
+        """Bring the boards that run a third build to the base, since staging drops that build everywhere."""
+        statuses, new = self._steps.statuses, self._plan.new
+        strays = [
+            name for name in names if name in base and not (runs(statuses[name], base) or runs(statuses[name], new))
+        ]
+        if not strays:
+            return
+        steps = UpdateSteps(Plan(base, self._plan.key, nonces=self._plan.nonces), self._runner.routes, statuses)
+        staged = await self._runner.visit("Catching up", strays, steps.stage)
+        await self._switch(steps, [name for name in strays if name in staged.done])
+        self._labels += steps.labels_sent
+        self._reasons = {name: reason for name, reason in self._reasons.items() if name not in strays}
+
+    # The three phases
+
+    async def _stage(self, names: list[str]) -> None:
+        await self._session.fetch_from_both_builds()
+        await self._visit_gateway("Staging the gateway", self._steps.stage)
+        await self._session.refresh()
+        await self._visit("Staging", names, self._steps.stage)
+        if old_boards := self._of_release_0_2(self._steps.staged):
+            self._warn_of(old_boards)
+
+    def _warn_of(self, old_boards: list[str]) -> None:
+        if self._is_returning:
+            self._observers.warn(
+                "the boards have run this build before. Those of release 0.2 have forgotten which messages they "
+                f"accepted then, so a recording of one could make them act again: {listing(old_boards)}"
+            )
+        if self._session.timing.duty_factor and NO_ANSWER in self._reasons.values():
+            self._observers.warn(
+                "boards of release 0.2 pass an update on only with the airtime that packets leave, so a busy "
+                f"application can keep it from the boards behind them: {listing(old_boards)}"
+            )
+
+    async def _prove(self, names: list[str]) -> list[str]:
+        """Find out whether the new build reaches these boards, and return those that may be committed."""
+        new, staged = self._plan.new, self._steps.staged
+        holders = {name: board.serves_new for name, board in staged.items()}
+        if self._plan.only is not None:  # the others got it earlier
+            holders |= {name: True for name in new.names if name not in self._plan.only}
+        proof = Proof(new, holders, self._runner, self._observers.progress)
+        doubtful = [name for name in names if not staged[name].has_switched]
+        self._reasons |= {name: CUT_OFF for name in doubtful if not proof.has_path(name)}
+        unproven = await proof.run(self._messenger, self._steps.check, list(filter(proof.has_path, doubtful)))
         self._reasons |= dict.fromkeys(unproven, UNPROVEN)
-        if len(unproven) > _MAX_UNPROVEN * len(staged):
+        if len(unproven) > _MAX_UNPROVEN * len(holders) and not staged[self._gateway].has_switched:
             raise _StopError(
-                f"{len(unproven):,} of {len(staged):,} boards cannot be reached over the new build, "
+                f"{len(unproven):,} of {len(holders):,} boards cannot be reached over the new build, "
                 "so it does not fit the air. Survey and build again, or add --force"
             )
-        return [name for name in names if self._reasons.get(name) != UNPROVEN]
+        return [name for name in names if self._reasons.get(name) not in (UNPROVEN, CUT_OFF)]
 
-    def _commit_others(self, names: list[str]) -> None:
+    async def _commit_others(self, names: list[str]) -> None:
         staged = self._steps.staged
-        if self._plan.app and not any(board.status.app == board.app for board in staged.values()):
+        has_passed = any(board.status.app == board.app for board in staged.values())
+        if self._plan.app and not has_passed:
             canaries = self._runner.topology.in_order(names)[::-1][:_CANARIES]
             tried: list[str] = []
             for count, name in enumerate(canaries, 1):
-                if self._commit([name]):
+                if await self._switch(self._steps, [name]):
                     tried = canaries[:count]
                     break
             if canaries and not tried:
                 raise _StopError(f"the application failed its test boot on {len(canaries)} boards, so no other runs it")
             names = [name for name in names if name not in tried]
-        self._commit(names)
+        await self._switch(self._steps, names)
 
-    def _commit_gateway(self) -> None:
-        for bundle, fallback in ((self._old, self._new), (self._new, self._old)):
-            self._open_session_for(bundle, fallback)
-        self._drain()
-        if self._gateway not in self._updated:
-            self._commit([self._gateway])
+    async def _commit_gateway(self) -> None:
+        staged = self._steps.staged
+        is_alone = bool(self._others) and not any(staged[name].has_switched for name in self._others if name in staged)
+        if is_alone and not staged[self._gateway].has_switched:
+            raise _StopError(ALONE)
+        if not self._is_updated(self._gateway):
+            await self._session.fetch_from_both_builds()
+            await self._switch(self._steps, [self._gateway])
+            await self._session.refresh()
 
-    def _commit(self, names: list[str]) -> bool:
+    async def _switch(self, steps: UpdateSteps, names: list[str]) -> bool:
         """Commit these boards, and say whether all are updated. The far ones go first, since a restart cuts routes."""
-        committed = self._visit("Committing", names, self._steps.commit, backwards=True)
-        if restarting := [name for name in committed if name not in self._updated]:
-            self._runner.rest(self._steps.test_boot_slots)
-            self._visit("Confirming", restarting, self._steps.confirm)
-        return self._updated.issuperset(names)
+        with self._records.together():
+            for name in names:  # a host that is killed now cannot know what they run
+                self._records.note(name, build="")
+        committed = await self._visit("Committing", names, steps.commit, backwards=True)
+        if restarting := [name for name in committed if not steps.staged[name].is_updated]:
+            await self._session.sleep(steps.test_boot_slots)
+            await self._visit("Confirming", restarting, steps.confirm)
+        return all(steps.staged[name].is_updated for name in names)
+
+
+def _prefix(bundle: Bundle) -> bytes:
+    return bytes.fromhex(bundle.digest[:8])

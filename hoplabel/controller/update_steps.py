@@ -3,7 +3,7 @@
 import json
 import math
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from codec.bundle import Bundle
 from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, STATUS, Flag, Opcode
 from codec.node_config import bank_for
 from codec.serial import parse
-from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError, until
+from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
 
 WRONG_KEY = "it was flashed with another update key"
 ROLLED_BACK = "the application failed at its start, and was rolled back (ping shows the error)"
@@ -32,6 +32,10 @@ class Plan:
     key: bytes = field(repr=False)  # the owner's
     app: bytes | None = None
     contacts: Sequence[str] | None = None  # unless given, each board keeps those that it has
+    force: bool = False  # whether to commit without a proof
+    only: Collection[str] | None = None  # the boards to visit, if not all
+    taken_ids: Collection[str] = ()  # of other builds that boards may hold, besides those that the gateway serves
+    replaced: Collection[str] = ()  # the digests of builds that the boards have run before
     nonces: Callable[[int], bytes] = secrets.token_bytes
 
     @property
@@ -45,6 +49,10 @@ class Plan:
     def config_image(self, name: str, contacts: Sequence[str]) -> bytes:
         node = self.new.id_of(name)
         return mgmt.config_image(self.new.labels[node], bank_for(self.new, node, contacts))
+
+
+def runs(status: Any, bundle: Bundle) -> bool:
+    return bool(status.current[:4].hex() == bundle.digest[:8])
 
 
 @dataclass
@@ -69,12 +77,19 @@ class Staged:
 
 
 class UpdateSteps:
-    def __init__(self, plan: Plan, routes: SourceRoutes) -> None:
-        self._plan, self._routes = plan, routes
+    def __init__(self, plan: Plan, routes: SourceRoutes, statuses: dict[str, Any] | None = None) -> None:
+        self.plan, self._routes, self._session = plan, routes, routes.session
+        self.statuses = {} if statuses is None else statuses  # the latest of each board
+        self.switching: set[str] = set()  # boards that were told to switch, and have not answered since
+        self.labels_sent = 0
         self.staged: dict[str, Staged] = {}
         self._contacts: dict[bytes, list[str]] = {}  # by their hash
         self._staging: dict[str, None] = {}  # in the order in which they began
         self._has_app: set[str] = set()
+
+    async def check(self, route: SourceRoute, name: str) -> None:
+        """Get a board's status."""
+        await self._settled(route, name)
 
     async def stage(self, route: SourceRoute, name: str) -> None:
         """Give a board its new label and settings, and the application if there is one."""
@@ -82,18 +97,18 @@ class UpdateSteps:
         try:
             status = await self._settled(route, name)
             contacts = await self._contacts_of(route, name, status)
-            config_hash = bytes.fromhex(self._plan.new.digest[:8]) + mgmt.contacts_hash(contacts)
+            config_hash = bytes.fromhex(self.plan.new.digest[:8]) + mgmt.contacts_hash(contacts)
             for _ in range(_TRIES):
                 if config_hash not in (status.current, status.other):
-                    status = await self._command(
-                        route, name, status, Opcode.STAGE, self._plan.config_image(name, contacts)
-                    )
+                    image = self.plan.config_image(name, contacts)
+                    status = await self._command(route, name, status, Opcode.STAGE, image)
+                    self.labels_sent += config_hash == status.other
             if config_hash not in (status.current, status.other):
                 raise RefusedError("it does not take the new build")
-            if self._plan.app:
+            if self.plan.app:
                 status = await self._send_app(route, name, status)
                 self._has_app.add(name)
-            self.staged[name] = Staged(status, config_hash, self._plan.app_id if self._plan.app else status.app)
+            self.staged[name] = Staged(status, config_hash, self.plan.app_id if self.plan.app else status.app)
         finally:
             del self._staging[name]
 
@@ -102,6 +117,7 @@ class UpdateSteps:
         board = self.staged[name]
         for _ in range(_TRIES):
             counter = board.status.counter
+            self.switching.add(name)
             board.status = await self._command(route, name, board.status, Opcode.COMMIT, board.config_hash + board.app)
             if board.is_updated or board.status.flags & Flag.UNSETTLED:
                 return
@@ -125,29 +141,31 @@ class UpdateSteps:
     async def _ask(self, route: SourceRoute, name: str, request: bytes) -> Any:
         for _ in range(2):  # a route that has slipped leads to another board, which has another key
             answer = await route.ask(name, request)
-            if mgmt.is_genuine(mgmt.board_key(self._plan.key, name), request, answer):
-                return parse(STATUS, answer)
+            if mgmt.is_genuine(mgmt.board_key(self.plan.key, name), request, answer):
+                self.switching.discard(name)
+                self.statuses[name] = parse(STATUS, answer)
+                return self.statuses[name]
             route.forget()
         raise RefusedError(WRONG_KEY)
 
     async def _status(self, route: SourceRoute, name: str) -> Any:
-        return await self._ask(route, name, bytes([Opcode.STATUS]) + self._plan.nonces(4))
+        return await self._ask(route, name, bytes([Opcode.STATUS]) + self.plan.nonces(4))
 
     async def _settled(self, route: SourceRoute, name: str) -> Any:
         for _ in range(_MAX_TEST_BOOT_WAITS):
             status = await self._status(route, name)
             if not status.flags & Flag.UNSETTLED:
                 return status
-            await until(self._routes.after(self.test_boot_slots / 2))
+            await self._session.sleep(self.test_boot_slots / 2)
         raise UnreachableError
 
     async def _command(self, route: SourceRoute, name: str, status: Any, opcode: Opcode, body: bytes) -> Any:
-        key = mgmt.board_key(self._plan.key, name)
+        key = mgmt.board_key(self.plan.key, name)
         return await self._ask(route, name, mgmt.command(key, status.counter, opcode, body))
 
     async def _contacts_of(self, route: SourceRoute, name: str, status: Any) -> Sequence[str]:
-        if self._plan.contacts is not None:
-            return self._plan.contacts
+        if self.plan.contacts is not None:
+            return self.plan.contacts
         config_hash = status.current[4:]
         if config_hash not in self._contacts:
             try:
@@ -157,7 +175,7 @@ class UpdateSteps:
             if mgmt.contacts_hash(names) != config_hash:
                 raise UnreachableError
             self._contacts[config_hash] = names
-        if gone := sorted(set(self._contacts[config_hash]).difference(self._plan.new.names)):
+        if gone := sorted(set(self._contacts[config_hash]).difference(self.plan.new.names)):
             raise RefusedError(f"its contact {gone[0]!r} is not in the new bundle; name those to keep with --contact")
         return self._contacts[config_hash]
 
@@ -165,8 +183,8 @@ class UpdateSteps:
 
     def _missing_bytes(self, status: Any) -> int:
         """Count the bytes of the application that a board still lacks."""
-        size = len(self._plan.app or b"")
-        app_id = self._plan.app_id
+        size = len(self.plan.app or b"")
+        app_id = self.plan.app_id
         if status.app == app_id:
             return 0
         return int(size - status.spare_bytes) if status.spare_app == app_id else size
@@ -178,7 +196,7 @@ class UpdateSteps:
         staging = list(self._staging)
         path = [topology.gateway, *(topology.path(name) or [])]
         if len(path) > 1 and path[-2] in staging[: staging.index(name)]:
-            await until(lambda: path[-2] not in self._staging)
+            await self._session.until(lambda: path[-2] not in self._staging)
         likely = path[-2:-1] + topology.neighbours(name)  # first the board before it on its path
         for source in [other for other in dict.fromkeys(likely) if other in self._has_app][:_MAX_SOURCES]:
             status = await self._fetch(route, name, status, source)
@@ -192,10 +210,10 @@ class UpdateSteps:
         fruitless = 0
         while self._missing_bytes(status) and fruitless < 2:
             missing = self._missing_bytes(status)
-            body = self._plan.app_description + mgmt.address_of(source)
+            body = self.plan.app_description + mgmt.address_of(source)
             await self._command(route, name, status, Opcode.FETCH, body)
             fragments = math.ceil(missing / timing.room) + 1
-            await until(self._routes.after(fragments * (_FRAGMENT_SLOTS + timing.duty_factor) * (1 + 4 * fruitless)))
+            await self._session.sleep(fragments * (_FRAGMENT_SLOTS + timing.duty_factor) * (1 + 4 * fruitless))
             status = await self._status(route, name)
             if self._missing_bytes(status) >= missing:
                 fruitless += 1
@@ -203,13 +221,13 @@ class UpdateSteps:
 
     async def _push(self, route: SourceRoute, name: str, status: Any) -> Any:
         """Send the application from the host, since no neighbour could give it."""
-        app = self._plan.app or b""
+        app = self.plan.app or b""
         setbacks = 0
         while self._missing_bytes(status) and setbacks < _TRIES:
             missing = self._missing_bytes(status)
-            if status.spare_app != self._plan.app_id:
-                status = await self._command(route, name, status, Opcode.FETCH, self._plan.app_description)
-                if status.spare_app != self._plan.app_id:
+            if status.spare_app != self.plan.app_id:
+                status = await self._command(route, name, status, Opcode.FETCH, self.plan.app_description)
+                if status.spare_app != self.plan.app_id:
                     setbacks += 1
                 continue
             at = len(app) - missing

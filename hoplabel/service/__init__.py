@@ -1,1 +1,1 @@
-"""The `gateway` command, which runs until it is stopped and joins the mesh to MQTT or standard output."""
+"""Operating a network: the `gateway` service with its MQTT bridge, and the clients that share its controller."""

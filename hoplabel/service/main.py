@@ -1,111 +1,185 @@
-"""The bridge between a mesh and an integration, such as MQTT: arrivals go up to it, and its commands go down."""
+"""The `gateway` service: a controller that stays up, with MQTT or standard output as its outlet."""
 
-import json
-import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
-from threading import Event
-from typing import Protocol
+from pathlib import Path
+from typing import Any, NoReturn, Protocol
 
-from codec.bundle import Bundle
-from codec.pdu import MAX_MESSAGE_BYTES
-from codec.serial import Command
-from hoplabel.controller.messaging import POLL_SECONDS, silence_error
-from hoplabel.controller.port import SILENT_SECONDS, SerialPort
-from hoplabel.controller.serial import SerialClient
-from hoplabel.controller.session import Request, Result, Session
+from codec.support.errors import InputError, check_number
+from codec.support.progress import Progress
+from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.controller import Controller, Log, Until
+from hoplabel.controller.port import SerialPort
+from hoplabel.folder.config import FILE, blaming, located
+from hoplabel.folder.store import Store
+from hoplabel.service import rpc, stragglers
+from hoplabel.service.backlog import Backlog
+from hoplabel.service.broker import Broker
+from hoplabel.service.commands import Commands
+from hoplabel.service.network import BareNetwork, FolderNetwork, Network, operate
+from hoplabel.service.verbs import Call, Verb
 
-_MAX_DOWNS = 10_000
-
-Log = Callable[[str, str], object]  # a kind, and a text
-
-
-class Integration(Protocol):
-    def up(self, name: str, payload: bytes) -> None: ...
-    def downs(self) -> Iterator[tuple[str, bytes]]: ...
-    def result(self, name: str, payload: bytes, result: Result) -> None: ...
-    def set_online(self, online: bool) -> None: ...
-
-
-def payload_fields(payload: bytes) -> dict[str, str | None]:
-    """Return a payload's fields for JSON: as text where it is UTF-8, and always in hex."""
-    try:
-        return {"text": payload.decode(), "hex": payload.hex()}
-    except UnicodeDecodeError:
-        return {"text": None, "hex": payload.hex()}
+_FLUSH_SECONDS = 3
+_AT_ONCE = 256
+_WATCH_SECONDS = 1
 
 
-def json_line(name: str, payload: bytes) -> str:
-    return json.dumps({"node": name, **payload_fields(payload), "time": round(time.time(), 3)})
+class Outlet(Protocol):
+    """Where arrivals and results go."""
+
+    def set_online(self, is_online: bool) -> None: ...
+    async def run(self) -> None: ...
+    async def flush(self) -> None: ...
+    def close(self) -> None: ...
 
 
 class JsonLines:
-    def up(self, name: str, payload: bytes) -> None:
-        print(json_line(name, payload), flush=True)
+    def __init__(self, store: Store) -> None:
+        self._store, self._has_work = store, asyncio.Event()
+        store.on_publication = self._has_work.set
 
-    def downs(self) -> Iterator[tuple[str, bytes]]:
-        return iter(())
-
-    def result(self, name: str, payload: bytes, result: Result) -> None:
-        """Do nothing, since standard output brings no commands."""
-
-    def set_online(self, online: bool) -> None:
+    def set_online(self, is_online: bool) -> None:
         """Do nothing, since the log already says so."""
 
+    async def run(self) -> NoReturn:
+        while True:
+            self._has_work.clear()
+            await self.flush()
+            await self._has_work.wait()
 
-class _StoppedError(Exception):
-    pass
+    async def flush(self) -> None:
+        while publications := self._store.unpublished(_AT_ONCE):
+            print("".join(f"{each.json}\n" for each in publications if each.payload is not None), end="", flush=True)
+            self._store.mark_published(publications)
+            await asyncio.sleep(0)
+
+    def close(self) -> None:
+        """Do nothing, since standard output stays open."""
 
 
-class Bridge:
-    def __init__(self, bundle: Bundle, port: str, integration: Integration, log: Log) -> None:
-        self._bundle, self._integration, self._log = bundle, integration, log
-        self._stop = Event()
-        self._names = set(bundle.names)
-        self._serial_port = SerialPort(port, partial(log, "board"))
-        self._is_online: bool | None = None  # until the board first answers
+def _within(folder: Path, name: str | None) -> Path | None:
+    return folder / name if name else None
 
-    def run(self, stop: Event) -> None:
-        self._stop = stop
-        client = SerialClient(self._serial_port, self._on_silence)
-        with closing(self._serial_port), suppress(_StoppedError):
-            session = Session(self._bundle, client, self._integration.up)
+
+@dataclass(frozen=True)
+class Service:
+    network: Network
+    port: SerialPort
+    broker: Broker | None
+    expiry_seconds: float | None
+    log: Log
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        port: str | None,
+        url: str | None,
+        password_file: Path | None,
+        ca_file: Path | None,
+        expiry_seconds: float | None,
+        log: Log,
+    ) -> "Service":
+        """Take the command's options. A folder supplies those that are not given."""
+        check_number("the expiry", 1 if expiry_seconds is None else expiry_seconds, 1)
+        broker = None if url is None else Broker.of(url, password_file, ca_file)
+        if isinstance(network, FolderNetwork):
+            config = network.folder.config
+            port, expiry_seconds = port or config.port, expiry_seconds or config.mqtt.expiry
+            if not broker and config.mqtt.url:
+                password_file = password_file or _within(network.path, config.mqtt.password_file)
+                with located(network.path / FILE), blaming("mqtt.url"):
+                    broker = Broker.of(
+                        config.mqtt.url, password_file, ca_file or _within(network.path, config.mqtt.ca_file)
+                    )
+        if not broker and (password_file or ca_file):
+            raise InputError("--password-file and --ca-file are for a broker: name it with --mqtt")
+        if not port:
+            raise InputError("give the gateway's serial port with --port")
+        return cls(network, SerialPort(port, partial(log, "board")), broker, expiry_seconds, log)
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Serve until `stop` is set. Neither the board nor the broker need be there."""
+        with self.network.locked():
             try:
-                while not self._stop.is_set():
-                    self._step(session)
-                client.acknowledge()
+                await operate(self.network, self.port, self.log, lambda controller: self._serve(controller, stop))
             finally:
-                session.abandon("gateway_stopped")
+                await self.port.close()
+        if unpublished := self.network.store.count_unpublished():
+            is_lost = isinstance(self.network, BareNetwork)
+            fate = (
+                "dropped {:,} messages, for want of the broker" if is_lost else "{:,} messages wait for the next start"
+            )
+            self.log("warning" if is_lost else "note", fate.format(unpublished))
 
-    def _step(self, session: Session) -> None:
-        if not self._is_online:
-            self._set_online(True, f"connected to node {session.gateway}, of build {self._bundle.build_id}")
-        for name, payload in self._integration.downs():
-            report = partial(self._integration.result, name, payload)
-            if name not in self._names:
-                report(Result("unknown_node"))
-            elif len(payload) > MAX_MESSAGE_BYTES:
-                report(Result("too_long"))
-            elif session.open_requests >= _MAX_DOWNS:
-                report(Result("too_many"))
+    async def _serve(self, controller: Controller, stop: asyncio.Event) -> None:
+        network, store = self.network, self.network.store
+        commands = Commands(network, controller, self.expiry_seconds)
+        async with AsyncExitStack() as stack:
+            outlet, publishing = await stack.enter_async_context(self._outlet(commands))
+            controller.on_change = lambda: self._on_change(controller, outlet)
+            works: list[Awaitable[object]] = [stop.wait(), publishing, commands.run(), self._watch_store(store)]
+            if isinstance(network, FolderNetwork):
+                await stack.enter_async_context(rpc.serving(network.path, self._runner(controller), self.log))
+                works.append(stragglers.watch(controller, network.state, network.folder.update_key, self.log))
             else:
-                session.submit(Request(Command.SEND, name, payload, report))
-        restarts = session.restarts
-        if not session.step():
-            self._stop.wait(POLL_SECONDS)
-        if session.restarts > restarts:
-            self._log("warning", "the gateway board has restarted; what it had not yet handed over is lost")
+                works.append(Backlog(network.path, store, self.log).publish())
+            store.is_listening = True
+            stack.push_async_callback(controller.stop_polling)
+            await first_of(*works)
 
-    def _on_silence(self, seconds: float) -> None:
-        if self._stop.is_set():
-            raise _StoppedError
-        if self._is_online is None and seconds > SILENT_SECONDS:
-            raise silence_error(self._serial_port)
-        if self._is_online and (self._serial_port.trouble or seconds > SILENT_SECONDS):
-            self._set_online(False, f"{silence_error(self._serial_port)}; still trying")
+    def _on_change(self, controller: Controller, outlet: Outlet) -> None:
+        session = controller.session
+        outlet.set_online(bool(session.is_online))
+        if not session.is_online:
+            self.log("warning", f"{self.port.explain_silence()}; still trying")
+        elif not controller.messenger.current():
+            self.log("warning", f"the gateway runs build {session.served[0].build_id}, which this host does not have")
+        else:
+            emulated = ", which is emulated" if session.is_emulated else ""
+            self.log("note", f"connected to node {controller.gateway}{emulated}, of build {controller.bundle.build_id}")
+            if session.release == "0.2":
+                self.log(
+                    "note", "its firmware of release 0.2 cannot tell when a reading came: see the manual's Releases"
+                )
 
-    def _set_online(self, online: bool, news: str) -> None:
-        self._is_online = online
-        self._integration.set_online(online)
-        self._log("note" if online else "warning", news)
+    @asynccontextmanager
+    async def _outlet(self, commands: Commands) -> AsyncIterator[tuple[Outlet, Awaitable[None]]]:
+        """Yield the outlet, and what ends if it fails. It publishes for a little longer than the rest runs."""
+        outlet: Outlet
+        if self.broker:
+            from hoplabel.service.mqtt import MqttBridge
+
+            identity = f"{socket.gethostname()} {self.network.path.resolve()} {self.port.name}"
+            outlet = MqttBridge(self.broker, identity, self.network.store, commands.submit, self.log)
+        else:
+            outlet = JsonLines(self.network.store)
+        publishing = asyncio.create_task(outlet.run())
+        try:
+            yield outlet, asyncio.shield(publishing)
+        finally:
+            if not publishing.done():
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(outlet.flush(), _FLUSH_SECONDS)
+            publishing.cancel()
+            outlet.close()
+
+    def _runner(self, controller: Controller) -> Callable[[Verb, Progress, Log, Until], Awaitable[Any]]:
+        async def run(verb: Verb, progress: Progress, log: Log, until: Until) -> Any:
+            self.network.store.read_boards()
+            return await verb.run(Call(self.network, controller, progress, log, until))
+
+        return run
+
+    async def _watch_store(self, store: Store) -> NoReturn:
+        while True:
+            while not store.is_full:
+                await asyncio.sleep(_WATCH_SECONDS)
+            size = f"{store.max_bytes >> 20} MiB"
+            self.log("warning", f"{size} wait to be published, so the gateway gets no room for more and confirms none")
+            while store.database.used_bytes > store.max_bytes // 2:
+                await asyncio.sleep(_WATCH_SECONDS)

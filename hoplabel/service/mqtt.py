@@ -1,217 +1,153 @@
-"""The gateway's integration with an MQTT broker. docs/manual/gateway.md lists the topics."""
+"""The bridge between the store and an MQTT broker. docs/manual/gateway.md lists the topics."""
 
+import asyncio
 import hashlib
-import json
-import os
-import re
-import ssl
-import sys
 import time
-from collections import deque
-from collections.abc import Iterator
-from pathlib import Path
-from threading import Lock
-from typing import Any, NamedTuple
-from urllib.parse import quote, unquote, urlsplit
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+from urllib.parse import unquote
 
-from codec.pdu import MAX_MESSAGE_BYTES
-from codec.support.errors import InputError
-from codec.support.files import read_file
-from hoplabel.controller.session import Result
-from hoplabel.service.main import Log, payload_fields
+from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.controller import Log
+from hoplabel.folder.store import Publication, Store
+from hoplabel.service.broker import Broker, level
+from hoplabel.service.mqtt_client import MqttClient
 
-try:
-    from paho.mqtt.client import Client
-    from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
-except ImportError:
-    raise InputError("--mqtt needs the `mqtt` extra: pip install paho-mqtt") from None
-
-PASSWORD_VARIABLE = "HOPLABEL_MQTT_PASSWORD"
-MAX_QUEUED = 10_000
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
-_AT_LEAST_ONCE = 1
-_KEEPALIVE_SECONDS = 30
-_CLOSING_SECONDS = 3
+_AT_ONCE = 8  # of two messages each. mosquitto takes 20 that it has not acknowledged, and paho resends all at once
+_MAX_TOPIC_BYTES = 65_535
+_RETRY_SECONDS = 60  # for what the broker has denied
+_WARNING_SECONDS = 3600
 
 
-class Broker(NamedTuple):
-    host: str
-    port: int
-    prefix: str
-    user: str | None
-    password: str | None
-    tls: ssl.SSLContext | None
-
-    @classmethod
-    def of(cls, url: str, password_file: Path | None, ca_file: Path | None) -> "Broker":
-        """Read a broker's URL. Errors never repeat it, since it may hold a password."""
-        try:
-            parts = urlsplit(url)
-            host = (parts.hostname or "").encode("idna").decode()
-            port = parts.port or _PORTS[parts.scheme]
-        except (ValueError, KeyError):
-            host = ""
-        if not host or parts.scheme not in _PORTS or parts.query or parts.fragment:
-            raise InputError("--mqtt takes mqtt://[USER@]HOST[:PORT][/PREFIX], or mqtts:// for TLS")
-        if parts.password is not None:
-            raise InputError(
-                f"others can see a command line: give the password by --password-file or {PASSWORD_VARIABLE}"
-            )
-        password = os.environ.get(PASSWORD_VARIABLE) if parts.username else None
-        if password_file:
-            if not parts.username:
-                raise InputError("--password-file needs a user name: mqtt://USER@HOST")
-            password = read_file(password_file, 1 << 16).decode(errors="replace").rstrip("\r\n")
-        if ca_file and parts.scheme != "mqtts":
-            raise InputError("--ca-file is for TLS: use mqtts://")
-        try:
-            tls = ssl.create_default_context(cafile=ca_file) if parts.scheme == "mqtts" else None
-        except OSError as error:
-            raise InputError(f"cannot take certificates from {ca_file}: {error.strerror}") from None
-        prefix = "/".join(level(unquote(each)) for each in parts.path.split("/") if each) or "hoplabel"
-        return cls(host, port, prefix, parts.username and unquote(parts.username), password, tls)
-
-
-def level(name: str) -> str:
-    """Encode a name as one level of a topic."""
-    return "".join(c if c.isprintable() and c not in "/+#%" else quote(c, safe="") for c in name)
-
-
-class Mqtt:
-    """The MQTT integration. paho's thread keeps the connection, and queues what the broker has not acknowledged."""
-
-    def __init__(self, broker: Broker, identity: str, log: Log) -> None:
-        self._broker, self._log = broker, log
-        self._status_topic = f"{broker.prefix}/status"
-        self._status = "offline"
-        self._status_lock = Lock()
-        self._downs: deque[tuple[str, bytes]] = deque()
-        self._refusal = ""  # before any connection, when trying again would only hide a mistake
-        self._has_connected = self._outage_is_reported = False
-        self._published: set[int] = set()
-        self._acknowledged: deque[int] = deque()  # the other thread may get here first
-        self.dropped = 0
+class MqttBridge:
+    def __init__(
+        self, broker: Broker, identity: str, store: Store, submit: Callable[[str, str, bytes], object], log: Log
+    ) -> None:
+        """`identity` tells this gateway from all others. `submit` gets each command's scope, name and payload."""
+        self._prefix, self._store, self._submit, self._log = broker.prefix, store, submit, log
         # The same id each time, so that the broker ends an old connection, and sends its will, before the new begins.
-        client_id = "hoplabel" + hashlib.sha256(f"{broker.prefix} {identity}".encode()).hexdigest()[:14]
-        self._client = client = Client(CallbackAPIVersion.VERSION2, client_id)
-        client.on_connect, client.on_message, client.on_publish = self._on_connect, self._on_message, self._on_publish
-        client.on_connect_fail = client.on_disconnect = self._on_outage
-        client.on_subscribe = self._on_subscribe
-        client.will_set(self._status_topic, "offline", _AT_LEAST_ONCE, retain=True)
-        client.max_queued_messages_set(MAX_QUEUED)
-        client.reconnect_delay_set(1, 2)  # what is published for the nodes meanwhile is never seen
-        if broker.user:
-            client.username_pw_set(broker.user, broker.password)
-        if broker.tls:
-            client.tls_set_context(broker.tls)
-        client.connect_async(broker.host, broker.port, _KEEPALIVE_SECONDS)
-        client.loop_start()
+        self._id = "hoplabel" + hashlib.sha256(f"{broker.prefix} {identity}".encode()).hexdigest()[:14]
+        self._status = "offline"
+        self._due: dict[str, str] = {}  # by topic. These go before the outbox, and only the latest counts
+        self._has_work, self._is_idle = asyncio.Event(), asyncio.Event()
+        self._after, self._retry_at = 0, 0.0  # the publications up to this one are denied
+        self._warned: dict[str, float] = {}
+        store.on_publication, store.on_availability = self._has_work.set, self._on_availability
+        self._client = MqttClient(broker, self._id, f"{self._prefix}/status", self, log)
 
-    # For the bridge
+    def set_online(self, is_online: bool) -> None:
+        self._status = "online" if is_online else "offline"
+        self._set_due("status", self._status)
 
-    def up(self, name: str, payload: bytes) -> None:
-        self._publish(f"{level(name)}/up", payload)
+    def _on_availability(self, name: str) -> None:
+        if (online := self._store.boards[name].online) is not None:
+            self._set_due(f"{level(name)}/availability", "online" if online else "offline")
 
-    def result(self, name: str, payload: bytes, result: Result) -> None:
-        outcome = {"confirmed": result.confirmed, "outcome": result.outcome, "milliseconds": result.milliseconds}
-        self._publish(
-            f"{level(name)}/result", json.dumps(outcome | payload_fields(payload[:MAX_MESSAGE_BYTES])).encode()
+    def _set_due(self, topic: str, payload: str) -> None:
+        self._due[topic] = payload
+        self._has_work.set()
+
+    # From the broker
+
+    def on_connected(self) -> None:
+        for topic in ("+/down", "group/+/down", "down", "claim", "status"):
+            self._client.subscribe(f"{self._prefix}/{topic}")
+        self._after = 0
+        self._due = {"status": self._status, "claim": f"{self._id} starts"}
+        for name in list(self._store.boards):
+            self._on_availability(name)
+        self._has_work.set()
+
+    def on_message(self, topic: str, payload: bytes, is_retained: bool) -> None:
+        levels = topic.removeprefix(f"{self._prefix}/").split("/")
+        if levels == ["status"]:
+            if payload == b"offline" and self._status == "online":  # another gateway on this prefix has stopped
+                self._set_due("status", self._status)
+        elif levels == ["claim"]:
+            self._on_claim(payload.decode(errors="replace"))
+        elif is_retained:  # the broker sets this only on what it had stored before the subscription
+            self._log("note", f"ignored the retained message on {topic}")
+        elif payload:  # an empty one merely clears a retained message
+            scope = ("all", "node", "group")[min(len(levels), 3) - 1]
+            self._submit(scope, "" if scope == "all" else unquote(levels[-2]), payload)
+
+    def _on_claim(self, claim: str) -> None:
+        other, _, verb = claim.partition(" ")
+        if other != self._id:
+            self._warn(
+                "claim",
+                f"another gateway uses the prefix {self._prefix!r} too, so both obey its commands. "
+                "Give each its own, as in mqtt://HOST/north",
+            )
+            if verb == "starts":
+                self._set_due("claim", f"{self._id} runs")
+
+    def _warn(self, subject: str, text: str) -> None:
+        if time.monotonic() >= self._warned.get(subject, 0):
+            self._warned[subject] = time.monotonic() + _WARNING_SECONDS
+            self._log("warning", text)
+
+    # To the broker
+
+    async def run(self) -> None:
+        await first_of(self._publish_for_ever(), asyncio.shield(self._client.failure))
+
+    async def _publish_for_ever(self) -> NoReturn:
+        while True:
+            await self._client.is_connected.wait()
+            self._has_work.clear()
+            self._is_idle.clear()
+            if self._after and time.monotonic() >= self._retry_at:
+                self._after = 0
+            has_published = await self._publish_due()
+            if not (await self._publish_outbox() or has_published):
+                self._is_idle.set()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_RETRY_SECONDS):
+                        await self._has_work.wait()
+
+    async def _publish_due(self) -> bool:
+        topics = [topic for topic, _ in zip(self._due, range(2 * _AT_ONCE), strict=False)]
+        await asyncio.gather(*(self._publish(topic, self._due.pop(topic), retain=topic != "claim") for topic in topics))
+        return bool(topics)
+
+    async def _publish_outbox(self) -> bool:
+        """Publish the next few. One stays in the store until the broker has taken it, on at least one of its topics."""
+        publications = self._store.unpublished(_AT_ONCE, self._after)
+        if not publications:
+            return False
+        taken = await asyncio.gather(*map(self._publish_one, publications))
+        self._store.mark_published(each for each, is_taken in zip(publications, taken, strict=True) if is_taken)
+        if not all(taken):
+            self._after, self._retry_at = publications[-1].id, time.monotonic() + _RETRY_SECONDS
+        return True
+
+    async def _publish_one(self, each: Publication) -> bool:
+        place = {"node": f"{level(each.name)}/", "group": f"group/{level(each.name)}/", "all": ""}[each.scope]
+        if each.payload is None:
+            await self._publish(f"{place}result", each.json)
+            return True  # a result that is denied is of no use later
+        return any(
+            await asyncio.gather(self._publish(f"{place}up", each.payload), self._publish(f"{place}json", each.json))
         )
 
-    def downs(self) -> Iterator[tuple[str, bytes]]:
-        if self._refusal:
-            raise InputError(f"the broker at {self._broker.host}:{self._broker.port} {self._refusal}")
-        while self._downs:
-            yield self._downs.popleft()
+    async def _publish(self, topic: str, payload: bytes | str, *, retain: bool = False) -> bool:
+        """Return False if the broker denies this. A topic that no broker can take counts as done."""
+        kind, topic = topic.rpartition("/")[2], f"{self._prefix}/{topic}"
+        if len(topic.encode()) > _MAX_TOPIC_BYTES:
+            self._warn("too long", f"dropped a message, since its topic is too long for MQTT: {topic[:60]}...")
+            return True
+        if refusal := await self._client.publish(topic, payload, retain=retain):
+            self._warn(f"denied {kind}", f"the broker denies {topic} ({refusal}): see its access list")
+        return not refusal
 
-    def set_online(self, online: bool) -> None:
-        self._status = "online" if online else "offline"
-        self._publish_status()
+    async def flush(self) -> None:
+        """Publish `offline`, and whatever else waits, if the broker is there. `run` must be running."""
+        self.set_online(False)
+        if self._client.is_connected.is_set():
+            self._is_idle.clear()
+            await self._is_idle.wait()
 
     def close(self) -> None:
-        self.set_online(False)
-        deadline = time.monotonic() + _CLOSING_SECONDS
-        while self._client.is_connected() and self._unacknowledged() and time.monotonic() < deadline:
-            time.sleep(0.02)
-        self._client.on_disconnect = None
-        self._client.disconnect()
-        self._client.loop_stop()
-        if lost := self.dropped + self._unacknowledged() + len(self._downs):
-            self._log("warning", f"dropped {lost:,} messages in all, for want of the broker or the board")
-
-    def _publish(self, topic: str, payload: bytes) -> None:
-        sent = self._client.publish(f"{self._broker.prefix}/{topic}", payload, _AT_LEAST_ONCE)
-        if sent.rc == MQTTErrorCode.MQTT_ERR_QUEUE_SIZE:
-            self._drop()
-        else:
-            self._published.add(sent.mid)
-            self._unacknowledged()
-
-    def _unacknowledged(self) -> int:
-        while self._acknowledged:
-            self._published.discard(self._acknowledged.popleft())
-        return len(self._published)
-
-    def _drop(self) -> None:
-        self.dropped += 1
-        if re.fullmatch("10*", str(self.dropped)):  # only at each power of ten, to spare the log
-            self._log("warning", f"the queue is full; messages dropped so far: {self.dropped:,}")
-
-    def _publish_status(self) -> None:
-        """Publish the status, but never queue it: an old one would overwrite the true one after a reconnection."""
-        with self._status_lock:  # both threads come here, and the later status must go out last
-            if self._client.is_connected():
-                self._client.publish(self._status_topic, self._status, retain=True)
-
-    # In paho's thread
-
-    def _on_connect(self, client: Client, userdata: object, flags: object, reason: Any, properties: object) -> None:
-        if reason.is_failure:
-            self._refuse(f"refuses the connection: {reason}")
-            return
-        self._has_connected = True
-        self._outage_is_reported = False
-        client.subscribe(f"{self._broker.prefix}/+/down", _AT_LEAST_ONCE)
-        self._publish_status()
-        dropped = f"; messages dropped so far: {self.dropped:,}" if self.dropped else ""
-        self._log("note", f"connected to the broker at {self._broker.host}:{self._broker.port}{dropped}")
-
-    def _on_subscribe(self, client: Client, userdata: object, mid: int, reasons: list[Any], properties: object) -> None:
-        if reasons[0].is_failure:
-            self._log(
-                "warning", f"the broker refuses {self._broker.prefix}/+/down to this user: no command will arrive"
-            )
-
-    def _on_outage(self, *_: object) -> None:
-        error = sys.exception()  # paho passes none, but calls this while handling it
-        if isinstance(error, ssl.SSLCertVerificationError):
-            self._refuse(f"has a certificate that is not trusted ({error.verify_message}): see --ca-file")
-        else:
-            advice = "" if self._has_connected else ": check its address, and whether it speaks TLS"
-            self._report_outage(f"is away ({getattr(error, 'strerror', None) or error or 'it hung up'}){advice}")
-
-    def _refuse(self, refusal: str) -> None:
-        if self._has_connected:
-            self._report_outage(refusal)
-        else:
-            self._refusal = refusal
-            self._outage_is_reported = True
-
-    def _report_outage(self, cause: str) -> None:
-        if not self._outage_is_reported:
-            self._outage_is_reported = True
-            self._log(
-                "warning", f"the broker {cause}; still trying, and keeping up to {MAX_QUEUED:,} messages in memory"
-            )
-
-    def _on_message(self, client: Client, userdata: object, message: Any) -> None:
-        name = unquote(message.topic.split("/")[-2])
-        if message.retain:  # the broker sets this only on what it had stored before the subscription
-            self._log("note", f"ignored the retained message on {message.topic}")
-        elif len(self._downs) >= MAX_QUEUED:
-            self._drop()
-        elif message.payload:  # an empty one merely clears a retained message
-            self._downs.append((name, message.payload[: MAX_MESSAGE_BYTES + 1]))
-
-    def _on_publish(self, client: Client, userdata: object, mid: int, reason: object, properties: object) -> None:
-        self._acknowledged.append(mid)
+        self._client.close()

@@ -2,8 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -44,7 +44,9 @@ def keep_if_in_use(net: Path, successor: Bundle) -> Path | None:
     with suppress(InputError):
         if ledger_of(net).exists() and (old := load(net)).digest != successor.digest:
             copy = net.with_stem(f"{net.stem}.{old.digest[:8]}")
-            if any(entry.build == old.digest for entry in Ledger(ledger_of(net), old).entries.values()):
+            ledger = Ledger(ledger_of(net), old)
+            digest = ledger.as_on_air().digest
+            if digest in ledger.handed_out or any(entry.build == digest for entry in ledger.entries.values()):
                 old.save(copy)
                 return copy
     return None
@@ -54,17 +56,29 @@ class Ledger:
     def __init__(self, path: Path, bundle: Bundle) -> None:
         self.path, self._bundle = path, bundle
         self.build = bundle.digest
-        self.entries = self._read() if path.exists() else {}
+        self.handed_out: list[str] = []  # the digests of builds that went to folders or images, so to unknown boards
+        self.replaced: list[str] = []  # the digests of builds that an update has replaced
+        self.entries = self.read() if path.exists() else {}
 
-    def _read(self) -> dict[str, Entry]:
+    def read(self) -> dict[str, Entry]:
         data = read_file(self.path, _MAX_BYTES)
         try:
             content = json.loads(data)
             if (version := content["version"]) == VERSION:
+                self.handed_out, self.replaced = (list(content.get(key, ())) for key in ("handed_out", "replaced"))
                 return {name: Entry(**entry) for name, entry in content["nodes"].items()}
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise InputError(f"{self.path} is damaged or not a ledger: restore it, or name another --ledger") from None
         raise InputError(f"{self.path} has ledger version {version!r}, which needs a newer hoplabel")
+
+    def as_on_air(self) -> Bundle:
+        """Return the ledger's bundle with the build id that an update has given it, if one has."""
+        others = {entry.build for entry in self.entries.values()} - {"", self.build}
+        for variant in self._bundle.usual_variants() if others else ():
+            if variant.digest in others:
+                self._bundle, self.build = variant, variant.digest
+                break
+        return self._bundle
 
     def all_records_of(self, name: str) -> list[tuple[Path, Entry]]:
         """List a node's entries in this ledger and in those beside it, which are mostly of earlier builds."""
@@ -87,7 +101,7 @@ class Ledger:
         """Set a node aside before its board is written to, so that a crash cannot give the node out twice."""
         if name not in self.entries:
             self.entries[name] = Entry(board, port)
-            self._write()
+            self.write()
 
     def record(self, name: str, entry: Entry, held: str | None) -> None:
         """Record a flashed board as the last entry. Free the node that it `held`, and those reserved for it.
@@ -99,7 +113,7 @@ class Ledger:
                 del self.entries[other]
         self.entries.pop(name, None)
         self.entries[name] = entry
-        self._write()
+        self.write()
 
     def record_updates(self, apps: Mapping[str, str], build: str, known: Mapping[str, Entry]) -> None:
         """Record the nodes that were updated. `known` says which boards they are, where this ledger does not."""
@@ -107,11 +121,14 @@ class Ledger:
             own = self.entries.get(name)
             entry = own if own and own.build else known.get(name, Entry("", ""))
             self.entries[name] = replace(entry, build=build, app=app)
-        self._write()
+        self.write()
 
-    def _write(self) -> None:
+    def write(self) -> None:
         content = {"version": VERSION, "nodes": {name: asdict(entry) for name, entry in self.entries.items()}}
-        write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
+        lists = {
+            key: digests for key, digests in (("handed_out", self.handed_out), ("replaced", self.replaced)) if digests
+        }
+        write_file(self.path, json.dumps(content | lists, indent=1).encode() + b"\n")
 
     def status(self) -> dict[str, list[str]]:
         """Group the names by state, in the site file's order. `retired` nodes were flashed, and are not in this bundle.
@@ -140,8 +157,8 @@ class Ledger:
 
 
 @contextmanager
-def locked_ledger(path: Path, bundle: Bundle) -> Iterator[Ledger]:
-    """Open a ledger for this run alone, since two runs at once could hand one node to two boards."""
+def locked(path: Path) -> Iterator[None]:
+    """Have a ledger for this run alone, since two runs at once could hand one node to two boards."""
     lock = FileLock(f"{path}.lock", timeout=0)
     try:
         lock.acquire()
@@ -150,21 +167,15 @@ def locked_ledger(path: Path, bundle: Bundle) -> Iterator[Ledger]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
-        yield Ledger(path, bundle)
+        yield
     finally:
         lock.release()
 
 
-@contextmanager
-def updated_ledgers(old: Path, new: Path, bundle: Bundle) -> Iterator[Callable[[Mapping[str, str]], None]]:
-    """Yield a function that records updated nodes and their applications: in the new ledger, and in any old one."""
-    paths = [old, new] if old.exists() and old.resolve() != new.resolve() else [new]
-    with ExitStack() as stack:
-        ledgers = [stack.enter_context(locked_ledger(path, bundle)) for path in paths]
-        ledgers[-1].entries = ledgers[0].entries | ledgers[-1].entries  # so that boards that are left count as old
-
-        def record(apps: Mapping[str, str]) -> None:
-            for ledger in ledgers:
-                ledger.record_updates(apps, bundle.digest, ledgers[0].entries)
-
-        yield record
+def note_handed_out(path: Path, bundle: Bundle) -> None:
+    """Note that boards may run this bundle although none is on record, so that `build` does not overwrite it."""
+    with suppress(InputError), locked(path):  # writing a folder needs no ledger, so it must not fail for want of one
+        ledger = Ledger(path, bundle)
+        if ledger.build not in ledger.handed_out:
+            ledger.handed_out.append(ledger.build)
+            ledger.write()

@@ -31,7 +31,7 @@ def plan_fleet(
     update_key: Path | None,
     warn: Callable[[str], object],
 ) -> Fleet:
-    radio = radio or _default_radio(bundle, board)
+    radio = radio or default_radio(bundle.settings.radio, board)
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
     check_choice("radio", radio, DRIVERS)
@@ -64,10 +64,10 @@ def plan_fleet(
     return fleet
 
 
-def _default_radio(bundle: Bundle, board: Board | None) -> str:
+def default_radio(built_for: str, board: Board | None) -> str:
     if board and board.lora:
         return "lora"
-    return "espnow" if bundle.settings.radio in ("", "ideal") else bundle.settings.radio
+    return "espnow" if built_for in ("", "ideal") else built_for
 
 
 def _check_room(frame: FrameBudget, address_bytes: int, warn: Callable[[str], object]) -> None:

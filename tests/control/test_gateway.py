@@ -1,5 +1,6 @@
 """The serial protocol, and the commands that use it: on the emulator's socket, and on real MicroPython."""
 
+import asyncio
 import json
 import re
 import socket
@@ -19,7 +20,6 @@ import hoplabel
 from codec.pdu import DROPS
 from codec.serial import SEGMENT_DATA_BYTES, Segment, encode_segment
 from hoplabel import Flow, Outage, Scenario
-from hoplabel.controller import messaging
 from node_runtime.gateway.commands import Gateway
 from node_runtime.gateway.serial import SerialProtocol
 from node_runtime.transport import endpoint
@@ -63,7 +63,6 @@ def test_noise_loses_and_doubles_nothing(seed):
     rng = Random(seed)
     bundle = hoplabel.build(hoplabel.Site.of([(0, 0), (1, 0)], ["gateway", "a"]), 1)
     payloads = [rng.randbytes(rng.choice((0, 5, 200, 4096))) for _ in range(4)]
-    got = []
 
     def noise(data):
         at = rng.randrange(len(data) + 1)
@@ -74,22 +73,23 @@ def test_noise_loses_and_doubles_nothing(seed):
         if node.name == "a":
             node.on_packet = lambda sender, payload, reply: node.send(reply, payload, done=id)
 
+    async def send_all(controller):
+        for payload in payloads:
+            assert (await controller.send(["a"], payload))["a"].confirmed
+        await asyncio.sleep(15)
+
     def script(host):
         host.noise = noise
-        session = host.session(lambda name, payload: got.append(payload))
-        for payload in payloads:
-            assert messaging.Operation(session, ["a"], None, lambda *_: None).send(payload)["a"].confirmed
-        while host.seconds < 15:
-            session.step()
+        host.operate(send_all, listen=True)
+        return [arrival.payload for arrival in host.arrivals]
 
-    rehearse(bundle, script, app=setup)
-    assert got == payloads
+    assert rehearse(bundle, script, app=setup)[0] == payloads
 
 
 def test_what_arrives_waits_for_a_host_that_listens(net):
     def script(host):
         host.wait(5)
-        assert host.call().ping()["a"].confirmed
+        assert host.ping()["a"].confirmed
         return host.listen(1), host.listen(1)
 
     (first, second), _ = rehearse(net, script, scenario=Scenario([Flow("b", "gateway", count=3)]))
@@ -104,7 +104,7 @@ def test_a_full_gateway_counts_plain_packets_and_confirms_no_message_until_it_ha
 
     def script(host):
         host.wait(60)
-        drops = messaging.Status.of(host.call(["gateway"]).ping()["gateway"], net).drops
+        drops = host.ping(["gateway"])["gateway"].status.drops
         assert outcomes == []
         return drops["host_away"], [len(payload) for _, payload in host.listen(20)]
 
@@ -115,9 +115,9 @@ def test_a_full_gateway_counts_plain_packets_and_confirms_no_message_until_it_ha
 
 def test_a_restart_of_the_gateway_repeats_pings_but_no_message(net):
     plan = Scenario(outages=[Outage("b", 0, 4), Outage("gateway", 2, 3)])
-    pings, _ = rehearse(net, lambda host: host.call().ping(), scenario=plan)
+    pings, _ = rehearse(net, lambda host: host.ping(), scenario=plan)
     assert all(result.confirmed for result in pings.values())
-    sent, _ = rehearse(net, lambda host: host.call().send(b"on"), scenario=plan)
+    sent, _ = rehearse(net, lambda host: host.send(b"on"), scenario=plan)
     assert [result.outcome for result in sent.values()] == ["confirmed", "gateway_restarted", "gateway_restarted"]
 
 
@@ -136,13 +136,14 @@ def test_an_error_on_the_board_ends_a_ping_and_repeats_no_arrival(net, monkeypat
 
     def script(host):
         host.wait(2)
-        session = host.session(lambda name, payload: got.append(name))
-        session.step()
-        return messaging.Operation(session, ["a"], None, lambda *_: None).ping()["a"].outcome
+        outcome = host.operate(listen_and_ping, listen=True)["a"].outcome
+        return outcome, [arrival.node for arrival in host.arrivals]
 
-    got = []
-    outcome, _ = rehearse(net, script, scenario=Scenario([Flow("b", "gateway")]))
-    assert (outcome, got) == ("gateway_restarted", ["b"])
+    async def listen_and_ping(controller):
+        await asyncio.sleep(0.1)
+        return await controller.ping(["a"])
+
+    assert rehearse(net, script, scenario=Scenario([Flow("b", "gateway")]))[0] == ("gateway_restarted", ["b"])
 
 
 def test_addresses_that_leave_no_room_are_refused(net, cli):
@@ -239,7 +240,7 @@ def test_emulated_time_keeps_to_its_speed(serve):
 
 def test_mistakes(net, cli, monkeypatch):
     monkeypatch.setattr("hoplabel.controller.port._STARTING_SECONDS", 0)
-    monkeypatch.setattr(messaging, "SILENT_SECONDS", 0.5)
+    monkeypatch.setattr("hoplabel.controller.session.SILENT_SECONDS", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as mute, socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         mute_port, closed_port = (f"socket://127.0.0.1:{each.getsockname()[1]}" for each in (mute, closed))
@@ -317,4 +318,7 @@ def test_ping_and_send_load_nothing_heavy(background, tmp_path, words):
     ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert (done.returncode, loaded & {"numba", "matplotlib", "scipy", "simpy", "pyproj", "serial"}) == (0, {"serial"})
+    assert (done.returncode, loaded & {"numba", "matplotlib", "scipy", "simpy", "pyproj", "serialx"}) == (
+        0,
+        {"serialx"},
+    )

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 from urllib.parse import unquote
 
 import pytest
@@ -17,7 +18,7 @@ from harness.support import HANG_SECONDS, eventually, free_tcp_port, tool
 from hypothesis import given, strategies as st
 
 import hoplabel
-from hoplabel.service import mqtt
+from hoplabel.service.broker import level
 
 LAMP, TOPIC = "a/+#% ü", "hoplabel/a%2F%2B%23%25 ü"
 APP = """
@@ -70,8 +71,9 @@ def gateway(background, tmp_path):
     port = free_tcp_port()
 
     def start(*words, **options):
-        return background(["hoplabel", "gateway", "net.hop", "--port", f"socket://127.0.0.1:{port}", *words], **options)
+        return background(["hoplabel", "gateway", "net.hop", "--port", start.port, *words], **options)
 
+    start.port = f"socket://127.0.0.1:{port}"
     start.mesh = background(["hoplabel", "emulate", "net.hop", "--serve", port, "--app", "app.py"]).wait_for("Serving")
     return start
 
@@ -130,20 +132,17 @@ def test_nothing_is_lost_while_the_broker_is_away_and_a_retained_command_is_sent
     assert set(payloads(watcher, f"{TOPIC}/up")) == {"0: got toggle"}  # MQTT may repeat a reply across the restart
 
 
-def test_the_queue_is_bounded_and_counts_what_it_drops(background, tmp_path, monkeypatch):
-    monkeypatch.setattr(mqtt, "MAX_QUEUED", 20)
+def test_a_full_queue_leaves_readings_on_the_gateway_and_loses_none(background, tmp_path, gateway):
     broker = Broker(background, tmp_path).start()
-    log = []
-    watcher = broker.subscribe("north/#")
+    watcher = broker.subscribe("north/counter/up")
     broker.program.stop()
-    integration = mqtt.Mqtt(mqtt.Broker.of(f"{broker.url}/north", None, None), "", lambda kind, text: log.append(text))
-    for number in range(25):
-        integration.up("a", b"%d" % number)
+    small = "import hoplabel.cli, hoplabel.service.network as n; n.MAX_MEMORY_BYTES = 60_000; hoplabel.cli.main()"
+    words = ["gateway", "net.hop", "--port", gateway.port, "--mqtt", f"{broker.url}/north"]
+    background([sys.executable, "-c", small, *words]).wait_for("wait to be published")
     broker.start()
-    watcher.wait_for("north/a/up", 20)
-    integration.close()
-    assert payloads(watcher, "north/a/up") == list(map(str, range(20)))
-    assert "dropped 5 messages" in log[-1]
+    watcher.wait_for("north/counter/up", 150)
+    numbers = list(map(int, payloads(watcher, "north/counter/up")))
+    assert numbers == list(range(len(numbers)))
 
 
 def write_certificate(folder):
@@ -200,4 +199,4 @@ def test_mistakes(cli, field, words, cause):
 
 @given(st.text())
 def test_any_name_is_one_level_of_a_topic(name):
-    assert (unquote(mqtt.level(name)), set(mqtt.level(name)) & set("/+#\0\n")) == (name, set())
+    assert (unquote(level(name)), set(level(name)) & set("/+#\0\n")) == (name, set())

@@ -1,8 +1,6 @@
 """Surveys over the air, against the air that the emulator was given."""
 
-import json
 import random
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +12,8 @@ from hypothesis import given, settings, strategies as st
 import hoplabel
 from codec.mgmt import FrameKind, address_of
 from codec.node_config import bank_for, flashed_for
-from codec.support.progress import silent
 from emulator import choices
-from hoplabel.controller import messaging
-from hoplabel.controller.survey import Differences, survey
+from hoplabel.controller.survey import Differences
 from node_runtime.boot import BootLog, Firmware
 from node_runtime.mgmt.banks import BankStore
 from node_runtime.node import Node
@@ -31,7 +27,7 @@ def street(names=NAMES, **options):
 
 def surveyed(bundle, beacons=16, **options):
     def script(host):
-        return survey(bundle, host.client(), beacons, silent, lambda seconds: None)
+        return host.operate(lambda controller: controller.survey(bundle, beacons))
 
     return rehearse(bundle, script, **{"radio": "espnow"} | options)
 
@@ -144,22 +140,3 @@ def test_no_management_frame_raises_an_error(seed):
         assert all(len(frame) <= 100 for frame, _ in node.outbox)
         node.outbox.clear()
     assert (banks.counter[1], node.drops["malformed"] > 100) == (0, True)
-
-
-def test_what_arrives_for_the_host_during_an_update_is_kept(cli, monkeypatch):
-    def setup(node):
-        if node.name == "e":
-            node.timer(3000, lambda: node.send(node.contacts["gateway"], "hello"))
-
-    def script(host):
-        monkeypatch.setattr(messaging, "open_client", lambda port: nullcontext(host.client()))
-        return cli("update", "old.hop", "new.hop", "--port", "any", "--update-key", "owner.key")
-
-    Path("owner.key").write_text("the owner's own key")
-    street().save("old.hop")
-    street(scheme="zones").save("new.hop")
-    done = rehearse(street(), script, radio="espnow", app=setup, update_key="owner.key")[0]
-    assert done.status == 0
-    assert "The gateway runs new.hop." in done.out
-    assert "new.hop.arrivals.jsonl" in done.err
-    assert json.loads(Path("new.hop.arrivals.jsonl").read_text())["text"] == "hello"

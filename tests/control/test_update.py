@@ -5,7 +5,7 @@ import random
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count, pairwise
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +21,12 @@ from codec.support.progress import silent
 from emulator.air.ideal import IdealMedium
 from emulator.air.medium import call_later
 from emulator.engines import cpython, worker
-from hoplabel.controller import session, update_steps
+from hoplabel.controller import update_steps
 from hoplabel.controller.jobs import JobRunner
-from hoplabel.controller.messaging import Operation
+from hoplabel.controller.serial import SerialClient
 from hoplabel.controller.source_route import SourceRoutes
 from hoplabel.controller.topology import Topology
-from hoplabel.controller.update import NO_ANSWER, STOPPED, UNPROVEN, Observers, Update
+from hoplabel.controller.update import NO_ANSWER, STOPPED, UNPROVEN
 from hoplabel.controller.update_steps import ROLLED_BACK, WRONG_KEY, Plan
 from node_runtime.relay import Restart
 
@@ -94,8 +94,8 @@ def served(bundle, script, **options):
     return rehearse(bundle, script, **{"update_key": "owner.key", "radio": "espnow"} | options)[0]
 
 
-def update(host, old, new, key=KEY, prove=True, observers=None, **plan):
-    return Update(old, Plan(new, key, **plan), host.client(), observers or Observers()).run(prove=prove)
+def update(host, new, key=KEY, **plan):
+    return host.update(Plan(new, key, **plan))
 
 
 def running(host):
@@ -109,17 +109,9 @@ def all_run(host, bundle, app=None):
 
 
 def answering(host, bundle):
-    opened = session.Session(bundle, host.client(), request_bundle=True)
-    return {name for name, result in Operation(opened, bundle.names, None, silent).ping().items() if result.confirmed}
-
-
-def switch(host, name, *, on):
-    node = host.bundle.id_of(name)
-    if on:
-        host.mesh.boot(node)
-        host.mesh.start(node)
-    else:
-        host.mesh.kill(node)
+    """Return the boards that answer a ping, and say that they run this bundle."""
+    results = host.ping(bundle.names)
+    return {name for name, result in results.items() if result.confirmed and result.status.build == bundle.build_id}
 
 
 class TestEmulatedUpdate:
@@ -188,7 +180,7 @@ class TestEmulatedUpdate:
 
         def script(host):
             host.wait(100)
-            outcome = update(host, old, new)
+            outcome = update(host, new)
             host.wait(60)
             asleep = {name for name in names if not host.mesh.listening[old.id_of(name)]}
             return outcome.missing, all_run(host, new), asleep, answering(host, new)
@@ -214,13 +206,13 @@ class TestResuming:
         monkeypatch.setattr(mgmt, "command", command)
 
         def script(host):
-            for old, new, expected in [
-                (first, second, {Opcode.STAGE: 5, Opcode.COMMIT: 5}),
-                (first, second, {}),
-                (second, first, {Opcode.COMMIT: 5}),
+            for new, expected in [
+                (second, {Opcode.STAGE: 5, Opcode.COMMIT: 5}),
+                (second, {}),
+                (first, {Opcode.COMMIT: 5}),
             ]:
                 commands.clear()
-                assert update(host, old, new).missing == {}
+                assert update(host, new).missing == {}
                 assert (Counter(commands), all_run(host, new), len(answering(host, new))) == (expected, True, 5)
 
         served(first, script)
@@ -228,12 +220,12 @@ class TestResuming:
     @pytest.mark.parametrize("missed", [1, 2])
     def test_a_board_that_was_away_catches_up(self, streets, missed):
         def script(host):
-            switch(host, "c", on=False)
-            for old, new in pairwise(streets[: 1 + missed]):
+            host.power("c", on=False)
+            for new in streets[1 : 1 + missed]:
                 app = APP + f"#{new.labels[0].hex()}\n".encode()  # another one for each build
-                assert update(host, old, new, app=app).missing == {"c": "no answer"}
-            switch(host, "c", on=True)
-            assert update(host, old, new, app=app).missing == {}
+                assert update(host, new, app=app).missing == {"c": "no answer"}
+            host.power("c", on=True)
+            assert update(host, new, app=app).missing == {}
             assert (all_run(host, new, app), len(answering(host, new))) == (True, 5)
 
         served(streets[0], script)
@@ -243,7 +235,7 @@ class TestResuming:
         host.wait(20)
         assert {bundle for bundle, _ in running(host).values()} <= {old.digest, new.digest}
         assert {each for _, each in running(host).values()} <= {"", mgmt.describe_app(app or b"").hex()}
-        assert update(host, old, new, app=app).missing == {}
+        assert update(host, new, app=app).missing == {}
         assert (all_run(host, new, app), len(answering(host, new))) == (True, len(new))
 
     @pytest.mark.slow
@@ -259,7 +251,7 @@ class TestResuming:
                     raise Restart
 
             def script(host):
-                update(host, old, new, app=APP[:2100])
+                update(host, new, app=APP[:2100])
                 disks.on_write = lambda disk: None
                 self.finishes(host, old, new, APP[:2100])
 
@@ -273,16 +265,15 @@ class TestResuming:
     @pytest.mark.parametrize("fault", ["host", "gateway"])
     def test_the_host_is_killed_or_the_gateway_restarts_at_every_step(self, monkeypatch, fault):
         old, new = (street("gateway", "a", "b", spacing=0.9, scheme=scheme) for scheme in ("zones", "portal"))
-        real = session.Record
+        real = SerialClient.exchange
         fault_hooks = []
 
-        def record(kind, *rest):
-            if kind != Command.CLOCK and fault_hooks:
+        def exchange(client, records, take):
+            if records[0].kind != Command.CLOCK and fault_hooks:
                 fault_hooks[0]()
-            return real(kind, *rest)
+            return real(client, records, take)
 
-        monkeypatch.setattr("hoplabel.controller.source_route.Record", record)
-        monkeypatch.setattr(session, "Record", record)
+        monkeypatch.setattr(SerialClient, "exchange", exchange)
         for fault_at in count():
             steps = count()
 
@@ -290,12 +281,12 @@ class TestResuming:
                 def maybe():
                     if next(steps) == fault_at:
                         if fault == "host":
-                            raise KeyboardInterrupt
+                            raise SystemError
                         host.mesh.stack.on_restart(old.id_of("gateway"))
 
                 fault_hooks.append(maybe)
-                with suppress(KeyboardInterrupt):
-                    missing = update(host, old, new, app=APP[:100]).missing
+                with suppress(SystemError):
+                    missing = update(host, new, app=APP[:100]).missing
                     assert missing in ({}, {"gateway": ROLLED_BACK})  # the latter if it restarts during its test boot
                 fault_hooks.clear()
                 self.finishes(host, old, new, APP[:100])
@@ -327,7 +318,7 @@ class TestResuming:
         def script(host):
             with monkeypatch.context() as patch:
                 patch.setattr(IdealMedium, "send", send)
-                update(host, streets[0], streets[1], app=APP)
+                update(host, streets[1], app=APP)
             self.finishes(host, streets[0], streets[1], APP)
 
         served(streets[0], script, radio="ideal", seed=seed)
@@ -340,11 +331,11 @@ class TestJudgement:
         new = street("gateway", *random.Random(0).sample(names[1:], 24), spacing=0.9, scheme="interval")
 
         def script(host):
-            outcome = update(host, old, new)
+            outcome = update(host, new)
             assert "does not fit the air" in outcome.stopped
             assert (UNPROVEN in outcome.missing.values(), all_run(host, old)) == (True, True)
-            assert (update(host, old, new, prove=False).missing, all_run(host, new)) == ({}, True)
-            assert (update(host, new, old).missing, len(answering(host, old))) == ({}, 25)
+            assert (update(host, new, force=True).missing, all_run(host, new)) == ({}, True)
+            assert (update(host, old).missing, len(answering(host, old))) == ({}, 25)
 
         served(old, script, radio="ideal")
 
@@ -368,7 +359,7 @@ class TestJudgement:
         bad = f"def setup(node):\n    if node.name == 'a':\n        {fault}\n".encode()
 
         def script(host):
-            assert update(host, streets[0], streets[1], app=bad).missing == {"a": ROLLED_BACK}
+            assert update(host, streets[1], app=bad).missing == {"a": ROLLED_BACK}
             assert running(host)["a"] == (streets[1].digest, mgmt.describe_app(APP).hex())
             assert len(answering(host, streets[1])) == 5
 
@@ -376,34 +367,37 @@ class TestJudgement:
 
     def test_an_application_that_always_fails_stops_at_three_boards(self, streets):
         def script(host):
-            outcome = update(host, streets[0], streets[1], app=b"def setup(node): 1 / 0")
+            outcome = update(host, streets[1], app=b"def setup(node): 1 / 0")
             assert Counter(outcome.missing.values()) == {ROLLED_BACK: 3, STOPPED: 2}
-            assert (update(host, streets[0], streets[1]).missing, all_run(host, streets[1])) == ({}, True)
+            assert (update(host, streets[1]).missing, all_run(host, streets[1])) == ({}, True)
 
         served(streets[0], script)
 
     def test_an_application_that_makes_boards_deaf_stops_at_three_and_they_come_back(self, streets):
         def script(host):
-            outcome = update(host, streets[0], streets[1], app=b"def setup(node): node.receive = lambda *frame: None")
+            outcome = update(host, streets[1], app=b"def setup(node): node.receive = lambda *frame: None")
             assert Counter(outcome.missing.values()) == {NO_ANSWER: 3, STOPPED: 2}
             assert outcome.gateway_has_switched is False
             host.wait(3600)
-            assert (update(host, streets[0], streets[1]).missing, all_run(host, streets[1])) == ({}, True)
+            assert (update(host, streets[1]).missing, all_run(host, streets[1])) == ({}, True)
 
         served(streets[0], script)
 
     def test_boards_that_roll_an_application_back_count_as_switched(self, streets):
         def script(host):
-            switched = {}
+            async def update_and_tell(controller):
+                return await controller.update(Plan(streets[1], KEY, bad)), controller.records.boards
+
             bad = b"def setup(node): assert node.name != 'gateway'"
-            outcome = update(host, streets[0], streets[1], observers=Observers(on_switched=switched.update), app=bad)
+            outcome, boards = host.operate(update_and_tell)
+            switched = {name: board.app for name, board in boards.items() if board.build == streets[1].digest}
             assert (outcome.missing, outcome.gateway_has_switched) == ({"gateway": ROLLED_BACK}, True)
             assert switched == dict.fromkeys("abcd", mgmt.describe_app(bad)[:4].hex()) | {"gateway": "00000000"}
 
         served(streets[0], script)
 
     def test_an_application_runs_on_with_the_address_that_it_kept(self, streets):
-        starts, got = Counter(), []
+        starts = Counter()
 
         def setup(node):
             starts[node.name] += 1
@@ -412,11 +406,10 @@ class TestJudgement:
                 node.every(500, lambda: node.send(kept, str(next(numbers))))
 
         def script(host):
-            observers = Observers(on_up=lambda *arrival: got.append(arrival))
-            for old, new in pairwise(streets):
-                assert update(host, old, new, observers=observers).missing == {}
-            host.bundle = streets[2]
-            return got + host.listen(3)
+            for new in streets[1:]:
+                assert update(host, new).missing == {}
+            host.listen(3)
+            return [(arrival.node, arrival.payload) for arrival in host.arrivals]
 
         names, numbers = zip(*served(streets[0], script, app=setup), strict=True)
         assert (set(names), set(starts.values())) == ({"d"}, {1})
@@ -428,13 +421,13 @@ class TestJudgement:
             return json.loads(disks[streets[0].id_of(name)]["builds"][4:])[0][0]["contacts"]
 
         def script(host):
-            update(host, streets[0], streets[1])
+            update(host, streets[1])
             assert contacts("a") == {
                 name: streets[1].address(streets[1].id_of(name)).hex() for name in ("d", "gateway")
             }
             without = street("gateway", "a", "b", "c")
-            assert "its contact 'd' is not in the new bundle" in update(host, streets[1], without).stopped
-            assert update(host, streets[1], without, contacts=["b"]).missing == {}
+            assert "its contact 'd' is not in the new bundle" in update(host, without).stopped
+            assert update(host, without, contacts=["b"]).missing == {}
             assert (set(contacts("a")), running(host)["d"][0]) == ({"b", "gateway"}, streets[1].digest)
 
         served(streets[0], script, contacts=["d"])
@@ -447,39 +440,40 @@ class TestJudgement:
         def script(host):
             disks.on_write = on_write
             disks[streets[0].id_of("b")].update(serial=b"12")
-            assert "No space left" in update(host, streets[0], streets[1]).missing["b"]
+            assert "No space left" in update(host, streets[1]).missing["b"]
 
         served(streets[0], script)
 
     def test_damage_on_a_board_is_mended_and_old_files_go(self, streets, disks):
         def script(host):
-            for number, (old, new) in enumerate([streets[:2], streets[1:], streets[::-2]]):
+            for number, new in enumerate([*streets[1:], streets[0]]):
                 app = APP + b"#%d" % number
-                update(host, old, new, app=app)
+                update(host, new, app=app)
             disk = disks[streets[0].id_of("b")]
             assert len([name for name in disk if name.startswith("app-")]) == 2 * 3
             dict.__setitem__(disk, "builds", disk["builds"][:-9] + b"9" + disk["builds"][-8:])
-            switch(host, "b", on=False)
-            switch(host, "b", on=True)
+            host.power("b", on=False)
+            host.power("b", on=True)
             assert running(host)["b"] == (streets[0].digest, "")
-            assert (update(host, streets[0], streets[0], app=app).missing, all_run(host, streets[0], app)) == ({}, True)
+            assert (update(host, streets[0], app=app).missing, all_run(host, streets[0], app)) == ({}, True)
 
         served(streets[0], script)
 
 
 def test_the_host_asks_more_at_once_while_all_goes_well_and_half_as_much_after_each_jam(streets):
-    def windows(host):
-        routes = SourceRoutes(session.Session(host.bundle, host.client()), Topology("gateway"))
+    async def windows(controller):
+        routes = SourceRoutes(controller.session, Topology("gateway"))
         for _ in range(5000):
             routes.on_success(["a"])
-        yield routes.window
+        seen = [routes.window]
         for _ in range(2):
             routes.on_congestion()
             routes.on_congestion()  # the same jam
-            yield routes.window
-            JobRunner(routes, silent).rest(5000)
+            seen.append(routes.window)
+            await controller.session.sleep(5000)
+        return seen
 
-    assert rehearse(streets[0], lambda host: list(windows(host)), gateway="gateway")[0] == [16, 8, 4]
+    assert rehearse(streets[0], lambda host: host.operate(windows), gateway="gateway")[0] == [16, 8, 4]
 
 
 class TestTrust:
@@ -488,10 +482,12 @@ class TestTrust:
         """Send one request straight from the gateway, and return the board's status."""
         topology = Topology("gateway")
         topology.add_bundle(host.bundle)
-        runner = JobRunner(
-            SourceRoutes(session.Session(host.bundle, host.client(), request_bundle=True), topology), silent
-        )
-        return mgmt.STATUS.parse(runner.visit("", [name], lambda route, name: route.ask(name, request)).done[name])
+
+        def visit(controller):
+            runner = JobRunner(SourceRoutes(controller.session, topology), silent)
+            return runner.visit("", [name], lambda route, name: route.ask(name, request))
+
+        return mgmt.STATUS.parse(host.operate(visit).done[name])
 
     def refuses(self, host, name, requests):
         before = self.ask(host, name, bytes([Opcode.STATUS]))
@@ -515,7 +511,7 @@ class TestTrust:
 
     def test_a_wrong_key_and_none(self, streets):
         def script(host, key):
-            outcome = update(host, streets[0], streets[1], key)
+            outcome = update(host, streets[1], key)
             assert all_run(host, streets[0])
             return outcome.stopped
 
@@ -524,16 +520,16 @@ class TestTrust:
 
     def test_an_older_update_is_replayed(self, streets, commands, disks):
         def script(host):
-            update(host, streets[0], streets[1], app=APP)
+            update(host, streets[1], app=APP)
             recorded = commands["b"][:]
-            update(host, streets[1], streets[0])
+            update(host, streets[0])
             assert self.refuses(host, "b", recorded) == 3
-            switch(host, "b", on=False)
-            switch(host, "b", on=True)
+            host.power("b", on=False)
+            host.power("b", on=True)
             self.refuses(host, "b", recorded)
-            switch(host, "b", on=False)
+            host.power("b", on=False)
             disks[streets[0].id_of("b")].clear()
-            switch(host, "b", on=True)
+            host.power("b", on=True)
             self.refuses(host, "b", recorded)  # nor does a blank board in its place take them
 
         served(streets[0], script)
@@ -560,7 +556,7 @@ class TestTrust:
         assert mgmt.board_key(KEY, "a") in stolen
 
         def script(host):
-            update(host, streets[0], streets[0], app=APP)
+            update(host, streets[0], app=APP)
             secrets = [data for data in [*stolen, *disks[streets[0].id_of("a")].values()] if len(data) < 500]
             counter = self.ask(host, "b", bytes([Opcode.STATUS])).counter
             config_image = Plan(streets[1], KEY).config_image("b", [])

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 import hoplabel
 from hoplabel import LinkChange, Outage, Scenario
-from hoplabel.controller.messaging import Status, members
+from hoplabel.controller.operation import members
 from node_runtime.node import Node
 from node_runtime.timers import Timers
 from node_runtime.transport import replay
@@ -230,7 +230,7 @@ def confirmed(results):
 def test_a_town_confirms_a_flood_within_thirty_seconds(town, dead):
     def script(host):
         host.wait(8)
-        return host.call(seconds=30).flood(None, b"dim 50")
+        return host.flood(None, b"dim 50", seconds=30)
 
     results, run = rehearse(town, script, radio="espnow", edge_success=0.7, dead=dead, app=(log := Log()))
     assert confirmed(results) == island(town, 0, dead)
@@ -240,7 +240,7 @@ def test_a_town_confirms_a_flood_within_thirty_seconds(town, dead):
 
 @pytest.mark.slow
 def test_ping_names_exactly_the_dead_and_the_cut_off_even_where_detours_fail(town):
-    results, _ = rehearse(town, lambda host: host.call().ping(), dead=0.05, seed=6)
+    results, _ = rehearse(town, lambda host: host.ping(), dead=0.05, seed=6)
     assert confirmed(results) == island(town, 6, 0.05)
     assert sum(bool(results[name].waypoints) for name in confirmed(results)) > 100
 
@@ -249,8 +249,8 @@ def test_a_pings_answer(street):
     def script(host):
         for _ in range(14):  # past the clock's wrap
             host.wait(43_200)
-            result = host.call(["c"]).ping()["c"]
-        return Status.of(result, street)
+            result = host.ping(["c"])["c"]
+        return result.status
 
     def setup(node):
         node.drops.update(no_route=3, malformed=1 << 28)
@@ -276,7 +276,7 @@ def districts(tmp_path):
 def test_a_group_is_reached_once_its_sleeping_leaves_too(districts, group, names, size, radio):
     def script(host):
         host.wait(20)
-        return host.call(group=group).flood(group, bytes(size))
+        return host.flood(group, bytes(size))
 
     results, _ = rehearse(districts, script, radio=radio, app=(log := Log()))
     assert confirmed(results) == set(results) == set(names)
@@ -294,7 +294,7 @@ def test_groups_are_listed_and_an_unknown_one_is_refused(districts, street):
 def test_a_node_whose_confirmation_is_lost_does_not_act_twice_even_if_it_restarts(street):
     def script(host):
         host.wait(8)
-        return host.call().flood(None, b"toggle")
+        return host.flood(None, b"toggle")
 
     mute = LinkChange("d", "c", both=False, start=8, end=11)
     plan = Scenario(outages=[Outage("d", 9.5, 9.6)], links=[mute])
@@ -315,9 +315,9 @@ def test_a_follow_up_under_a_new_sequence_number_is_not_asked_again(street):
 
     def script(host):
         for _ in range(12):
-            host.call(["d"]).send(b"busy")
+            host.send(b"busy", ["d"])
         host.wait(30 - host.seconds)
-        return host.call().flood(None, b"toggle")
+        return host.flood(None, b"toggle")
 
     acts = []
     results, _ = rehearse(street, script, radio="espnow", scenario=Scenario(outages=[Outage("d", 20, 21)]), app=setup)
@@ -355,7 +355,7 @@ def test_a_long_message_reaches_a_distant_leaf_within_one_of_its_sleeps():
 
     def script(host):
         host.wait(20)
-        return host.call(["39"]).send(bytes(4096))["39"]
+        return host.send(bytes(4096), ["39"])["39"]
 
     result, _ = rehearse(hoplabel.build(site, 1, leaves=["39"]), script, radio="espnow", app=(log := Log()))
     assert (result.confirmed, result.milliseconds < 330_000, log.payloads()) == (True, True, [bytes(4096)])

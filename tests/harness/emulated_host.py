@@ -1,48 +1,88 @@
-"""A host of the test's own on an emulated gateway's line."""
+"""A host of the test's own on an emulated gateway's line. Each call starts a controller, as each command does."""
 
+import asyncio
+from contextlib import closing
 from unittest import mock
 
 import hoplabel
-from codec.support.progress import silent
 from emulator import experiment
-from hoplabel.controller import messaging, session
-from hoplabel.controller.port import EmulatedPort
-from hoplabel.controller.serial import SerialClient
+from hoplabel.controller.builds import Builds
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.emulated import EmulatedPort
+from hoplabel.controller.operation import members
+from hoplabel.controller.records import Records
+
+
+class Collecting(Records):
+    def __init__(self, arrivals):
+        super().__init__()
+        self._arrivals = arrivals
+
+    def wants_arrivals(self):
+        return True
+
+    def keep(self, arrivals):
+        self._arrivals += arrivals
 
 
 class Host(EmulatedPort):
-    """`noise` may change the bytes, either way. It waits for a gateway that is away."""
+    """`noise` may change the bytes, either way. `arrivals` has all that it has listened to."""
 
     def __init__(self, bundle, advance, board):
         super().__init__(advance, lambda data: self.noise(board(self.noise(data))))
-        self.bundle, self.noise, self.wait = bundle, lambda data: data, self.sleep
+        self.bundle, self.noise = bundle, lambda data: data
+        self.known, self.arrivals, self.log = [bundle], [], []
         self.mesh = board.func.__self__
 
     @property
     def seconds(self):
-        return self.monotonic()
+        return self.now()
 
-    def client(self):
-        def on_silence(seconds):
-            assert seconds < 1000, "the board never answers"
+    def wait(self, seconds):
+        self.run(asyncio.sleep(seconds))
 
-        return SerialClient(self, on_silence, self)
+    def operate(self, work, listen=False):
+        """Return the result of `work(controller)`."""
 
-    def session(self, on_up=None):
-        return session.Session(self.bundle, self.client(), on_up)
+        async def operate():
+            records = Collecting(self.arrivals) if listen else Records()
+            log = lambda kind, text: self.log.append(text)  # noqa: E731
+            async with Controller(self, Builds(self.known), records, log, now=self.now) as controller:
+                await controller.connect()
+                return await work(controller)
 
-    def call(self, names=None, seconds=None, group=None):
-        """Start an operation. Without names it goes to the whole group, or to all but the gateway."""
-        opened = self.session()
-        names = names or [name for name in messaging.members(self.bundle, group) if name != opened.gateway]
-        return messaging.Operation(opened, names, seconds, silent)
+        return self.run(operate())
+
+    def _others(self, controller, names):
+        return names or [name for name in members(controller.bundle, None) if name != controller.gateway]
+
+    def ping(self, names=None):
+        return self.operate(lambda controller: controller.ping(self._others(controller, names)))
+
+    def send(self, payload, names=None):
+        return self.operate(lambda controller: controller.send(self._others(controller, names), payload))
+
+    def flood(self, group, payload, seconds=None):
+        until = seconds and (lambda: asyncio.sleep(seconds))
+        return self.operate(lambda controller: controller.flood(group, payload, until=until))
+
+    def update(self, plan, observers=None):
+        self.known.append(plan.new)
+        return self.operate(lambda controller: controller.update(plan, observers), listen=True)
 
     def listen(self, seconds):
-        got, end = [], self.seconds + seconds
-        opened = self.session(lambda *arrival: got.append(arrival))
-        while self.seconds < end:
-            opened.step()
-        return got
+        """Return the senders and the payloads of what arrives."""
+        before = len(self.arrivals)
+        self.operate(lambda controller: asyncio.sleep(seconds), listen=True)
+        return [(each.node, each.payload) for each in self.arrivals[before:]]
+
+    def power(self, name, *, on):
+        node = self.bundle.id_of(name)
+        if on:
+            self.mesh.boot(node)
+            self.mesh.start(node)
+        else:
+            self.mesh.kill(node)
 
 
 def rehearse(bundle, script, **options):
@@ -56,7 +96,8 @@ def rehearse(bundle, script, **options):
             self.close = lambda: None
 
         def run(self, advance, board, *pace):
-            outcome.append(script(Host(bundle, advance, board)))
+            with closing(Host(bundle, advance, board)) as host:
+                outcome.append(script(host))
 
     with mock.patch.object(experiment, "Server", Server):
         results = hoplabel.emulate(bundle, serve=0, **options)

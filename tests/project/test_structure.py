@@ -47,7 +47,7 @@ LAYERS = {
         "loop",
         "experiment",
     ],
-    "hoplabel": ["controller", "api service", "__init__ fuzzing", "comparison", "cli", "__main__"],
+    "hoplabel": ["controller", "api", "folder", "service", "__init__ fuzzing", "comparison", "cli", "__main__"],
 }
 # These start with an underscore, and are their libraries' documented interface.
 NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_fields", "_exit", "_thread", "_current_frames"}

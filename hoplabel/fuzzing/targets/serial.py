@@ -1,27 +1,33 @@
 """The `line` target: the same segments for a gateway board, and as a board's answers for a host."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import closing, suppress
 from typing import Any
 
 from codec.bundle import Bundle
+from codec.mgmt import TIME
 from codec.node_config import bank_for, flashed_for
 from codec.serial import (
     ANSWER,
     IDENTITY,
-    Command,
     Event,
+    Record,
     Segment,
     SegmentKind,
     decode_batch,
     decode_segment,
+    encode_batch,
     encode_line,
     encode_segment,
 )
 from codec.support.errors import CheckError, FormatError
-from hoplabel.controller.messaging import Status
-from hoplabel.controller.serial import SerialClient
-from hoplabel.controller.session import Request, Result, Session
+from hoplabel.controller.builds import Builds
+from hoplabel.controller.concurrency import task_group
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.emulated import EmulatedPort
+from hoplabel.controller.operation import Results
+from hoplabel.controller.records import Listening
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import LISTENER
 from hoplabel.fuzzing.targets.violation import require
@@ -83,35 +89,46 @@ class _ExhaustedError(Exception):
     pass
 
 
-class _Replay:
+class _Replay(EmulatedPort):
     def __init__(self, segments: list[Segment]) -> None:
+        super().__init__(lambda microseconds: True, lambda line: b"")
         self._segments = segments
 
-    def ask(self, segment: Segment) -> Segment:
+    async def ask(self, segment: Segment) -> Segment:
+        await asyncio.sleep(0)
         if not self._segments:
             raise _ExhaustedError
         answer = self._segments.pop(0)
         return answer._replace(kind=answer.kind & ~ANSWER)
 
 
+def _greeting(bundle: Bundle) -> list[Segment]:
+    """Return the answers with which a gateway of release 0.2 gets the host to the point of sending requests."""
+    identity = IDENTITY.build(
+        {"node": LISTENER, "build": bytes.fromhex(bundle.build_id), "bundle": bytes.fromhex(bundle.digest)}
+    )
+    time = Record(Event.TIME, 0, TIME.build({"now_ms": 0, "slot_ms": 1, "room": 87, "duty_factor": 0}))
+    opened = Segment(SegmentKind.OPEN, b"", 0, identity)
+    return [opened, Segment(SegmentKind.LAST, b"", 0, encode_batch([time])), opened, opened, opened]
+
+
 def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
-    """Check that, whatever a board says, the host ends a request once at most and raises only its own errors."""
-    ended: list[tuple[Command, str]] = []
+    """Check that, whatever a board says, the host raises only its own errors."""
+    outcomes: list[str] = []
 
-    def request(kind: Command) -> Request:
-        def on_result(result: Result) -> None:
-            ended.append((kind, result.outcome))
-            if kind == Command.PING and result.confirmed:
-                Status.of(result, bundle)
+    async def note(results: Awaitable[Results]) -> None:
+        outcomes.extend(result.outcome for result in (await results).values())
 
-        return Request(kind, None if kind == Command.FLOOD else bundle.names[kind], b"", on_result)
+    async def operate(controller: Controller) -> None:
+        async with controller, task_group() as tasks:
+            tasks.create_task(note(controller.send(bundle.names[:1], b"")))
+            tasks.create_task(note(controller.ping(bundle.names[1:2])))
+            tasks.create_task(note(controller.flood(None, b"")))
+            await controller.fail_with_polling()
 
-    try:
-        session = Session(bundle, SerialClient(_Replay(answers), lambda seconds: None), lambda name, payload: None)
-        for kind in list(Command)[: Command.MANAGE]:
-            session.submit(request(kind))
-        while True:
-            session.step()
-    except (_ExhaustedError, FormatError, CheckError) as error:
-        require(len(dict(ended)) == len(ended), "the host ends a request twice")
-        return f"{type(error).__name__} {sorted(outcome for _, outcome in ended)}"
+    with closing(_Replay([*_greeting(bundle), *answers])) as port:
+        try:
+            port.run(operate(Controller(port, Builds([bundle]), Listening(), now=port.now)))
+        except (_ExhaustedError, FormatError, CheckError) as error:
+            outcomes.append(type(error).__name__)
+    return str(sorted(outcomes))

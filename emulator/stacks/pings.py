@@ -1,0 +1,29 @@
+"""Telling a host's pings, and their answers, from the packets of applications, which cannot ping."""
+
+from collections.abc import Iterable
+
+from codec.bundle import Bundle
+from codec.frame import COMPACT, VERSION, FrameType, decode_frame, id_bytes, packet_id_bytes
+from codec.pdu import PduKind, author_of, decode_pdu, unseal
+
+
+class PingFinder:
+    def __init__(self, builds: Iterable[Bundle], cipher_key: bytes | None) -> None:
+        self._builds = {bytes.fromhex(bundle.build_id): bundle for bundle in builds}
+        self._cipher_key = cipher_key
+
+    def is_ping_or_answer(self, build: bytes, packet: bytes) -> bool:
+        bundle = self._builds[build]
+        version, width = COMPACT if bundle.compact else VERSION, id_bytes(len(bundle))
+        frame = bytes([version << 5 | width << 3 | FrameType.DATA]) + build + bytes(2 * width) + packet
+        fields = decode_frame(frame).body
+        if author_of(fields, version) is None:
+            return False
+        data = fields.payload
+        if self._cipher_key:
+            header = packet[: len(packet) - len(data)]
+            data = unseal(self._cipher_key, bundle.digest, header, packet_id_bytes(len(bundle)), data)
+        pdu = decode_pdu(data)
+        if pdu.kind == PduKind.VIA:  # only a host names waypoints
+            return True
+        return bool(pdu.kind == PduKind.PING or (pdu.kind == PduKind.DONE and pdu.body.data))

@@ -1,0 +1,74 @@
+"""How two builds differ, and what about the difference may not be what the user meant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codec.bundle import Bundle
+from codec.support.errors import listing
+
+_Place = tuple[float, ...]
+
+
+def _places(bundle: Bundle, *, in_degrees: bool) -> dict[str, _Place]:
+    """Return the nodes' positions by name. Projected positions shift with the site's centre, and degrees do not."""
+    points = (bundle.degrees if in_degrees else bundle.points).round(7).tolist()
+    return {bundle.names[node]: tuple(points[node]) for node in bundle.site_order} if bundle.has_positions else {}
+
+
+def _names(bundle: Bundle) -> list[str]:
+    return [bundle.names[node] for node in bundle.site_order]
+
+
+def unlinked(bundle: Bundle) -> list[str]:
+    """List the nodes that have no link."""
+    has_link = np.isin(np.arange(len(bundle)), bundle.links)
+    return [bundle.names[node] for node in bundle.site_order if not has_link[node]] if len(bundle) > 1 else []
+
+
+@dataclass(frozen=True)
+class Changes:
+    added: list[str]
+    removed: list[str]
+    moved: list[str]
+    renamed: dict[str, str]  # each added node that stands exactly where a removed one stood, and that one
+    displaced: list[str]  # moved nodes that stand exactly where another stood
+    has_row_numbers: bool  # as names
+
+    @classmethod
+    def between(cls, old: Bundle, new: Bundle) -> "Changes":
+        in_degrees = bool(len(old.degrees) and len(new.degrees))
+        before, after = _places(old, in_degrees=in_degrees), _places(new, in_degrees=in_degrees)
+        added = [name for name in _names(new) if name not in old]
+        removed = [name for name in _names(old) if name not in new]
+        moved = [name for name, place in after.items() if before.get(name, place) != place]
+        vacated = {before[name]: name for name in removed if name in before}
+        taken = set(before.values())
+        return cls(
+            added,
+            removed,
+            moved,
+            renamed={name: vacated.pop(after[name]) for name in added if after.get(name) in vacated},
+            displaced=[name for name in moved if after[name] in taken],
+            has_row_numbers=all(name.isdecimal() and int(name) == row for row, name in enumerate(_names(new))),
+        )
+
+    def warnings(self) -> list[str]:
+        warnings = [
+            f"{old!r} is gone, and {new!r} stands in its place. A board keeps the name that it was flashed with, "
+            f"so {new!r} needs a cable: flash that board again as {new!r}"
+            for new, old in self.renamed.items()
+        ]
+        if self.displaced and self.has_row_numbers:
+            warnings.append(
+                f"the names are row numbers, and {len(self.displaced):,} nodes have taken another's place: "
+                f"{listing(self.displaced)}. If a row was deleted or added, their boards get the wrong labels: "
+                "give the site file a column of names that keeps each board's number"
+            )
+        elif self.displaced:
+            warnings.append(
+                f"these nodes have taken another's place, so their boards must move too: {listing(self.displaced)}"
+            )
+        if removed := [name for name in self.removed if name not in self.renamed.values()]:
+            warnings.append(f"these nodes are gone. Their boards are not told, so switch them off: {listing(removed)}")
+        return warnings

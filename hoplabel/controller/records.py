@@ -1,0 +1,66 @@
+"""What the controller has learnt of each board, and what has arrived for the host."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+def payload_fields(payload: bytes) -> dict[str, str | None]:
+    """Return a payload's fields for JSON: as text where it is UTF-8, and always in hex."""
+    try:
+        return {"text": payload.decode(), "hex": payload.hex()}
+    except UnicodeDecodeError:
+        return {"text": None, "hex": payload.hex()}
+
+
+class Arrival(NamedTuple):
+    node: str
+    payload: bytes
+    time: float  # when it reached the gateway
+    id: str  # which a repeat shares
+
+    def json(self) -> str:
+        return json.dumps({"node": self.node, **payload_fields(self.payload), "time": self.time, "id": self.id})
+
+
+@dataclass(slots=True)
+class Board:
+    build: str = ""  # the digest of the bundle that it runs; empty if that is not known
+    app: str = ""  # the id of its application; empty if that is not known
+    firmware: str | None = None
+    online: bool | None = None
+    last_seen: float | None = None
+    is_straggler: bool = False  # it has missed an update, or seems to have
+
+
+class Records:
+    """These records are in memory, and take no arrivals. Subclasses store both."""
+
+    def __init__(self) -> None:
+        self.boards: dict[str, Board] = defaultdict(Board)
+
+    def wants_arrivals(self) -> bool:
+        """Say whether arrivals can be kept now. If not, they wait on the gateway."""
+        return False
+
+    def keep(self, arrivals: Sequence[Arrival]) -> None:
+        """Take arrivals. The gateway forgets them once this has returned."""
+
+    def together(self) -> AbstractContextManager[object]:
+        """Return a context in which all changes are stored at once."""
+        return nullcontext()
+
+    def note(self, name: str, **facts: Any) -> None:
+        """Set some fields of a `Board`."""
+        for field, value in facts.items():
+            setattr(self.boards[name], field, value)
+
+
+class Listening(Records):
+    """These records take arrivals off the gateway, and forget them."""
+
+    def wants_arrivals(self) -> bool:
+        return True

@@ -1,0 +1,72 @@
+"""Bringing a folder's target to the boards: on `apply`, and later to those that missed it."""
+
+from dataclasses import replace
+
+from codec.bundle import Bundle
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.update import ALONE, CUT_OFF, NO_ANSWER, NOT_FLASHED, Observers, Outcome
+from hoplabel.controller.update_steps import Plan
+from hoplabel.folder.state import State, Target
+
+_MAX_REPLACED = 100
+_WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF)
+
+
+def set_target(state: State, target: Target) -> None:
+    facts = state.facts
+    with state.store.together():
+        if facts.target and facts.target.digest != target.digest and facts.target.is_applied:
+            state.set_facts(replaced=[*facts.replaced, facts.target.digest][-_MAX_REPLACED:])
+        state.set_facts(target=target)
+
+
+def _plan(state: State, key: bytes) -> Plan:
+    target = state.target
+    others = [build_id for digest, build_id in state.build_ids().items() if digest != target.digest]
+    return Plan(state.bundle, key, target.app, target.contacts, taken_ids=others, replaced=state.facts.replaced)
+
+
+async def apply(
+    controller: Controller, state: State, target: Target, key: bytes, observers: Observers, *, force: bool = False
+) -> Outcome:
+    """Make this the folder's target, and update every board. A target that turns out to be unfit is taken back."""
+    before = state.target
+
+    def keep(bundle: Bundle) -> None:
+        if bundle.digest != state.target.digest:  # the gateway has a build that the folder lacks, with the same id
+            state.save(bundle)
+            state.change_target(digest=bundle.digest)
+
+    async with controller.managing:
+        set_target(state, replace(target, is_applied=False))
+        outcome = await controller.update(replace(_plan(state, key), force=force), replace(observers, on_build=keep))
+        with state.store.together():
+            if outcome.stopped not in (None, ALONE):
+                state.set_facts(target=before)
+            else:
+                state.change_target(is_applied=outcome.gateway not in outcome.missing)
+                _note_stragglers(state, list(state.bundle.names), outcome)
+        state.remove_unused_builds()
+        controller.builds.keep_only(each.digest for each in controller.session.served)
+    return outcome
+
+
+def stragglers(controller: Controller, state: State) -> list[str]:
+    """List the boards that have missed the last `apply`, if that has reached the gateway."""
+    target = state.target
+    if not target.is_applied or controller.session.served[0].digest != target.digest:
+        return []
+    return [name for name, board in state.store.boards.items() if board.is_straggler and name in state.bundle]
+
+
+async def catch_up(controller: Controller, state: State, names: list[str], key: bytes) -> Outcome:
+    """Update these boards alone. The caller must hold `controller.managing`."""
+    outcome = await controller.update(replace(_plan(state, key), only=set(names)))
+    with state.store.together():
+        _note_stragglers(state, names, outcome)
+    return outcome
+
+
+def _note_stragglers(state: State, names: list[str], outcome: Outcome) -> None:
+    for name in names:
+        state.store.note(name, is_straggler=outcome.missing.get(name) in _WORTH_ANOTHER_TRY)

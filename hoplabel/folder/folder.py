@@ -1,0 +1,105 @@
+"""The files of a network folder."""
+
+import hashlib
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from codec import bundle
+from codec.bundle import Bundle
+from codec.support.errors import InputError
+from codec.support.files import PathLike, read_file
+from codec.support.inputs import read_application, read_key, read_update_key
+from hoplabel.folder import config
+from hoplabel.folder.config import Config
+from hoplabel.folder.state import DATABASE, State
+
+SITE, LINKS, APP = "site.csv", "links.csv", "app.py"
+NETWORK_KEY, UPDATE_KEY = "keys/network.key", "keys/update.key"
+STATE, EMULATED_STATE = "state", "state/emulated"
+
+_MAX_BYTES = 1 << 30
+
+
+def is_folder(path: PathLike) -> bool:
+    return isinstance(path, str | os.PathLike) and os.path.isdir(path)
+
+
+def load(path: PathLike) -> Bundle:
+    """Read a `.hop` file, or a network folder's build."""
+    if not is_folder(path):
+        return bundle.load(path)
+    with Folder(path) as folder:
+        return folder.state.bundle
+
+
+class Folder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        if not self.path.is_dir():
+            raise InputError(f"{path} is not a folder: make a network folder with `hoplabel init`")
+        if not os.access(self.path / STATE, os.R_OK | os.W_OK) and os.path.lexists(self.path / STATE):
+            raise InputError(f"only the owner of {path} can use it")
+        for needed in (config.FILE, f"{STATE}/{DATABASE}"):
+            if not (self.path / needed).is_file():
+                raise InputError(f"{path} is no network folder, since it lacks {needed}: make one with `hoplabel init`")
+        self.state = State(self.path / STATE)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.state.close()
+
+    @cached_property
+    def config(self) -> Config:
+        return config.read_config(self.path / config.FILE)
+
+    @property
+    def app_file(self) -> Path | None:
+        return self.path / APP if (self.path / APP).exists() else None
+
+    @property
+    def app(self) -> bytes | None:
+        return read_application(self.app_file).encode() if self.app_file else None
+
+    def _key_file(self, name: str) -> Path:
+        if not (self.path / name).is_file():
+            raise InputError(f"{self.path / name} is missing: restore it from a backup")
+        return self.path / name
+
+    @property
+    def key_file(self) -> Path | None:
+        return self._key_file(NETWORK_KEY) if self.config.key else None
+
+    @property
+    def key(self) -> bytes | None:
+        return read_key(self.key_file) if self.key_file else None
+
+    @property
+    def update_key_file(self) -> Path:
+        return self._key_file(UPDATE_KEY)
+
+    @property
+    def update_key(self) -> bytes:
+        return read_update_key(self.update_key_file, self.key)
+
+    def flags(self) -> dict[str, Any]:
+        """Return the options that `flash` and `emulate` share, as the folder supplies them."""
+        return {
+            "contacts": self.config.contacts or [],
+            "app": self.app_file,
+            "key": self.key_file,
+            "encrypt": self.config.encrypt,
+            "update_key": self.update_key_file,
+        }
+
+
+def digest_of_inputs(path: Path, settings: Config) -> str:
+    """Return a digest of all that a build is made from. If that has not changed, nothing needs to be built."""
+    chosen = [getattr(settings, key) for key in ("range", "crs", "min_pdr", "scheme", "cost", "epsilon", "radio")]
+    digest = hashlib.sha256(repr([float(each) if type(each) is int else each for each in chosen]).encode())
+    for name in filter(None, [SITE, settings.links]):
+        digest.update(hashlib.sha256(read_file(path / name, _MAX_BYTES)).digest())
+    return digest.hexdigest()

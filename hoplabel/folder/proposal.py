@@ -1,0 +1,105 @@
+"""What `apply` would do: the difference between a folder's files and its boards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from codec.bundle import Bundle
+from codec.frame import TAG_BYTES
+from codec.mgmt import HEAD_BYTES, describe_app
+from codec.support.errors import listing
+from codec.support.progress import Progress
+from hoplabel.controller.changes import Changes, unlinked
+from hoplabel.controller.forecast import forecast_seconds
+from hoplabel.controller.timing import Timing
+from hoplabel.controller.topology import Topology
+from hoplabel.controller.update import check_plan
+from hoplabel.controller.update_steps import Plan
+from hoplabel.folder.config import FILE, located
+from hoplabel.folder.folder import Folder, digest_of_inputs
+from hoplabel.folder.state import State, Target
+from hoplabel.folder.status import is_up_to_date, needing_a_cable
+from host_preprocess.provisioning.bytecode import compile_module
+
+
+@dataclass(frozen=True)
+class Proposal:
+    bundle: Bundle
+    target: Target
+    is_new: bool  # whether the files ask for anything that the last `apply` or `init` did not
+    changes: list[tuple[str, str]]  # each a heading and a text
+    labels: int  # that the boards on record lack
+    behind: list[str]  # the boards that are not known to have it all
+    forecast_seconds: float
+
+
+def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[str], object], rebuild: bool) -> Proposal:
+    from hoplabel.folder import building  # it takes seconds to import
+
+    config, before = folder.config, state.target
+    inputs = digest_of_inputs(folder.path, config)
+    is_stale = rebuild or inputs != before.inputs
+    new = _with_own_id(building.build(folder.path, config, progress, warn), state) if is_stale else state.bundle
+    with located(folder.path / FILE):
+        building.check_names(new, config)
+    if folder.app_file:
+        compile_module(folder.app_file)  # boards get its source, which must be Python that they know
+    elif before.app:
+        warn("app.py is gone, and the boards keep their application. To stop it, write one whose setup does nothing")
+    target = Target(new.digest, inputs, folder.app, config.contacts)
+    plan = Plan(new, folder.update_key, target.app, target.contacts)
+    check_plan(plan)
+
+    changes = _label_changes(state.bundle, new, warn) if before.digest in state.build_ids() else []
+    if target.app and target.app != before.app:
+        changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
+    if target.contacts not in (None, before.contacts):
+        changes.append(("Contacts", listing([*(target.contacts or ()), config.gateway])))
+    if without_link := unlinked(new):
+        warn(f"these nodes have no link, so nothing reaches them: {listing(without_link)}")
+    if cabled := needing_a_cable(folder, state):
+        warn(f"these boards were flashed for another radio, key or cipher, which needs a cable: {listing(cabled)}")
+    boards = state.store.boards
+    names = [new.names[node] for node in new.site_order]
+    return Proposal(
+        new,
+        target,
+        is_new=bool(changes) or new.digest != before.digest,
+        changes=changes,
+        labels=sum((boards[name].build or before.digest) != new.digest for name in names if name in state.bundle),
+        behind=[name for name in names if not is_up_to_date(boards[name], target, before)],
+        forecast_seconds=_forecast(plan, folder),
+    )
+
+
+def _with_own_id(bundle: Bundle, state: State) -> Bundle:
+    """Return the bundle as the folder has it already, or else under an id that none of the folder's builds has."""
+    kept = state.build_ids()
+    same = next((each for each in bundle.usual_variants() if each.digest in kept), None)
+    return same or bundle.apart_from(kept.values())
+
+
+def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> list[tuple[str, str]]:
+    if old.digest == new.digest:
+        return []
+    changes = Changes.between(old, new)
+    for warning in changes.warnings():
+        warn(warning)
+    old_groups, new_groups = (dict(zip(each.names, each.groups, strict=False)) for each in (old, new))
+    both = [name for name in new.names if name in old]
+    lists = {
+        "New, to be flashed": changes.added,
+        "Gone": changes.removed,
+        "Moved": changes.moved,
+        "Other group": [name for name in both if old_groups.get(name, "") != new_groups.get(name, "")],
+        "Other role": [name for name in both if old.is_leaf[old.id_of(name)] != new.is_leaf[new.id_of(name)]],
+    }
+    rows = [(heading, f"{len(names):,}: {listing(names)}") for heading, names in lists.items() if names]
+    return [*rows, ("Build", f"{old.build_id} becomes {new.build_id}, with {len(new.links):,} links")]
+
+
+def _forecast(plan: Plan, folder: Folder) -> float:
+    radio = folder.config.tuned_radio
+    room = min(radio.frame_bytes - (TAG_BYTES if folder.config.key else 0), 255) - HEAD_BYTES
+    topology = Topology(folder.config.gateway)
+    topology.add_bundle(plan.new)
+    return forecast_seconds(plan, topology, Timing(radio.slot_ms, room, radio.duty[1] if radio.duty else 0))

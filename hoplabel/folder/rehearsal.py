@@ -1,0 +1,63 @@
+"""`emulate FOLDER`: the folder supplies the options, and its controller runs in emulated time. No file is changed."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+from codec.support.errors import InputError
+from codec.support.progress import Progress
+from hoplabel.api.emulate import run
+from hoplabel.folder.config import FILE
+from hoplabel.folder.folder import APP, Folder
+from hoplabel.folder.status import build_is_stale
+
+_SUPPLIED = ("update", "update_app", "update_key", "key", "encrypt")
+
+
+def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, apply: bool) -> Any:
+    """Run the emulator. `arguments` are those of `hoplabel.emulate`; an application or a radio there wins."""
+    config, state = folder.config, folder.state
+    if given := [name for name in _SUPPLIED if arguments[name]]:
+        advice = "rehearse a change with --apply" if given[0] in ("update", "update_app") else f"see its {FILE}"
+        raise InputError(f"a folder takes no --{given[0].replace('_', '-')}: {advice}")
+    if apply and arguments["serve"] is not None:
+        raise InputError("--serve has no controller, so there is no --apply: run `hoplabel apply` against it")
+    radio = arguments["radio"] or config.emulated_radio
+    flags = folder.flags()
+    arguments = (
+        arguments
+        | flags
+        | {
+            "radio": radio,
+            "settings": (config.air_settings if radio == config.emulated_radio else {}) | arguments["settings"],
+            "contacts": [*flags["contacts"], *arguments["contacts"]],
+            "app": arguments["app"] or flags["app"],
+        }
+    )
+    if arguments["protocol"] != "hoplabel":  # a model of a rival runs no application, and has no host
+        bare = {"app": None, "encrypt": False, "update_key": None}
+        return run(state.bundle, arguments | bare, progress)
+    with tempfile.TemporaryDirectory() as scratch:
+        if apply:
+            arguments |= _change(folder, Path(scratch), progress)
+        elif build_is_stale(folder, state):
+            warnings.warn("the files have changed since the folder's build: add --apply to rehearse that", stacklevel=1)
+        return run(state.bundle, arguments, progress, folder_gateway=config.gateway)
+
+
+def _change(folder: Folder, scratch: Path, progress: Progress) -> dict[str, Any]:
+    """Return the arguments with which boards start as the last `apply` left them, and get what the next would send."""
+    from hoplabel.folder.proposal import propose
+
+    before = folder.state.target
+    proposal = propose(folder, folder.state, progress, lambda text: warnings.warn(text, stacklevel=1), rebuild=False)
+    if before.app:
+        (scratch / APP).write_bytes(before.app)
+    return {
+        "update": proposal.bundle,
+        "app": scratch / APP if before.app else None,
+        "update_app": folder.app_file,
+        "contacts": before.contacts or [],
+        "update_contacts": proposal.target.contacts,
+    }

@@ -1,0 +1,122 @@
+"""A folder's `state`: one SQLite file, and every build that a board may still hold."""
+
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from codec.bundle import Bundle, load
+from codec.support.errors import InputError
+from hoplabel.controller.builds import Builds
+from hoplabel.folder.database import Database
+from hoplabel.folder.store import Store
+
+DATABASE = "state.sqlite"
+MAX_BYTES = 256 << 20
+
+_KEPT_BUILDS = 8  # besides those that boards are known to run
+
+
+@dataclass(frozen=True)
+class Target:
+    """What `init` or the last `apply` has chosen for the boards."""
+
+    digest: str
+    inputs: str  # a digest of the site, the links and the settings that the build was made from
+    app: bytes | None = None
+    contacts: list[str] | None = None
+    is_applied: bool = False  # whether an `apply` has brought it to the gateway, so that stragglers may get it too
+
+
+@dataclass(frozen=True)
+class Facts:
+    target: Target | None = None
+    replaced: list[str] = field(default_factory=list)  # the digests of earlier targets
+    is_emulated: bool = False  # whether the records of the boards come from an emulated gateway
+
+
+class State:
+    def __init__(self, path: Path) -> None:
+        self.path, self._builds = path, path / "builds"
+        self._database = Database(path / DATABASE)
+        self.store = Store(self._database, MAX_BYTES)
+        self._bundle: Bundle | None = None
+
+    @classmethod
+    def create(cls, path: Path) -> "State":
+        """Open the state at this path, and make it if need be. It is the owner's alone."""
+        path.mkdir(0o700, exist_ok=True)
+        (path / "builds").mkdir(exist_ok=True)
+        return cls(path)
+
+    def close(self) -> None:
+        self._database.close()
+
+    @property
+    def facts(self) -> Facts:
+        stored = dict(self._database.run("SELECT name, value FROM facts"))
+        known = [each for each in fields(Facts) if each.name in stored]
+        return Facts(**{each.name: msgspec.json.decode(stored[each.name], type=each.type) for each in known})
+
+    def set_facts(self, **facts: Any) -> None:
+        for name, value in facts.items():
+            self._database.run("REPLACE INTO facts VALUES (?, ?)", (name, msgspec.json.encode(value)))
+
+    @property
+    def target(self) -> Target:
+        if not (target := self.facts.target):
+            raise InputError(f"{self.path} names no build: run `hoplabel apply` on its folder")
+        return target
+
+    def change_target(self, **changes: Any) -> None:
+        self.set_facts(target=replace(self.target, **changes))
+
+    @property
+    def has_real_boards(self) -> bool:
+        has_answered = any(board.last_seen for board in self.store.boards.values())
+        is_flashed = self._database.value("SELECT count(*) FROM ledger WHERE build != ''")
+        return bool(is_flashed) or (has_answered and not self.facts.is_emulated)
+
+    def expect_real_boards(self) -> None:
+        """Forget what an emulated gateway has told of the boards."""
+        if self.facts.is_emulated:
+            with self.store.together():
+                self.store.forget_boards()
+                self.set_facts(is_emulated=False)
+                self.change_target(is_applied=False)
+
+    # Builds
+
+    @property
+    def bundle(self) -> Bundle:
+        digest = self.target.digest
+        if not self._bundle or self._bundle.digest != digest:
+            self._bundle = self.load(digest)
+        return self._bundle
+
+    def load(self, digest: str) -> Bundle:
+        for path in self._files():
+            if path.stem.endswith(digest):
+                return load(path)
+        raise InputError(f"{self._builds} lacks the build {digest}: restore it, or run `hoplabel apply --rebuild`")
+
+    def _files(self) -> list[Path]:
+        return list(self._builds.glob("*-*.hop"))
+
+    def builds(self) -> Builds:
+        return Builds([self.bundle], self._files)
+
+    def build_ids(self) -> dict[str, str]:
+        """Return the id of each build that is kept, by its digest."""
+        return {digest: build_id for build_id, _, digest in (path.stem.partition("-") for path in self._files())}
+
+    def save(self, bundle: Bundle) -> None:
+        bundle.save(self._builds / f"{bundle.build_id}-{bundle.digest}.hop")
+        self._bundle = None  # its positions or links may have changed, though its labels have not
+
+    def remove_unused_builds(self) -> None:
+        used = {self.target.digest, *(board.build for board in self.store.boards.values())}
+        for path in sorted(self._files(), key=lambda path: path.stat().st_mtime)[:-_KEPT_BUILDS]:
+            if path.stem.partition("-")[2] not in used:
+                path.unlink()

@@ -1,0 +1,88 @@
+"""What a folder knows of its boards."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import node_runtime
+from codec.mgmt import describe_app
+from hoplabel.controller.records import Board
+from hoplabel.folder.folder import Folder, digest_of_inputs
+from hoplabel.folder.ledger import flashed
+from hoplabel.folder.state import State, Target
+from host_preprocess.provisioning.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    online: bool  # whether it has been heard, and has not failed to answer since
+    last_seen: float | None  # in seconds since 1970
+    firmware: str | None
+    up_to_date: bool
+
+
+@dataclass(frozen=True)
+class NetworkStatus:
+    nodes: dict[str, NodeStatus]
+    build: str
+    needs_apply: bool  # whether the files have changed since the last `init` or `apply`
+    running: bool  # whether a `gateway` service has the folder
+    emulated: bool  # whether all this was learnt from an emulated gateway
+    unpublished: int  # arrivals and results
+    commands: int  # that wait for their nodes
+
+
+def is_up_to_date(board: Board, wanted: Target, before: Target) -> bool:
+    """Say whether a board has what is `wanted`. If its application is not known, it has the one from `before`."""
+    if board.build != wanted.digest or board.is_straggler:
+        return False
+    if not wanted.app:
+        return True
+    return board.app == describe_app(wanted.app)[:4].hex() if board.app else wanted.app == before.app
+
+
+def build_is_stale(folder: Folder, state: State) -> bool:
+    return digest_of_inputs(folder.path, folder.config) != state.target.inputs
+
+
+def needs_apply(folder: Folder, state: State) -> bool:
+    target = state.target
+    return (
+        build_is_stale(folder, state)
+        or folder.app not in (None, target.app)
+        or folder.config.contacts not in (None, target.contacts)
+    )
+
+
+def needing_a_cable(folder: Folder, state: State) -> list[str]:
+    """List the boards that were flashed for another radio, key or cipher than the folder has now."""
+    config = folder.config
+    entries = {name: entry for name, entry in flashed(state).items() if entry.link and name in state.bundle}
+    if not entries:
+        return []
+    settings = config.settings | config.air_settings
+    fleet = Fleet(
+        state.bundle, Path(node_runtime.__file__).parent, config.radio, settings, key=folder.key, encrypt=config.encrypt
+    )
+    link = fleet.air_digests()[1]
+    return [name for name, entry in entries.items() if entry.link != link]
+
+
+def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
+    store, bundle, target = state.store, state.bundle, state.target
+    store.read_boards()
+    wanted = replace(target, app=folder.app)
+    cabled = set(needing_a_cable(folder, state))
+    nodes = {}
+    for name in (bundle.names[node] for node in bundle.site_order):
+        board = store.boards[name]
+        has_it_all = is_up_to_date(board, wanted, target) and name not in cabled
+        nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, has_it_all)
+    return NetworkStatus(
+        nodes,
+        bundle.build_id,
+        needs_apply(folder, state),
+        running,
+        state.facts.is_emulated,
+        store.count_unpublished(),
+        len(store.commands()),
+    )

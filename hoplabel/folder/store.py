@@ -1,0 +1,122 @@
+"""What the controller stores: its records of the boards, what waits to be published, and the commands for nodes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from hoplabel.controller.records import Arrival, Board, Records
+from hoplabel.folder.database import Database
+
+_BOARD_FIELDS = [field.name for field in fields(Board)]
+
+
+class Publication(NamedTuple):
+    id: int
+    scope: str  # node, group or all
+    name: str
+    payload: bytes | None  # of an arrival; a command's result has none
+    json: str
+
+
+class Command(NamedTuple):
+    id: int
+    scope: str
+    name: str
+    payload: bytes
+    received: float
+    expires: float | None
+    has_started: bool = False  # then the node may have it, so it must never be sent again
+
+
+class Store(Records):
+    def __init__(self, database: Database, max_bytes: int) -> None:
+        """Once the database has `max_bytes`, arrivals wait on the gateway, which then stops confirming them."""
+        super().__init__()
+        self.database, self._run, self.max_bytes = database, database.run, max_bytes
+        self.is_listening = False
+        self.on_publication: Callable[[], object] = lambda: None
+        self.on_availability: Callable[[str], object] = lambda name: None
+        self.is_full = database.used_bytes >= max_bytes
+        self.read_boards()
+
+    # Boards
+
+    def read_boards(self) -> None:
+        """Read the boards anew, since `flash` may have changed them."""
+        self.boards.clear()
+        for name, *values in self._run(f"SELECT name, {', '.join(_BOARD_FIELDS)} FROM boards"):
+            board = self.boards[name] = Board(*values)
+            board.is_straggler = bool(board.is_straggler)
+            board.online = None if board.online is None else bool(board.online)
+
+    def together(self) -> AbstractContextManager[object]:
+        return self.database.transaction()
+
+    def note(self, name: str, **facts: Any) -> None:
+        was_online = self.boards[name].online
+        super().note(name, **facts)  # this refuses any word that is not a field
+        self._run(
+            f"INSERT INTO boards (name, {', '.join(facts)}) VALUES (?{', ?' * len(facts)}) "
+            f"ON CONFLICT DO UPDATE SET {', '.join(f'{field} = excluded.{field}' for field in facts)}",
+            [name, *facts.values()],
+        )
+        if self.boards[name].online != was_online:
+            self.on_availability(name)
+
+    def forget_boards(self) -> None:
+        self._run("DELETE FROM boards")
+        self.boards.clear()
+
+    # The outbox
+
+    def wants_arrivals(self) -> bool:
+        return self.is_listening and not self.is_full
+
+    def keep(self, arrivals: Sequence[Arrival]) -> None:
+        with self.together():
+            for each in arrivals:
+                self._add("node", each.node, each.payload, each.json(), each.id)
+
+    def add_result(self, scope: str, name: str, json: str) -> None:
+        self._add(scope, name, None, json, None)
+
+    def _add(self, *row: object) -> None:
+        self._run("INSERT OR IGNORE INTO outbox (scope, name, payload, json, arrival) VALUES (?, ?, ?, ?, ?)", row)
+        self.is_full = self.database.used_bytes >= self.max_bytes
+        self.on_publication()
+
+    def unpublished(self, limit: int, after: int = 0) -> list[Publication]:
+        query = "SELECT id, scope, name, payload, json FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
+        return [Publication(*row) for row in self._run(query, (after, limit))]
+
+    def last_publication(self) -> int:
+        return self.database.value("SELECT coalesce(max(id), 0) FROM outbox")
+
+    def count_unpublished(self) -> int:
+        return self.database.value("SELECT count(*) FROM outbox")
+
+    def mark_published(self, publications: Iterable[Publication]) -> None:
+        with self.together():
+            for each in publications:
+                self._run("DELETE FROM outbox WHERE id = ?", (each.id,))
+        self.is_full = self.database.used_bytes >= self.max_bytes
+
+    # Commands
+
+    def add_command(self, scope: str, name: str, payload: bytes, received: float, expires: float | None) -> Command:
+        row = scope, name, payload, received, expires
+        cursor = self._run("INSERT INTO commands (scope, name, payload, received, expires) VALUES (?, ?, ?, ?, ?)", row)
+        return Command(cursor.lastrowid or 0, *row)
+
+    def commands(self) -> list[Command]:
+        query = f"SELECT {', '.join(Command._fields)} FROM commands ORDER BY id"
+        return [Command(*row) for row in self._run(query)]
+
+    def start_command(self, command: Command) -> None:
+        self._run("UPDATE commands SET has_started = 1 WHERE id = ?", (command.id,))
+
+    def end_command(self, command: Command, json: str) -> None:
+        with self.together():
+            self._run("DELETE FROM commands WHERE id = ?", (command.id,))
+            self.add_result(command.scope, command.name, json)

@@ -1,0 +1,56 @@
+"""The service's watch for boards that have missed an `apply`. It brings them up to date when they are back."""
+
+from typing import NoReturn
+
+from codec.support.errors import CheckError, InputError, listing
+from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.controller import Controller, Log
+from hoplabel.folder.apply import catch_up, stragglers
+from hoplabel.folder.state import State
+
+_LOOK_SLOTS = 4096  # about half a minute on ESP-NOW
+_FIRST_WAIT_LOOKS = 16
+_LONGEST_WAIT_LOOKS = 512
+
+
+async def watch(controller: Controller, state: State, key: bytes, log: Log) -> NoReturn:
+    """Update a straggler soon after it is heard. Try silent relays too, ever more seldom.
+
+    A silent leaf is left alone, since looking for it would keep every leaf awake.
+    """
+    session, boards = controller.session, state.store.boards
+    tried: set[str] = set()  # in vain, although they were heard
+    wait_looks = looks_left = _FIRST_WAIT_LOOKS
+    while True:
+        await session.identified()
+        await session.sleep(_LOOK_SLOTS)
+        behind, bundle = stragglers(controller, state), state.bundle
+        if not behind or controller.managing.locked():
+            wait_looks = looks_left = _FIRST_WAIT_LOOKS
+            tried.clear()
+            continue
+        looks_left -= 1
+        heard = {name for name in behind if boards[name].online and name not in tried}
+        names = [name for name in behind if name in heard or not (looks_left or bundle.is_leaf[bundle.id_of(name)])]
+        if not looks_left:
+            wait_looks = looks_left = min(2 * wait_looks, _LONGEST_WAIT_LOOKS)
+            tried.clear()
+        if names:
+            async with controller.managing:  # a survey or an apply takes precedence
+                await first_of(
+                    _update(controller, state, names, key, log), session.until(lambda: controller.managing.waiting)
+                )
+            tried |= {name for name in heard if boards[name].is_straggler}
+
+
+async def _update(controller: Controller, state: State, names: list[str], key: bytes, log: Log) -> None:
+    try:
+        outcome = await catch_up(controller, state, names, key)
+    except (CheckError, InputError) as error:
+        log("warning", f"cannot bring {listing(names)} up to date: {error}")
+        return
+    if done := [name for name in names if name not in outcome.missing]:
+        log("note", f"brought up to date: {listing(done)}")
+    for name in names:
+        if name in outcome.missing and not state.store.boards[name].is_straggler:
+            log("warning", f"cannot bring {name} up to date: {outcome.missing[name]}")
