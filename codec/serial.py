@@ -137,11 +137,12 @@ def decode_segment(line: bytes) -> Segment:
     """Read the segment in a line, or raise `FormatError`. Whatever precedes the lead is ignored."""
     _, lead, text = line.rstrip(b"\r").rpartition(LEAD)
     try:
-        fields = SEGMENT.parse(base64.b64decode(text)[:-_CHECK_BYTES])
+        data = base64.b64decode(text)[:-_CHECK_BYTES]
+        fields = SEGMENT.parse(data)
     except (ValueError, ConstructError):
         raise FormatError("segment", 0, "the line holds none") from None
     segment = Segment(fields.kind, fields.session, fields.number, fields.data)
-    if encode_segment(segment) != lead + text or len(segment.data) > SEGMENT_DATA_BYTES:
+    if encode_line(data) != lead + text or len(segment.data) > SEGMENT_DATA_BYTES:
         raise FormatError("segment", 0, "it is damaged, misspelt or too long")
     return segment
 

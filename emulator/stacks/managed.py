@@ -3,6 +3,7 @@
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -123,7 +124,8 @@ class _Board:
         if cause:
             self._stack.on_failed_test(self._node, cause)
         if not self.is_down:
-            self._engine.call(self._node, "shut_down", cause.encode())
+            with suppress(Restart):  # the power may fail at these writes too
+                self._engine.call(self._node, "shut_down", cause.encode())
         self._power_down()
         self._stack.on_restart(self._node)
         return None

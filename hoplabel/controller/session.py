@@ -7,6 +7,8 @@ its two builds take turns, and a turn ends only when nothing is under way.
 """
 
 import asyncio
+import heapq
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -23,6 +25,7 @@ from node_runtime.timers import CLOCK_MASK
 SILENT_SECONDS = 20  # a LoRa board is deaf to its port for a whole frame, which can take 16 s
 
 _MIN_PAUSE_SECONDS = 0.001
+_MIN_PAUSE_SLOTS = 0.5  # once an exchange has brought nothing
 _TURN_SLOTS = 128
 _OLD_RELEASE = "0.2"
 
@@ -77,6 +80,7 @@ class Session:
         self._is_identified = self._is_closing = self._is_ending_turn = self._has_restarted = False
         self._busy_builds: set[str] = set()  # those that had arrivals in their last turn
         self._pause_seconds = 0.0
+        self._deadlines_ms: list[float] = []  # a heap
         self._exchanged, self._has_work, self._is_lost = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     # For other tasks
@@ -89,7 +93,9 @@ class Session:
     def after(self, slots: float) -> Callable[[], bool]:
         """Return a condition that holds once so many slots have passed."""
         end_ms = self.now_ms + slots * self.timing.slot_ms
-        self._pause_seconds = 0  # or a short wait would be overslept
+        heapq.heappush(self._deadlines_ms, end_ms)
+        if end_ms - self.now_ms < 1000 * self._pause_seconds:  # or it would be overslept
+            self._has_work.set()
         return lambda: self.now_ms >= end_ms
 
     async def sleep(self, slots: float) -> None:
@@ -175,6 +181,10 @@ class Session:
         return [each.digest for each in self.served]
 
     @property
+    def _is_idle(self) -> bool:
+        return not (self._requests.under_way or self._answers)
+
+    @property
     def _takes_turns(self) -> bool:
         return self.release == _OLD_RELEASE and len(self.served) > 1
 
@@ -202,8 +212,7 @@ class Session:
                 or is_listening != self._owner.wants_arrivals()
                 or (is_others_turn and self._needs_turn(others[0]))
             )
-            is_idle = not (self._requests.under_way or self._answers)
-            if self._is_closing or (is_idle and (self._is_ending_turn or is_others_turn)):
+            if self._is_closing or (self._is_idle and (self._is_ending_turn or is_others_turn)):
                 break
             await self._pause()
         await self._client.end()
@@ -215,7 +224,15 @@ class Session:
 
     async def _pause(self) -> None:
         """Wait before the next exchange. The longer nothing has happened, the longer the pause."""
-        self._pause_seconds = min(max(self._pause_seconds * 1.25, _MIN_PAUSE_SECONDS), self._port.max_pause_seconds)
+        deadlines = self._deadlines_ms
+        while deadlines and deadlines[0] <= self.now_ms:
+            heapq.heappop(deadlines)
+        grown = self._pause_seconds * (4 if self._is_idle else 1.25)
+        until_deadline = (deadlines[0] - self.now_ms) / 1000 if deadlines else math.inf
+        least = _MIN_PAUSE_SLOTS * self.timing.slot_ms / 1000 if self._pause_seconds else 0
+        self._pause_seconds = min(
+            max(min(grown, until_deadline), least, _MIN_PAUSE_SECONDS), self._port.max_pause_seconds
+        )
         with suppress(TimeoutError):
             async with asyncio.timeout(self._pause_seconds):
                 await self._has_work.wait()

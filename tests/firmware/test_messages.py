@@ -242,7 +242,7 @@ def test_a_town_confirms_a_flood_within_thirty_seconds(town, dead):
 def test_ping_names_exactly_the_dead_and_the_cut_off_even_where_detours_fail(town):
     results, _ = rehearse(town, lambda host: host.ping(), dead=0.05, seed=6)
     assert confirmed(results) == island(town, 6, 0.05)
-    assert sum(bool(results[name].waypoints) for name in confirmed(results)) > 100
+    assert sum(bool(results[name].status.via) for name in confirmed(results)) > 100
 
 
 def test_a_pings_answer(street):
