@@ -1,6 +1,6 @@
 """The builds that the host knows, and which of them a gateway serves."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from itertools import chain, islice
@@ -41,6 +41,14 @@ class Builds:
                         self.file_of[variant.digest] = path
                     return variant
         return None
+
+    def leaves_among(self, running: Mapping[str, str]) -> set[str]:
+        """Return the boards that sleep, given the digest of what each runs. An empty one stands for any build."""
+        bundles = [bundle for digest in set(running.values()) - {""} if (bundle := self.find(digest))]
+        if "" in running.values():
+            bundles += [bundle for bundle, _ in self._candidates()]
+        leaves = ((bundle.names[node], bundle.digest) for bundle in bundles for node in bundle.leaves.tolist())
+        return {name for name, digest in leaves if running.get(name) in ("", digest)}
 
     def digests(self) -> Iterator[str]:
         """Yield the digests that a gateway may well serve."""

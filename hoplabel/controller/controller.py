@@ -176,6 +176,9 @@ class Controller:
         topology.add_bundle(bundle)
         for other in self.messenger.served():
             topology.add_bundle(other, _OLD_LINK_SURCHARGE)
+        boards = self.records.boards.items()  # a straggler may sleep, although no build of the gateway's says so
+        running = {name: board.build for name, board in boards if board.build or board.last_seen}
+        topology.leaves |= self.builds.leaves_among(running)
         topology.leaves &= set(bundle.names)
         return JobRunner(SourceRoutes(self.session, topology), progress, self._on_management_answer)
 

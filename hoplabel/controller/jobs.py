@@ -20,7 +20,8 @@ LEAD_IN_ROUNDS = 3  # in which a survey's announcement spreads
 _MAX_ROUNDS = 0xFFFF
 _WAKE_ROUND_SLOTS = 512
 _LEAF_CHANCES = 3
-_RETRY_SLOTS = 512  # long enough for a board to restart
+_RETRY_SLOTS = 512
+_RESTART_MS = 4000  # a second try waits at least as long as a board takes to restart
 
 
 class Outcomes(Generic[T]):
@@ -107,7 +108,7 @@ class JobRunner:
                 left = [name for name in names if name not in outcomes]
                 self.topology.clear_failures(self._away - set(left))
                 if left and tries:
-                    await self._session.sleep(_RETRY_SLOTS)
+                    await self._session.sleep(max(_RETRY_SLOTS, _RESTART_MS / self._session.timing.slot_ms))
                 order = self.topology.in_order(left)
                 if backwards:
                     order.reverse()

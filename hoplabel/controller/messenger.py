@@ -104,9 +104,9 @@ class Messenger:
     def _believed(self, name: str) -> str:
         return self._reached_in.get(name, self._records.boards[name].build)
 
-    def is_sure_of(self, name: str) -> bool:
-        builds = self.builds_of(name)
-        return len(builds) < 2 or builds[0].digest == self._believed(name)
+    def surely_holds(self, name: str, bundle: Bundle) -> bool:
+        """Say whether no other build is worth a try for this node."""
+        return len(self.builds_of(name)) < 2 or bundle.digest == self._believed(name)
 
     def _doubt(self, name: str) -> None:
         self._reached_in[name] = ""
@@ -123,7 +123,7 @@ class Messenger:
             await self.session.identified()
             result, since = Result(BUILD_GONE), self.now()
             while result.outcome == BUILD_GONE:
-                if not self.is_sure_of(name):
+                if not all(self.surely_holds(name, each) for each in self.builds_of(name)[:1]):
                     await self.ping(name, self._priority(name))
                 if not (builds := self.builds_of(name)):
                     return _NO_BUILD

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from codec.bundle import Bundle
@@ -10,7 +11,7 @@ from codec.serial import FLOOD, Command
 from codec.support.errors import InputError
 from codec.support.progress import Progress
 from hoplabel.controller.concurrency import task_group
-from hoplabel.controller.messenger import Messenger, Result
+from hoplabel.controller.messenger import Messenger, Result, Status
 from hoplabel.controller.requests import BUILD_GONE, Priority, Request
 from hoplabel.controller.topology import Waypoints
 
@@ -37,7 +38,7 @@ class Operation:
         self._messenger, self._session, self._bundle, self._progress = messenger, messenger.session, bundle, progress
         self._names = list(dict.fromkeys(names))
         self._results: Results = {}
-        self._started = messenger.now()
+        self._started, self._started_ms = messenger.now(), messenger.session.now_ms
         self._waypoints = Waypoints(bundle, bundle.id_of(gateway))
 
     @property
@@ -49,7 +50,7 @@ class Operation:
 
     async def ping(self) -> None:
         await self._for_each(self._names, self._messenger.ping)
-        await self._ask_by_waypoints(Command.PING)
+        await self._ask_by_waypoints(Command.PING, self._names)
         self._note_silent()
 
     async def prove(self, living: Iterable[str], pause_slots: float) -> None:
@@ -60,7 +61,7 @@ class Operation:
             for name in self._names:
                 tasks.create_task(self._note(name, self._messenger.ask(Command.PING, self._bundle, name)))
                 await self._session.sleep(pause_slots)
-        await self._ask_by_waypoints(Command.PING)
+        await self._ask_by_waypoints(Command.PING, self._names)
 
     async def flood(self, group: str | None, payload: bytes, on_start: Callable[[], object]) -> bool:
         """Flood a message to a group, or to all. Return True if the flood went out, and can be followed up."""
@@ -87,28 +88,55 @@ class Operation:
 
     async def follow_up(self, payload: bytes) -> None:
         """Ask the members that have not confirmed the flood one by one."""
-        await self._ask_by_waypoints(Command.FOLLOW_UP)
-        # The air may have links that the bundle lacks.
-        await self._for_each(self._unreached(), lambda name: self._messenger.ask(Command.FOLLOW_UP, self._bundle, name))
-        await self._for_each(self._unreached(), lambda name: self._send_to_straggler(name, payload))
+        unreached = self._unreached(self._names)
+        doubtful = [name for name in unreached if not self._messenger.surely_holds(name, self._bundle)]
+        async with task_group() as tasks:
+            tasks.create_task(self._repeat_flood(sorted(set(unreached) - set(doubtful))))
+            lacking = await self._send_to_stragglers(doubtful, payload)
+            await self._repeat_flood([name for name in doubtful if name not in lacking])
         self._note_silent()
+
+    async def _repeat_flood(self, names: list[str]) -> None:
+        await self._ask_by_waypoints(Command.FOLLOW_UP, names)
+        # The air may have links that the bundle lacks.
+        await self._for_each(self._unreached(names), partial(self._messenger.ask, Command.FOLLOW_UP, self._bundle))
+
+    async def _send_to_stragglers(self, names: list[str], payload: bytes) -> set[str]:
+        """Send the message in the other build to the nodes that cannot have had the flood, and return those.
+
+        They must get no follow-up, which might wait on its way until an update lets them take it.
+        """
+        lacking = set()
+
+        async def send(name: str, other: Bundle) -> None:
+            status = (await self._messenger.ask(Command.PING, other, name)).status
+            if status and self._has_lacked_the_build(status):
+                lacking.add(name)
+                self._set(name, await self._messenger.ask(Command.SEND, other, name, payload))
+
+        async with task_group() as tasks:
+            for name in names:
+                for other in self._messenger.builds_of(name):
+                    if other.digest != self._bundle.digest:
+                        tasks.create_task(send(name, other))
+        return lacking
+
+    def _has_lacked_the_build(self, status: Status) -> bool:
+        """Say whether a node has been without this operation's build since the operation began.
+
+        While the gateway runs a build, a board gives it up only with a restart.
+        """
+        seconds = max(self._messenger.now() - self._started, (self._session.now_ms - self._started_ms) / 1000)
+        is_steady = status.uptime_seconds > seconds and self._messenger.current() is self._bundle
+        return is_steady and bool(status.builds) and self._bundle.build_id not in status.builds
 
     def _note_silent(self) -> None:
         for name, result in self.results.items():
             if result.outcome in _UNREACHED:
                 self._messenger.on_silence(name, self._started)
 
-    async def _send_to_straggler(self, name: str, payload: bytes) -> Result:
-        """Send the message in the other build, if the node lacks the flood's build and so cannot have had it."""
-        for other in self._messenger.builds_of(name):
-            if other.digest != self._bundle.digest:
-                status = (await self._messenger.ask(Command.PING, other, name)).status
-                if status and status.builds and self._bundle.build_id not in status.builds:
-                    return await self._messenger.ask(Command.SEND, other, name, payload)
-        return self.results[name]
-
-    def _unreached(self) -> list[str]:
-        silent = [name for name, result in self.results.items() if result.outcome in _UNREACHED]
+    def _unreached(self, names: list[str]) -> list[str]:
+        silent = [name for name in names if self._results.get(name, Result("timed_out")).outcome in _UNREACHED]
         return [name for name in silent if name in self._bundle]
 
     async def _for_each(self, names: Sequence[str], ask: Callable[[str], Coroutine[Any, Any, Result]]) -> None:
@@ -119,11 +147,11 @@ class Operation:
             for name in reversed(names):  # the newest request goes first
                 tasks.create_task(ask_and_note(name))
 
-    async def _ask_by_waypoints(self, kind: Command) -> None:
+    async def _ask_by_waypoints(self, kind: Command, names: list[str]) -> None:
         """Ask the silent through those that have answered. Each answer may open a route to more, or a better one."""
         tried: dict[str, list[int]] = {}
         for _ in range(_ROUNDS):
-            waiting = self._unreached()
+            waiting = self._unreached(names)
             asking: list[asyncio.Task[None]] = []
             async with task_group() as tasks:
                 while True:

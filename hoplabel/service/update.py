@@ -29,6 +29,8 @@ class UpdateRecords(Records):
         super().__init__()
         self.arrivals_file, self.ledgers = arrivals, ledgers
         self.arrivals = 0
+        for name, entry in ledgers[-1].entries.items():
+            self.boards[name].build = entry.build
         self.digest = ""  # of the new build, as it goes on the air
         self._switched: dict[str, str] = {}  # with their applications, until the ledgers have them
 
