@@ -122,8 +122,9 @@ class Relay:
 
     def add_build(self, label: bytes, services: "Sequence[str]", role: "Any") -> Forwarder:
         router = Router(label)
-        # A random first sequence number keeps a restarted node's packets from passing for duplicates.
-        framer = load("net." + _FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, self.seed)
+        # Packets must not pass for duplicates of those sent before a restart, or when this build was last served.
+        first_sequence = self.seed + self.timers.since(self.started_at)
+        framer = load("net." + _FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, first_sequence)
         forwarder = Forwarder(self.link, framer, self._cache)
         for service in services:
             forwarder.services.append(load("net." + service).Service(forwarder))

@@ -5,6 +5,8 @@ from harness.support import Air
 
 import hoplabel
 from hoplabel import Flow, Outage, Scenario
+from node_runtime.net.packets import new_header
+from node_runtime.node import Node
 
 STREET = hoplabel.Site.of([(0, 0), (0.8, 0), (1.6, 0)], ["gateway", "relay", "meter"])
 
@@ -75,3 +77,15 @@ def test_a_packet_that_was_heard_twice_is_not_given_to_the_restarted_target(diam
     assert (air.got, len(air.nodes["a"].forwarder.queue)) == ([b"once"], 2)
     restart(air, "t")
     assert air.got == [b"once"]
+
+
+def test_a_build_that_is_served_again_repeats_no_packet_id():
+    site = hoplabel.Site.of([(0, 0), (1, 0)], "ab")
+    first, second = hoplabel.build(site, 1), hoplabel.build(site, 1, scheme="zones")
+    node, ids = Node(first.labels[0], (250, 9, True), 1, 0), set()
+    for now in range(0, 5000, 1000):
+        node.tick(now)
+        forwarder = node.add_build(second.labels[0], (), {})
+        ids |= {new_header(forwarder.framer, second.labels[1], False, 0) for _ in range(20)}
+        node.drop_other_build()
+    assert len(ids) == 100
