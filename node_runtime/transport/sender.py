@@ -64,15 +64,15 @@ class Message:
 
 class Sender:
     def __init__(self, transport: "Transport", store: "Any", seed: int, has_leaves: bool) -> None:
-        self._transport, self._link = transport, transport.link
+        self._transport = transport
+        self._link = link = transport.link
         self.counter = SequenceCounter(store, "message-epoch", seed)
         self.messages: list[Message] = []
         self._plain: list[Message] = []
-        self._last_wait_ms = _LEAF_POLLS * poll_interval_ms(transport.link.slot_ms) if has_leaves else 0
-        self._plain_expiry = Timer(
-            transport.link.timers, self._plain.clear
-        )  # before the clock wraps, and they look new
-        self._pace = Timer(transport.link.timers, self._send_next)
+        self._doublings = 0  # of the wait, which an application's next message starts with
+        self._last_wait_ms = _LEAF_POLLS * poll_interval_ms(link.slot_ms) if has_leaves else 0
+        self._plain_expiry = Timer(link.timers, self._plain.clear)  # before the clock wraps, and they look new
+        self._pace = Timer(link.timers, self._send_next)
 
     def send(self, message: Message) -> bool:
         """Queue a message. Return False if too many are waiting."""
@@ -123,7 +123,7 @@ class Sender:
                 return
 
     def _try(self, message: Message) -> None:
-        slots = _FIRST_WAIT_SLOTS << min(message.tries, _MAX_DOUBLINGS)
+        slots = _FIRST_WAIT_SLOTS << min(message.tries + (self._doublings if message.done else 0), _MAX_DOUBLINGS)
         is_last = message.tries + 1 == message.max_tries
         message.timer.start(self._link.backoff_ms(slots, slots) + (self._last_wait_ms if is_last else 0))
         message.due = True
@@ -183,6 +183,8 @@ class Sender:
 
     def _on_answer(self, message: Message, pdu: "Pdu") -> None:
         if pdu.kind == DONE:
+            # Karn's algorithm. Without it, repeats keep a queue full for good once it is slower than the first wait.
+            self._doublings = min(max(self._doublings + (message.tries or -1), 0), _MAX_DOUBLINGS)
             self.finish(message, CONFIRMED, pdu.body)
         elif pdu.kind == MORE:
             self._on_more(message, min(to_int(pdu.body), max(len(message.data) - 1, 0)))

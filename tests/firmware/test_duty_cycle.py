@@ -156,3 +156,20 @@ def test_a_node_that_cannot_store_its_airtime_goes_on_and_keeps_the_duty_cycle()
             sent += [(timers.now / 1000, radio.airtime_us(50) / 1e6)] * len(link.outbox)
             link.outbox.clear()
     assert 0.005 < busiest_hour(sent) <= 0.01
+
+
+def test_repeated_messages_do_not_keep_a_relay_overloaded_once_an_outage_is_over():
+    site = hoplabel.Site.of([(0, 0), (0.9, 0), (1.8, 0), *((2.7, n / 99) for n in range(7))], ["gateway", *"rsabcdefg"])
+    waits = []
+
+    def setup(node):
+        def report():
+            start = node.now()
+            node.send(node.contacts["gateway"], "on", done=lambda ok: waits.append((node.now() - start) / 1000))
+
+        if node.name not in ("gateway", "r", "s"):
+            node.timer(node.id * 90_000, lambda: node.every(450_000, report))
+
+    options = {"radio": "lora", "scenario": Scenario([], [Outage("r", 1000, 7000)]), "duration": 40_000}
+    hoplabel.emulate(hoplabel.build(site, 1, scheme="zones"), app=setup, contacts=["gateway"], **options)
+    assert max(waits[-20:]) < 10
