@@ -20,11 +20,13 @@ from hoplabel.controller.jobs import Job, JobRunner
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.proof import Proof
 from hoplabel.controller.records import Records
+from hoplabel.controller.topology import Topology
 from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
 NO_ANSWER = "no answer"
 NOT_FLASHED = "it is new, and does not answer: flash its board and switch it on"
 NO_LINK = "the new build gives it no link: survey, and build again"
+DISCONNECTED = "the new build does not connect it to the gateway, so it stays on the old one"
 STOPPED = "the update was stopped"
 UNPROVEN = "it cannot be reached over the new build, so it stays on the old one"
 CUT_OFF = "the new build reaches it only through boards that did not answer, so it stays on the old one"
@@ -125,10 +127,13 @@ class Update:
 
     def _explained(self, names: list[str]) -> dict[str, str]:
         reasons = {name: self._reasons.get(name, STOPPED) for name in names}
-        without_link = set(unlinked(self._plan.new))
+        without_link, drawn = set(unlinked(self._plan.new)), Topology(self._gateway)
+        drawn.add_bundle(self._plan.new)
         for name, reason in reasons.items():
             if name in without_link and reason in (NO_ANSWER, CUT_OFF):
                 reasons[name] = NO_LINK
+            elif reason == CUT_OFF and drawn.path(name) is None:
+                reasons[name] = DISCONNECTED
             elif reason == NO_ANSWER and self._base and name not in self._base:
                 reasons[name] = NOT_FLASHED
         return reasons
