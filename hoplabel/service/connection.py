@@ -95,8 +95,14 @@ class Connection:
         """Whether the gateway is an emulated one, although the folder has real boards."""
         return self._connected.greeting.is_apart
 
+    def _bundle_in_use(self) -> Bundle:
+        """Return the bundle to look names up in. A folder has another one for a rehearsal."""
+        if isinstance(self._network, FolderNetwork):
+            self._network.set_apart(self.is_rehearsal)
+        return self.bundle
+
     def _names(self, names: Iterable[str]) -> list[str]:
-        bundle = self.bundle
+        bundle = self._bundle_in_use()
         return [bundle.names[bundle.id_of(name)] for name in as_names(names)]
 
     def send(
@@ -115,7 +121,7 @@ class Connection:
         data = os.fsencode(payload) if isinstance(payload, str) else b"" + payload
         check_payload(data)
         if to is None:
-            members(self.bundle, group)
+            members(self._bundle_in_use(), group)
         verb = verbs.Flood(data, group) if to is None else verbs.Send(data, self._names(to))
         results: dict[str, Result] = self._connected.call(verb, timeout)
         return results
