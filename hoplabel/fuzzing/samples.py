@@ -16,6 +16,8 @@ from codec.label import decode_address, decode_label
 from codec.options import SCHEMES, Options
 from codec.pdu import PduKind, encode_pdu
 from codec.serial import (
+    ARRIVAL,
+    BUILDS,
     FLOOD,
     IDENTITY,
     RESULT,
@@ -165,16 +167,26 @@ def conversations(bundle: Bundle) -> list[list[bytes]]:
         (Command.FLOOD, flood),
         (Command.FOLLOW_UP, far),
         (Command.SEND, far),
+        (Command.SELECT, bytes.fromhex(bundle.digest)),
+        (Command.CLOCK, b""),
     ]
-    identity = {"node": LISTENER, "build": bytes.fromhex(bundle.build_id), "bundle": bytes.fromhex(bundle.digest)}
+    identity: dict[str, Any] = {
+        "node": LISTENER,
+        "build": bytes.fromhex(bundle.build_id),
+        "bundle": bytes.fromhex(bundle.digest),
+    }
     result = RESULT.build({"milliseconds": 7, "answer": bytes(10)})
-    events = [Record(Event.UP, 1, b"21.5"), Record(Event.HEARD, Command.FLOOD, bytes(3))]
+    builds = BUILDS.build({"release": 3, "is_emulated": False, "current": identity, "spare": None})
+    arrival = ARRIVAL.build({"age_ms": 9, "bundle": identity["bundle"][:4], "id": bytes(6), "payload": b"21.5"})
+    events = [Record(Event.UP, 1, b"21.5"), Record(Event.BUILDS, 0, builds), Record(Event.ARRIVAL, 1, arrival)]
+    events.append(Record(Event.HEARD, 1, bytes(3)))
     events += [
         Record(outcome, request_id, result)
-        for request_id, outcome in enumerate((Event.SILENT, Event.CONFIRMED, Event.BUSY))
+        for request_id, outcome in enumerate((Event.SILENT, Event.CONFIRMED, Event.BUSY), 1)
     ]
+    requests = [[Record(kind, request_id, body)] for request_id, (kind, body) in enumerate(commands)]
     return [
-        talk(b"\1", [[Record(kind, request_id, body)] for request_id, (kind, body) in enumerate(commands)] + [[]]),
+        talk(b"\1", [*requests, [Record(Command.CANCEL, 4, b"\0")], []]),
         talk(IDENTITY.build(identity), [[record] for record in events]),
     ]
 
