@@ -1,11 +1,11 @@
 """`gateway --mqtt`, against a real mosquitto on loopback."""
 
 import datetime
-import getpass
 import ipaddress
 import json
 import os
-import re
+import socket
+import ssl
 import subprocess
 import sys
 from urllib.parse import unquote
@@ -14,10 +14,12 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from harness.broker import Broker, payloads
 from harness.support import HANG_SECONDS, eventually, free_tcp_port, tool
 from hypothesis import given, strategies as st
 
 import hoplabel
+from hoplabel.service import mqtt_client
 from hoplabel.service.broker import level
 
 LAMP, TOPIC = "a/+#% ü", "hoplabel/a%2F%2B%23%25 ü"
@@ -29,36 +31,6 @@ def setup(node):
     elif node.name != "gateway":
         node.on_packet = lambda sender, payload, reply: node.send(reply, b"%d: got " % next(numbers) + payload)
 """
-
-
-class Broker:
-    def __init__(self, background, folder, *settings):
-        self.port = free_tcp_port()
-        self._background = background
-        self._file = folder / "mosquitto.conf"
-        self.url = f"mqtt://127.0.0.1:{self.port}"
-        self._address = ["-h", "127.0.0.1", "-p", str(self.port)]
-        lines = [f"user {getpass.getuser()}", "persistence true", f"persistence_location {folder}/", "log_type all"]
-        lines += ["max_queued_messages 0", f"listener {self.port} 127.0.0.1", *(settings or ["allow_anonymous true"])]
-        self._file.write_text("\n".join(lines) + "\n")
-
-    def start(self):
-        self.program = self._background([tool("mosquitto"), "-c", self._file]).wait_for("running")
-        return self
-
-    def subscribe(self, topic="hoplabel/#"):
-        """Start a subscriber whose session outlasts the broker's restart."""
-        before = self.program.err.count("Sending SUBACK to watcher")
-        watcher = self._background(
-            [tool("mosquitto_sub"), *self._address, "-v", "-q", 1, "-c", "-i", "watcher", "-t", topic]
-        )
-        self.program.wait_for("Sending SUBACK to watcher", before + 1)
-        return watcher
-
-    def publish(self, topic, payload, *words):
-        subprocess.run(
-            [tool("mosquitto_pub"), *self._address, "-q", "1", "-t", topic, "-m", payload, *words], check=True
-        )
 
 
 @pytest.fixture
@@ -76,10 +48,6 @@ def gateway(background, tmp_path):
     start.port = f"socket://127.0.0.1:{port}"
     start.mesh = background(["hoplabel", "emulate", "net.hop", "--serve", port, "--app", "app.py"]).wait_for("Serving")
     return start
-
-
-def payloads(watcher, topic):
-    return re.findall(f"^{re.escape(topic)} (.*)\n", watcher.out, re.MULTILINE)
 
 
 def test_up_down_result_and_status(gateway, background, tmp_path):
@@ -132,6 +100,7 @@ def test_nothing_is_lost_while_the_broker_is_away_and_a_retained_command_is_sent
     assert set(payloads(watcher, f"{TOPIC}/up")) == {"0: got toggle"}  # MQTT may repeat a reply across the restart
 
 
+@pytest.mark.slow
 def test_a_full_queue_leaves_readings_on_the_gateway_and_loses_none(background, tmp_path, gateway):
     broker = Broker(background, tmp_path).start()
     watcher = broker.subscribe("north/counter/up")
@@ -143,6 +112,88 @@ def test_a_full_queue_leaves_readings_on_the_gateway_and_loses_none(background, 
     watcher.wait_for("north/counter/up", 150)
     numbers = list(map(int, payloads(watcher, "north/counter/up")))
     assert numbers == list(range(len(numbers)))
+
+
+def test_two_gateways_on_one_prefix_both_warn_and_the_status_stays_true(gateway, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe("hoplabel/status")
+    first = gateway("--mqtt", broker.url)
+    watcher.wait_for("online")
+    second = background(["hoplabel", "gateway", "net.hop", "--port", "absent", "--mqtt", broker.url])
+    for each in (first, second):
+        each.wait_for("another gateway uses the prefix")
+    assert second.stop() == 0
+    eventually(lambda: payloads(watcher, "hoplabel/status")[-2:] == ["offline", "online"])
+    assert "is away" not in first.err + second.err
+
+
+def test_a_denied_topic_earns_a_warning_and_its_readings_are_kept(gateway, background, tmp_path):
+    (tmp_path / "acl").write_text("topic readwrite hoplabel/status\ntopic read #\n")
+    broker = Broker(background, tmp_path, "allow_anonymous true", f"acl_file {tmp_path}/acl").start()
+    watcher = broker.subscribe("hoplabel/counter/up")
+    gateway("--mqtt", broker.url).wait_for("the broker denies hoplabel/counter/up (Not authorized)")
+    broker.program.stop()
+    (tmp_path / "acl").write_text("topic write hoplabel/status\ntopic write hoplabel/+/up\ntopic read #\n")
+    broker.start()
+    watcher.wait_for("counter/up", 30)
+    numbers = sorted(set(map(int, payloads(watcher, "hoplabel/counter/up"))))
+    assert numbers[:20] == list(range(20))
+
+
+def test_a_topic_that_is_too_long_to_answer_ends_nothing(gateway, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    bridge = gateway("--mqtt", broker.url)
+    watcher.wait_for("hoplabel/status online")
+    broker.publish(f"hoplabel/{'%' * 22_000}/down", "on")
+    bridge.wait_for("too long for MQTT")
+    broker.publish(f"{TOPIC}/down", "on")
+    watcher.wait_for("got on")
+    assert bridge.stop() == 0
+
+
+def test_a_broker_without_mqtt_5_is_asked_again_in_3_1_1(background, field, tmp_path):
+    field.save(tmp_path / "net.hop")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(HANG_SECONDS)
+        url = f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+        bridge = background(["hoplabel", "gateway", "net.hop", "--port", "absent", "--mqtt", url])
+        for version, code in ((5, 1), (4, 0)):
+            with server.accept()[0] as client:
+                assert client.recv(1000).partition(b"MQTT")[2][0] == version
+                client.sendall(bytes([0x20, 2, 0, code]))
+                bridge.wait_for("lacks MQTT 5" if code else "connected to the broker")
+
+
+def test_what_arrived_during_an_update_is_published_by_the_next_gateway(cli, background, tmp_path):
+    site = hoplabel.Site.of([(0, 0), (1, 0)], ["gateway", "counter"])
+    hoplabel.build(site, 1).save("old.hop")
+    hoplabel.build(site, 1, scheme="zones").save("new.hop")
+    (tmp_path / "app.py").write_text(APP)
+    (tmp_path / "owner.key").write_text("the owner's own key")
+    port = free_tcp_port()
+    background(["hoplabel", "emulate", "old.hop", "--serve", port, "--app", "app.py", "--update-key", "owner.key"])
+    where = "--port", f"socket://127.0.0.1:{port}"
+    done = cli("update", "old.hop", "new.hop", "--update-key", "owner.key", *where)
+    assert (done.status, "The gateway runs new.hop." in done.out, "new.hop.arrivals.jsonl" in done.err) == (
+        0,
+        True,
+        True,
+    )
+    kept = (tmp_path / "new.hop.arrivals.jsonl").read_text()
+
+    bridge = background(["hoplabel", "gateway", "new.hop", *where]).wait_for("moved it to")
+    bridge.wait_for('"node"', kept.count("\n") + 5).stop()
+    lines = [json.loads(line) for line in bridge.out.splitlines()]
+    assert [int(line["text"]) for line in lines] == list(range(len(lines)))
+    assert bridge.out.startswith(kept)
+    assert (tmp_path / "new.hop.arrivals.published.jsonl").read_text() == kept
+
+
+def test_a_strict_pythons_complaint_of_a_certificate_is_explained():
+    error = ssl.SSLCertVerificationError()
+    error.verify_message = "CA cert does not include key usage extension"
+    assert "keyUsage" in mqtt_client._remedy(error)
 
 
 def write_certificate(folder):

@@ -1,0 +1,311 @@
+"""A folder's service with its clients, on an emulated gateway and a real mosquitto, and on real MicroPython."""
+
+import asyncio
+import json
+import os
+import pty
+import re
+import shutil
+import socket
+import subprocess
+import tty
+from pathlib import Path
+
+import pytest
+import release
+from harness.broker import Broker, payloads
+from harness.serial_board import free_udp_ports
+from harness.support import ROOT, eventually, free_tcp_port, read_rows, unpack
+
+import hoplabel
+
+SITE = "name,x,y,group\ngateway,0,0,\na,60,0,park\nb,120,0,park\nc,60,60,\n"
+APP = """
+def setup(node):
+    numbers = iter(range(10_000))
+
+    def report():
+        text = "%s %d" % (VERSION, next(numbers))
+        node.send(node.contacts["gateway"], text, done=lambda ok: ok and print("confirmed", node.name, text))
+
+    if node.name != "gateway":
+        node.every(2000, report)
+        node.on_packet = lambda sender, payload, reply: print("acted", node.name, payload.decode())
+
+VERSION = "first"
+"""
+
+
+def edit(path, old, new):
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+class Site:
+    """A network folder, its emulated mesh, and its service."""
+
+    def __init__(self, cli, background):
+        self._background, self.port = background, free_tcp_port()
+        self.url = f"socket://127.0.0.1:{self.port}"
+        Path("site.csv").write_text(SITE)
+        Path("first.py").write_text(APP)
+        assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py").status == 0
+
+    def emulate(self, *words, folder="net"):
+        command = ["hoplabel", "emulate", folder, "--serve", self.port, "--speed", 10, *words]
+        self.mesh = self._background(command).wait_for("Serving")
+        return self
+
+    def serve(self, *words):
+        self.service = self._background(["hoplabel", "gateway", "net", "--port", self.url, *words])
+        return self.service
+
+
+@pytest.fixture
+def site(cli, background):
+    return Site(cli, background)
+
+
+def test_it_waits_for_a_late_port_logs_with_times_and_runs_once(site, cli):
+    service = site.serve().wait_for("still trying")
+    assert cli("gateway", "net", "--port", site.url).refused("another hoplabel is running")
+    site.emulate()
+    service.wait_for('"node": "b"')
+    assert cli("status", "net", "--json").json["running"] is True
+    assert service.stop() == 0
+    assert all(re.match(r"\d{4}-\d\d-\d\dT[\d:+-]+ (note|warning): ", line) for line in service.err.splitlines())
+    status = cli("status", "net", "--json").json
+    assert (status["running"], status["nodes"]["b"]["online"], status["nodes"]["b"]["up_to_date"]) == (
+        False,
+        True,
+        True,
+    )
+
+
+def test_only_a_holder_of_the_token_can_command_it(site):
+    site.emulate().serve().wait_for("connected to node")
+    file = Path("net/state/service.json")
+    assert file.stat().st_mode & 0o777 == 0o600
+    with socket.create_connection(("127.0.0.1", json.loads(file.read_text())["port"])) as stranger:
+        stranger.sendall(bytes(32) + b'{"type": "Send", "payload": "b24=", "names": ["a"]}\n')
+        with pytest.raises((ConnectionResetError, IndexError)):
+            stranger.recv(1)[0]
+    with hoplabel.connect("net") as network:
+        assert network.send("off", ["a"])["a"].confirmed
+    assert re.findall("acted.*", site.mesh.wait_for("acted").err) == ["acted a off"]
+
+
+@pytest.mark.parametrize("has_service", [True, False])
+def test_a_notebook_gets_the_same_verbs(site, has_service):
+    site.emulate()
+    if has_service:
+        site.serve().wait_for("connected to node")
+
+    async def cell():
+        with hoplabel.connect("net", None if has_service else site.url) as network:
+            assert [result.status.firmware for result in network.ping().values()] == ["0.3"] * 3
+            assert list(network.send(b"on", group="park")) == ["a", "b"]
+            assert len(network.survey(2).links) > 4
+            edit("net/site.csv", "park", "square")
+            applied = network.apply()
+            assert (applied.reached, applied.missing, applied.labels) == (3, [], 4)
+            assert all(result.confirmed for result in network.send("off", group="square").values())
+            assert all(node.up_to_date for node in network.status().nodes.values())
+            with pytest.raises(hoplabel.InputError, match="no node is named"):
+                network.ping("nobody")
+
+    asyncio.run(cell())
+
+
+@pytest.mark.slow
+def test_every_confirmed_reading_reaches_the_broker_whatever_happens(site, cli, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    service = site.emulate().serve("--mqtt", broker.url).wait_for("connected to node")
+    assert cli("ping", "net", "--json").json["reached"] == 3
+    assert cli("survey", "net", "--beacons", 4).status == 0
+    edit("net/network.toml", '# links = "links.csv"', 'links = "links.csv"\nmin_pdr = 0.2')
+    edit("net/network.toml", "min_pdr = 0.7", "")
+    edit("net/app.py", "first", "second")
+    assert cli("apply", "net", "--yes", "--json").json["reached"] == 3
+    broker.program.stop()
+    eventually(lambda: cli("status", "net", "--json").json["unpublished"] > 10)
+    service.process.kill()
+    service.process.wait()
+    site.serve("--mqtt", broker.url).wait_for("connected to node")
+    broker.start()
+
+    confirmed = set(re.findall("^confirmed (\\w+) (.*)\n", site.mesh.err, re.M))
+
+    def published():
+        lines = [json.loads(line) for name in "abc" for line in payloads(watcher, f"hoplabel/{name}/json")]
+        assert len({line["id"] for line in lines}) == len({(line["node"], line["text"]) for line in lines})
+        return {(line["node"], line["text"]) for line in lines}
+
+    eventually(lambda: confirmed <= published())
+    assert {text.split()[0] for _, text in confirmed} == {"first", "second"}
+
+
+@pytest.mark.slow
+def test_groups_availability_and_expiry(site, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    Path("plan.toml").write_text('[[outage]]\nnode = "c"\n')
+    edit("net/network.toml", "# url = ", f'url = "{broker.url}/north"\n# ')
+    edit("net/network.toml", "expiry = 300", "expiry = 2")
+    watcher.process.kill()
+    watcher = broker.subscribe("north/#")
+    site.emulate("--scenario", "plan.toml", "--speed", 30).serve()
+    watcher.wait_for("north/a/availability online")
+    for topic, payload in ("group/park", "dim"), ("group/none", "x"), ("c", "one"), ("c", "two"):
+        broker.publish(f"north/{topic}/down", payload)
+    watcher.wait_for("group/park/result")
+    broker.publish("north/down", "off")
+    watcher.wait_for("/result", 5).wait_for("north/c/availability offline")
+
+    def outcomes(topic):
+        return {each["text"]: each for each in map(json.loads, payloads(watcher, f"north/{topic}result"))}
+
+    assert [outcomes("group/park/")["dim"][key] for key in ("confirmed", "reached")] == [True, 2]
+    assert [outcomes("")["off"][key] for key in ("outcome", "missing")] == ["incomplete", ["c"]]
+    assert outcomes("group/none/")["x"]["outcome"] == "unknown_group"
+    assert {text: each["outcome"] for text, each in outcomes("c/").items()} == {"one": "no_answer", "two": "expired"}
+
+
+def test_a_command_that_has_not_left_outlasts_a_kill_and_one_that_has_is_not_sent_again(
+    site, cli, background, tmp_path
+):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    Path("plan.toml").write_text('[[outage]]\nnode = "c"\n')
+    service = site.emulate("--scenario", "plan.toml", "--speed", 1).serve("--mqtt", broker.url)
+    watcher.wait_for("hoplabel/status online")
+    for name, payload in ("c", "first"), ("c", "second"), ("a", "third"):
+        broker.publish(f"hoplabel/{name}/down", payload)
+    watcher.wait_for("hoplabel/a/result")
+    service.process.kill()
+    service.process.wait()
+    site.mesh.stop()
+    site.emulate().serve("--mqtt", broker.url)
+    results = map(json.loads, payloads(watcher.wait_for("c/result", 2), "hoplabel/c/result"))
+    assert [(each["text"], each["outcome"]) for each in results] == [
+        ("first", "gateway_stopped"),
+        ("second", "confirmed"),
+    ]
+    assert re.findall("acted.*", site.mesh.err) == ["acted c second"]
+
+
+@pytest.mark.slow
+def test_a_straggler_is_brought_up_to_date_when_it_is_back(site, cli):
+    Path("plan.toml").write_text('[[outage]]\nnode = "c"\nend = 300\n')
+    edit("net/app.py", "2000", "20_000")
+    service = site.emulate("--scenario", "plan.toml", "--speed", 30).serve().wait_for("connected to node")
+    edit("net/site.csv", "park", "square")
+    cli("apply", "net", "--yes", "--json")
+    eventually(lambda: cli("status", "net", "--json").json["nodes"]["c"]["up_to_date"])
+    assert cli("ping", "net", "c", "--json").json["nodes"]["c"]["build"] == hoplabel.load("net").build_id
+    assert service.stop() == 0
+
+
+def test_apply_asks_first_and_takes_an_unfit_build_back(site, cli, monkeypatch):
+    shutil.rmtree("net")
+    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--radio", "nrf24").status == 0
+    site.emulate("--speed", 50)
+    first, port = hoplabel.load("net").digest, ("--port", site.url)
+    edit("net/site.csv", "b,120,0", "b,-80,0")
+    monkeypatch.setattr("builtins.input", lambda *prompt: "n")
+    declined = cli("apply", "net", *port)
+    assert (declined.status, "Moved" in declined.out, "Nothing was changed" in declined.out) == (1, True, True)
+    monkeypatch.setattr("builtins.input", lambda *prompt: "y")
+    done = cli("apply", "net", *port, "--json")
+    assert (done.status, done.json["stopped"] is None, hoplabel.load("net").digest) == (1, False, first)
+    assert cli("ping", "net", *port, "--json").json["reached"] == 3
+
+
+def test_an_emulated_run_leaves_the_records_of_real_boards_alone(site, cli):
+    release.command("flash net --node a --port 0a")
+    before = cli("status", "net", "--json").json
+    service = site.emulate("--speed", 30).serve().wait_for('"node": "b"')
+    edit("net/site.csv", "park", "square")
+    assert cli("apply", "net", "--yes", "--json").json["reached"] == 3
+    assert cli("send", "net", "on", "--group", "square", "--json").json["reached"] == 2
+    assert "links of your real boards are kept" in cli("survey", "net", "--beacons", 2).out
+    assert service.stop() == 0
+    assert (cli("status", "net", "--json").json, Path("net/links.csv").exists()) == (
+        before | {"needs_apply": True},
+        False,
+    )
+
+
+def test_a_new_node_on_measured_links_is_surveyed_when_it_appears(site, cli):
+    Path("air.csv").write_text("src,dst,pdr\ngateway,a,1\na,b,1\n")
+    assert cli("init", "measured", "site.csv", "--links", "air.csv", "--gateway", "gateway").status == 0
+    Path("truth.csv").write_text("src,dst,pdr\ngateway,a,1\na,b,1\nb,c,1\n")
+    site.emulate("--air", "truth.csv", "--speed", 50, folder="measured")
+    done = cli("apply", "measured", "--port", site.url, "--yes", "--json")
+    assert (done.json["reached"], "surveying" in done.err) == (3, True)
+    assert [(row["src"], row["dst"]) for row in read_rows("measured/links.csv")][4:] == [("c", "b"), ("b", "c")]
+
+
+def test_a_restored_backup_takes_the_network_back(site, cli, tmp_path):
+    shutil.copytree("net", "backup")
+    site.emulate("--speed", 50)
+    for group in ("square", "yard"):
+        Path("net/site.csv").write_text(SITE.replace("park", group))
+        assert cli("apply", "net", "--port", site.url, "--yes").status == 0
+    assert cli("apply", "backup", "--port", site.url, "--yes", "--json").json["reached"] == 3
+    assert cli("send", "backup", "on", "--group", "park", "--port", site.url, "--json").json["reached"] == 2
+
+
+# On real MicroPython
+
+
+@pytest.mark.slow
+def test_boards_on_the_udp_radio(cli, micropython, background, tmp_path):
+    Path("site.csv").write_text(SITE)
+    Path("first.py").write_text(APP)
+    udp = "--radio", "udp", "--set", f"base_port={free_udp_ports(4)}"
+    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
+    assert cli("flash", "net", "--all", "--dir", "boards").status == 0
+    boards = {name: background([micropython, "main.py"], cwd=f"boards/{name}") for name in "abc"}
+    board_end, host_end = pty.openpty()
+    tty.setraw(host_end)
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
+        try:
+            service = background(["hoplabel", "gateway", "net", "--port", os.ttyname(host_end), "--mqtt", broker.url])
+            watcher.wait_for("hoplabel/b/up first")
+            assert cli("ping", "net", "--json").json["reached"] == 3
+            assert cli("survey", "net", "--beacons", 2, "--json").json["reached"] == 3
+            boards["c"].process.kill()
+            edit("net/site.csv", "park", "square")
+            edit("net/app.py", "first", "second")
+            assert cli("apply", "net", "--yes", "--json").json["missing"] == ["c"]
+            broker.publish("hoplabel/group/square/down", "dim")
+            boards["b"].wait_for("acted b dim")
+            background([micropython, "main.py"], cwd="boards/c")
+            service.wait_for("brought up to date: c")
+            watcher.wait_for("hoplabel/c/up second")
+            status = cli("status", "net", "--json").json
+            assert (status["emulated"], {node["up_to_date"] for node in status["nodes"].values()}) == (False, {True})
+            for name, board in boards.items():
+                confirmed = set(re.findall(f"^confirmed {name} (.*)\n", board.out, re.M))
+                eventually(lambda name=name, due=confirmed: due <= set(payloads(watcher, f"hoplabel/{name}/up")))
+            assert service.stop() == 0
+        finally:
+            gateway.kill()
+    os.close(board_end), os.close(host_end)
+
+
+@pytest.mark.slow
+def test_an_adopted_fleet_of_0_2_takes_an_apply(cli, micropython, tmp_path):
+    unpack((ROOT / "tests/released/0.2/stored.tar.xz").read_bytes(), tmp_path)
+    keys = "--key", "network.key", "--update-key", "owner.key", "--encrypt"
+    assert cli("init", "net", "--adopt", "measured.hop", "--gateway", "gateway", "--radio", "udp", *keys).status == 0
+    edit("net/site.csv", "far,,,", "far,,,yard")
+    with release.running_street(micropython) as through_gateway:
+        assert through_gateway("apply net --yes")["reached"] == 2
+        assert through_gateway("send net three --group yard")["reached"] == 1
+    assert Path("street/far/heard").read_text().splitlines()[-1] == "updated three"
+    nodes = cli("status", "net", "--json").json["nodes"]
+    assert {(node["firmware"], node["up_to_date"]) for node in nodes.values()} == {("0.2", True)}
