@@ -32,6 +32,7 @@ class MqttBridge:
         self._due: dict[str, str] = {}  # by topic. These go before the outbox, and only the latest counts
         self._has_work, self._is_idle = asyncio.Event(), asyncio.Event()
         self._after, self._retry_at = 0, 0.0  # the publications up to this one are denied
+        self._has_reconnected = False  # then the broker's access list may have changed
         self._warned: dict[str, float] = {}
         store.on_publication, store.on_availability = self._has_work.set, self._on_availability
         self._client = MqttClient(broker, self._id, f"{self._prefix}/status", self, log)
@@ -53,7 +54,7 @@ class MqttBridge:
     def on_connected(self) -> None:
         for topic in ("+/down", "group/+/down", "down", "claim", "status"):
             self._client.subscribe(f"{self._prefix}/{topic}")
-        self._after = 0
+        self._has_reconnected = True
         self._due = {"status": self._status, "claim": f"{self._id} starts"}
         for name in list(self._store.boards):
             self._on_availability(name)
@@ -98,8 +99,8 @@ class MqttBridge:
             await self._client.is_connected.wait()
             self._has_work.clear()
             self._is_idle.clear()
-            if self._after and time.monotonic() >= self._retry_at:
-                self._after = 0
+            if self._has_reconnected or time.monotonic() >= self._retry_at:
+                self._after, self._has_reconnected = 0, False
             has_published = await self._publish_due()
             if not (await self._publish_outbox() or has_published):
                 self._is_idle.set()
