@@ -11,6 +11,7 @@ from codec.frame import FrameType, encode_frame
 from codec.radio.drivers import driver_options
 from node_runtime.board.storage import Store
 from node_runtime.boot import BootLog
+from node_runtime.mgmt.banks import NO_TEST, BankStore
 
 WATCHDOG = 3  # a cause of resets
 GREETING_S = 330  # after which it says hello only when asked
@@ -211,3 +212,14 @@ def test_a_neighbour_on_a_new_board_is_reached_while_the_old_one_still_acknowled
     board.answers()
     bench.run_for(4)
     assert any(frame.endswith(b"hi") for frame, _ in iter(board.neighbour.receive, None))
+
+
+@pytest.mark.parametrize("kind", ["nrf24"])
+def test_an_nrf24_listens_on_the_id_that_an_update_has_given_it(desk, bench):
+    board = desk()
+    config, label = json.loads(Path("out/node.json").read_text()), board.bundle.labels[0]
+    moved = hoplabel.build([(0, 0), (1, 0), (2, 0)], 1).labels[2]
+    banks = BankStore(config, label, Store("out"), bytes, 0)
+    banks.save([banks.all[0] | {"label": moved.hex()}, banks.all[0]], banks.apps, NO_TEST)
+    bench.run_for(1)
+    assert [board.neighbour.send(b"frame", node + 1) for node in (0, 2)] == [False, True]
