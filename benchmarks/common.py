@@ -39,14 +39,14 @@ def ask(*words: object) -> Any:
 
 
 @contextmanager
-def running(command: list[str], name: str, says: str) -> Iterator[None]:
+def running(command: list[str], name: str, says: str) -> Iterator[subprocess.Popen[bytes]]:
     """Run a command in the background, and wait until it prints `says`. Its output goes to NAME.out and NAME.err."""
     with open(f"{name}.out", "w") as out, open(f"{name}.err", "w") as err:
         process = subprocess.Popen(command, stdout=out, stderr=err)
     try:
         while says not in Path(f"{name}.err").read_text() and process.poll() is None:
             time.sleep(0.05)
-        yield
+        yield process
     finally:
         process.terminate()
         process.wait()

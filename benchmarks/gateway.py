@@ -1,21 +1,18 @@
-"""The gateway's commands on the example town, through `emulate --serve`, and through a real mosquitto."""
+"""The gateway's commands on the example town, through `emulate --serve`."""
 
-import getpass
 import json
 import re
-import shutil
-import socket
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, chdir, contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from random import Random
 from typing import Any
 
 import numpy as np
-from common import HOPLABEL, ask, running, serving
+from common import ask, serving
 from scipy.sparse.csgraph import connected_components
 
 import hoplabel
@@ -28,21 +25,6 @@ HELLO_SECONDS = 8
 ACTING = """
 def setup(node):
     node.on_packet = lambda sender, payload, reply: print("acted", node.name)
-"""
-REPORTING = """
-import random
-
-def setup(node):
-    numbers = iter(range(1000))
-    def report():
-        text = f"{node.name} {next(numbers)}"
-        if node.now() < 150_000:
-            node.send(node.contacts["gateway"], text, done=lambda ok: print("sent", text))
-    def begin():
-        report()
-        node.every(60_000, report)
-
-    node.timer(8000 + random.randrange(60_000), begin)
 """
 
 
@@ -106,47 +88,6 @@ def ping(town: Bundle, seed: int) -> None:
     print(f"ping, 5% dead, seed {seed}: {len(wrong)} named wrongly; {seconds:.0f} emulated seconds", flush=True)
 
 
-def broker_away() -> None:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        number = str(probe.getsockname()[1])
-    settings = [
-        f"listener {number} 127.0.0.1",
-        "allow_anonymous true",
-        "max_queued_messages 0",
-        f"user {getpass.getuser()}",
-    ]
-    Path("broker.conf").write_text("\n".join([*settings, "persistence true", f"persistence_location {Path.cwd()}/\n"]))
-    broker = [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", "broker.conf"]
-    watcher = [
-        "mosquitto_sub",
-        "-h",
-        "127.0.0.1",
-        "-p",
-        number,
-        "-q",
-        "1",
-        "-c",
-        "-i",
-        "watcher",
-        "-t",
-        "hoplabel/+/up",
-    ]
-    with ExitStack() as stack:
-        with running(broker, "broker", "running"):
-            stack.enter_context(running(watcher, "watcher", ""))
-            port = stack.enter_context(served(REPORTING))[:2]
-            bridge = [*HOPLABEL, "gateway", "town.hop", *port, "--mqtt", f"mqtt://127.0.0.1:{number}"]
-            stack.enter_context(running(bridge, "bridge", "connected to node"))
-            time.sleep(40)
-        time.sleep(60)
-        with running(broker, "broker", "running"):
-            time.sleep(80)
-            stack.close()
-    sent = re.findall("^sent (.*)", Path("mesh.err").read_text(), re.M)
-    seen = Path("watcher.out").read_text().splitlines()
-    print(f"the broker away: {len(sent)} sent, {len({*sent} - {*seen})} lost, {len(seen) - len({*seen})} twice")
-
-
 def main() -> None:
     town = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones")
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
@@ -156,7 +97,6 @@ def main() -> None:
             to_all(town, seed, 0.05)
             burst(town, seed)
             ping(town, seed)
-        broker_away()
 
 
 if __name__ == "__main__":

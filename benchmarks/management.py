@@ -1,8 +1,10 @@
 """Surveys and updates: of the example town, of 30 LoRa nodes, and of the measured site and the city that you name."""
 
 import argparse
+import asyncio
 import csv
 import os
+import sys
 import tempfile
 from collections import Counter
 from contextlib import chdir
@@ -16,11 +18,10 @@ from common import ask, serving
 from scipy.sparse.csgraph import connected_components
 
 import hoplabel
-from codec.support.progress import Progress
-from emulator.host import Advance, Serial
 from hoplabel import Bundle, Site
-from hoplabel.controller.port import EmulatedPort
-from hoplabel.controller.update import Observers, Update
+from hoplabel.api.emulated_host import EmulatedHost
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.emulated import EmulatedPort
 from hoplabel.controller.update_steps import Plan
 
 KEY = b"the benchmark's update key"
@@ -49,16 +50,15 @@ def emulate_update(title: str, builds: tuple[Bundle, Bundle], away: float = 0, s
     gateway = old.names[int(old.rows.argmin())]
     absent = Random(seed).sample(sorted(set(old.names) - {gateway}), round(away * len(old)))
 
-    def host(old: Bundle, plan: Plan, progress: Progress, advance: Advance, board: Serial, seed: int) -> None:
-        port = EmulatedPort(advance, board)
-        starts = [0, AWAY_SECONDS] if away else [0]
-        for start in starts:
-            port.sleep(max(0, start - port.monotonic()))
-            run = Update(old, plan, port.client(), Observers(progress)).run()
+    def update(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: Plan) -> int:
+        for start in [0, AWAY_SECONDS] if away else [0]:
+            port.run(asyncio.sleep(start - port.now()))
+            run = port.run(controller.update(plan))
             runs.append(f"{len(new) - len(run.missing)} in {run.seconds:.0f} s (forecast {run.forecast_seconds:.0f})")
+        return controller.labels_sent
 
     outages = hoplabel.Scenario(outages=[hoplabel.Outage(name, end=AWAY_SECONDS) for name in absent])
-    with mock.patch("hoplabel.api.emulate._run_update", host):
+    with mock.patch.object(EmulatedHost, "_update", update):
         results = hoplabel.emulate(old, update=new, scenario=outages, seed=seed, csv="packets.csv", **options)
     with open("packets.csv", newline="") as file:  # without the proof's pings, and without those of the absent
         outcomes = Counter(
@@ -86,6 +86,35 @@ def lora() -> None:
         builds = changed(Site.of(hoplabel.generate("uniform", 29, seed)), 1, seed, 1)
         emulate_update("LoRa", builds, radio="lora", packets=0, seed=seed)
         emulate_update("LoRa, 4 kB application", builds, radio="lora", packets=0, seed=seed, update_app="app.py")
+
+
+def under_load() -> None:
+    """Update a street of four whose applications use up the duty cycle, or the gateway's serial line."""
+    site = Site.of([(0.9 * place, 0) for place in range(4)], ["gateway", *"abc"])
+    old, new = (hoplabel.build(site, 1, scheme=scheme) for scheme in ("zones", "interval"))
+
+    def seconds(radio: str, period_ms: int, size: int, seed: int) -> float:
+        def setup(node: Any) -> None:
+            def begin() -> None:
+                node.every(period_ms, lambda: node.send(node.contacts["gateway"], bytes(size)))
+
+            if node.name != "gateway":
+                node.timer(period_ms * node.id // 3 % 20_000, begin)
+
+        duration = 7200 if radio == "lora" else 120
+        results = hoplabel.emulate(
+            old, update=new, radio=radio, app=setup, gateway="gateway", packets=0, duration=duration, seed=seed
+        )
+        if results.not_updated or results.update_seconds is None:
+            sys.exit(f"the update on {radio} has not ended")
+        return results.update_seconds
+
+    for radio, period_ms, size in ("lora", 20_000, 8), ("espnow", 60, 200):
+        for seed in range(SEEDS):
+            quiet, busy = (seconds(radio, period, size, seed) for period in (7_200_000, period_ms))
+            print(
+                f"{radio}, seed {seed}: {quiet:.1f} s when quiet, {busy:.1f} s when used up: {busy / quiet:.2f} times"
+            )
 
 
 def city(path: Path) -> None:
@@ -126,6 +155,7 @@ def main() -> None:
         Path("app.py").write_bytes(APP)
         town()
         lora()
+        under_load()
         if arguments.measured:
             measured_site(Path(arguments.measured))
         if arguments.city:
