@@ -1,4 +1,4 @@
-"""A street lamp: it reports its level to the gateway, and takes `dim 0` to `dim 100`. See docs/manual/gateway.md."""
+"""A street lamp: it reports its level to the gateway, and takes `dim 0` to `dim 100`. See docs/manual/folder.md."""
 
 import json
 import random
