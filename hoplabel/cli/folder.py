@@ -130,6 +130,7 @@ def apply(
     as_json: opt.Json = False,
 ) -> None:
     """Show how the folder's files differ from the boards, and send the difference."""
+    from hoplabel.folder.apply import WORTH_ANOTHER_TRY
     from hoplabel.service.verbs import duration
 
     def confirm(proposal: "Proposal", will_send: bool) -> bool:
@@ -158,7 +159,7 @@ def apply(
         show_json(asdict(applied))
     elif applied.action == "sent":
         show_missing(f"Updated {applied.reached:,} of {applied.reached + len(applied.missing):,}.", applied.outcomes)
-        if applied.outcomes and not applied.stopped:
+        if any(reason in WORTH_ANOTHER_TRY for reason in applied.outcomes.values()) and not applied.stopped:
             say("The folder's service brings a silent board up to date when it is back.")
     elif applied.action == "built":
         say("Built. No board is on record and there is no gateway, so nothing was sent.")

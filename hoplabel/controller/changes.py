@@ -26,6 +26,14 @@ def unlinked(bundle: Bundle) -> list[str]:
     return [bundle.names[node] for node in bundle.site_order if not has_link[node]] if len(bundle) > 1 else []
 
 
+def disconnected(bundle: Bundle, gateway: str) -> list[str]:
+    """List the nodes that no path of links joins to the gateway."""
+    from scipy.sparse.csgraph import connected_components  # it takes a while to import
+
+    islands = connected_components(bundle.costs, directed=False)[1]
+    return [bundle.names[node] for node in bundle.site_order if islands[node] != islands[bundle.id_of(gateway)]]
+
+
 @dataclass(frozen=True)
 class Changes:
     added: list[str]

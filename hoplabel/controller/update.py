@@ -14,13 +14,12 @@ from codec.node_config import check_gateway
 from codec.radio.profiles import radio_named
 from codec.support.errors import CheckError, InputError, listing
 from codec.support.progress import Progress, silent
-from hoplabel.controller.changes import unlinked
+from hoplabel.controller.changes import disconnected, unlinked
 from hoplabel.controller.forecast import forecast_seconds
 from hoplabel.controller.jobs import Job, JobRunner
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.proof import Proof
 from hoplabel.controller.records import Records
-from hoplabel.controller.topology import Topology
 from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
 NO_ANSWER = "no answer"
@@ -127,12 +126,11 @@ class Update:
 
     def _explained(self, names: list[str]) -> dict[str, str]:
         reasons = {name: self._reasons.get(name, STOPPED) for name in names}
-        without_link, drawn = set(unlinked(self._plan.new)), Topology(self._gateway)
-        drawn.add_bundle(self._plan.new)
+        without_link, without_path = set(unlinked(self._plan.new)), set(disconnected(self._plan.new, self._gateway))
         for name, reason in reasons.items():
             if name in without_link and reason in (NO_ANSWER, CUT_OFF):
                 reasons[name] = NO_LINK
-            elif reason == CUT_OFF and drawn.path(name) is None:
+            elif reason == CUT_OFF and name in without_path:
                 reasons[name] = DISCONNECTED
             elif reason == NO_ANSWER and self._base and name not in self._base:
                 reasons[name] = NOT_FLASHED

@@ -9,7 +9,7 @@ from hoplabel.controller.update_steps import Plan
 from hoplabel.folder.state import State, Target
 
 _MAX_REPLACED = 100
-_WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF)
+WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF)
 
 
 def set_target(state: State, target: Target) -> None:
@@ -69,4 +69,4 @@ async def catch_up(controller: Controller, state: State, names: list[str], key: 
 
 def _note_stragglers(state: State, names: list[str], outcome: Outcome) -> None:
     for name in names:
-        state.store.note(name, is_straggler=outcome.missing.get(name) in _WORTH_ANOTHER_TRY)
+        state.store.note(name, is_straggler=outcome.missing.get(name) in WORTH_ANOTHER_TRY)

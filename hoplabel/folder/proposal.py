@@ -8,7 +8,7 @@ from codec.frame import TAG_BYTES
 from codec.mgmt import HEAD_BYTES, describe_app
 from codec.support.errors import listing
 from codec.support.progress import Progress
-from hoplabel.controller.changes import Changes, unlinked
+from hoplabel.controller.changes import Changes, disconnected
 from hoplabel.controller.forecast import forecast_seconds
 from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
@@ -54,8 +54,9 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
         changes.append(("Contacts", listing([*(target.contacts or ()), config.gateway])))
-    if without_link := unlinked(new):
-        warn(f"these nodes have no link, so nothing reaches them: {listing(without_link)}")
+    if cut_off := disconnected(new, config.gateway):
+        advice = "survey again, or lower min_pdr" if new.survey else "check their positions, and the range"
+        warn(f"no links join these nodes to the gateway, so nothing reaches them: {listing(cut_off)}; {advice}")
     if cabled := needing_a_cable(folder, state):
         warn(f"these boards were flashed for another radio, key or cipher, which needs a cable: {listing(cabled)}")
     boards = state.store.boards

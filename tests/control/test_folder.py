@@ -196,6 +196,10 @@ class TestWithoutAGateway:
         assert (len(hoplabel.load(net)), len(list(net.glob("state/builds/*")))) == (5, 2)
         assert hoplabel.load(net).build_id != first.build_id
 
+    def test_apply_warns_of_nodes_that_it_would_cut_off(self, cli, net):
+        edit(net / "site.csv", "a,60,0", "a,-60,0")
+        assert "nothing reaches them: b, =c;" in cli("apply", net, "--dry-run").err
+
     def test_a_change_of_groups_gets_another_build_id_and_going_back_the_first(self, cli, net):
         ids = [hoplabel.load(net).build_id]
         for old, new in (("park", "square"), ("square", "yard"), ("yard", "park")):
