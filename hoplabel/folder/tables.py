@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from codec.graph.survey import Survey
+from codec.support.errors import InputError
 from codec.support.files import csv_rows, without_guard
 from hoplabel.controller.survey import Findings
 from hoplabel.folder.config import Config
@@ -37,7 +38,13 @@ def _number(value: float) -> float | int:
 
 def read_site(folder: Path, config: Config) -> Site:
     """Read `site.csv`. Its column `name` is required, so that a row's number never names a board."""
-    site = read_with_hints(folder / SITE, Hints(name="name", crs=config.crs, needs_positions=config.links is None))
+    try:
+        site = read_with_hints(folder / SITE, Hints(name="name", crs=config.crs, needs_positions=config.links is None))
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        columns = "name, and x and y or latitude and longitude"
+        raise InputError(f"{error}. A folder takes no such option: its columns must be called {columns}") from None
     return replace(
         site,
         names=[without_guard(name) for name in site.names],

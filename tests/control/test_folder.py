@@ -196,6 +196,10 @@ class TestWithoutAGateway:
         assert (len(hoplabel.load(net)), len(list(net.glob("state/builds/*")))) == (5, 2)
         assert hoplabel.load(net).build_id != first.build_id
 
+    def test_a_renamed_column_gets_advice_that_fits_a_folder(self, cli, net):
+        edit(net / "site.csv", "name,", "lamp,")
+        assert cli("apply", net).refused("its columns must be called name, and x and y")
+
     def test_apply_warns_of_nodes_that_it_would_cut_off(self, cli, net):
         edit(net / "site.csv", "a,60,0", "a,-60,0")
         assert "nothing reaches them: b, =c;" in cli("apply", net, "--dry-run").err
