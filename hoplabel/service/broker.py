@@ -32,7 +32,7 @@ class Broker(NamedTuple):
         except (ValueError, KeyError):
             host = ""
         if not host or parts.scheme not in _PORTS or parts.query or parts.fragment:
-            raise InputError("--mqtt takes mqtt://[USER@]HOST[:PORT][/PREFIX], or mqtts:// for TLS")
+            raise InputError("a broker's URL is mqtt://[USER@]HOST[:PORT][/PREFIX], or mqtts:// for TLS")
         if parts.password is not None:
             raise InputError(
                 f"others can see a command line: give the password by --password-file or {PASSWORD_VARIABLE}"

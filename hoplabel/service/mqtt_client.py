@@ -4,10 +4,13 @@ It speaks MQTT 5, in which a broker says when it denies a topic. aiomqtt drops t
 """
 
 import asyncio
+import socket
 import ssl
 import sys
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from threading import Event
 from typing import Any, Protocol
 
@@ -24,11 +27,31 @@ except ImportError:
 _AT_LEAST_ONCE = 1
 _KEEPALIVE_SECONDS = 30
 _UNSUPPORTED_VERSION = 0x84
+_MAX_HANG_UPS = 3  # over one message
+_MAX_GIVEN_UP = 1000
+_HANGS_UP = "it hangs up whenever it gets this message, which may be too large for it"
 
 
 class Listener(Protocol):
     def on_connected(self) -> None: ...
     def on_message(self, topic: str, payload: bytes, is_retained: bool) -> None: ...
+
+
+@dataclass
+class _Unacknowledged:
+    topic: str
+    payload: bytes | str
+    retain: bool
+    refusal: "asyncio.Future[str]" = field(default_factory=asyncio.Future)
+    hang_ups: int = 0
+
+    @property
+    def identity(self) -> int:
+        return hash((self.topic, self.payload))
+
+    def end(self, refusal: str) -> None:
+        if not self.refusal.done():
+            self.refusal.set_result(refusal)
 
 
 class MqttClient:
@@ -39,7 +62,8 @@ class MqttClient:
         self.is_connected = asyncio.Event()
         self.failure: asyncio.Future[None] = asyncio.Future()  # it ends only in an error
         self._has_connected = self._outage_is_reported = self._is_closing = False
-        self._acknowledgements: dict[int, asyncio.Future[str]] = {}
+        self._unacknowledged: dict[int, _Unacknowledged] = {}
+        self._given_up: deque[int] = deque(maxlen=_MAX_GIVEN_UP)
         self._subscriptions: dict[int, str] = {}
         self._paho = self._start(MQTTProtocolVersion.MQTTv5)
 
@@ -47,11 +71,12 @@ class MqttClient:
         broker = self._broker
         paho = Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=version)
         paho.on_connect = lambda paho, _, flags, reason, properties: self._call(self._on_connect, paho, reason)
-        paho.on_publish = lambda paho, _, mid, reason, properties: self._call(self._on_publish, mid, reason)
+        paho.on_publish = lambda paho, _, mid, reason, properties: self._call(self._on_publish, paho, mid, reason)
         paho.on_subscribe = lambda paho, _, mid, reasons, properties: self._call(self._on_subscribe, mid, reasons[0])
         paho.on_message = lambda paho, _, message: self._pass_on(message)
         # paho passes no error, but calls this while it handles one.
         paho.on_connect_fail = paho.on_disconnect = lambda paho, *_: self._call(self._on_outage, paho, sys.exception())
+        paho.on_socket_open = lambda paho, _, opened: _send_at_once(opened)
         paho.will_set(self._will_topic, "offline", _AT_LEAST_ONCE, retain=True)
         paho.reconnect_delay_set(1, 2)  # what is published for the nodes meanwhile is never seen
         if broker.user:
@@ -96,14 +121,37 @@ class MqttClient:
 
     def publish(self, topic: str, payload: bytes | str, *, retain: bool = False) -> "asyncio.Future[str]":
         """Publish, if need be after a reconnection. The result is empty, or else why the broker refuses."""
-        acknowledgement: asyncio.Future[str] = asyncio.Future()
-        self._acknowledgements[self._paho.publish(topic, payload, _AT_LEAST_ONCE, retain).mid] = acknowledgement
-        return acknowledgement
+        message = _Unacknowledged(topic, payload, retain)
+        self._hand_over(message)
+        return message.refusal
 
-    def _on_publish(self, mid: int, reason: Any) -> None:
-        acknowledgement = self._acknowledgements.pop(mid, None)
-        if acknowledgement and not acknowledgement.done():
-            acknowledgement.set_result(str(reason) if reason.is_failure else "")
+    def _hand_over(self, message: _Unacknowledged) -> None:
+        if message.identity in self._given_up:
+            message.end(_HANGS_UP)
+        else:
+            sent = self._paho.publish(message.topic, message.payload, _AT_LEAST_ONCE, message.retain)
+            self._unacknowledged[sent.mid] = message
+
+    def _on_publish(self, paho: Client, mid: int, reason: Any) -> None:
+        if paho is self._paho and (message := self._unacknowledged.pop(mid, None)):
+            message.end(str(reason) if reason.is_failure else "")
+
+    def _on_hang_up(self) -> None:
+        """Give up a message over which the broker keeps hanging up, or paho would send it again for ever."""
+        messages = list(self._unacknowledged.values())
+        for message in messages:
+            message.hang_ups += 1
+        if suspects := [message for message in messages if message.hang_ups >= _MAX_HANG_UPS]:
+            self._given_up.append(max(suspects, key=lambda each: len(each.payload)).identity)
+            self._start_anew(self._paho.protocol)
+            self._unacknowledged.clear()
+            for message in messages:
+                message.hang_ups = 0
+                self._hand_over(message)
+
+    def _start_anew(self, version: MQTTProtocolVersion) -> None:
+        self._paho.disconnect()
+        self._paho = self._start(version)
 
     def _on_subscribe(self, mid: int, reason: Any) -> None:
         topic = self._subscriptions.pop(mid, "")
@@ -113,8 +161,7 @@ class MqttClient:
     def _on_connect(self, paho: Client, reason: Any) -> None:
         if reason == _UNSUPPORTED_VERSION and paho.protocol == MQTTProtocolVersion.MQTTv5 and not self._has_connected:
             if paho is self._paho:
-                paho.disconnect()
-                self._paho = self._start(MQTTProtocolVersion.MQTTv311)
+                self._start_anew(MQTTProtocolVersion.MQTTv311)
                 self._log("note", "the broker lacks MQTT 5, so it cannot tell when it denies a topic")
         elif reason.is_failure:
             self._refuse(f"refuses the connection: {reason}")
@@ -127,7 +174,9 @@ class MqttClient:
     def _on_outage(self, paho: Client, error: BaseException | None) -> None:
         if paho is not self._paho:
             return
-        self.is_connected.clear()
+        if self.is_connected.is_set():
+            self.is_connected.clear()
+            self._on_hang_up()
         if isinstance(error, ssl.SSLCertVerificationError):
             self._refuse(f"has a certificate that is not trusted ({error.verify_message}): {_remedy(error)}")
         else:
@@ -146,6 +195,11 @@ class MqttClient:
         if not self._outage_is_reported:
             self._outage_is_reported = True
             self._log("warning", f"the broker {cause}; still trying, and keeping what arrives")
+
+
+def _send_at_once(connection: Any) -> None:
+    """Turn Nagle's algorithm off, which would hold each batch of messages up for 40 ms."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _remedy(error: ssl.SSLCertVerificationError) -> str:

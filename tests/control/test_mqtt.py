@@ -140,6 +140,18 @@ def test_a_denied_topic_earns_a_warning_and_its_readings_are_kept(gateway, backg
     assert numbers[:20] == list(range(20))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", ["max_packet_size 2000", "message_size_limit 2000"])
+def test_a_message_that_is_too_large_for_the_broker_holds_up_no_other(gateway, background, tmp_path, limit):
+    broker = Broker(background, tmp_path, "allow_anonymous true", limit).start()
+    watcher = broker.subscribe()
+    bridge = gateway("--mqtt", broker.url)
+    watcher.wait_for("hoplabel/status online")
+    broker.publish("hoplabel/counter/down", "x" * 800)  # whose result has it as text and in hex
+    bridge.wait_for("denies hoplabel/counter/result")
+    eventually(lambda: set(map(str, range(150))) <= set(payloads(watcher, "hoplabel/counter/up")))
+
+
 def test_a_topic_that_is_too_long_to_answer_ends_nothing(gateway, background, tmp_path):
     broker = Broker(background, tmp_path).start()
     watcher = broker.subscribe()
@@ -233,9 +245,9 @@ def test_tls_and_passwords(gateway, background, tmp_path):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("127.0.0.1", "takes mqtt://"),
-        ("http://127.0.0.1:1", "takes mqtt://"),
-        ("mqtt://127.0.0.1:port", "takes mqtt://"),
+        ("127.0.0.1", "URL is mqtt://"),
+        ("http://127.0.0.1:1", "URL is mqtt://"),
+        ("mqtt://127.0.0.1:port", "URL is mqtt://"),
         ("mqtt://me:sesame@127.0.0.1:1", "--password-file"),
         ("mqtt://127.0.0.1:1 --password-file net.hop", "needs a user name"),
         ("mqtt://127.0.0.1:1 --ca-file net.hop", "use mqtts://"),
