@@ -42,7 +42,8 @@ def read_application(path: PathLike) -> str:
         source = data.decode(tokenize.detect_encoding(BytesIO(data).readline)[0])
         names = compile(source, "app.py", "exec").co_names
     except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid Python: {error}") from None
+        cause = "save it as UTF-8" if b"\0" in data else error
+        raise InputError(f"{path} is not valid Python: {cause}") from None
     if "setup" not in names:
         raise InputError(f"{path} defines no setup(node), which is how an application starts")
     return source

@@ -13,7 +13,7 @@ from typing import Any
 from codec.bundle import Bundle, load
 from codec.support.errors import as_names, plain
 from codec.support.files import PathLike, check_outputs
-from codec.support.inputs import read_application, read_key, read_update_key
+from codec.support.inputs import read_key, read_update_key
 from codec.support.progress import Progress, silent
 from emulator.choices import radio_for
 from emulator.engines.engine import Setup
@@ -27,7 +27,7 @@ from hoplabel.api.emulated_host import EmulatedHost, outside_any_loop
 from hoplabel.controller.changes import Changes
 from hoplabel.controller.update import check_plan
 from hoplabel.controller.update_steps import Plan
-from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.bytecode import checked_application
 
 _DEFAULT_PACKETS = 1000
 _INPUTS = ("scenario", "app", "key", "air", "update", "update_key", "update_app")
@@ -149,11 +149,9 @@ def _hosting(
     renamed = Changes.between(old, new).renamed
     if options.serve is not None:
         return Hosting(gateway, old, key, renamed=renamed)
-    app = None if options.update_app is None else read_application(options.update_app).encode()
+    app = None if options.update_app is None else checked_application(Path(options.update_app)).encode()
     plan = Plan(new, key or _EMULATED_UPDATE_KEY, app, contacts)
     check_plan(plan)
-    if options.update_app is not None:
-        compile_module(Path(options.update_app))  # as `update` does
     host = EmulatedHost(
         old, None if options.update is None else plan, options.folder, silent if options.seeds else progress
     )

@@ -108,13 +108,13 @@ def update(
     as_json: opt.Json = False,
 ) -> None:
     """Send new labels, and perhaps a new application, to every board. Run it again to resume."""
-    from codec.support.inputs import read_application, read_key
+    from codec.support.inputs import read_key
     from hoplabel.controller.update import NO_ANSWER, check_plan
     from hoplabel.controller.update_steps import Plan
     from hoplabel.service.client import Client
     from hoplabel.service.network import BareNetwork
     from hoplabel.service.update import Update, UpdateRecords, arrivals_file, both_ledgers
-    from host_preprocess.provisioning.bytecode import compile_module
+    from host_preprocess.provisioning.bytecode import checked_application
     from host_preprocess.provisioning.ledger import ledger_of
 
     if net.is_dir() or new.is_dir():
@@ -123,11 +123,9 @@ def update(
         network = cleanup.enter_context(closing(BareNetwork(net)))
         network.update_to = bundle = hoplabel.load(new)
         plan = Plan(
-            bundle, read_key(update_key), read_application(app).encode() if app else None, contacts, force=force
+            bundle, read_key(update_key), checked_application(app).encode() if app else None, contacts, force=force
         )
         check_plan(plan)
-        if app:
-            compile_module(app)  # boards get its source, which must be Python that they know
         old_ledger = ledger or ledger_of(net)
         ledgers = cleanup.enter_context(both_ledgers(old_ledger, ledger or ledger_of(new), bundle))
         records = UpdateRecords(arrivals_file(new), ledgers)

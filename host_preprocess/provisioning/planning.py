@@ -10,9 +10,9 @@ from codec.node_config import check_gateway
 from codec.radio.drivers import DRIVERS
 from codec.radio.settings import parse_settings, tuned
 from codec.support.errors import InputError, check_choice
-from codec.support.inputs import check_encryption, read_application, read_key, read_update_key
+from codec.support.inputs import check_encryption, read_key, read_update_key
 from host_preprocess.provisioning.boards import Board
-from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.bytecode import checked_application
 from host_preprocess.provisioning.fleet import Fleet
 
 
@@ -54,10 +54,8 @@ def plan_fleet(
         contacts = [*contacts, gateway]
     for contact in contacts:
         bundle.id_of(contact)
-    application = read_application(app) if app else None
+    application = checked_application(app) if app else None
     secret = read_key(key) if key else None
-    if app:
-        compile_module(app)  # boards get its source, which must be Python that they know
     owner_key = read_update_key(update_key, secret) if update_key else None
     fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owner_key, board)
     fleet.options(0, "esp32")  # refuses bad settings
