@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 import hoplabel
 from codec.support.errors import InputError
@@ -98,6 +98,16 @@ def emulate(
         show_results(results)
     else:
         show_spread(results)
+    if apply and _has_stopped(net, [results] if seeds is None else results.runs):
+        raise Exit(1)
+
+
+def _has_stopped(folder: Path, runs: list[Any]) -> bool:
+    """Say whether a rehearsed `apply` has failed as a whole, which leaves the gateway as it was."""
+    from hoplabel.folder.config import FILE, read_config
+
+    gateway = read_config(folder / FILE).gateway
+    return any(gateway in run.not_updated for run in runs)
 
 
 def _emulate_bundle(net: Path, arguments: dict[str, Any], progress: Progress) -> Any:
