@@ -100,10 +100,12 @@ def write_file(path: PathLike, data: bytes, *, permissions: int = 0o666) -> None
 
 
 @contextmanager
-def csv_rows(path: PathLike, header: Sequence[str]) -> Iterator[Callable[[Iterable[object]], object]]:
+def csv_rows(
+    path: PathLike, header: Sequence[str], line_end: str = "\r\n"
+) -> Iterator[Callable[[Iterable[object]], object]]:
     """Yield a function that writes one row. Text that a spreadsheet would run gets a leading apostrophe."""
     with atomic_write(path, text=True) as file:
-        writer = csv.writer(file)
+        writer = csv.writer(file, lineterminator=line_end)
         writer.writerow(header)
         yield lambda row: writer.writerow(map(_inert, row))
 

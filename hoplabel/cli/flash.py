@@ -77,7 +77,7 @@ def flash(
         fleet = plan_fleet(network.bundle, Path(node_runtime.__file__).parent, **network.flags(), warn=warn)
         if ports:
             with locked(network.ledger_path), progress_bar() as progress, interruption() as stop:
-                record = network.ledger()
+                record = network.ledger_to_write()
                 outcomes = batch.flash(
                     fleet, ports, record, stop, node=node, force=force, source=source, progress=progress
                 )

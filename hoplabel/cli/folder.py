@@ -136,7 +136,7 @@ def apply(
     def confirm(proposal: "Proposal", will_send: bool) -> bool:
         rows = proposal.changes or [("Files", "nothing has changed")]
         if will_send or dry_run:
-            behind = f"{len(proposal.behind):,} of {len(proposal.bundle):,} are not known to be up to date"
+            behind = f"{len(proposal.behind):,} to bring up to date, of {len(proposal.bundle):,} with the gateway"
             rows = [*rows, ("Boards", behind), ("Forecast", f"about {duration(proposal.forecast_seconds)} at most")]
         with output.paused():
             show_table(rows, file=sys.stderr if as_json else None)

@@ -24,7 +24,7 @@ from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
 NO_ANSWER = "no answer"
 NOT_FLASHED = "it is new, and does not answer: flash its board and switch it on"
-NO_LINK = "the new build gives it no link: survey, and build again"
+NO_LINK = "the new build gives it no link: check its position, or survey and build again"
 DISCONNECTED = "the new build does not connect it to the gateway, so it stays on the old one"
 STOPPED = "the update was stopped"
 UNPROVEN = "it cannot be reached over the new build, so it stays on the old one"
@@ -62,6 +62,10 @@ def check_plan(plan: Plan) -> None:
         )
     for contact in plan.contacts or ():
         plan.new.id_of(contact)
+
+
+class NeedsCableError(CheckError):
+    """The update is refused before it has changed anything."""
 
 
 class _StopError(Exception):
@@ -213,7 +217,7 @@ class Update:
             return old is not None and name in old and old.id_of(name) == new.id_of(name)
 
         if deaf := [name for name in self._of_release_0_2(names) if not keeps_its_id(name)]:
-            raise CheckError(
+            raise NeedsCableError(
                 f"nothing was changed, since the new build gives other ids to nRF24 boards of release 0.2, which "
                 f"would go deaf. Flash them again by cable first: {listing(deaf)}"
             )

@@ -25,6 +25,7 @@ from host_preprocess.provisioning.boards import board_named
 FILE = "network.toml"
 
 _MAX_BYTES = 1 << 20
+_HOW_TO_WRITE = ". Write text in straight quotes, a number with a point and no unit, and true or false in lower case"
 _KINDS = {float: "a number", str: 'text in quotes, such as "this"', bool: "true or false"}
 
 
@@ -58,6 +59,12 @@ class Config:
     @property
     def gateway(self) -> str:
         return self.gateways[0]
+
+    @property
+    def flashed(self) -> dict[str, str]:
+        """The settings that reach a board only by cable, each as text."""
+        keys = ("gateways", "radio", "settings", "key", "encrypt")
+        return {key: json.dumps(getattr(self, key), sort_keys=True) for key in keys}
 
     @property
     def emulated_radio(self) -> str:
@@ -201,7 +208,7 @@ def read_config(path: Path) -> Config:
     except (ValueError, RecursionError) as error:
         cause, _, place = str(error).partition(" (at ")
         line = re.match(r"line (\d+)", place)
-        advice = "; text needs straight quotes, and a decimal number a point" if "value" in cause.lower() else ""
+        advice = _HOW_TO_WRITE if "value" in cause.lower() or "newline" in cause else ""
         raise InputError(f"{path}, line {line[1] if line else text.count(chr(10)) + 1}: {cause}{advice}") from None
     with located(path):
         config: Config = _section(Config, table)

@@ -9,7 +9,7 @@ from codec.support.errors import InputError
 
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_BUSY_SECONDS = 30
+_BUSY_SECONDS = 10
 _MAX_JOURNAL_BYTES = 8 << 20
 
 
@@ -27,7 +27,9 @@ class Database:
             self.run("PRAGMA synchronous = FULL")  # so that a power cut loses nothing that was committed
             self.run(f"PRAGMA journal_size_limit = {_MAX_JOURNAL_BYTES}")
         except sqlite3.Error as error:
-            raise InputError(f"cannot use {path}: {error}. If it is damaged, restore the folder's backup") from None
+            is_damaged = not isinstance(error, sqlite3.OperationalError)  # which is for a full disk, or a lock
+            advice = ". It is damaged: restore the folder's backup" if is_damaged else ""
+            raise InputError(f"cannot use {path}: {error}{advice}") from None
 
     def _migrate(self, path: Path | None) -> None:
         scripts = sorted(MIGRATIONS.glob("*.sql"))

@@ -30,6 +30,8 @@ class FromBundle:
     def ledger(self) -> Ledger:
         return Ledger(self.ledger_path, self.bundle)
 
+    ledger_to_write = ledger
+
     def flags(self) -> dict[str, Any]:
         return _with_board(self._flags)
 
@@ -46,6 +48,11 @@ class FromFolder:
 
     def ledger(self) -> Ledger:
         return FolderLedger(self._folder.state)
+
+    def ledger_to_write(self) -> Ledger:
+        if self._folder.state.facts.is_emulated and self._folder.is_running:
+            raise InputError("the folder's service is recording an emulated network: stop it before you flash a board")
+        return self.ledger()
 
     def flags(self) -> dict[str, Any]:
         config = self._folder.config

@@ -2,9 +2,13 @@
 
 import hashlib
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
+
+from filelock import FileLock, Timeout
 
 from codec import bundle
 from codec.bundle import Bundle
@@ -51,6 +55,24 @@ class Folder:
 
     def __exit__(self, *_: object) -> None:
         self.state.close()
+
+    @contextmanager
+    def locked(self, patience_seconds: float = 0) -> Iterator[None]:
+        """Be the folder's only controller."""
+        try:
+            lock = FileLock(self.path / STATE / "lock", thread_local=False).acquire(patience_seconds)
+        except Timeout:
+            raise InputError(f"another hoplabel is running the network {self.path}, and only one can") from None
+        with lock:
+            yield
+
+    @property
+    def is_running(self) -> bool:
+        try:
+            with self.locked():
+                return False
+        except InputError:
+            return True
 
     @cached_property
     def config(self) -> Config:
@@ -101,5 +123,7 @@ def digest_of_inputs(path: Path, settings: Config) -> str:
     chosen = [getattr(settings, key) for key in ("range", "crs", "min_pdr", "scheme", "cost", "epsilon", "radio")]
     digest = hashlib.sha256(repr([float(each) if type(each) is int else each for each in chosen]).encode())
     for name in filter(None, [SITE, settings.links]):
+        if name == LINKS and not (path / name).exists():
+            raise InputError(f"{path / name} is missing: run `hoplabel survey` on the folder, which writes it")
         digest.update(hashlib.sha256(read_file(path / name, _MAX_BYTES)).digest())
     return digest.hexdigest()

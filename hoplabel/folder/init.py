@@ -15,7 +15,7 @@ from codec.bundle import Bundle, load
 from codec.graph.survey import Survey, pair_keys
 from codec.support.errors import InputError, listing
 from codec.support.files import write_file
-from codec.support.inputs import read_application, read_key, read_update_key
+from codec.support.inputs import read_key, read_update_key
 from codec.support.progress import Progress
 from hoplabel.controller.builds import Builds
 from hoplabel.folder import building, tables
@@ -23,7 +23,7 @@ from hoplabel.folder.config import FILE, Config, check, config_text
 from hoplabel.folder.folder import APP, LINKS, NETWORK_KEY, STATE, UPDATE_KEY, digest_of_inputs
 from hoplabel.folder.ledger import store_entry
 from hoplabel.folder.state import State, Target
-from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.bytecode import checked_application
 from host_preprocess.provisioning.ledger import Entry, Ledger, ledger_of
 from host_preprocess.sites import read_links
 from host_preprocess.sites.link_list import assemble_links
@@ -162,9 +162,8 @@ def _finish(
     entries: dict[str, Entry],
 ) -> None:
     building.check_names(bundle, config)
-    source = read_application(app).encode() if app else None
+    source = checked_application(app).encode() if app else None
     if app:
-        compile_module(app)  # boards get its source, which must be Python that they know
         shutil.copyfile(app, draft / APP)
     write_file(draft / FILE, config_text(config).encode())
     (draft / UPDATE_KEY).parent.mkdir(0o700)
@@ -173,7 +172,7 @@ def _finish(
             write_file(draft / name, secret, permissions=_PRIVATE)
     with closing(State.create(draft / STATE)) as state, state.store.together():
         state.save(bundle)
-        state.set_facts(target=Target(bundle.digest, digest_of_inputs(draft, config), source))
+        state.set_facts(target=Target(bundle.digest, digest_of_inputs(draft, config), source, None, config.flashed))
         for name, entry in entries.items():
             store_entry(state, name, entry, None)
 

@@ -17,8 +17,10 @@ from hoplabel.controller.update_steps import Plan
 from hoplabel.folder.config import FILE, located
 from hoplabel.folder.folder import Folder, digest_of_inputs
 from hoplabel.folder.state import State, Target
-from hoplabel.folder.status import is_up_to_date, needing_a_cable
-from host_preprocess.provisioning.bytecode import compile_module
+from hoplabel.folder.status import changed_for_flashing, is_up_to_date, needing_a_cable
+from host_preprocess.provisioning.bytecode import checked_application
+
+_FOR_MEASURED_LINKS = "flash a new node and apply again, which surveys it. For others, survey again or lower min_pdr"
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
     with located(folder.path / FILE):
         building.check_names(new, config)
     if folder.app_file:
-        compile_module(folder.app_file)  # boards get its source, which must be Python that they know
+        checked_application(folder.app_file)
     elif before.app:
         warn("app.py is gone, and the boards keep their application. To stop it, write one whose setup does nothing")
-    target = Target(new.digest, inputs, folder.app, config.contacts)
+    target = Target(new.digest, inputs, folder.app, config.contacts, config.flashed)
     plan = Plan(new, folder.update_key, target.app, target.contacts)
     check_plan(plan)
 
@@ -54,8 +56,11 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
         changes.append(("Contacts", listing([*(target.contacts or ()), config.gateway])))
+    if by_cable := changed_for_flashing(folder, state):
+        changes.append(("Only by cable", listing(by_cable)))
+        warn(f"no update can change {listing(by_cable)}: flash every board again")
     if cut_off := disconnected(new, config.gateway):
-        advice = "survey again, or lower min_pdr" if new.survey else "check their positions, and the range"
+        advice = _FOR_MEASURED_LINKS if new.survey else "check their positions, and the range"
         warn(f"no links join these nodes to the gateway, so nothing reaches them: {listing(cut_off)}; {advice}")
     if cabled := needing_a_cable(folder, state):
         warn(f"these boards were flashed for another radio, key or cipher, which needs a cable: {listing(cabled)}")
@@ -86,6 +91,9 @@ def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> l
     for warning in changes.warnings():
         warn(warning)
     old_groups, new_groups = (dict(zip(each.names, each.groups, strict=False)) for each in (old, new))
+    for column, had, has in ("group", any(old.groups), any(new.groups)), ("role", len(old.leaves), len(new.leaves)):
+        if had and not has:
+            warn(f"no node has a {column} any more. If you did not mean that, check that column's heading")
     both = [name for name in new.names if name in old]
     lists = {
         "New, to be flashed": changes.added,
@@ -95,7 +103,8 @@ def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> l
         "Other role": [name for name in both if old.is_leaf[old.id_of(name)] != new.is_leaf[new.id_of(name)]],
     }
     rows = [(heading, f"{len(names):,}: {listing(names)}") for heading, names in lists.items() if names]
-    return [*rows, ("Build", f"{old.build_id} becomes {new.build_id}, with {len(new.links):,} links")]
+    links = f"{len(new.links):,}, {'measured' if new.survey else 'not measured'}; {len(old.links):,} before"
+    return [*rows, ("Links", links), ("Build", f"{old.build_id} becomes {new.build_id}")]
 
 
 def _forecast(plan: Plan, folder: Folder) -> float:

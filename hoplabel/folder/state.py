@@ -26,12 +26,14 @@ class Target:
     inputs: str  # a digest of the site, the links and the settings that the build was made from
     app: bytes | None = None
     contacts: list[str] | None = None
+    flashed: dict[str, str] = field(default_factory=dict)  # the settings that only `flash` brings to a board
     is_applied: bool = False  # whether an `apply` has brought it to the gateway, so that stragglers may get it too
 
 
 @dataclass(frozen=True)
 class Facts:
     target: Target | None = None
+    fallback: Target | None = None  # the target from before an `apply` that has not ended yet
     replaced: list[str] = field(default_factory=list)  # the digests of earlier targets
     is_emulated: bool = False  # whether the records of the boards come from an emulated gateway
 
@@ -83,6 +85,7 @@ class State:
         if self.facts.is_emulated:
             with self.store.together():
                 self.store.forget_boards()
+                self.store.forget_what_waits()
                 self.set_facts(is_emulated=False)
                 self.change_target(is_applied=False)
 
@@ -116,7 +119,8 @@ class State:
         self._bundle = None  # its positions or links may have changed, though its labels have not
 
     def remove_unused_builds(self) -> None:
-        used = {self.target.digest, *(board.build for board in self.store.boards.values())}
+        used = {self.target.digest, (self.facts.fallback or self.target).digest}
+        used |= {board.build for board in self.store.boards.values()}
         for path in sorted(self._files(), key=lambda path: path.stat().st_mtime)[:-_KEPT_BUILDS]:
             if path.stem.partition("-")[2] not in used:
                 path.unlink()

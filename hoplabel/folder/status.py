@@ -44,11 +44,16 @@ def build_is_stale(folder: Folder, state: State) -> bool:
     return digest_of_inputs(folder.path, folder.config) != state.target.inputs
 
 
+def changed_for_flashing(folder: Folder, state: State) -> list[str]:
+    return [key for key, value in state.target.flashed.items() if folder.config.flashed[key] != value]
+
+
 def needs_apply(folder: Folder, state: State) -> bool:
     target = state.target
     return (
         build_is_stale(folder, state)
         or folder.app not in (None, target.app)
+        or bool(changed_for_flashing(folder, state))
         or folder.config.contacts not in (None, target.contacts)
     )
 

@@ -36,7 +36,7 @@ class Store(Records):
         self.database, self._run, self.max_bytes = database, database.run, max_bytes
         self.is_listening = False
         self.on_publication: Callable[[], object] = lambda: None
-        self.on_availability: Callable[[str], object] = lambda name: None
+        self.on_availability: Callable[[str, bool | None], object] = lambda name, online: None
         self.is_full = database.used_bytes >= max_bytes
         self.read_boards()
 
@@ -62,11 +62,20 @@ class Store(Records):
             [name, *facts.values()],
         )
         if self.boards[name].online != was_online:
-            self.on_availability(name)
+            self.on_availability(name, self.boards[name].online)
+
+    def forget(self, name: str) -> None:
+        self._run("DELETE FROM boards WHERE name = ?", (name,))
+        if self.boards.pop(name).online is not None:
+            self.on_availability(name, None)
 
     def forget_boards(self) -> None:
-        self._run("DELETE FROM boards")
-        self.boards.clear()
+        for name in list(self.boards):
+            self.forget(name)
+
+    def forget_what_waits(self) -> None:
+        self._run("DELETE FROM outbox")
+        self._run("DELETE FROM commands")
 
     # The outbox
 

@@ -1,5 +1,6 @@
 """A folder's two tables, `site.csv` and `links.csv`."""
 
+import os
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +25,7 @@ def write_site(folder: Path, site: Site) -> None:
     places = (site.degrees[:, ::-1] if in_degrees else site.points).tolist()
     header = ["name", *(["latitude", "longitude"] if in_degrees else ["x", "y"]), "group", "role"]
     has_macs = any(site.macs)
-    with csv_rows(folder / SITE, [*header, "mac"] if has_macs else header) as write_row:
+    with csv_rows(folder / SITE, [*header, "mac"] if has_macs else header, os.linesep) as write_row:
         for name, place, mac in zip(site.names, places, site.macs, strict=True):
             cells = [_number(each) if has_positions and name not in unplaced else "" for each in place]
             row = [name, *cells, site.groups.get(name, ""), "leaf" if name in leaves else ""]

@@ -18,6 +18,7 @@ _AT_ONCE = 8  # of two messages each. mosquitto takes 20 that it has not acknowl
 _MAX_TOPIC_BYTES = 65_535
 _RETRY_SECONDS = 60  # for what the broker has denied
 _WARNING_SECONDS = 3600
+_AVAILABILITY = {True: "online", False: "offline", None: ""}  # an empty payload clears the retained one
 
 
 class MqttBridge:
@@ -41,9 +42,8 @@ class MqttBridge:
         self._status = "online" if is_online else "offline"
         self._set_due("status", self._status)
 
-    def _on_availability(self, name: str) -> None:
-        if (online := self._store.boards[name].online) is not None:
-            self._set_due(f"{level(name)}/availability", "online" if online else "offline")
+    def _on_availability(self, name: str, online: bool | None) -> None:
+        self._set_due(f"{level(name)}/availability", _AVAILABILITY[online])
 
     def _set_due(self, topic: str, payload: str) -> None:
         self._due[topic] = payload
@@ -55,9 +55,12 @@ class MqttBridge:
         for topic in ("+/down", "group/+/down", "down", "claim", "status"):
             self._client.subscribe(f"{self._prefix}/{topic}")
         self._has_reconnected = True
-        self._due = {"status": self._status, "claim": f"{self._id} starts"}
-        for name in list(self._store.boards):
-            self._on_availability(name)
+        self._due = {"status": self._status, "claim": f"{self._id} starts"} | {
+            topic: payload for topic, payload in self._due.items() if not payload
+        }
+        for name, board in self._store.boards.items():
+            if board.online is not None:
+                self._on_availability(name, board.online)
         self._has_work.set()
 
     def on_message(self, topic: str, payload: bytes, is_retained: bool) -> None:
@@ -140,7 +143,7 @@ class MqttBridge:
             self._warn("too long", f"dropped a message, since its topic is too long for MQTT: {topic[:60]}...")
             return True
         if refusal := await self._client.publish(topic, payload, retain=retain):
-            self._warn(f"denied {kind}", f"the broker denies {topic} ({refusal}): see its access list")
+            self._warn(f"denied {kind}", f"the broker denies {topic} ({refusal}): see its access list and its log")
         return not refusal
 
     async def flush(self) -> None:

@@ -1,11 +1,9 @@
 """The two things that a controller can be run for: a bare bundle, and a network folder."""
 
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TypeVar
-
-from filelock import FileLock, Timeout
 
 from codec.bundle import Bundle, load
 from codec.support.errors import CheckError, InputError
@@ -15,7 +13,7 @@ from hoplabel.controller.controller import Controller, Log
 from hoplabel.controller.records import Records
 from hoplabel.controller.serial import Port
 from hoplabel.folder.database import Database
-from hoplabel.folder.folder import EMULATED_STATE, STATE, Folder, is_folder
+from hoplabel.folder.folder import EMULATED_STATE, Folder, is_folder
 from hoplabel.folder.state import State
 from hoplabel.folder.store import Store
 from host_preprocess.provisioning.ledger import Ledger, ledger_of
@@ -24,6 +22,8 @@ T = TypeVar("T")
 
 MAX_MEMORY_BYTES = 16 << 20
 
+_LOCK_SECONDS = 1  # a command takes the lock for a moment, to see whether a service runs
+
 
 class _OtherStateError(Exception):
     """The gateway needs another state than the controller was started with."""
@@ -31,6 +31,8 @@ class _OtherStateError(Exception):
 
 class BareNetwork:
     """A bundle, and the bundles beside it, which boards that missed an update may run. Its store is in memory."""
+
+    keeps_commands = False
 
     def __init__(self, path: Path) -> None:
         self.path, self.bundle = path, load(path)
@@ -67,9 +69,8 @@ class BareNetwork:
         for name, entry in entries.items():
             self.store.boards[name].build = entry.build
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        yield
+    def locked(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def close(self) -> None:
         self.store.database.close()
@@ -79,7 +80,7 @@ class FolderNetwork:
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, Folder(path)
         self.state = self.folder.state
-        self._lock = FileLock(path / STATE / "lock", timeout=0, thread_local=False)
+        self.keeps_commands = True  # for its next service. Not so when they were meant for other boards
 
     @property
     def bundle(self) -> Bundle:
@@ -118,7 +119,7 @@ class FolderNetwork:
         """Keep what an emulated gateway tells apart from what real boards have told."""
         session = controller.session
         if self.is_apart != (session.is_emulated and self.folder.state.has_real_boards):
-            self.set_apart(not self.is_apart)
+            self.keeps_commands = False
             raise _OtherStateError
         if not session.is_emulated:
             self.state.expect_real_boards()
@@ -127,17 +128,8 @@ class FolderNetwork:
         else:
             self.state.set_facts(is_emulated=True)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Be the folder's only controller."""
-        try:
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(f"another hoplabel is running the network {self.path}, and only one can") from None
-        try:
-            yield
-        finally:
-            self._lock.release()
+    def locked(self) -> AbstractContextManager[None]:
+        return self.folder.locked(_LOCK_SECONDS)
 
     def close(self) -> None:
         self.set_apart(False)
@@ -161,4 +153,6 @@ async def operate(
             async with controller:
                 return await first_of(work(controller), controller.fail_with_polling())
         except _OtherStateError:
-            continue
+            assert isinstance(network, FolderNetwork)
+            network.set_apart(not network.is_apart)
+            network.keeps_commands = True

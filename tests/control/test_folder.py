@@ -134,6 +134,7 @@ class TestConfig:
             ("encrypt = true", 'encrypt = "yes"', "true or false"),
             ('["gateway"]', '["gatway"]', "the nearest names are 'gateway'"),
             ("[settings]\n", "[settings]\nchannel = 99", "channel must be"),
+            ("encrypt = true", "encrypt = True", "lower case"),
             ("expiry = 300", "range = 50", "belongs at the top"),
             ("expiry = 300", "expiry = 0", "expiry must be"),
         ],
@@ -195,6 +196,33 @@ class TestWithoutAGateway:
         assert cli("apply", net, "--json").json["action"] == "built"
         assert (len(hoplabel.load(net)), len(list(net.glob("state/builds/*")))) == (5, 2)
         assert hoplabel.load(net).build_id != first.build_id
+
+    @pytest.mark.parametrize(
+        ("file", "old", "new", "warning"),
+        [
+            ("network.toml", "[settings]", "[settings]\nchannel = 6", "no update can change settings"),
+            ("network.toml", '["gateway"]', '["a"]', "no update can change gateways"),
+            ("site.csv", "group", "gruop", "no node has a group any more"),
+        ],
+    )
+    def test_a_change_that_will_not_do_what_it_seems_to_earns_a_warning(self, cli, net, file, old, new, warning):
+        edit(net / file, old, new)
+        assert cli("status", net, "--json").json["needs_apply"] is True
+        assert warning in cli("apply", net).err
+
+    def test_an_application_may_have_a_byte_order_mark(self, cli, net):
+        (net / "app.py").write_text(REPORTING, "utf-8-sig")
+        assert cli("apply", net).out.startswith("Files  nothing has changed")
+        assert cli("flash", net, "--node", "a", "--dir", "out").status == 0
+        assert Path("out/app.py").read_bytes() == REPORTING.encode()
+        (net / "app.py").write_text(REPORTING, "utf-16")
+        assert cli("apply", net).refused("save it as UTF-8")
+
+    def test_a_scripts_mistakes_are_named(self, net):
+        with hoplabel.connect(net) as network, pytest.raises(hoplabel.InputError, match="text or bytes"):
+            network.send(30, ["a"])
+        with pytest.raises(hoplabel.InputError, match="closed"):
+            network.ping()
 
     def test_a_renamed_column_gets_advice_that_fits_a_folder(self, cli, net):
         edit(net / "site.csv", "name,", "lamp,")
@@ -273,6 +301,7 @@ class TestEmulate:
         (net / "app.py").write_text("def setup(node):\n    import ina219\n")
         done = cli("emulate", net, "--apply", "--json")
         assert (done.json["updated"], "failed its test boot" in done.err, "ina219" in done.err) == (0, True, True)
+        assert done.status == 1
         (net / "app.py").write_text(REPORTING)
         edit(net / "site.csv", "b,120", "pump,120")
         done = cli("emulate", net, "--apply", "--json")
