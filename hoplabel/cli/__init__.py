@@ -3,6 +3,7 @@
 import io
 import os
 import signal
+import sqlite3
 import sys
 from collections.abc import Callable
 from importlib.metadata import version
@@ -56,6 +57,9 @@ def main() -> None:
     except (InputError, CheckError) as error:
         complain("error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except sqlite3.Error as error:
+        complain("error", f"cannot use the folder's database: {error}")
+        sys.exit(2)
     except MemoryError:
         complain("error", "out of memory: raise epsilon, or choose a smaller site or another scheme")
         sys.exit(2)

@@ -210,10 +210,12 @@ class Controller:
             self._on_management_answer(self.gateway)
 
     def on_online(self) -> None:
+        if self.session.served and self.messenger.current():
+            self.records.note(self.gateway, online=self.session.is_online)
         self.on_change()
 
     def on_restart(self) -> None:
-        self._log("warning", "the gateway board has restarted")
+        self._log("note" if self.session.is_updating else "warning", "the gateway board has restarted")
 
     def on_received(self, received: list[Received]) -> None:
         with self.records.together():

@@ -63,22 +63,26 @@ class Request:
 class Requests:
     def __init__(self) -> None:
         self.under_way: dict[int, Request] = {}
-        self._waiting: dict[tuple[Priority, str], list[Request]] = {}  # by priority and build, the newest last
+        self._waiting: dict[tuple[Priority, str], dict[Request, None]] = {}  # by priority and build, the newest last
         self._ids = count()
         self._slot = self._busy_until = 0.0
 
     def add(self, request: Request) -> None:
-        self._waiting.setdefault((request.priority, request.digest), []).append(request)
+        self._waiting.setdefault((request.priority, request.digest), {})[request] = None
+
+    def withdraw(self, request: Request) -> None:
+        """Forget a request that waits, so that it takes no memory while the gateway is away."""
+        self._waiting.get((request.priority, request.digest), {}).pop(request, None)
 
     def _next(self, digests: list[str]) -> Request | None:
         for key in sorted(self._waiting):
             stack = self._waiting[key]
-            while stack and stack[-1].answer.done():
-                stack.pop()
+            while stack and next(reversed(stack)).answer.done():
+                stack.popitem()
             if not stack:
                 del self._waiting[key]
             elif key[1] in digests:
-                return stack[-1]
+                return next(reversed(stack))
         return None
 
     def waits_for(self, digest: str) -> bool:
@@ -95,7 +99,7 @@ class Requests:
                 return
             request.on_start()
             request_id = next(self._ids) % 0xFFFFFF + 1
-            self.under_way[request_id] = self._waiting[request.priority, request.digest].pop()
+            self.under_way[request_id] = self._waiting[request.priority, request.digest].popitem()[0]
             request.started_slot = now_slot
             fresh, size = fresh + 1, size + len(request.body)
             yield Record(request.kind, request_id, request.body), request.digest

@@ -112,7 +112,10 @@ class Session:
     async def request(self, request: Request) -> Answer:
         self._requests.add(request)
         self._has_work.set()
-        return await request.answer
+        try:
+            return await request.answer
+        finally:
+            self._requests.withdraw(request)
 
     async def manage(self, request_id: int, body: bytes, slots: float) -> Any:
         """Send a management frame, and return the `UP` that comes back within so many slots, or None."""

@@ -30,7 +30,7 @@ def service_of(network: Network) -> rpc.Address | None:
     if not isinstance(network, FolderNetwork) or not (address := rpc.address_of(network.path)):
         return None
     try:
-        with network.locked():
+        with network.folder.locked():
             rpc.forget_address(network.path)
     except InputError:
         return address
@@ -108,6 +108,7 @@ class Client:
         """Run a verb and return its result. After so many `seconds`, a message or a ping ends with what is known."""
         until = partial(self._until, math.inf if seconds is None else seconds)
         if self._address:
+            self._address = rpc.address_of(self._network.path) or self._address  # the service may have restarted
             return self._wait_for(rpc.ask(self._address, verb, self._progress, self._log, until))
         return self._wait_for(
             verb.run(Call(self._network, self._controller.result(), self._progress, self._log, until))

@@ -3,15 +3,16 @@
 import asyncio
 import json
 from collections.abc import Callable
+from typing import NoReturn
 
 from codec.pdu import MAX_MESSAGE_BYTES
 from codec.support.errors import CheckError, InputError
-from hoplabel.controller.concurrency import task_group
+from hoplabel.controller.concurrency import first_of, for_ever, task_group
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.messenger import Result
 from hoplabel.controller.records import payload_fields
 from hoplabel.folder.store import Command
-from hoplabel.service.network import BareNetwork, Network
+from hoplabel.service.network import Network
 
 MAX_WAITING = 10_000
 
@@ -60,7 +61,7 @@ class Commands:
                     tasks.create_task(self._carry_out(await self._new.get()))
         finally:
             for command in self._store.commands():  # a folder keeps those that have not left for its next service
-                if command.has_started or isinstance(self._network, BareNetwork):
+                if command.has_started or not self._network.keeps_commands:
                     self._end(command, Result("gateway_stopped"))
 
     async def _carry_out(self, command: Command) -> None:
@@ -81,7 +82,9 @@ class Commands:
                 raise TimeoutError
             async with expiry:
                 if command.scope == "node":
-                    result = await self._controller.messenger.send(command.name, command.payload, on_start)
+                    result = await first_of(
+                        self._controller.messenger.send(command.name, command.payload, on_start), self._give_up(seconds)
+                    )
                 else:
                     result, details = await self._flood(command, on_start)
         except TimeoutError:
@@ -90,6 +93,11 @@ class Commands:
             result = Result("timed_out" if has_started else "refused", reason=str(error))
         self._waiting -= 1
         self._end(command, result, details)
+
+    async def _give_up(self, seconds: float | None) -> NoReturn:
+        """Fail once a command has expired and the gateway is lost, since the result of a try may then never come."""
+        await (for_ever() if seconds is None else asyncio.sleep(seconds))
+        await self._controller.session.fail_when_lost()
 
     async def _flood(self, command: Command, on_start: Callable[[], object]) -> tuple[Result, dict[str, object]]:
         session = self._controller.session

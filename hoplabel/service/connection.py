@@ -62,6 +62,7 @@ class Connection:
     def __init__(self, path: Path, port: str | None, progress: Progress, log: Log) -> None:
         self._network, self._port, self._progress, self._log = open_network(path), port, progress, log
         self._client: Client | None = None
+        self._is_closed = False
         self.stop = Event()  # setting it ends a message or a ping with what is known so far
 
     def __enter__(self) -> Self:
@@ -71,15 +72,23 @@ class Connection:
         self.close()
 
     def close(self) -> None:
+        self._is_closed = True
         if self._client:
             self._client.close()
         self._network.close()
 
     @property
     def _connected(self) -> Client:
+        if self._is_closed:
+            raise InputError("this connection is closed")
         if not self._client:
             self._client = Client(self._network, self._port, self._progress, self._log, self.stop)
         return self._client
+
+    @property
+    def _greeting(self) -> verbs.Greeting:
+        """What the gateway said on connecting, which is still known after `close`."""
+        return (self._client or self._connected).greeting
 
     @property
     def bundle(self) -> Bundle:
@@ -88,12 +97,12 @@ class Connection:
     @property
     def gateway(self) -> str:
         """The name of the node that the host is plugged into."""
-        return self._connected.greeting.gateway or ""
+        return self._greeting.gateway or ""
 
     @property
     def is_rehearsal(self) -> bool:
         """Whether the gateway is an emulated one, although the folder has real boards."""
-        return self._connected.greeting.is_apart
+        return self._greeting.is_apart
 
     def _bundle_in_use(self) -> Bundle:
         """Return the bundle to look names up in. A folder has another one for a rehearsal."""
@@ -118,7 +127,9 @@ class Connection:
         if [to is not None, group is not None, everyone].count(True) != 1:
             raise InputError("choose one of to, group and everyone")
         check_number("the timeout", timeout or 0)
-        data = os.fsencode(payload) if isinstance(payload, str) else b"" + payload
+        if not isinstance(payload, str | bytes | bytearray):
+            raise InputError(f"a payload is text or bytes, and not {type(payload).__name__}")
+        data = os.fsencode(payload) if isinstance(payload, str) else bytes(payload)
         check_payload(data)
         if to is None:
             members(self._bundle_in_use(), group)

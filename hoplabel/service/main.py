@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import sqlite3
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -14,17 +15,19 @@ from codec.support.progress import Progress
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller, Log, Until
 from hoplabel.controller.port import SerialPort
+from hoplabel.controller.update import Outcome
 from hoplabel.folder.config import FILE, blaming, located
 from hoplabel.folder.store import Store
 from hoplabel.service import rpc, stragglers
 from hoplabel.service.backlog import Backlog
 from hoplabel.service.broker import Broker
 from hoplabel.service.commands import Commands
+from hoplabel.service.json_lines import JsonLines
 from hoplabel.service.network import BareNetwork, FolderNetwork, Network, operate
 from hoplabel.service.verbs import Call, Verb
 
 _FLUSH_SECONDS = 3
-_AT_ONCE = 256
+_DATABASE_RETRY_SECONDS = 10
 _WATCH_SECONDS = 1
 
 
@@ -35,30 +38,6 @@ class Outlet(Protocol):
     async def run(self) -> None: ...
     async def flush(self) -> None: ...
     def close(self) -> None: ...
-
-
-class JsonLines:
-    def __init__(self, store: Store) -> None:
-        self._store, self._has_work = store, asyncio.Event()
-        store.on_publication = self._has_work.set
-
-    def set_online(self, is_online: bool) -> None:
-        """Do nothing, since the log already says so."""
-
-    async def run(self) -> NoReturn:
-        while True:
-            self._has_work.clear()
-            await self.flush()
-            await self._has_work.wait()
-
-    async def flush(self) -> None:
-        while publications := self._store.unpublished(_AT_ONCE):
-            print("".join(f"{each.json}\n" for each in publications if each.payload is not None), end="", flush=True)
-            self._store.mark_published(publications)
-            await asyncio.sleep(0)
-
-    def close(self) -> None:
-        """Do nothing, since standard output stays open."""
 
 
 def _within(folder: Path, name: str | None) -> Path | None:
@@ -106,15 +85,25 @@ class Service:
         """Serve until `stop` is set. Neither the board nor the broker need be there."""
         with self.network.locked():
             try:
-                await operate(self.network, self.port, self.log, lambda controller: self._serve(controller, stop))
+                while not stop.is_set():
+                    await self._run_until_a_write_fails(stop)
             finally:
                 await self.port.close()
+        self.log("note", "stopped")
         if unpublished := self.network.store.count_unpublished():
             is_lost = isinstance(self.network, BareNetwork)
             fate = (
                 "dropped {:,} messages, for want of the broker" if is_lost else "{:,} messages wait for the next start"
             )
             self.log("warning" if is_lost else "note", fate.format(unpublished))
+
+    async def _run_until_a_write_fails(self, stop: asyncio.Event) -> None:
+        try:
+            self.network.store.read_boards()
+            await operate(self.network, self.port, self.log, lambda controller: self._serve(controller, stop))
+        except sqlite3.OperationalError as error:
+            self.log("warning", f"cannot write to the database ({error}), so readings wait on the board; still trying")
+            await first_of(stop.wait(), asyncio.sleep(_DATABASE_RETRY_SECONDS, True))
 
     async def _serve(self, controller: Controller, stop: asyncio.Event) -> None:
         network, store = self.network, self.network.store
@@ -171,7 +160,11 @@ class Service:
     def _runner(self, controller: Controller) -> Callable[[Verb, Progress, Log, Until], Awaitable[Any]]:
         async def run(verb: Verb, progress: Progress, log: Log, until: Until) -> Any:
             self.network.store.read_boards()
-            return await verb.run(Call(self.network, controller, progress, log, until))
+            result = await verb.run(Call(self.network, controller, progress, log, until))
+            if isinstance(result, Outcome):
+                end = result.stopped or f"{len(result.missing):,} boards were not updated"
+                self.log("note", f"an apply has ended, on build {self.network.bundle.build_id}: {end}")
+            return result
 
         return run
 

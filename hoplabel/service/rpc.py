@@ -152,4 +152,4 @@ async def ask(address: Address, verb: Verb, progress: Progress, log: Log, until:
         finally:
             writer.close()
     except (ConnectionError, msgspec.DecodeError):
-        raise CheckError("the folder's service has stopped, or is of another release: run the command again") from None
+        raise CheckError("the folder's service has stopped, or is of another release: start it again first") from None

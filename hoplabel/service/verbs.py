@@ -26,6 +26,10 @@ class Call:
     log: Log
     until: Until
 
+    def tell_of_waiting(self) -> None:
+        if self.controller.managing.locked():
+            self.log("note", "waiting for a survey or an update that is under way")
+
     def on_forecast(self, what: str) -> Callable[[float], object]:
         return lambda seconds: self.log("note", f"{what} will take about {duration(seconds)}")
 
@@ -92,6 +96,7 @@ class Survey(Verb, frozen=True):
     beacons: int
 
     async def run(self, call: Call) -> Findings:
+        call.tell_of_waiting()
         bundle = call.network.bundle
         return await call.controller.survey(bundle, self.beacons, call.progress, call.on_forecast("the beacons"))
 
@@ -103,6 +108,7 @@ class Apply(Verb, frozen=True):
 
     async def run(self, call: Call) -> Outcome:
         assert isinstance(call.network, FolderNetwork)
+        call.tell_of_waiting()
         observers = Observers(call.progress, warn=lambda text: call.log("warning", text))
         key = call.network.folder.update_key
         return await apply(call.controller, call.network.state, self.target, key, observers, force=self.force)

@@ -1,8 +1,9 @@
 """Fleets in which boards hold different builds, since an update was missed or broken off. All on bare bundles."""
 
 import asyncio
+import gc
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +14,7 @@ from harness.old_firmware import boards_of_0_2
 
 import hoplabel
 from hoplabel import Outage, Scenario
+from hoplabel.controller.requests import Request
 from hoplabel.controller.update import ALONE, CUT_OFF, DISCONNECTED, NO_LINK, NOT_FLASHED, UNPROVEN, Observers
 from hoplabel.controller.update_steps import Plan
 
@@ -424,3 +426,15 @@ def test_commands_for_dead_lamps_delay_none_for_a_live_one(dark_lamps, delay):
 
     plan = Scenario(outages=[Outage(name) for name in dark])
     assert served(bundle, lambda host: host.operate(command), scenario=plan)[0] < 3
+
+
+def test_requests_that_nobody_waits_for_take_no_memory_while_the_gateway_is_away():
+    async def command(controller):
+        await controller.stop_polling()
+        for _ in range(20):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(controller.messenger.send("a", b"on"), 1)
+        gc.collect()
+        return sum(isinstance(each, Request) and each.body.endswith(b"on") for each in gc.get_objects())
+
+    assert served(street(NAMES[:2]), lambda host: host.operate(command))[0] <= 1

@@ -8,6 +8,7 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 import tty
 from pathlib import Path
 
@@ -15,9 +16,10 @@ import pytest
 import release
 from harness.broker import Broker, payloads
 from harness.serial_board import free_udp_ports
-from harness.support import ROOT, eventually, free_tcp_port, read_rows, unpack
+from harness.support import HANG_SECONDS, ROOT, eventually, free_tcp_port, read_rows, unpack
 
 import hoplabel
+from hoplabel.folder.folder import Folder
 
 SITE = "name,x,y,group\ngateway,0,0,\na,60,0,park\nb,120,0,park\nc,60,60,\n"
 APP = """
@@ -234,6 +236,98 @@ def test_an_emulated_run_leaves_the_records_of_real_boards_alone(site, cli):
         before | {"needs_apply": True},
         False,
     )
+
+
+def test_a_board_is_not_flashed_beside_an_emulated_run_whose_readings_are_then_forgotten(site, cli):
+    service = site.emulate().serve("--mqtt", f"mqtt://127.0.0.1:{free_tcp_port()}")
+    eventually(lambda: cli("status", "net", "--json").json["unpublished"])
+    assert cli("flash", "net", "--port", "absent").refused("stop it before you flash")
+    assert service.stop() == 0
+    release.command("flash net --node a --port 0a")
+    status = cli("status", "net", "--json").json
+    assert (status["unpublished"], status["emulated"], status["nodes"]["b"]["last_seen"]) == (0, False, None)
+
+
+def test_a_command_that_waited_for_an_emulated_gateway_never_reaches_a_real_board(site, cli, background, tmp_path):
+    release.command("flash net --node a --port 0a")
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    service = site.serve("--mqtt", broker.url)
+    watcher.wait_for("hoplabel/claim")
+    broker.publish("hoplabel/a/down", "off")
+    eventually(lambda: cli("status", "net", "--json").json["commands"])
+    site.emulate()
+    watcher.wait_for("gateway_stopped")
+    assert (service.stop(), cli("status", "net", "--json").json["commands"]) == (0, 0)
+
+
+def test_an_unfit_change_is_taken_back_although_its_first_apply_was_broken_off(site, cli):
+    service = site.emulate("--speed", 30).serve().wait_for("connected to node")
+    first = hoplabel.load("net").digest
+    edit("net/site.csv", "park", "square")
+    Path("net/app.py").write_text("def setup(node): 1 / 0")
+
+    def interrupt(stage, done, total):
+        if stage.startswith(("Staging", "Proving", "Committing", "Confirming")):
+            raise InterruptedError
+
+    with hoplabel.connect("net", progress=interrupt) as network, pytest.raises(InterruptedError):
+        network.apply()
+    assert hoplabel.load("net").digest != first
+    assert "test boot" in cli("apply", "net", "--yes", "--json").json["stopped"]
+    assert (hoplabel.load("net").digest, cli("status", "net", "--json").json["needs_apply"]) == (first, True)
+    assert service.stop() == 0
+
+
+@pytest.mark.slow
+def test_what_is_gone_is_not_left_online_and_its_command_gets_a_result(site, cli, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    Path("plan.toml").write_text('[[outage]]\nnode = "b"\n')
+    edit("net/app.py", "2000", "2_000_000")
+    site.emulate("--scenario", "plan.toml").serve("--mqtt", broker.url, "--expiry", 1).wait_for("connected to node")
+    assert cli("ping", "net", "c").status == 0
+    edit("net/site.csv", "c,60,60,,\n", "")
+    cli("apply", "net", "--yes")
+    watcher.wait_for("c/availability (null)")
+    broker.publish("hoplabel/b/down", "on")
+    with Folder("net") as folder:
+        eventually(lambda: any(command.has_started for command in folder.state.store.commands()))
+    site.mesh.process.kill()
+    watcher.wait_for("gateway/availability offline").wait_for("timed_out")
+
+
+@pytest.mark.slow
+def test_it_outlasts_a_database_that_it_cannot_write_to(site, cli):
+    service = site.emulate("--speed", 1).serve().wait_for('"node": "b"')
+    with Folder("net") as folder, folder.state.store.together():
+        service.wait_for("cannot write to the database (database is locked)")
+    service.wait_for("connected to node", 2)
+    confirmed = set(re.findall("^confirmed (\\w+) (.*)\n", site.mesh.err, re.M))
+    eventually(lambda: confirmed <= set(re.findall('"node": "(\\w+)", "text": "(.*?)"', service.out)))
+    assert service.stop() == 0
+
+
+def test_a_reader_that_has_stalled_does_not_hang_it(site, cli):
+    edit("net/app.py", '"first"', '"x" * 3000')
+    site.emulate("--speed", 30)
+    command = [sys.executable, "-m", "hoplabel", "gateway", "net", "--port", site.url]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as service:
+        try:
+            eventually(lambda: cli("status", "net", "--json").json["unpublished"] > 20)
+            assert cli("ping", "net", "a").status == 0
+        finally:
+            service.terminate()
+        assert service.wait(HANG_SECONDS) == 0
+
+
+def test_a_connection_outlasts_the_services_restart(site):
+    service = site.emulate().serve().wait_for("connected to node")
+    with hoplabel.connect("net") as network:
+        assert network.ping(["a"])["a"].confirmed
+        service.stop()
+        site.serve().wait_for("connected to node")
+        assert network.ping(["a"])["a"].confirmed
 
 
 def test_a_new_node_on_measured_links_is_surveyed_when_it_appears(site, cli):
