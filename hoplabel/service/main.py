@@ -162,7 +162,7 @@ class Service:
             self.network.store.read_boards()
             result = await verb.run(Call(self.network, controller, progress, log, until))
             if isinstance(result, Outcome):
-                end = result.stopped or f"{len(result.missing):,} boards were not updated"
+                end = result.stopped or f"boards not updated: {len(result.missing):,}"
                 self.log("note", f"an apply has ended, on build {self.network.bundle.build_id}: {end}")
             return result
 

@@ -280,16 +280,25 @@ def test_an_unfit_change_is_taken_back_although_its_first_apply_was_broken_off(s
 
 
 @pytest.mark.slow
-def test_what_is_gone_is_not_left_online_and_its_command_gets_a_result(site, cli, background, tmp_path):
+def test_a_removed_node_is_not_left_online(site, cli, background, tmp_path):
+    broker = Broker(background, tmp_path).start()
+    watcher = broker.subscribe()
+    edit("net/app.py", "node.every(2000, report)", "pass")
+    site.emulate().serve("--mqtt", broker.url).wait_for("connected to node")
+    assert cli("ping", "net", "c").status == 0
+    watcher.wait_for("c/availability online")
+    edit("net/site.csv", "c,60,60,,\n", "")
+    assert cli("apply", "net", "--yes").status == 0
+    watcher.wait_for("c/availability (null)")
+
+
+@pytest.mark.slow
+def test_a_lost_gateway_is_not_left_online_and_its_command_gets_a_result(site, background, tmp_path):
     broker = Broker(background, tmp_path).start()
     watcher = broker.subscribe()
     Path("plan.toml").write_text('[[outage]]\nnode = "b"\n')
-    edit("net/app.py", "2000", "2_000_000")
-    site.emulate("--scenario", "plan.toml").serve("--mqtt", broker.url, "--expiry", 1).wait_for("connected to node")
-    assert cli("ping", "net", "c").status == 0
-    edit("net/site.csv", "c,60,60,,\n", "")
-    cli("apply", "net", "--yes")
-    watcher.wait_for("c/availability (null)")
+    site.emulate("--scenario", "plan.toml", "--speed", 0.1).serve("--mqtt", broker.url, "--expiry", 5)
+    watcher.wait_for("gateway/availability online")
     broker.publish("hoplabel/b/down", "on")
     with Folder("net") as folder:
         eventually(lambda: any(command.has_started for command in folder.state.store.commands()))
