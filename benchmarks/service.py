@@ -166,7 +166,8 @@ def start() -> None:
             folder.state.set_facts(is_emulated=True)
             for name in names:
                 folder.state.store.note(name, build=folder.state.target.digest, online=True, last_seen=time.time())
-        with broker.run(), broker.watch("hoplabel/+/availability"), serving("net", "--speed", 0.001) as port:
+        still_mesh = serving("net", "--radio", "ideal", "--speed", 0.001)  # collisions among so many take too long
+        with broker.run(), broker.watch("hoplabel/+/availability"), still_mesh as port:
             started = time.monotonic()
             with broker.serve(port) as service:
                 connected = time.monotonic() - started
