@@ -43,12 +43,14 @@ class Builds:
         return None
 
     def leaves_among(self, running: Mapping[str, str]) -> set[str]:
-        """Return the boards that sleep, given the digest of what each runs. An empty one stands for any build."""
-        bundles = [bundle for digest in set(running.values()) - {""} if (bundle := self.find(digest))]
-        if "" in running.values():
-            bundles += [bundle for bundle, _ in self._candidates()]
+        """Return the boards that sleep, given the digest of what each runs."""
+        bundles = [bundle for digest in set(running.values()) if (bundle := self.find(digest))]
         leaves = ((bundle.names[node], bundle.digest) for bundle in bundles for node in bundle.leaves.tolist())
-        return {name for name, digest in leaves if running.get(name) in ("", digest)}
+        return {name for name, digest in leaves if running.get(name) == digest}
+
+    def leaves_of_any(self) -> set[str]:
+        """Return the boards that sleep in some build. This reads the files."""
+        return {bundle.names[node] for bundle, _ in self._candidates() for node in bundle.leaves.tolist()}
 
     def digests(self) -> Iterator[str]:
         """Yield the digests that a gateway may well serve."""

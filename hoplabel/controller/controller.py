@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NoReturn, Self, TypeVar
 
 from codec.bundle import Bundle
@@ -176,11 +177,15 @@ class Controller:
         topology.add_bundle(bundle)
         for other in self.messenger.served():
             topology.add_bundle(other, _OLD_LINK_SURCHARGE)
-        boards = self.records.boards.items()  # a straggler may sleep, although no build of the gateway's says so
-        running = {name: board.build for name, board in boards if board.build or board.last_seen}
-        topology.leaves |= self.builds.leaves_among(running)
+        boards = self.records.boards  # a straggler may sleep, although no build of the gateway's says so
+        topology.leaves |= self.builds.leaves_among({name: each.build for name, each in boards.items() if each.build})
         topology.leaves &= set(bundle.names)
-        return JobRunner(SourceRoutes(self.session, topology), progress, self._on_management_answer)
+        leaves_of_any = cache(self.builds.leaves_of_any)
+
+        def may_sleep(name: str) -> bool:
+            return not (name in boards and boards[name].build) and name in leaves_of_any()
+
+        return JobRunner(SourceRoutes(self.session, topology), progress, self._on_management_answer, may_sleep)
 
     async def _ask_name(self, bundle: Bundle) -> str:
         """Find out which of the bundle's nodes the gateway is, although it runs a build that the host lacks."""

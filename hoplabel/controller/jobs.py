@@ -38,9 +38,14 @@ class Outcomes(Generic[T]):
 
 class JobRunner:
     def __init__(
-        self, routes: SourceRoutes, progress: Progress, on_answer: Callable[[str], object] = lambda name: None
+        self,
+        routes: SourceRoutes,
+        progress: Progress,
+        on_answer: Callable[[str], object] = lambda name: None,
+        may_sleep: Callable[[str], bool] = lambda name: False,
     ) -> None:
-        self._on_answer = on_answer
+        """`may_sleep` says whether a board could be a leaf, although the topology does not have it as one."""
+        self._on_answer, self._may_sleep = on_answer, may_sleep
         self.routes, self._session, self._progress = routes, routes.session, progress
         self.stay_awake_ms = 0.0  # how long leaves should stay awake, once they are woken
         self._leaves_awake: Callable[[], bool] = lambda: True
@@ -82,6 +87,9 @@ class JobRunner:
             raise CheckError(f"the gateway cannot announce to the boards: {cause}")
         return outcomes.done[self.topology.gateway]
 
+    def add_possible_leaves(self, names: Collection[str]) -> None:
+        self.topology.leaves.update(filter(self._may_sleep, names))
+
     async def wake_leaves(self) -> None:
         if self.topology.leaves:
             slots = self.stay_awake_ms / self.routes.timing.slot_ms + (_LEAF_CHANCES + 1) * self.poll_slots
@@ -120,7 +128,10 @@ class JobRunner:
         if not self._leaves_awake():
             await visit_in_rounds([name for name in everyone if name not in self.topology.leaves])
         for chance in range(_LEAF_CHANCES if wake else 1):
-            if not self.topology.leaves.isdisjoint(name for name in everyone if name not in outcomes):
+            waiting = [name for name in everyone if name not in outcomes]
+            if chance:
+                self.add_possible_leaves(waiting)
+            if not self.topology.leaves.isdisjoint(waiting):
                 if chance:
                     await self.wake_leaves()
                 await self._wait(self._leaves_awake, "Waiting for leaves", self.poll_slots)

@@ -242,7 +242,8 @@ class Update:
         await self._session.fetch_from_both_builds()
         await self._visit_gateway("Staging the gateway", self._steps.stage)
         await self._session.refresh()
-        await self._visit("Staging", names, self._steps.stage)
+        staged = await self._visit("Staging", names, self._steps.stage)
+        self._runner.add_possible_leaves(staged)  # a leaf may have been awake by chance
         if old_boards := self._of_release_0_2(self._steps.staged):
             self._warn_of(old_boards)
 

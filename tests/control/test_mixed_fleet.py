@@ -131,11 +131,13 @@ class TestStragglers:
 
         served(street(), script, app=app)
 
-    def test_one_that_sleeps_is_woken_although_no_later_build_has_a_leaf(self):
+    @pytest.mark.parametrize("is_recorded", [True, False])
+    def test_one_that_sleeps_is_woken_although_no_later_build_has_a_leaf(self, is_recorded):
         builds = street(leaves=["d"]), street(spacing=0.9), street(spacing=0.3)
 
         async def last_update(controller):
-            controller.records.note("d", build=builds[0].digest)  # as a ledger says
+            if is_recorded:
+                controller.records.note("d", build=builds[0].digest)  # as a ledger says
             return await controller.update(Plan(builds[2], KEY))
 
         def script(host):
@@ -145,6 +147,28 @@ class TestStragglers:
             assert host.operate(last_update).missing == {}
 
         served(builds[0], script)
+
+    def test_a_leaf_that_was_removed_can_return_as_a_relay(self):
+        def script(host):
+            for spacing in 0.9, 0.3:
+                assert update(host, street(NAMES[:-1], spacing)).missing == {}
+            host.wait(60)
+            assert update(host, street()).missing == {}
+            assert answering(host) == set(NAMES[1:])
+
+        served(street(leaves=["d"]), script)
+
+    def test_a_board_that_was_once_a_leaf_is_not_waited_for_if_it_answers(self):
+        stages = set()
+
+        def script(host):
+            host.known.append(street(leaves=["d"]))
+            observers = Observers(lambda stage, *done: stages.add(stage))
+            assert host.update(Plan(street(spacing=0.9), KEY), observers).missing == {}
+            assert "Staging" in stages
+            assert "Waiting for leaves" not in stages
+
+        served(street(), script)
 
     def test_a_sender_whose_bundle_the_host_lacks_gets_a_name_and_a_warning(self):
         old, new = street(), street(spacing=0.9)
