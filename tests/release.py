@@ -67,6 +67,9 @@ COMMANDS = {
     "flash an image": "flash line.hop --node a --board esp32 --image a.bin",
     "radio-check": "radio-check --port 0a --port 0b",
     "fuzz": "fuzz --executions 20 --no-atheris",
+    "init": "init net site.csv --range 1 --gateway 0",
+    "apply": "apply net --dry-run",
+    "status": "status net",
 }
 HOST_COMMANDS = {
     "send": "send line.hop on --all",
@@ -234,7 +237,10 @@ def python_names():
     bundle = hoplabel.load("line.hop")
     scheme = mock.Mock(side_effect=lambda network: hoplabel.Forest.grow(network.weights, range(len(network))))
     hoplabel.build(bundle.points, 1, scheme=scheme)
+    with hoplabel.connect("net") as connection:
+        pass
     documented = {
+        "connection": (connection, "send ping survey apply status close"),
         "Bundle": (bundle, "names labels points links build_id digest address neighbours id_of save"),
         "Site": (hoplabel.read_site("site.csv"), "of names points notes warnings"),
         "Network": (scheme.call_args.args[0], "points epsilon weights unit slack"),
