@@ -3,6 +3,7 @@
 import csv
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -194,3 +195,14 @@ def test_a_users_file_with_one_of_our_names_is_named_or_passed_over(net, name):
 @pytest.mark.parametrize("command", get_command(app).commands)
 def test_every_command_has_its_help(cli, command):
     assert "--help" in cli(command, "--help").out
+
+
+@pytest.mark.parametrize("words", [[], *([name] for name in get_command(app).commands)], ids=" ".join)
+def test_help_shows_no_value_after_a_switch(cli, words):
+    shown = re.sub(r"\x1b\[[\d;]*m", "", cli(*words, "--help").out)
+    assert re.search(r"--help +Show", shown)
+    assert not re.search(r"<bool|BOOL", shown)
+
+
+def test_help_still_shows_the_value_that_an_option_takes(cli):
+    assert re.search(r"--range .*float", cli("build", "--help").out, re.I)
