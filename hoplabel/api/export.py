@@ -1,6 +1,7 @@
 """`hoplabel.export`: a bundle for spreadsheets, maps and C compilers."""
 
 import json
+import re
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from codec.bundle import Bundle
+from codec.label import ZONE_KINDS
 from codec.support.errors import InputError, check_choice
 from codec.support.files import PathLike, atomic_write, csv_rows
 
@@ -83,10 +85,23 @@ def _features(bundle: Bundle) -> Iterator[dict[str, Any]]:
 
 
 def _c_array(bundle: Bundle, node: int) -> Iterator[str]:
+    if bundle.kind not in ZONE_KINDS:
+        warnings.warn(
+            f"this label is of the scheme {bundle.settings.scheme}, and the C router in examples/c_router takes only "
+            "zones: build with --scheme zones",
+            stacklevel=3,
+        )
     name = json.dumps(bundle.names[node]).replace("*", "\\u002a").replace("?", "\\u003f")  # no "*/", and no trigraph
     yield f"/* Node {name} has id {node} in build {bundle.build_id}. Its label begins with its address. */\n"
     yield "#include <stdint.h>\n\n"
+    yield f"#define HOPLABEL_SCHEME {_c_string(bundle.settings.scheme)}\n"
     yield f"#define HOPLABEL_ADDRESS_BYTES {bundle.address_bytes[node]}\n\n"
     yield "static const uint8_t hoplabel_label[] = {\n"
     numbers = " ".join(f"0x{byte:02x}," for byte in bundle.labels[node])
     yield textwrap.indent(textwrap.fill(numbers, 72), "    ") + "\n};\n"
+
+
+def _c_string(text: str) -> str:
+    """Quote any text, such as the name of a user's own scheme, as a string literal."""
+    escaped = re.sub(rb"[^\w -]", lambda match: b"\\%03o" % ord(match[0]), text.encode())
+    return f'"{escaped.decode()}"'
