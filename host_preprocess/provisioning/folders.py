@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from codec.support.errors import InputError
@@ -14,9 +14,9 @@ from codec.support.files import write_file
 from host_preprocess.provisioning.fleet import KEY_FILES, BoardFiles, identity, signed
 
 PRIVATE = 0o600
-_PACKAGE = "package.json"
-_MODULES, _STATE = "node_runtime", "state"
-_LEFTOVERS = ".hoplabel-*.part"
+MODULE_FOLDER = "node_runtime"
+LEFTOVERS = ".hoplabel-*.part"  # of a run that was killed while it wrote a file
+_PACKAGE, _STATE = "package.json", "state"
 _UNFINISHED = 'print("hoplabel: this folder is unfinished; flash it again")\n'
 _MAX_NAME_BYTES = 120
 _DEVICES = {"con", "prn", "aux", "nul", *(f"{kind}{number}" for kind in ("com", "lpt") for number in range(10))}
@@ -59,25 +59,39 @@ def write_folder(board_files: BoardFiles, folder: Path, *, force: bool) -> None:
     files = {**board_files.files, "main.py": board_files.main}
     urls = [[path.lstrip("/"), name] for path, name in zip(board_files.on_board(), files, strict=True)]
     files[_PACKAGE] = json.dumps({"urls": urls, "version": board_files.home.rpartition("/")[2]}, indent=1).encode()
-    target = Path(os.path.realpath(folder))
-    draft, former = (target.parent / f".{target.name}.hoplabel-{role}" for role in ("new", "old"))
-    try:
-        if former.exists() and not target.exists():  # an earlier run ended between its two renames
-            former.rename(target)
+
+    def check(target: Path) -> bool:
         holder = identity((target / "main.py").read_bytes()) if (target / "main.py").exists() else None
         clashes = [name for name in files if (target / name).exists()]
         if clashes and holder != identity(board_files.main) and not force:
             whose = f"the files of node {holder!r}" if holder else f"a {clashes[0]} that hoplabel did not write"
             raise InputError(f"{folder} holds {whose}: choose another folder, or add --force")
+        return bool(holder)
+
+    replace_folder(folder, check, lambda place, is_ours: _write_into(place, files, is_ours=is_ours))
+
+
+def replace_folder(folder: Path, check: Callable[[Path], bool], write: Callable[[Path, bool], None]) -> None:
+    """Have `write` fill a copy of the folder that lacks the modules, and swap that in. Failing that, write in place.
+
+    `check` first raises if the folder must be left alone, and otherwise says whether hoplabel wrote it. `write` is told
+    the same of the folder that it gets.
+    """
+    target = Path(os.path.realpath(folder))
+    draft, former = (target.parent / f".{target.name}.hoplabel-{role}" for role in ("new", "old"))
+    try:
+        if former.exists() and not target.exists():  # an earlier run ended between its two renames
+            former.rename(target)
+        is_ours = check(target)
         target.parent.mkdir(parents=True, exist_ok=True)
         _remove(draft, former)
-        if not _can_be_replaced(target, is_ours=bool(holder)):
-            _write_into(target, files, is_ours=bool(holder))
+        if not _can_be_replaced(target, is_ours=is_ours):
+            write(target, is_ours)
             return
         try:
             if target.exists():
-                shutil.copytree(target, draft, symlinks=True, ignore=shutil.ignore_patterns(_MODULES))
-            _write_into(draft, files, is_ours=True)
+                shutil.copytree(target, draft, symlinks=True, ignore=shutil.ignore_patterns(MODULE_FOLDER))
+            write(draft, True)
             _swap(draft, target, former)
         finally:
             _remove(draft)
@@ -92,13 +106,13 @@ def _can_be_replaced(folder: Path, *, is_ours: bool) -> bool:
         return True
     if folder.is_mount() or Path.cwd().is_relative_to(folder) or not os.access(folder.parent, os.W_OK):
         return False
-    return all(is_ours and (entry.is_file() or entry.name in (_MODULES, _STATE)) for entry in folder.iterdir())
+    return all(is_ours and (entry.is_file() or entry.name in (MODULE_FOLDER, _STATE)) for entry in folder.iterdir())
 
 
 def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None:
     """Write in place. `main.py` and `package.json` are disabled until the end, so two builds are never mixed."""
-    (folder / _MODULES).mkdir(parents=True, exist_ok=True)
-    stale = [*folder.glob(_LEFTOVERS), *(folder / name for name in KEY_FILES if is_ours or name in files)]
+    (folder / MODULE_FOLDER).mkdir(parents=True, exist_ok=True)
+    stale = [*folder.glob(LEFTOVERS), *(folder / name for name in KEY_FILES if is_ours or name in files)]
     for path in (*stale, folder / _PACKAGE):
         path.unlink(missing_ok=True)
     write_file(folder / "main.py", signed(identity(files["main.py"]) or "", _UNFINISHED))
