@@ -152,8 +152,10 @@ def _digest(text: str) -> str:
 
 
 def signed(name: str, program: str) -> bytes:
-    """Make a `main.py` whose first line names the node, and holds a digest that shows later edits."""
-    return f"# hoplabel {_digest(program)} {json.dumps(name)}\n{program}".encode()
+    """Make a Python file whose first line names the node, and holds a digest that shows later edits."""
+    # CPython would take "coding:" in this line for the file's encoding.
+    quoted = re.sub(r"(?<=coding)[:=]", lambda match: f"\\u{ord(match[0]):04x}", json.dumps(name))
+    return f"# hoplabel {_digest(program)} {quoted}\n{program}".encode()
 
 
 def home_in(main: bytes) -> str | None:
@@ -163,7 +165,7 @@ def home_in(main: bytes) -> str | None:
 
 
 def identity(main: bytes) -> str | None:
-    """Return the node that a `main.py` starts, or None if hoplabel did not write it or someone has edited it."""
+    """Return the node that a `signed` file names, or None if hoplabel did not write it or someone has edited it."""
     match = re.fullmatch(r'# hoplabel (\w+) (".*")\n((?s:.*))', main.decode(errors="replace"))
     try:
         return str(json.loads(match[2])) if match and _digest(match[3]) == match[1] else None
