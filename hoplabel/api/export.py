@@ -1,4 +1,4 @@
-"""`hoplabel.export`: a bundle for spreadsheets, maps and C compilers."""
+"""`hoplabel.export`: a bundle for spreadsheets, maps, C compilers and MicroPython programs."""
 
 import json
 import re
@@ -8,30 +8,37 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import node_runtime
 from codec.bundle import Bundle
 from codec.label import ZONE_KINDS
 from codec.support.errors import InputError, check_choice
 from codec.support.files import PathLike, atomic_write, csv_rows
+from host_preprocess.provisioning.router_folder import router_files, write_router
 
-_FORMATS = {".csv": "csv", ".geojson": "geojson", ".json": "geojson", ".c": "c", ".h": "c"}
+_OF_ALL_NODES, _OF_ONE_NODE = ("csv", "geojson"), ("c", "micropython")
+_SUFFIXES = {".csv": "csv", ".geojson": "geojson", ".json": "geojson", ".c": "c", ".h": "c"}
 
 
 def export(bundle: Bundle, path: PathLike, *, format: str | None = None, node: str | None = None) -> None:
     """Write all nodes as "csv" or "geojson", in the site file's order; or one `node`'s label as "c".
 
+    "micropython" writes a folder, with one `node`'s label and the router for it.
     Without a `format`, the path's suffix decides, and any that is not known gives CSV.
     """
-    format = format or _FORMATS.get(Path(path).suffix.lower(), "csv" if node is None else "c")
-    check_choice("format", format, list(dict.fromkeys(_FORMATS.values())))
-    if format == "c" and node is None:
-        raise InputError("a C array holds one label: name its node with --node")
-    if format != "c" and node is not None:
-        raise InputError(f"{format} holds all nodes: leave out --node, or write a C array")
+    format = format or _SUFFIXES.get(Path(path).suffix.lower(), "csv" if node is None else "c")
+    check_choice("format", format, _OF_ALL_NODES + _OF_ONE_NODE)
+    if format in _OF_ONE_NODE and node is None:
+        what = "a C array" if format == "c" else "a MicroPython router"
+        raise InputError(f"{what} holds one label: name its node with --node")
+    if format in _OF_ALL_NODES and node is not None:
+        raise InputError(f"{format} holds all nodes: leave out --node, or choose the format c or micropython")
     if format == "csv":
         _write_table(bundle, path)
-        return
-    with atomic_write(path, text=True) as file:
-        file.writelines(_map(bundle) if node is None else _c_array(bundle, bundle.id_of(node)))
+    elif format == "micropython" and node is not None:
+        write_router(router_files(bundle, bundle.id_of(node), Path(node_runtime.__file__).parent), Path(path))
+    else:
+        with atomic_write(path, text=True) as file:
+            file.writelines(_map(bundle) if node is None else _c_array(bundle, bundle.id_of(node)))
 
 
 def _places(bundle: Bundle, *, in_degrees: bool) -> list[list[float] | None]:

@@ -90,17 +90,27 @@ def route(
 
 def export(
     net: opt.Net,
-    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="NODES.csv, MAP.geojson or LABEL.h.")],
-    form: Annotated[str | None, Option("--format", help="csv, geojson or c.", show_default="by the suffix")] = None,
-    node: Annotated[str | None, Option(help="The node whose label becomes a C array.")] = None,
+    output: Annotated[
+        Path,
+        Option("--output", "-o", metavar="PATH", help="NODES.csv, MAP.geojson, LABEL.h, or a folder for micropython."),
+    ],
+    form: Annotated[
+        str | None, Option("--format", help="csv, geojson, c or micropython.", show_default="by the suffix")
+    ] = None,
+    node: Annotated[str | None, Option(help="The node whose label is written, for c and micropython.")] = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Write the nodes as CSV, the nodes and links as GeoJSON, or one label as a C array."""
-    check_outputs([output], [net])
+    """Write the nodes as CSV, a map as GeoJSON, one label as a C array, or one node's router for MicroPython."""
+    from host_preprocess.provisioning.router_folder import router_bytes
+
+    if form != "micropython":
+        check_outputs([output], [net])
     bundle = hoplabel.load(net)
     with warnings_shown():
         hoplabel.export(bundle, output, format=form, node=node)
     if as_json:
         show_json({"nodes": len(bundle) if node is None else 1})
+    elif form == "micropython":
+        say(f"Wrote the router and the label to {output}: {router_bytes(output):,} bytes.")
     elif output.is_file():  # else the table itself may be on standard output
         say(f"Wrote {f'{len(bundle):,} nodes' if node is None else 'the label'} to {output}.")
