@@ -8,19 +8,33 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 from codec.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
+Source = PathLike | Iterable[Any]  # of a site or of links: a file, or rows, a data frame or a graph
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
-def read_file(path: PathLike, max_bytes: int) -> bytes:
-    if not isinstance(path, str | os.PathLike):
+def is_path(value: object) -> TypeGuard[PathLike]:
+    return isinstance(value, str | os.PathLike)
+
+
+def _check_path(path: object) -> None:
+    if not is_path(path):
         raise InputError(f"expected the path of a file, not {type(path).__name__}")
+
+
+def described(source: Source) -> str:
+    """Return what a message calls a source."""
+    return os.fspath(source) if is_path(source) else f"the {type(source).__name__}"
+
+
+def read_file(path: PathLike, max_bytes: int) -> bytes:
+    _check_path(path)
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -35,8 +49,10 @@ def read_file(path: PathLike, max_bytes: int) -> bytes:
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[object]) -> None:
     """Find a hopeless output path before the work, not after it. Inputs that are not paths are passed over."""
-    taken = {os.path.realpath(path) for path in inputs if isinstance(path, str | os.PathLike)}
-    for output in map(Path, filter(None, outputs)):
+    taken = {os.path.realpath(path) for path in inputs if is_path(path)}
+    for path in filter(None, outputs):
+        _check_path(path)
+        output = Path(path)
         if output.is_dir() or not output.parent.is_dir():
             raise InputError(f"cannot write {output}: " + ("it is a folder" if output.is_dir() else "no such folder"))
         real = os.path.realpath(output)
@@ -70,6 +86,7 @@ class _Output(io.FileIO):
 @contextmanager
 def atomic_write(path: PathLike, *, text: bool = False, permissions: int = 0o666) -> Iterator[IO[Any]]:
     """Open a file that replaces `path` only once it is complete."""
+    _check_path(path)
     target = Path(os.path.realpath(path))
     draft = target.parent / f".hoplabel-{secrets.token_hex(6)}.part"
     in_place = os.path.exists(path) and not os.path.isfile(path)  # a pipe or a device must not be replaced

@@ -1,19 +1,19 @@
 """`hoplabel.build`: the host pipeline, fitted to a radio."""
 
-import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
+from io import IOBase
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
 from codec.graph.survey import MIN_PDR, Survey
 from codec.options import USUAL_COST, USUAL_SCHEME, Options, Usual
 from codec.support.errors import CheckError, InputError, check_number, make_plain
-from codec.support.files import PathLike
+from codec.support.files import Source, is_path
 from codec.support.progress import Progress, silent
 from host_preprocess import build as pipeline
 from host_preprocess.graph.forest import Forest
@@ -21,6 +21,7 @@ from host_preprocess.graph.linking import Linked, link, with_leaves
 from host_preprocess.graph.network import Network
 from host_preprocess.schemes.scheme import BudgetError
 from host_preprocess.sites import read_site
+from host_preprocess.sites.formats.json_tables import has_position
 from host_preprocess.sites.site import Site
 
 _SMALLEST_COMMON_FRAME = "802.15.4"
@@ -50,7 +51,7 @@ class Fit:
 
 
 def build(
-    site: Site | PathLike | ArrayLike | None = None,
+    site: Site | Source | None = None,
     radio_range: float | None = None,
     *,
     epsilon: float = 0.25,
@@ -62,22 +63,46 @@ def build(
     reply: bool = False,
     keyed: bool = False,
     max_address: int | None = None,
-    links: PathLike | None = None,
+    links: Source | None = None,
     min_pdr: float = MIN_PDR,
-    block: PathLike | None = None,
+    block: Source | None = None,
     without: Iterable[str] = (),
     leaves: Iterable[str] = (),
     progress: Progress = silent,
 ) -> Bundle:
-    """Label a site, given as a file, a `Site` or (x, y) pairs. The arguments are those of `hoplabel build`.
+    """Label a site, given as a file, a `Site`, rows, a table or a graph. The arguments are those of `hoplabel build`.
 
     Whatever the command would warn of, such as rows left out, is a Python warning.
     """
     options, fit = Options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
-    if not (site is None or isinstance(site, Site)):
-        site = read_site(site) if isinstance(site, str | os.PathLike) else Site.of(site)
-    linked = link(site, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without, leaves=leaves)
+    linked = link(
+        None if site is None else as_site(site),
+        radio_range,
+        survey=links,
+        min_pdr=min_pdr,
+        block=block,
+        without=without,
+        leaves=leaves,
+    )
     return build_linked(linked, options, fit, progress, lambda warning: warnings.warn(warning, stacklevel=4))
+
+
+def as_site(site: Site | Source) -> Site:
+    if isinstance(site, Site):
+        return site
+    if len(titles := list(getattr(site, "columns", ()))) == 2 and not has_position(dict.fromkeys(map(str, titles))):
+        return Site.of(np.array(site))
+    if is_path(site) or isinstance(site, Mapping | IOBase) or hasattr(site, "columns") or hasattr(site, "edges"):
+        return read_site(site)
+    rows: Any = list(site) if isinstance(site, Iterator) else site
+    first = next(iter(rows), None) if isinstance(rows, Iterable) else None
+    is_named = isinstance(first, Mapping) or (isinstance(first, Sized) and len(first) == 3 and not _is_point(first))
+    return read_site(rows) if is_named else Site.of(rows)
+
+
+def _is_point(row: Any) -> bool:
+    """Return whether a row of three could be (x, y, z) as well as (name, x, y)."""
+    return not (hasattr(row, "_fields") or isinstance(next(iter(row)), str))
 
 
 def build_linked(

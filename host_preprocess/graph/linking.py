@@ -11,7 +11,7 @@ from codec.graph.survey import LOWEST_MIN_PDR, MIN_PDR, Survey, pair_keys
 from codec.options import check_range
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.errors import InputError, as_names, check_number, listing, plain
-from codec.support.files import PathLike
+from codec.support.files import Source, described
 from host_preprocess.limits import MAX_LINKS
 from host_preprocess.sites import read_links
 from host_preprocess.sites.link_list import Surveyed, assemble_links
@@ -59,9 +59,9 @@ def link(
     site: Site | None,
     radio_range: float | None,
     *,
-    survey: PathLike | None = None,
+    survey: Source | None = None,
     min_pdr: float = MIN_PDR,
-    block: PathLike | None = None,
+    block: Source | None = None,
     without: Iterable[str] = (),
     leaves: Iterable[str] = (),
 ) -> Linked:
@@ -111,11 +111,11 @@ def link(
     return with_leaves(linked, is_leaf)
 
 
-def _without_blocked(links: Ints, block: PathLike, names: Sequence[str], warnings: list[str]) -> Ints:
+def _without_blocked(links: Ints, block: Source, names: Sequence[str], warnings: list[str]) -> Ints:
     keys = pair_keys(links)
     blocked = pair_keys(read_links(block, names, strict=True).survey.links())
     if unlinked := int((~np.isin(blocked, keys)).sum()):
-        warnings.append(f"{unlinked} of the pairs in {block} were not links anyway")
+        warnings.append(f"{unlinked} of the pairs in {described(block)} were not links anyway")
     return links[~np.isin(keys, blocked)]
 
 
@@ -131,7 +131,7 @@ def _own_links(site: Site) -> Surveyed | None:
         ) from None
 
 
-def _site_and_survey(site: Site | None, path: PathLike | None) -> tuple[Site, Surveyed | None]:
+def _site_and_survey(site: Site | None, path: Source | None) -> tuple[Site, Surveyed | None]:
     if site and path is None:
         return site, _own_links(site)
     if path is None:

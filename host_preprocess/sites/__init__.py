@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from codec.support.errors import InputError, listing
-from codec.support.files import PathLike
+from codec.support.files import Source, described
 from host_preprocess.sites.layers import layers_of
 from host_preprocess.sites.link_list import LinkList, Surveyed, assemble_links
 from host_preprocess.sites.records import Hints, Layer, NoPositionsError, Records
@@ -12,7 +12,7 @@ from host_preprocess.sites.site import Site, assemble
 
 
 def read_site(
-    path: PathLike,
+    path: Source,
     *,
     x: str | None = None,
     y: str | None = None,
@@ -29,7 +29,7 @@ def read_site(
     return read_with_hints(path, Hints(x, y, name, crs, layer))
 
 
-def read_with_hints(path: PathLike, hints: Hints) -> Site:
+def read_with_hints(path: Source, hints: Hints) -> Site:
     with _refusing_deep_nesting(path):
         layers = layers_of(path)
         try:
@@ -39,16 +39,16 @@ def read_with_hints(path: PathLike, hints: Hints) -> Site:
                 records.notes.insert(0, f"took the layer {chosen.name!r}; --layer chooses among {choice}")
             return assemble(records, hints)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{described(path)}: {error}") from None
 
 
 @contextmanager
-def _refusing_deep_nesting(path: PathLike) -> Iterator[None]:
+def _refusing_deep_nesting(path: Source) -> Iterator[None]:
     """Refuse JSON that is just shallow enough to be parsed, and too deep for a later step."""
     try:
         yield
     except RecursionError:
-        raise InputError(f"{path}: the file is nested too deeply") from None
+        raise InputError(f"{described(path)}: the file is nested too deeply") from None
 
 
 def _chosen(layers: list[Layer], wanted: str | None) -> list[Layer]:
@@ -98,7 +98,7 @@ def _first_with_positions(layers: list[Layer], hints: Hints, *, several: bool) -
     raise InputError(message)
 
 
-def read_links(path: PathLike, names: Sequence[str] = (), *, strict: bool = False) -> Surveyed:
+def read_links(path: Source, names: Sequence[str] = (), *, strict: bool = False) -> Surveyed:
     """Read any of the forms in docs/manual/links.md. Without `names`, the nodes are those that the file names."""
     failures = []
     with _refusing_deep_nesting(path):
@@ -111,7 +111,7 @@ def read_links(path: PathLike, names: Sequence[str] = (), *, strict: bool = Fals
                 return assemble_links(found, names or found.names(), strict=strict)
             except InputError as error:
                 failures.append(_in_layer(layer, error, several=len(layers) > 1))
-    raise InputError(f"{path}: {failures[0]}")
+    raise InputError(f"{described(path)}: {failures[0]}")
 
 
 def _is_named_for_links(layer: Layer) -> bool:

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable
 from functools import partial
+from io import IOBase
 from pathlib import Path, PurePosixPath
 
 from codec.support.errors import InputError
-from codec.support.files import PathLike, read_file
+from codec.support.files import PathLike, Source, described, is_path, read_file
 from host_preprocess.limits import MAX_ARCHIVE_DEPTH, MAX_SITE_BYTES
-from host_preprocess.sites import markup
+from host_preprocess.sites import markup, objects
 from host_preprocess.sites.archives import (
     GZIP_SIGNATURE,
     ZIP_SIGNATURES,
@@ -31,8 +32,19 @@ _XML_READERS = {"simconf": cooja.layers, "kml": kml.layers, "Document": kml.laye
 ReadSibling = Callable[[str], bytes | None]  # reads the file that has the same name and the given suffix
 
 
-def layers_of(path: PathLike) -> list[Layer]:
-    """Return the parts of a file that may hold a site or links, the likeliest first."""
+def layers_of(source: Source) -> list[Layer]:
+    """Return the parts of a source that may hold a site or links, the likeliest first."""
+    if is_path(source):
+        return _file_layers(source)
+    try:
+        if isinstance(source, IOBase):
+            raise InputError("give the file's path, and not the open file")
+        return [objects.layer_of(source)]
+    except InputError as error:
+        raise InputError(f"{described(source)}: {error}") from None
+
+
+def _file_layers(path: PathLike) -> list[Layer]:
     folder, stem = Path(path).parent, Path(path).stem
 
     def read_sibling(suffix: str) -> bytes | None:

@@ -51,7 +51,7 @@ def _find(value: Any, path: tuple[str, ...], crs: str | None) -> Iterator[Layer]
         yield Layer(name, partial(geojson.read, value))
         return
     if isinstance(value, dict) and _is_graph(value):
-        yield Layer(name, partial(_read_graph, value))
+        yield Layer(name, partial(read_graph, value))
         return
     if records := records_in(value):
         yield Layer(name, partial(_read, records, crs), partial(_read_links, records))
@@ -87,7 +87,7 @@ def _read_links(records: list[Any], names: Sequence[str]) -> LinkList:
     return link_table.read_grid(as_rows(records), names)
 
 
-def _read_graph(graph: dict[str, Any], hints: Hints) -> Records:
+def read_graph(graph: dict[str, Any], hints: Hints) -> Records:
     nodes = _graph_nodes(graph["nodes"])
     links = graph["links"] if "links" in graph else graph["edges"]
     points, crs, notes = np.full((len(nodes), 2), np.nan), None, ["the nodes have no positions"]

@@ -55,6 +55,11 @@ def read_grid(table: list[Row], names: Sequence[str]) -> LinkList:
     return _read(table, names)
 
 
+def read_exact(table: list[Row], names: Sequence[str]) -> LinkList:
+    """Read a header and rows of data, among which there are no comments, titles or totals."""
+    return (link_matrix.read(table, names) or _read_list(table, set(names))) if table[1:] else LinkList()
+
+
 def _read(all_rows: Iterable[Row], names: Sequence[str]) -> LinkList:
     known = set(names)
     table = [row for row in map(_uncommented, all_rows) if not _is_comment(row, known)]
