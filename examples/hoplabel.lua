@@ -3,6 +3,7 @@
 
 local hoplabel = Proto("hoplabel", "hoplabel mesh routing")
 hoplabel.prefs.keyed = Pref.bool("Frames end in a tag", false, "Whether the network has a key")
+hoplabel.prefs.names = Pref.string("Names", "", "The CSV file that `hoplabel export` writes, to name the nodes")
 
 local PAN, TAG_BYTES = 0x484C, 8
 local DATA, ACK, RESCUE, OFFER, DETOUR, SEARCH = 0, 1, 4, 5, 6, 7
@@ -26,6 +27,8 @@ local fields = {
     has_reply = ProtoField.bool("hoplabel.has_reply", "Has a reply address", 24, nil, 0x800000),
     sequence = ProtoField.uint24("hoplabel.sequence", "Sequence number", base.DEC, nil, 0x7FFFFF),
     target = ProtoField.uint24("hoplabel.target", "Target"),
+    source_name = ProtoField.string("hoplabel.source_name", "Source's name"),
+    target_name = ProtoField.string("hoplabel.target_name", "Target's name"),
     reply = ProtoField.uint24("hoplabel.reply", "Reply to"),
     payload = ProtoField.bytes("hoplabel.payload", "Payload"),
     topic = ProtoField.uint8("hoplabel.topic", "Topic", base.DEC, TOPICS, 0xF8),
@@ -42,6 +45,32 @@ hoplabel.fields = fields
 local malformed = ProtoExpert.new("hoplabel.malformed", "Malformed frame", expert.group.MALFORMED, expert.severity.ERROR)
 local left_over = ProtoExpert.new("hoplabel.left_over", "Bytes are left over: is hoplabel.keyed set?", expert.group.MALFORMED, expert.severity.WARN)
 hoplabel.experts = { malformed, left_over }
+
+local names, names_file = {}, ""
+
+-- Returns a node's name, or nil. Each row of the file begins with a name, which may be quoted, and an id.
+local function name_of(node)
+    if names_file ~= hoplabel.prefs.names then
+        names, names_file = {}, hoplabel.prefs.names
+        local file, problem = io.open(names_file)
+        if not file then
+            if names_file ~= "" then report_failure("hoplabel.names: " .. problem) end
+            return nil
+        end
+        for row in file:lines() do
+            local name, id = row:match('^"(.*)",(%d+),')
+            if not name then name, id = row:match("^([^,]*),(%d+),") end
+            if name then names[tonumber(id)] = (name:gsub('""', '"'):gsub("^'([=+@-])", "%1")) end
+        end
+        file:close()
+    end
+    return names[node]
+end
+
+-- Returns the name of a node if it is known, or else its id.
+local function shown(node)
+    return name_of(node) or string.format("%d", node)
+end
 
 -- Returns the node in an address, and the address's length in bytes.
 local function read_address(bytes)
@@ -103,8 +132,13 @@ function Cursor:rest()
     if self.at < self.frame:len() then self:show("payload", self.frame:len() - self.at) end
 end
 
+function Cursor:name(field, node)
+    if name_of(node) then self.tree:add(fields[field], name_of(node)):set_generated() end
+    return node
+end
+
 function Cursor:packet_id()
-    local source = self:id("source")
+    local source = self:name("source_name", self:id("source"))
     local has_reply = self:show("has_reply", 3):bitfield(0, 1) == 1
     self:show_last_again("sequence", 3)
     return source, has_reply
@@ -112,10 +146,10 @@ end
 
 function Cursor:packet()
     local source, has_reply = self:packet_id()
-    local target = self:address("target")
+    local target = self:name("target_name", self:address("target"))
     if has_reply and not self.is_compact then self:address("reply") end
     self:rest()
-    return string.format(", a packet from %d to %d", source, target)
+    return string.format(", a packet from %s to %s", shown(source), shown(target))
 end
 
 function Cursor:search()
@@ -126,9 +160,9 @@ function Cursor:search()
     self:id("origin")
     if topic == QUESTION or topic == OPEN_QUESTION then
         self:show("potential", 4)
-        return string.format(", %s for %d", TOPICS[topic], self:address("target"))
+        return string.format(", %s for %s", TOPICS[topic], shown(self:name("target_name", self:address("target"))))
     end
-    return string.format(", %s for %d", assert(TOPICS[topic]), self:id("target"))
+    return string.format(", %s for %s", assert(TOPICS[topic]), shown(self:name("target_name", self:id("target"))))
 end
 
 function Cursor:management(columns)
@@ -155,8 +189,8 @@ function Cursor:dissect(columns)
     self:show_last_again("id_bytes", 1)
     self:show_last_again("type", 1)
     self:show("build", 2)
-    columns.src = string.format("%d", self:id("sender"))
-    columns.dst = string.format("%d", self:id("subject"))
+    columns.src = shown(self:id("sender"))
+    columns.dst = shown(self:id("subject"))
     if kind == DATA or kind == DETOUR then return TYPES[kind] .. self:packet() end
     if kind == SEARCH then return TYPES[kind] .. self:search() end
     if kind == ACK then self:packet_id() end
