@@ -1,6 +1,6 @@
 """From the options to the parts of a run: the radio, the air and the protocol."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,10 @@ from codec.node_config import MODULES, bank_for, check_gateway, flashed_for
 from codec.radio.profiles import Radio
 from codec.radio.settings import tuned
 from codec.support.arrays import Ints
-from codec.support.errors import InputError
-from codec.support.inputs import read_application, read_key
+from codec.support.errors import InputError, listing
 from emulator.air.changing import Changing
 from emulator.air.channel import Channel, Disk
 from emulator.air.measured import Measured
-from emulator.air.medium import Medium
 from emulator.air.processors import Work
 from emulator.air.shadowing import Shadowed
 from emulator.engines.cpython import CPythonEngine
@@ -28,22 +26,26 @@ from emulator.engines.engine import Engine, NodeConfig, SharedConfig
 from emulator.engines.hosting import EVERY_NODE
 from emulator.engines.micropython import MicroPythonEngine
 from emulator.host import Hosting
+from emulator.inputs import Inputs
 from emulator.options import RunOptions
 from emulator.scenario import Scenario
-from emulator.stacks import flooding, rpl
-from emulator.stacks.rival import Setting
-from emulator.stacks.stack import Stack
+from emulator.stacks.rival_node import ApplicationNode
+from node_runtime.node import Node
 
 _SAMPLED_SOURCES = 64
 
 
-def radio_for(options: RunOptions) -> tuple[Radio, list[str]]:
+def radio_for(options: RunOptions, inputs: Inputs) -> tuple[Radio, list[str]]:
     """Return the radio as the options set it, and a warning for each rule that it breaks."""
-    own_settings = {"flooding": flooding.SETTINGS, "rpl": rpl.SETTINGS}.get(options.protocol, ())
-    radio, warnings = tuned(
-        options.radio, {name: value for name, value in options.set.items() if name not in own_settings}
-    )
-    if options.protocol == "rpl" and radio.acks:  # it retries by itself, to count the tries
+    try:
+        radio, warnings = tuned(options.radio, {k: v for k, v in options.set.items() if k not in inputs.settings})
+    except InputError as error:
+        if inputs.settings:
+            raise InputError(
+                f"{error} (the settings of {inputs.protocol_name} are {listing([*inputs.settings])})"
+            ) from None
+        raise
+    if inputs.protocol and radio.acks:  # its link layer retries by itself, to count the tries
         radio = replace(radio, acks=radio.acks._replace(retries=0))
     return radio, warnings
 
@@ -83,12 +85,16 @@ def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Rad
             frame.check_pdus(longest, encrypted=options.encrypt)
 
 
-def engine_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio, hosting: Hosting | None) -> Engine:
+def engine_for(
+    bundle: Bundle, options: RunOptions, inputs: Inputs, plan: Scenario, radio: Radio, hosting: Hosting | None
+) -> Engine:
     """Check that the firmware can run as asked, and return the engine for it. The caller must close that."""
-    app = options.app if options.app is None or callable(options.app) else read_application(options.app)
+    app = inputs.app
+    if inputs.protocol:  # under which leaves do not sleep
+        bundle = replace(bundle, leaves=bundle.leaves[:0])
     source = "a function" if callable(app) else app or ""
     shared = SharedConfig(
-        radio=radio.profile, duty=radio.duty, key=_key(options), cache=options.cache, app=source, sensors=plan.traces()
+        radio=radio.profile, duty=radio.duty, key=inputs.key, cache=options.cache, app=source, sensors=plan.traces()
     )
     builds = [hosting.flashed, bundle] if hosting else [bundle]
     for build in builds:
@@ -111,32 +117,21 @@ def engine_for(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Radio
         return NodeConfig(config, build.labels[node], board_key(update_key, name) if update_key else None)
 
     if options.engine == "cpython":
-        return CPythonEngine(shared, node_config, app, options.seed, updates=bool(update_key))
+        node_type = ApplicationNode if inputs.protocol else Node
+        return CPythonEngine(shared, node_config, app, options.seed, updates=bool(update_key), node_type=node_type)
     return MicroPythonEngine(bundle, shared, node_config, app)
 
 
-def rival_stack(
-    bundle: Bundle, options: RunOptions, radio: Radio, medium: Callable[[], Medium], root: Callable[[], int]
-) -> Stack:
-    setting = Setting(bundle, radio, _key(options), medium)
-    if options.protocol == "rpl":
-        return rpl.RplStack(setting, root(), options.set)
-    return flooding.FloodingStack(setting, options.set)
-
-
-def _key(options: RunOptions) -> bytes | None:
-    return None if options.key is None else read_key(options.key)
-
-
 def best_root(bundle: Bundle, options: RunOptions, plan: Scenario, links: Ints, doomed: Collection[int]) -> int:
-    """Choose RPL's root: the gateway, or the node that talks with all others, or else a central relay."""
-    hubs = [
-        {flow.source, flow.target} - {EVERY_NODE} for flow in plan.flows if EVERY_NODE in (flow.source, flow.target)
-    ]
-    if options.gateway is not None or hubs:
-        root = bundle.id_of(hubs[0].pop() if options.gateway is None else options.gateway)
+    """Choose a protocol's root: the gateway, the node that talks with all others, a contact, or a central relay."""
+    hubs = [] if options.gateway is None else [options.gateway]
+    for flow in plan.flows:
+        if EVERY_NODE in (flow.source, flow.target):
+            hubs.append(flow.target if flow.source == EVERY_NODE else flow.source)
+    if hubs := [*hubs, *options.contact]:
+        root = bundle.id_of(hubs[0])
         if bundle.is_leaf[root]:
-            raise InputError(f"{bundle.names[root]!r} is a leaf, and cannot be RPL's root: name a relay as --gateway")
+            raise InputError(f"{bundle.names[root]!r} is a leaf, and cannot be the root: name a relay as --gateway")
         return root
     fit = ~bundle.is_leaf
     fit[[*doomed, *(bundle.id_of(outage.node) for outage in plan.outages)]] = False

@@ -11,25 +11,29 @@ from random import Random
 from typing import NamedTuple
 
 from codec.bundle import Bundle
-from codec.graph.survey import Survey
 from codec.mgmt import describe_app
 from codec.radio.profiles import IDEAL
 from codec.support.errors import CheckError, InputError
 from codec.support.files import PathLike, atomic_write, csv_rows, printable
-from codec.support.inputs import read_key
 from codec.support.progress import Progress, interruption, silent
 from emulator import choices
 from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
+from emulator.engines.engine import Engine
 from emulator.engines.failure import explain
 from emulator.host import Hosted, Hosting
+from emulator.inputs import Inputs
+from emulator.logged_mesh import LoggedMesh
 from emulator.loop import Loop
 from emulator.mesh import Mesh
 from emulator.options import RunOptions
+from emulator.record.events import EventLog
 from emulator.record.pcap import Capture
 from emulator.record.recorder import Recorder
+from emulator.record.records import Records
 from emulator.record.report import page
-from emulator.record.results import Results, summarise
+from emulator.record.results import Results, Tables, node_records, summarise
+from emulator.record.rows import EventRecord
 from emulator.record.spread import Spread
 from emulator.record.tracker import PACKET_COLUMNS, Tracker
 from emulator.scenario import Scenario, microseconds
@@ -37,6 +41,7 @@ from emulator.serving import Server
 from emulator.stacks.hoplabel import HoplabelStack
 from emulator.stacks.managed import ManagedStack
 from emulator.stacks.pings import PingFinder
+from emulator.stacks.rival import RivalStack
 from emulator.stacks.stack import Stack
 from emulator.traffic import Traffic
 
@@ -48,6 +53,7 @@ class Files(NamedTuple):
     csv: PathLike | None = None
     pcap: PathLike | None = None
     report: PathLike | None = None
+    events: PathLike | None = None
 
 
 _NO_FILES = Files()
@@ -59,9 +65,10 @@ class Experiment:
 
     bundle: Bundle
     options: RunOptions
+    inputs: Inputs
     plan: Scenario
-    air: Survey | None = None
     hosting: Hosting | None = None
+    keeps_events: bool = False  # in the results
 
     @property
     def _has_controller(self) -> bool:
@@ -78,27 +85,54 @@ class Experiment:
         bundle, options = self.bundle, self.options
         with ExitStack() as cleanup:
             report = cleanup.enter_context(atomic_write(files.report, text=True)) if files.report else None
-            tracker = Tracker(bundle, cleanup.enter_context(csv_rows(files.csv, PACKET_COLUMNS)) if files.csv else None)
+            write_row = cleanup.enter_context(csv_rows(files.csv, PACKET_COLUMNS)) if files.csv else None
+            tracker = Tracker(bundle, options.seed, write_row)
+            log = self._event_log(files, tracker, cleanup)
             capture = Capture(cleanup.enter_context(atomic_write(files.pcap)), options.radio) if files.pcap else None
             server = None if options.serve is None else cleanup.enter_context(closing(Server(options.serve)))
             doomed = self._doomed()
-            mesh, managed = self._mesh(doomed, tracker, capture, cleanup)
+            engines = cleanup.enter_context(ExitStack())
+            mesh, managed = self._mesh(doomed, tracker, capture, log, engines)
             traffic = Traffic(mesh, bundle, options.seed)
             loop = self._play(mesh, managed, traffic, doomed, server, progress)
-            dead = len(traffic.ever_dead)
-            runs = [summarise(bundle.names, options, mesh.recorder, mesh.medium, dead, loop.wall_seconds)]
+            dead = traffic.ever_dead
+            runs = [
+                summarise(
+                    bundle.names,
+                    options,
+                    self.inputs.protocol_name,
+                    mesh.recorder,
+                    mesh.medium,
+                    dead,
+                    loop.wall_seconds,
+                )
+            ]
             if managed and options.update is not None:
                 runs[0] = self._with_update(runs[0], managed, loop.hosted_us)
+            if self.hosting:
+                runs[0] = replace(runs[0], gateway=self.hosting.gateway)
             if self._has_controller or options.update is not None:
                 runs[0] = replace(runs[0], labels_sent=None if server else loop.hosted.labels_sent)
+            tracker.records.finish()
+            events = log.records if log else None
+            if events is not None:
+                events.finish()
+            nodes = node_records(bundle, options, mesh.recorder, mesh.medium, dead)
+            runs[0] = runs[0].with_tables(Tables(tracker.records, nodes, events))
+            engines.close()  # the next run in this process may start its own
             for other in others:
                 runs.append(other)
                 progress("Seeds", len(runs), options.seeds or 1)
             if report:
-                report.write(
-                    page(bundle, options, self.plan, mesh.recorder, mesh.medium, Spread.of(runs), traffic.ever_dead)
-                )
+                report.write(page(bundle, options, self.plan, mesh.recorder, mesh.medium, Spread.of(runs), dead))
         return runs
+
+    def _event_log(self, files: Files, tracker: Tracker, cleanup: ExitStack) -> EventLog | None:
+        if not (files.events or files.report or self.keeps_events):
+            return None
+        file = cleanup.enter_context(atomic_write(files.events, text=True)) if files.events else None
+        records = Records(EventRecord) if self.keeps_events else None
+        return EventLog(self.bundle.names, tracker, self.options.seed, file, records, tells_stories=bool(files.report))
 
     def _with_update(self, results: Results, stack: ManagedStack, hosted_us: int) -> Results:
         """Add how an update went, judged by what the boards run and not by what the host believes."""
@@ -123,29 +157,44 @@ class Experiment:
         return Random(f"deaths {self.options.seed}").sample(mortal, deaths)
 
     def _mesh(
-        self, doomed: list[int], tracker: Tracker, capture: Capture | None, cleanup: ExitStack
+        self, doomed: list[int], tracker: Tracker, capture: Capture | None, log: EventLog | None, cleanup: ExitStack
     ) -> tuple[Mesh, ManagedStack | None]:
         """Return the mesh. If a host manages it, return its stack too, which has the hooks for that host."""
-        bundle, options, plan = self.bundle, self.options, self.plan
-        radio = choices.radio_for(options)[0]
-        channel = choices.channel_for(bundle, options, plan, radio, self.air)
+        bundle, options, inputs, plan = self.bundle, self.options, self.inputs, self.plan
+        radio = choices.radio_for(options, inputs)[0]
+        channel = choices.channel_for(bundle, options, plan, radio, inputs.air)
         stack: Stack
         managed = None
-        if options.protocol == "hoplabel":
-            engine = cleanup.enter_context(closing(choices.engine_for(bundle, options, plan, radio, self.hosting)))
-            if self.hosting:
-                builds, key = [self.hosting.flashed, bundle], options.key and read_key(options.key)
-                pings = PingFinder(builds, key if key and options.encrypt else None) if self._has_controller else None
-                managed = ManagedStack(bundle, engine, builds, keyed=bool(key), pings=pings)
-            stack = managed or HoplabelStack(bundle, engine)
+
+        def engine() -> Engine:
+            return cleanup.enter_context(
+                closing(choices.engine_for(bundle, options, inputs, plan, radio, self.hosting))
+            )
+
+        if inputs.protocol:
+            stack = RivalStack(
+                inputs.protocol,
+                inputs.settings,
+                bundle,
+                radio,
+                inputs.key,
+                None if inputs.app is None else engine(),
+                gateway=partial(choices.best_root, bundle, options, plan, channel.links, doomed),
+                medium=lambda: mesh.medium,
+                port=lambda node, neighbour: mesh.port(node, neighbour),
+            )
+        elif self.hosting:
+            builds = [self.hosting.flashed, bundle]
+            pings = PingFinder(builds, inputs.key if options.encrypt else None) if self._has_controller else None
+            stack = managed = ManagedStack(bundle, engine(), builds, keyed=bool(inputs.key), pings=pings)
         else:
-            root = partial(choices.best_root, bundle, options, plan, channel.links, doomed)
-            stack = choices.rival_stack(bundle, options, radio, lambda: mesh.medium, root)
+            stack = HoplabelStack(bundle, engine(), keyed=bool(inputs.key))
         work = choices.work_for(bundle, options)
         medium_type = IdealMedium if radio.name == IDEAL.name else partial(SharedMedium, work=work)
         medium = partial(medium_type, radio, channel, rng=Random(f"air {options.seed}"))
         recorder = Recorder(len(bundle), stack.frame_kinds, tracker, capture)
-        mesh: Mesh = Mesh(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))
+        mesh_type = partial(LoggedMesh, log=log) if log else Mesh
+        mesh: Mesh = mesh_type(bundle.is_leaf, stack, medium, recorder, Random(f"nodes {options.seed}"))
         return mesh, managed
 
     def _play(
@@ -172,15 +221,16 @@ class Experiment:
             mesh.may_sleep = [True] * len(bundle)  # an update can make any node a leaf
             managed.on_restart = traffic.restart
             managed.on_failed_test = self._tell_of_failed_test
+            managed.on_error = self._tell_of_error if server else None
             managed.rssi = lambda node, port: mesh.medium.channel.rssi(mesh.behind(node, port), node)
         try:
             if options.app is None and warm_up:
                 # The doomed die after their hellos, so their neighbours have to find out.
+                mesh.recorder.tracker.start_us = microseconds(warm_up)
                 loop.power_on(range(len(bundle)))
                 loop.run(microseconds(warm_up))
             else:  # an application starts with its node, as on a board, and so does the scenario
                 loop.power_on(sorted(set(range(len(bundle))) - set(doomed)))
-            mesh.recorder.tracker.start_us = mesh.now_us
             traffic.start(doomed, plan)
             numbers = takewhile(lambda _: not loop.hosted_us, count()) if options.packets is None else range(packets)
             among = set((self.hosting.flashed if self.hosting else bundle).names)
@@ -201,6 +251,10 @@ class Experiment:
     def _tell_of_failed_test(self, node: int, cause: str) -> None:
         news = f"node {self.bundle.names[node]} drops its new application after this error: {cause}"
         print(printable(news), file=sys.stderr)
+
+    def _tell_of_error(self, node: int, error: BaseException) -> None:
+        cause = explain(error, self.bundle.names) or error
+        print(printable(f"node {self.bundle.names[node]!r} goes on after this error: {cause}"), file=sys.stderr)
 
     def _run_out(self, mesh: Mesh, loop: Loop, traffic: Traffic, end_us: float) -> None:
         """Run to the set end, or else for as long as there may be packets."""

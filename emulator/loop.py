@@ -53,7 +53,12 @@ class Loop:
         while traffic.running:
             self.run(int(mesh.env.peek()) + step_us)
         mesh.sweep()
-        while any(flight.counts for flight in mesh.recorder.tracker.open.values()):
+        patience_us = mesh.stack.patience_slots * mesh.medium.radio.slot_ms * 1000
+        moved_us = mesh.now_us
+        while any(each.counts for each in mesh.recorder.tracker.open.values()) and mesh.now_us - moved_us < patience_us:
+            data_frames = mesh.recorder.frames["data"]
             self.run(mesh.now_us + step_us)
             mesh.sweep()
+            if mesh.recorder.frames["data"] > data_frames:
+                moved_us = mesh.now_us
             step_us += step_us // 8  # a packet may wait for hours, and a sweep visits every node

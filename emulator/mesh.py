@@ -66,17 +66,17 @@ class Mesh:
         self.alive[node] = self.listening[node] = True
         self.forget_reach()
         self.recorder.booted(self.now_us, node)
-        self._nodes[node] = self.stack.boot(node, self._rng.getrandbits(24), self.now_us, partial(self._observe, node))
+        self._nodes[node] = self.stack.boot(node, self._rng.getrandbits(24), self.now_us, partial(self.observe, node))
 
     def start(self, node: int) -> None:
         """Start a node's application. This is apart from `boot`, so that its first packets find the others alive."""
         self.active = node
         self.stack.start(node)
-        self._serve(node)
+        self.serve(node)
 
     def kill(self, node: int) -> None:
         if self.alive[node]:
-            self._stop(node, "node_died", self.now_us)
+            self.stop(node, "node_died", self.now_us)
 
     def finish(self, *, at_last_activity: bool) -> None:
         """Stop every node, and settle the packets that are still under way.
@@ -87,10 +87,10 @@ class Mesh:
         quiet_us = max(recorder.last_activity_us + radio.airtime_us(radio.frame_bytes), recorder.tracker.start_us)
         recorder.end_us = min(self.now_us, quiet_us) if at_last_activity else self.now_us
         for node in self.living():
-            self._stop(node, "unfinished", recorder.end_us)
+            self.stop(node, "unfinished", recorder.end_us)
         recorder.tracker.sweep(set())
 
-    def _stop(self, node: int, reason: str, now_us: int) -> None:
+    def stop(self, node: int, reason: str, now_us: int) -> None:
         self.active = node
         for packet_id in self.stack.held(node):
             self.recorder.tracker.note(packet_id, node, reason, now_us)
@@ -121,15 +121,21 @@ class Mesh:
     def send(self, source: int, target: int, payload: bytes, reply: bool) -> None:
         address = self.stack.address(source, target) if self.alive[source] else b""
         if not address:
-            tracker = self.recorder.tracker
-            tracker.launch(b"dead source %d" % tracker.sent, source, target, self.now_us, reachable=False)
+            self.cannot_send(source, target)
             return
         self.active = source
         self._tick(source)
         self._generating = True
         self._nodes[source].send(address, payload, reply)
         self._generating = False
-        self._serve(source)
+        self.serve(source)
+
+    def cannot_send(self, source: int, target: int) -> bytes:
+        """Count a packet whose source is dead, or has no address for it. Return an id that stands for its own."""
+        tracker = self.recorder.tracker
+        packet_id = b"unsent %d" % tracker.sent
+        tracker.launch(packet_id, source, target, self.now_us, False, None)
+        return packet_id
 
     def feed(self, node: int, port: Callable[[int, bytes], bytes], data: bytes) -> bytes:
         """Give a node bytes from outside the mesh, and return its answer."""
@@ -138,14 +144,13 @@ class Mesh:
         self.active = node
         self._tick(node)
         answer = port(node, data)
-        self._serve(node)
+        self.serve(node)
         return answer
 
-    def _observe(self, node: int, event: str, packet_id: bytes, other: int) -> None:
+    def observe(self, node: int, event: str, packet_id: bytes, other: int) -> None:
         if event == "sent":
-            self.recorder.launched(
-                self.now_us, node, packet_id, min(other, self.size - 1), self._connected(node, other)
-            )
+            target, reachable = min(other, self.size - 1), self._connected(node, other)
+            self.recorder.launched(self.now_us, node, packet_id, target, reachable, self.stack.sequence_in(packet_id))
         elif event == "sent_for_host":
             self.recorder.tracker.overlook(packet_id, node)
         elif event == "relayed":
@@ -160,6 +165,9 @@ class Mesh:
     def on_air(self, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None:
         self.recorder.transmitted(self.now_us, sender, frame, self.stack.kind_of(frame), addressee, is_retry)
 
+    def missed(self, sender: int, frame: bytes, addressee: int, reason: str) -> None:
+        """Do nothing, since the sender finds out by itself."""
+
     def hear(self, receiver: int, sender: int, frame: bytes, addressee: int) -> None:
         if receiver == addressee:
             packet_id = self.stack.packet_id_in(frame)
@@ -167,21 +175,21 @@ class Mesh:
                 self.recorder.hopped(packet_id, sender, receiver)
         self.active = receiver
         firmware = self._nodes[receiver]
-        port = (self._shuffled[sender] + self._salt[receiver]) % self.size + 1
+        port = (self._shuffled[sender] + self._salt[receiver]) % self.size + 1  # `port`, without the cost of a call
         firmware.receive(frame, port, self._now_ms)
         if firmware.outbox or firmware.timers.retimed:
-            self._serve(receiver)
+            self.serve(receiver)
 
     def sent(self, sender: int, acknowledged: bool) -> None:
         self.active = sender
         firmware = self._nodes[sender]
         firmware.sent(acknowledged, self._now_ms)
         if firmware.outbox or firmware.timers.retimed:
-            self._serve(sender)
+            self.serve(sender)
 
     # Timers and outboxes
 
-    def _serve(self, node: int) -> None:
+    def serve(self, node: int) -> None:
         firmware = self._nodes[node]
         if firmware.timers.retimed:
             self._tick(node)
@@ -194,6 +202,9 @@ class Mesh:
         while firmware.outbox:
             frame, port = firmware.outbox.pop(0)
             self.medium.send(node, frame, self.behind(node, port) if port else EVERYONE)
+
+    def port(self, node: int, neighbour: int) -> int:
+        return (self._shuffled[neighbour] + self._salt[node]) % self.size + 1
 
     def behind(self, node: int, port: int) -> int:
         neighbour: int = self._unshuffled[(port - 1 - self._salt[node]) % self.size]
@@ -214,4 +225,4 @@ class Mesh:
         if self.alive[node]:
             self.active = node
             self._tick(node)
-            self._serve(node)
+            self.serve(node)

@@ -11,10 +11,9 @@ from codec.support.files import PathLike
 from codec.support.inputs import check_encryption
 from emulator.engines.engine import ENGINES, Setup
 
-PROTOCOLS = ("hoplabel", "flooding", "rpl")
 _MAX_SHADOWING_DB = 20
 _MAX_SEEDS = 10_000
-_FILES = ("app", "key", "air", "update", "update_key", "update_app")
+_FILES = ("app", "key", "protocol", "air", "update", "update_key", "update_app")
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class RunOptions:
     key: PathLike | None
     edge_success: float
     interference: float
-    protocol: str
+    protocol: str | PathLike | type
     air: PathLike | None
     shadowing: float | None
     set: Mapping[str, str]
@@ -65,7 +64,6 @@ class RunOptions:
         check_number("duration", self.duration or 0)
         if radio_named(self.radio) is IDEAL and self.edge_success < 1:
             raise InputError("--edge-success needs a real radio: choose one with --radio")
-        check_choice("protocol", self.protocol, PROTOCOLS)
         check_number("shadowing", self.shadowing or 0, most=_MAX_SHADOWING_DB)
         check_number("the battery's capacity", 1 if self.battery is None else self.battery, 1e-3)
         check_number("warm-up", self.warm_up or 0)
@@ -75,15 +73,15 @@ class RunOptions:
             raise InputError("--air, --shadowing and --edge-success each say who hears whom: choose one")
         if self.battery and self.radio == IDEAL.name:
             raise InputError("the ideal radio draws no current: choose another with --radio")
-        if self.protocol != "hoplabel" and (self.app is not None or self.engine != "cpython" or not self.rescue):
-            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --app, --engine or --no-rescue")
+        if self.protocol != "hoplabel" and (self.engine != "cpython" or not self.rescue):
+            raise InputError("another --protocol is a model, not firmware: it takes no --engine or --no-rescue")
         if self.app is not None and self.warm_up:
             raise InputError("an application starts at power-on, so there is no --warm-up")
         check_number("the port to serve on", self.serve or 0, most=65535, whole=True)
         check_number("speed", 1 if self.speed is None else self.speed, 1e-3, 1e6)
         check_encryption(self.encrypt, self.key)
         if self.protocol != "hoplabel" and (self.encrypt or self.has_host):
-            raise InputError(f"{self.protocol} is a model, not firmware: it takes no --encrypt, --serve or --update")
+            raise InputError("another --protocol is a model, not firmware: it takes no --encrypt, --serve or --update")
         if self.update_app is not None and (self.update is None or self.serve is not None):
             raise InputError("--update-app is for --update; with --serve, give it to `hoplabel update` as --app")
         if self.update_key is not None and not self.has_host:
@@ -120,6 +118,8 @@ class RunOptions:
                 flags += [f"{flag} {shlex.quote(name)}" for name in value]
             elif field == "set":
                 flags += [f"{flag} {shlex.quote(f'{name}={setting}')}" for name, setting in value.items()]
+            elif isinstance(value, type):
+                flags.append(f"{flag} {shlex.quote(value.__name__ + '.py')}")
             elif callable(value):
                 flags.append(f"{flag} {shlex.quote(getattr(value, '__name__', 'setup') + '()')}")
             elif value is not None:

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from codec.bundle import Bundle
     from codec.support.errors import CheckError, InputError
+    from emulator.record.results import Results
+    from emulator.record.spread import Spread
     from emulator.scenario import Flow, LinkChange, Outage, Scenario, Sensor
-    from emulator.verify.verifier import verify
+    from emulator.stacks.mac_frames import Frame, Packet
+    from emulator.stacks.protocol import Protocol
     from hoplabel.api.build import build
-    from hoplabel.api.emulate import emulate
-    from hoplabel.api.export import export
-    from hoplabel.api.inspect import inspect, route
+    from hoplabel.comparison.compare import compare
     from hoplabel.folder.folder import load
+    from hoplabel.public.bundles import export, inspect, route, verify
+    from hoplabel.public.emulate import emulate
     from hoplabel.service.connection import connect
     from host_preprocess.graph.forest import Forest
     from host_preprocess.graph.network import Network
@@ -27,14 +30,20 @@ __all__ = [
     "CheckError",
     "Flow",
     "Forest",
+    "Frame",
     "InputError",
     "LinkChange",
     "Network",
     "Outage",
+    "Packet",
+    "Protocol",
+    "Results",
     "Scenario",
     "Sensor",
     "Site",
+    "Spread",
     "build",
+    "compare",
     "connect",
     "emulate",
     "export",
@@ -52,12 +61,15 @@ _HOMES = {
     "hoplabel.folder.folder": ("load",),
     "hoplabel.service.connection": ("connect",),
     "codec.support.errors": ("CheckError", "InputError"),
-    "hoplabel.api.emulate": ("emulate",),
+    "hoplabel.public.emulate": ("emulate",),
     "emulator.scenario": ("Flow", "LinkChange", "Outage", "Scenario", "Sensor"),
-    "emulator.verify.verifier": ("verify",),
+    "emulator.stacks.protocol": ("Protocol",),
+    "emulator.stacks.mac_frames": ("Frame", "Packet"),
+    "emulator.record.results": ("Results",),
+    "emulator.record.spread": ("Spread",),
     "hoplabel.api.build": ("build",),
-    "hoplabel.api.export": ("export",),
-    "hoplabel.api.inspect": ("inspect", "route"),
+    "hoplabel.comparison.compare": ("compare",),
+    "hoplabel.public.bundles": ("export", "inspect", "route", "verify"),
     "host_preprocess.graph.forest": ("Forest",),
     "host_preprocess.sites.layouts": ("generate",),
     "host_preprocess.graph.network": ("Network",),

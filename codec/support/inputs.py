@@ -36,14 +36,19 @@ def check_encryption(encrypt: bool, key: PathLike | None) -> None:
         raise InputError("--encrypt needs the network key: give it with --key")
 
 
-def read_application(path: PathLike) -> str:
+def read_python(path: PathLike) -> str:
     data = read_file(path, _MAX_BYTES)
     try:
         source = data.decode(tokenize.detect_encoding(BytesIO(data).readline)[0])
-        names = compile(source, "app.py", "exec").co_names
+        compile(source, os.path.basename(path), "exec")
     except (SyntaxError, ValueError, RecursionError) as error:
         cause = "save it as UTF-8" if b"\0" in data else error
         raise InputError(f"{path} is not valid Python: {cause}") from None
-    if "setup" not in names:
+    return source
+
+
+def read_application(path: PathLike) -> str:
+    source = read_python(path)
+    if "setup" not in compile(source, "app.py", "exec").co_names:
         raise InputError(f"{path} defines no setup(node), which is how an application starts")
     return source

@@ -38,7 +38,7 @@ class IdealMedium(Medium):
             stations.hear(addressee, sender, frame, addressee)
         acknowledged = heard and self._reaches(addressee, sender)
         if not acknowledged:
-            self.failures[sender, addressee] += 1
+            self.fail(sender, frame, addressee, "ack_lost" if heard else "weak_signal")
         stations.sent(sender, acknowledged)
 
     def _reaches(self, sender: int, receiver: int) -> bool:

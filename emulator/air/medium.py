@@ -22,6 +22,7 @@ class Stations(Protocol):
 
     def on_air(self, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None: ...
     def hear(self, receiver: int, sender: int, frame: bytes, addressee: int) -> None: ...
+    def missed(self, sender: int, frame: bytes, addressee: int, reason: str) -> None: ...
     def sent(self, sender: int, acknowledged: bool) -> None: ...
 
 
@@ -31,12 +32,19 @@ class Medium(ABC):
         self.rng = rng
         self.airtime = Airtime(len(stations.alive))
         self.collisions = 0
-        self.failures: Counter[tuple[int, int]] = Counter()  # unicast frames that were lost, or whose ack was
+        self.failures: Counter[tuple[int, int]] = Counter()  # by sender and addressee
 
     def gets_through(self, sender: int, receiver: int) -> bool:
         """Draw at random whether one undisturbed frame arrives."""
         loss = self.channel.loss(sender, receiver)
         return not loss or self.rng.random() >= loss
+
+    def fail(self, sender: int, frame: bytes, addressee: int, reason: str) -> None:
+        """Count a unicast frame that was lost, or whose acknowledgement was."""
+        self.failures[sender, addressee] += 1
+        if reason != "ack_lost" and not self.stations.listening[addressee]:
+            reason = "asleep" if self.stations.alive[addressee] else "dead"
+        self.stations.missed(sender, frame, addressee, reason)
 
     def is_busy(self, node: int) -> bool:
         """Return whether the node's carrier sense finds the channel busy."""

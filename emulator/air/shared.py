@@ -78,6 +78,8 @@ class SharedMedium(Medium):
             job.backoffs += 1
             self._contend(job)
         else:
+            if job.addressee != EVERYONE and not job.cancelled:
+                self.stations.missed(job.sender, job.frame, job.addressee, "channel_busy")
             self._finish(job, acknowledged=False)
 
     def is_busy(self, node: int) -> bool:
@@ -105,35 +107,37 @@ class SharedMedium(Medium):
         self.airtime.add(transmitter, now, airtime_us)
         call_later(self.env, airtime_us, then, signal)
 
-    def _receives(self, receiver: int, signal: _Signal) -> bool:
+    def _obstacle(self, receiver: int, signal: _Signal) -> str:
+        """Return why a node does not receive a signal, or "" if it does."""
         if signal.job.cancelled or not (self.stations.listening[receiver] and self.stations.alive[signal.transmitter]):
-            return False
+            return "cut_short"
         rivals = signal.rivals
         if rivals and (receiver in rivals or self.channel.drowns(rivals, signal.transmitter, receiver)):
             self.collisions += 1
-            return False
-        return self.gets_through(signal.transmitter, receiver)
+            return "collision"
+        return "" if self.gets_through(signal.transmitter, receiver) else "weak_signal"
 
     def _frame_ends(self, event: Any) -> None:
         signal, acks = event.value, self.radio.acks
         job = signal.job
         self._on_air.remove(signal)
         if job.addressee == EVERYONE or not acks:
-            missed = job.addressee != EVERYONE
+            missed = "" if job.addressee == EVERYONE else "weak_signal"
             for receiver in self.channel.hearers(job.sender):
-                if self._receives(receiver, signal):
-                    if receiver == job.addressee:
-                        missed = False
+                obstacle = self._obstacle(receiver, signal)
+                if receiver == job.addressee:
+                    missed = obstacle
+                if not obstacle:
                     self._hand_over(job, receiver)
             if missed:
-                self.failures[job.sender, job.addressee] += 1
+                self.fail(job.sender, job.frame, job.addressee, missed)
             self._finish(job, acknowledged=False)
-        elif self._receives(job.addressee, signal):
+        elif obstacle := self._obstacle(job.addressee, signal):
+            self._retry(job, acks.timeout_us, obstacle)
+        else:
             self._acking_until[job.addressee] = self.env.now + acks.delay_us + acks.airtime_us
             call_later(self.env, acks.delay_us, self._acknowledge, job)
             self._hand_over(job, job.addressee)
-        else:
-            self._retry(job, acks.timeout_us)
 
     def _hand_over(self, job: _Job, receiver: int) -> None:
         self._processors.hear(receiver, job.frame, self.env.now)
@@ -147,14 +151,14 @@ class SharedMedium(Medium):
         signal, acks = event.value, self.radio.acks
         assert acks
         self._on_air.remove(signal)
-        if self._receives(signal.job.sender, signal):
-            self._finish(signal.job, acknowledged=True)
+        if self._obstacle(signal.job.sender, signal):
+            self._retry(signal.job, acks.timeout_us - acks.delay_us - acks.airtime_us, "ack_lost")
         else:
-            self._retry(signal.job, acks.timeout_us - acks.delay_us - acks.airtime_us)
+            self._finish(signal.job, acknowledged=True)
 
-    def _retry(self, job: _Job, delay_us: int) -> None:
+    def _retry(self, job: _Job, delay_us: int, reason: str) -> None:
         assert self.radio.acks
-        self.failures[job.sender, job.addressee] += 1
+        self.fail(job.sender, job.frame, job.addressee, reason)
         if job.retries < self.radio.acks.retries:
             job.retries += 1
             job.backoffs = 0

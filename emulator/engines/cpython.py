@@ -11,6 +11,7 @@ from emulator.engines.aes import aes
 from emulator.engines.engine import APPLICATION_FILE, Application, NodeConfigs, Observer, Running, SharedConfig
 from emulator.engines.hosting import HostedNode
 from emulator.engines.watchdog import watchdog
+from node_runtime.node import Node
 
 
 class Files(dict[str, bytes]):
@@ -19,9 +20,16 @@ class Files(dict[str, bytes]):
 
 class CPythonEngine:
     def __init__(
-        self, shared: SharedConfig, node_configs: NodeConfigs, app: Application | None, seed: int, *, updates: bool
+        self,
+        shared: SharedConfig,
+        node_configs: NodeConfigs,
+        app: Application | None,
+        seed: int,
+        *,
+        updates: bool,
+        node_type: type[Node] = Node,
     ) -> None:
-        self._shared, self._node_configs, self._app = shared, node_configs, app
+        self._shared, self._node_configs, self._app, self._node_type = shared, node_configs, app, node_type
         self._compiled = cache(partial(compile, filename=APPLICATION_FILE, mode="exec"))
         self._nodes: dict[int, HostedNode] = {}
         self._stores: dict[int, Files] = defaultdict(Files)
@@ -34,7 +42,7 @@ class CPythonEngine:
 
     def boot(self, index: int, seed: int, now_ms: int, observer: Observer) -> Running:
         node_config, store = self._node_configs(index), self._stores[index]
-        self._nodes[index] = HostedNode(self._shared, node_config, seed, now_ms, observer, store, aes)
+        self._nodes[index] = HostedNode(self._shared, node_config, seed, now_ms, observer, store, aes, self._node_type)
         return self._nodes[index].node
 
     def start(self, index: int) -> None:

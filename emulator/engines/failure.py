@@ -13,9 +13,13 @@ from emulator.engines.worker import WorkerError
 
 _Place = tuple[Path, int | None]
 
+_PROTOCOL_CALLERS = [("emulator", "stacks", "rival.py"), ("emulator", "stacks", "station.py")]
+
 
 def explain(error: BaseException, names: Sequence[str]) -> str | None:
     """Return the cause, the application's line and any advice, or None if the error did not come from a node."""
+    if type(error.__cause__) is type(error) and error.__cause__.args == error.args:  # a SimPy process raises a copy
+        error = error.__cause__
     places: list[_Place]
     if isinstance(error, WorkerError):
         cause = str(error)
@@ -29,7 +33,8 @@ def explain(error: BaseException, names: Sequence[str]) -> str | None:
 
 
 def _in_firmware(place: _Place) -> bool:
-    return "node_runtime" in place[0].parts[-3:-1]
+    """Return whether the code is the firmware's, or the part of the emulator that calls another protocol."""
+    return "node_runtime" in place[0].parts[-3:-1] or place[0].parts[-3:] in _PROTOCOL_CALLERS
 
 
 def _line(places: list[_Place]) -> str:

@@ -1,6 +1,7 @@
 """What a board's main.py and files do for a node, done for an emulated one. This runs on MicroPython and CPython."""
 
 from emulator.engines.stand_ins import importer
+from emulator.engines.waits import waits_in
 from node_runtime.boot import BootLog, Firmware
 from node_runtime.mgmt.banks import BankStore
 from node_runtime.node import Node
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
     from codec.node_config import Flashed
     from emulator.engines.engine import Observer, SharedConfig, Trace
+    from emulator.engines.waits import Wait
 
 EVERY_NODE = "*"
 
@@ -27,12 +29,13 @@ class HostedNode:
         observer: "Observer",
         store: "dict[str, bytes]",
         aes: "Any" = None,
+        node_type: "type[Node]" = Node,
     ) -> None:
         config, label, update_key = node_config
         self._banks = BankStore(dict(config, is_emulated=True), label, store, shared["app"].encode, seed)
         self._boot_log = BootLog(store)
         self._firmware = Firmware(
-            Node,
+            node_type,
             self._banks,
             self._boot_log,
             update_key,
@@ -90,12 +93,19 @@ class HostedNode:
         self._firmware.shut_down()
         self._boot_log.note_clean_stop()
 
+    def note_error(self, error: bytes) -> None:
+        """Remember an error that the board outlives, for the answer to a ping."""
+        self._boot_log.note(error.decode())
+
     def set_rssi(self, rssi: "int | None") -> None:
         self.node.rssi = rssi
 
     def held(self) -> "list[bytes]":
         """Return the packets that wait in the node."""
         return [packet.data for build in self.node.builds for packet in build.forwarder.queue]
+
+    def waits(self) -> "list[Wait]":
+        return [wait for build in self.node.builds for wait in waits_in(build.forwarder)]
 
     def state(self) -> "tuple[str, str, bool]":
         """Return the fields of an `engine.State`."""

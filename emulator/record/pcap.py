@@ -1,4 +1,7 @@
-"""Captures for Wireshark. 802.15.4 frames get their MAC header; other radios' are written bare."""
+"""Captures for Wireshark. 802.15.4 frames get their MAC header; other radios' are written bare.
+
+A frame is stamped with the scenario's time. The format has no negative times, so the warm-up's frames all have time 0.
+"""
 
 import struct
 from collections import Counter

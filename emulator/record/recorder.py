@@ -45,16 +45,16 @@ class Recorder:
         self.last_activity_us = now_us
         self.trace.update(b"%d %d %s" % (now_us, len(frame), frame))
         if self._capture:
-            self._capture.write(now_us, sender, frame, addressee, is_retry)
+            self._capture.write(max(now_us - self.tracker.start_us, 0), sender, frame, addressee, is_retry)
 
     def hopped(self, packet_id: bytes, sender: int, receiver: int) -> None:
         self.hops += 1
-        trails = self.tracker.open[packet_id].trails
-        trails[receiver] = sender, trails.get(sender)
+        if flight := self.tracker.open.get(packet_id):
+            flight.trails[receiver] = sender, flight.trails.get(sender)
 
-    def launched(self, now_us: int, source: int, packet_id: bytes, target: int, reachable: bool) -> None:
+    def launched(self, now_us: int, source: int, packet_id: bytes, target: int, reachable: bool, sequence: int) -> None:
         self._trace_event(now_us, source, "sent", packet_id)
-        self.tracker.launch(packet_id, source, target, now_us, reachable)
+        self.tracker.launch(packet_id, source, target, now_us, reachable, sequence)
 
     def ended(self, now_us: int, node: int, event: str, packet_id: bytes) -> None:
         """Record that a copy of a packet was delivered or dropped."""

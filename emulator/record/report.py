@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, astuple
+from dataclasses import asdict, astuple, fields
 from importlib.metadata import version
 from importlib.resources import files
+from operator import attrgetter
 
 from codec.bundle import Bundle
 from emulator.air.medium import Medium
@@ -13,6 +14,8 @@ from emulator.record.layout import map_points
 from emulator.record.recorder import Recorder
 from emulator.record.results import energy_of
 from emulator.record.spread import Spread
+from emulator.record.story import Step, Story
+from emulator.record.tracker import Flight
 from emulator.scenario import Scenario
 
 _MAX_LINKS_DRAWN = 150_000
@@ -32,7 +35,6 @@ def page(
     results = spread.runs[0]
     energy = energy_of(recorder, medium)
     points = map_points(bundle)
-    flights = sorted(tracker.examples[True] + tracker.examples[False], key=lambda flight: flight.number)
     scenario = plan.as_toml()
     flags = options.flags()
     if scenario:
@@ -58,12 +60,28 @@ def page(
         "seeds": [(run.seed, run.delivered, run.reachable) for run in spread.runs],
         "delivery": spread.delivery,
         "dead": dead,
+        "stepKeys": [field.name for field in fields(Step)],
         "lostAt": tracker.lost_at,
-        "packets": [{"number": f.number, "target": f.target, "outcome": f.outcome, "path": f.path()} for f in flights],
+        "packets": {
+            fate: [_packet(flight) for flight in sorted(flights, key=attrgetter("number"))]
+            for fate, flights in tracker.examples.items()
+        },
     }
     # Without "<", no name can close the script element that holds the data.
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return files("emulator.record").joinpath("report.html").read_text("utf-8").replace("__DATA__", text)
+
+
+def _packet(flight: Flight) -> dict[str, object]:
+    story = flight.story or Story()
+    return {
+        "number": flight.number,
+        "target": flight.target,
+        "outcome": flight.outcome,
+        "path": flight.path(),
+        "steps": list(map(astuple, story.steps)),
+        "leftOut": story.left_out,
+    }
 
 
 def _failed_links(recorder: Recorder, medium: Medium) -> list[tuple[int, int, int, int]]:

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import fmean, stdev
 
 from scipy.special import betaincinv, stdtrit
 
+from emulator.record.records import Records
 from emulator.record.results import Results
+from emulator.record.rows import EventRecord, NodeRecord, PacketRecord
 
 _TAIL = 0.025
 
@@ -16,6 +19,19 @@ class Spread:
     runs: list[Results]
     # The `mean` share of reachable packets, and its 95% interval from `low` to `high`.
     delivery: dict[str, float | None]
+
+    @cached_property
+    def packets(self) -> Sequence[PacketRecord]:
+        """The packets of all runs. Each record has its `seed`."""
+        return Records(PacketRecord, (tuple(record.values()) for run in self.runs for record in run.packets))
+
+    @cached_property
+    def nodes(self) -> Sequence[NodeRecord]:
+        return Records(NodeRecord, (tuple(record.values()) for run in self.runs for record in run.nodes))
+
+    @cached_property
+    def events(self) -> Sequence[EventRecord]:
+        return Records(EventRecord, (tuple(record.values()) for run in self.runs for record in run.events))
 
     @classmethod
     def of(cls, runs: Sequence[Results]) -> "Spread":

@@ -10,21 +10,13 @@ import numpy as np
 
 from codec.bundle import Bundle
 from codec.graph.links import shortest_paths
+from emulator.record.records import Records
+from emulator.record.rows import PacketRecord
+from emulator.record.story import Story
 from emulator.record.timeline import Timeline
 
-PACKET_COLUMNS = (
-    "packet",
-    "source",
-    "target",
-    "sent_s",
-    "reachable",
-    "outcome",
-    "last_node",
-    "latency_ms",
-    "hops",
-    "stretch",
-)
-_EXAMPLES = 250  # of delivered packets, and as many of lost ones, for the report
+PACKET_COLUMNS = [key for key in PacketRecord.__annotations__ if key != "seed"]
+_EXAMPLES = 250  # for the report: of delivered packets, of lost ones, and of those that could not have arrived
 _DIJKSTRA_BATCH = 64
 
 Trail: TypeAlias = "tuple[int, Trail] | None"  # the node before, and its own trail. A detour may pass a node again
@@ -43,6 +35,10 @@ class Flight:
     last_node: int = -1
     latency_us: float = 0
     counts: bool = True  # the packets of a folder's controller do not
+    sequence: int | None = None
+    # Only with an event log:
+    attempts: Counter[tuple[int, int]] | None = None  # by sender and addressee
+    story: Story | None = None
 
     def path(self) -> list[int]:
         nodes, trail = [self.last_node], self.last_trail
@@ -53,22 +49,30 @@ class Flight:
 
 
 class Tracker:
-    def __init__(self, bundle: Bundle, write_row: Callable[[Iterable[object]], object] | None) -> None:
-        self._bundle, self._write_row = bundle, write_row
+    def __init__(self, bundle: Bundle, seed: int, write_row: Callable[[Iterable[object]], object] | None) -> None:
+        self._bundle, self._seed, self._write_row = bundle, seed, write_row
+        self.records = Records(PacketRecord)
         self.start_us = 0  # when the hellos were over, and the scenario began
         self.open: dict[bytes, Flight] = {}
         self.sent = self.refused = self.reachable = self.delivered = self.delivered_twice = 0
         self.lost: Counter[str] = Counter()
         self.lost_at: Counter[int] = Counter()
-        self.examples: dict[bool, list[Flight]] = {True: [], False: []}
+        self.sent_by, self.delivered_for = [0] * len(bundle), [0] * len(bundle)  # by source
+        self.examples: dict[str, list[Flight]] = {"lost": [], "delivered": [], "unreachable": []}
         self.stretch_sum, self.stretch_max = 0.0, 1.0
         self.timeline = Timeline()
         self._latencies: Counter[float] = Counter()  # rounded to three digits, so there are few
 
-    def launch(self, packet_id: bytes, source: int, target: int, now_us: float, reachable: bool) -> None:
+    def seconds(self, now_us: float) -> float:
+        """Return a time on the scenario's clock, which all output shares."""
+        return (now_us - self.start_us) / 1e6
+
+    def launch(
+        self, packet_id: bytes, source: int, target: int, now_us: float, reachable: bool, sequence: int | None
+    ) -> None:
         if packet_id in self.open:  # a restarted source drew the same number
             self._close([self.open.pop(packet_id)])
-        self.open[packet_id] = Flight(self.sent, source, target, now_us, reachable, last_node=source)
+        self.open[packet_id] = Flight(self.sent, source, target, now_us, reachable, last_node=source, sequence=sequence)
         self.sent += 1
         if reachable:
             self.reachable += 1
@@ -116,11 +120,12 @@ class Tracker:
         flights = [flight for flight in flights if flight.counts]
         stretches = self._stretches([flight for flight in flights if flight.outcome == "delivered"])
         for flight in flights:
-            measures: tuple[object, ...] = ("", "", "")
+            measures: tuple[object, ...] = None, None, None
             arrived = flight.outcome == "delivered"
             if arrived:
                 stretch = stretches[flight.number]
                 self.delivered += 1
+                self.delivered_for[flight.source] += 1
                 if not flight.reachable:  # a route opened while it waited
                     flight.reachable = True
                     self.reachable += 1
@@ -134,17 +139,25 @@ class Tracker:
                 self.lost_at[flight.last_node] += 1
             if flight.reachable:
                 self.timeline.add(flight.sent_us - self.start_us, flight.latency_us / 1000 if arrived else None)
-            if len(self.examples[arrived]) < _EXAMPLES:
-                self.examples[arrived].append(flight)
-            if self._write_row:
-                source, target, last = (self._bundle.names[n] for n in (flight.source, flight.target, flight.last_node))
-                fate = int(flight.reachable), flight.outcome, last
-                self._write_row(
-                    (flight.number, source, target, (flight.sent_us - self.start_us) / 1e6, *fate, *measures)
-                )
+            self.sent_by[flight.source] += 1
+            examples = self.examples[flight.outcome if flight.outcome in ("delivered", "unreachable") else "lost"]
+            if len(examples) < _EXAMPLES:
+                examples.append(flight)
+            self._write(flight, measures)
+
+    def _write(self, flight: Flight, measures: tuple[object, ...]) -> None:
+        names = self._bundle.names
+        start = flight.number, names[flight.source], names[flight.target], self.seconds(flight.sent_us)
+        end = flight.outcome, names[flight.last_node], *measures, flight.source, flight.target, flight.sequence
+        self.records.add((*start, flight.reachable, *end, self._seed))
+        if self._write_row:
+            self._write_row((*start, int(flight.reachable), *end))
 
     def _stretches(self, flights: list[Flight]) -> dict[int, float]:
-        """Return each packet's stretch, against the shortest path over the labels' links with every node alive."""
+        """Return each packet's stretch, against the shortest path over the labels' links with every node alive.
+
+        A route over a link that the labels lack, as during an update, may be shorter still. Then it is the shortest.
+        """
         bundle = self._bundle
         stretches = {}
         flights = sorted(flights, key=lambda flight: flight.target)
@@ -154,5 +167,6 @@ class Tracker:
             shortest = shortest_paths(bundle.costs, bundle.is_leaf, targets)[row, [flight.source for flight in batch]]
             for flight, least in zip(batch, shortest.tolist(), strict=True):
                 links = np.array(list(pairwise(flight.path())), int).reshape(-1, 2)
-                stretches[flight.number] = float(bundle.link_costs(links).sum() / least) if 0 < least < np.inf else 1.0
+                stretch = float(bundle.link_costs(links).sum() / least) if 0 < least < np.inf else 1.0
+                stretches[flight.number] = max(stretch, 1.0)
         return stretches

@@ -4,136 +4,100 @@ Each node repeats a new packet after a wait that is shorter for a weaker signal,
 hears a copy meanwhile stays quiet. The source tries again unless it hears its packet repeated.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from typing import ClassVar
 
 from codec.radio.profiles import LoraTiming
-from codec.support.errors import check_choice
-from emulator.stacks.hoplabel import HoplabelStack
-from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting, whole_setting
-from emulator.stacks.stack import Observer
+from codec.support.errors import check_choice, check_number
+from emulator.stacks.mac_frames import Frame, Packet
+from emulator.stacks.protocol import Protocol
 from node_runtime.net.caches import DuplicateFilter
-from node_runtime.timers import Timer
+from node_runtime.schedule import Alarm
 
-SETTINGS = ("hop_limit", "role", "slot_ms")
-
-_DATA, _ECHO = range(2)
-_HEADER_BYTES = 16
-_HOP_LIMIT = 7  # the most that Meshtastic's header holds
+_HEADER_BYTES = 16  # Meshtastic's, and as it happens the base's too
+_ACK_BODY_BYTES = 10  # which makes an acknowledgement as long as that header
 _MIN_WINDOW, _MAX_WINDOW = 3, 8  # as powers of two, in slots
 _SOURCE_TRIES = 3
 _QUEUE_PACKETS = 16
 _REMEMBERED = 1024
 
 
-class FloodingStack(RivalStack):
-    frame_kinds: Sequence[str] = ("data", "ack")
-    settling_slots = HoplabelStack.settling_slots  # it needs none, but may save up the same airtime
-    falls_silent = True
+class Flooding(Protocol):
+    frame_kinds = ("ack",)
+    defaults: ClassVar[Mapping[str, float | str]] = {
+        "hop_limit": 7,  # the most that Meshtastic's header holds
+        "role": "client",
+        "slot_ms": 0,  # which stands for the radio's own
+    }
 
-    def __init__(self, setting: Setting, choices: Mapping[str, str]) -> None:
-        super().__init__(setting)
-        role = choices.get("role", "client")
-        timing = setting.radio.airtime_us
-        check_choice("role", role, ("client", "router"))
-        self.all_routers = role == "router"
-        self.hop_limit = whole_setting(choices, "hop_limit", 0) if "hop_limit" in choices else _HOP_LIMIT
-        self.slot_ms: float = setting.radio.slot_ms
-        if "slot_ms" in choices:
-            self.slot_ms = whole_setting(choices, "slot_ms", 1)
-        elif isinstance(timing, LoraTiming):
-            self.slot_ms = 2.5 * timing.symbol_us / 1000 + 7.6
-
-    def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode:
-        return _Node(self, node, seed, now_us, observer)
-
-
-@dataclass
-class _Waiting:
-    frame: bytes
-    tries: int
-    window: int | None  # None at the source
-    timer: Timer
-
-
-class _Node(RivalNode):
-    def __init__(self, stack: FloodingStack, index: int, seed: int, now_us: int, observer: Observer) -> None:
-        super().__init__(stack, index, seed, now_us, observer)
-        self._stack = stack
+    def start(self) -> None:
+        settings, timing = self.settings, self.radio.airtime_us
+        check_choice("role", settings["role"], ("client", "router"))
+        check_number("the setting hop_limit", settings["hop_limit"], most=255, whole=True)
+        check_number("the setting slot_ms", settings["slot_ms"], most=255)
+        self._is_router = settings["role"] == "router"
+        usual_ms = 2.5 * timing.symbol_us / 1000 + 7.6 if isinstance(timing, LoraTiming) else self.radio.slot_ms
+        self._slot_ms = settings["slot_ms"] or usual_ms
         self._seen = DuplicateFilter(_REMEMBERED)
-        self._waiting: dict[bytes, _Waiting] = {}
+        self._waiting: dict[bytes, Alarm] = {}
 
-    def held(self) -> list[bytes]:
-        return list(self._waiting)
+    def route(self, packet: Packet) -> None:
+        self._seen.add(packet.id)
+        self._queue(packet, _SOURCE_TRIES, None)
 
-    def originate(self, packet_id: bytes, target: int, payload: bytes) -> None:
-        self._seen.add(packet_id)
-        self._queue(
-            packet_id, self._frame(_DATA, packet_id, target, self._stack.hop_limit) + payload, _SOURCE_TRIES, None
-        )
+    def receive(self, frame: Frame) -> None:
+        packet = frame.packet
+        if not packet:
+            self._stay_quiet(frame.body[1 : 1 + frame.body[0]])
+        elif packet.id in self._waiting:
+            if packet.source == self.id or not self._is_router:
+                self._stay_quiet(packet.id)
+        elif not self._seen.holds(packet.id):
+            self._seen.add(packet.id)
+            if packet.target == self.id:
+                self.deliver(packet)
+            self._pass_on(packet, frame.sender)
+        elif packet.hops == 1:  # a source that tries again has missed the first repeat, and gets another
+            self._pass_on(packet, frame.sender)
 
-    def _frame(self, kind: int, packet_id: bytes, target: int, hops_left: int) -> bytes:
-        return bytes([kind]) + NETWORK + packet_id + target.to_bytes(3) + self.id.to_bytes(3) + bytes([hops_left])
-
-    def hear(self, frame: bytes, port: Any) -> None:
-        packet_id = frame[3:9]
-        target = int.from_bytes(frame[9:12])
-        sender = int.from_bytes(frame[12:15])
-        hops_left = frame[15]
-        if waiting := self._waiting.get(packet_id):
-            if frame[0] == _ECHO or waiting.window is None or not self._stack.all_routers:
-                self._waiting.pop(packet_id).timer.stop()
-            return
-        is_new = not self._seen.holds(packet_id)
-        if is_new:
-            self._seen.add(packet_id)
-        # A source that tries again has missed the first repeat, and gets another.
-        if frame[0] == _ECHO or not (is_new or hops_left == self._stack.hop_limit):
-            return
-        if is_new:
-            self.observer("relayed", packet_id, sender)
-        if target == self.id:
-            if is_new:
-                self.link.report("delivered", packet_id)
-            self.link.send(self._frame(_ECHO, packet_id, target, 0))
-        elif not hops_left:
-            self.link.drop("hop_limit", packet_id)
+    def _pass_on(self, packet: Packet, sender: int) -> None:
+        if packet.target == self.id:
+            self.broadcast(body=(bytes([len(packet.id)]) + packet.id).ljust(_ACK_BODY_BYTES))
+        elif packet.hops > self.settings["hop_limit"]:
+            self.drop(packet, "hop_limit")
         elif not self.is_leaf:
-            strength = self.medium.channel.strength(sender, self.id)
-            window = _MIN_WINDOW + int(strength * (_MAX_WINDOW - _MIN_WINDOW))
-            self._queue(
-                packet_id, self._frame(_DATA, packet_id, target, hops_left - 1) + frame[_HEADER_BYTES:], 1, window
-            )
+            self._queue(packet, 1, _MIN_WINDOW + int(self.strength(sender) * (_MAX_WINDOW - _MIN_WINDOW)))
 
-    def _queue(self, packet_id: bytes, frame: bytes, tries: int, window: int | None) -> None:
+    def _stay_quiet(self, packet_id: bytes) -> None:
+        if packet_id in self._waiting:
+            self._waiting.pop(packet_id).cancel()
+
+    def _queue(self, packet: Packet, tries: int, window: int | None) -> None:
+        """Send a packet so many times. The source has no contention `window`."""
         if len(self._waiting) == _QUEUE_PACKETS:
-            self.link.drop("queue_full", packet_id)
-            return
-        waiting = self._waiting[packet_id] = _Waiting(
-            frame, tries, window, self.timer(lambda: self._transmit(packet_id))
-        )
-        self._wait(waiting)
-
-    def _wait(self, waiting: _Waiting, extra_ms: float = 0) -> None:
-        if waiting.window is None:
-            slots = self.rng.randrange(1 << _MIN_WINDOW)
-        elif self._stack.all_routers:
-            slots = self.rng.randrange(2 * waiting.window)
+            self.drop(packet, "queue_full")
         else:
-            slots = 2 * _MAX_WINDOW + self.rng.randrange(1 << waiting.window)
-        waiting.timer.start(max(1, round(extra_ms + slots * self._stack.slot_ms)))
+            self._wait(packet, tries, window)
 
-    def _transmit(self, packet_id: bytes) -> None:
-        waiting = self._waiting[packet_id]
-        duty_wait_ms = self.link.wait_ms(len(waiting.frame))
-        if duty_wait_ms or self.medium.is_busy(self.id):
-            self._wait(waiting, duty_wait_ms)
-            return
-        self.link.send(waiting.frame)
-        waiting.tries -= 1
-        if waiting.tries:
-            airtime_ms = self.medium.radio.airtime_us(len(waiting.frame)) / 1000
-            self._wait(waiting, 2 * airtime_ms + (2 * _MAX_WINDOW + (1 << _MAX_WINDOW)) * self._stack.slot_ms)
+    def _wait(self, packet: Packet, tries: int, window: int | None, extra_ms: float = 0) -> None:
+        if window is None:
+            slots = self.random.randrange(1 << _MIN_WINDOW)
+        elif self._is_router:
+            slots = self.random.randrange(2 * window)
         else:
-            del self._waiting[packet_id]
+            slots = 2 * _MAX_WINDOW + self.random.randrange(1 << window)
+        wait_ms = round(extra_ms + slots * self._slot_ms)
+        self._waiting[packet.id] = self.timer(wait_ms, lambda: self._transmit(packet, tries, window))
+
+    def _transmit(self, packet: Packet, tries: int, window: int | None) -> None:
+        frame_bytes = _HEADER_BYTES + len(packet.payload)
+        duty_wait_ms = self.held_back(frame_bytes)
+        if duty_wait_ms or self.channel_is_busy():
+            self._wait(packet, tries, window, duty_wait_ms)
+            return
+        self.broadcast(packet)
+        if tries > 1:
+            longest_wait_ms = (2 * _MAX_WINDOW + (1 << _MAX_WINDOW)) * self._slot_ms
+            self._wait(packet, tries - 1, window, 2 * self.radio.airtime_us(frame_bytes) / 1000 + longest_wait_ms)
+        else:
+            del self._waiting[packet.id]

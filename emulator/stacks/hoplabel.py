@@ -1,17 +1,19 @@
 """hoplabel's own firmware as a stack. In the emulator, only this module and `managed` read its frames."""
 
+import math
 from collections.abc import Sequence
 
 from codec.bundle import Bundle
-from codec.frame import FrameType, Topic, link_header_bytes, packet_id_bytes
+from codec.frame import TAG_BYTES, FrameType, Topic, decode_frame, id_bytes, link_header_bytes, packet_id_bytes
 from codec.label import NODE_ID_OFFSET, ZONE_KINDS
 from codec.mgmt import is_management
 from emulator.engines.engine import Engine, Running
-from emulator.stacks.stack import Observer
+from emulator.stacks.stack import Observer, Waiting
 from node_runtime.routing.bits import Reader
 
 _KINDS = ["data" if kind == FrameType.DETOUR else kind.name.lower() for kind in FrameType]
 _BUILD_BYTES = 2
+_SEQUENCE_MASK = 0x7FFFFF  # all but the flag for a reply, as the Wireshark dissector shows it
 
 
 def header_bytes(frame: bytes) -> int:
@@ -26,17 +28,20 @@ def id_in(address: bytes) -> int:
 
 def target_id(packet: bytes, any_address: bytes) -> int:
     """Return the id of a packet's target. Any address of the packet's build tells how the packet is laid out."""
-    id_bytes = ((any_address[3] >> 3) + 7) // 8
-    target = packet[id_bytes + 3 :]
-    return int.from_bytes(target[:id_bytes]) if any_address[0] & 0xF in ZONE_KINDS else id_in(target)
+    width = ((any_address[3] >> 3) + 7) // 8
+    target = packet[width + 3 :]
+    return int.from_bytes(target[:width]) if any_address[0] & 0xF in ZONE_KINDS else id_in(target)
 
 
 class HoplabelStack:
     frame_kinds: Sequence[str] = (*dict.fromkeys(_KINDS), "flood", "upkeep")
     settling_slots = 1040  # the hellos are over within 768
+    patience_slots = math.inf  # the firmware drops whatever waits too long
 
-    def __init__(self, bundle: Bundle, engine: Engine) -> None:
+    def __init__(self, bundle: Bundle, engine: Engine, *, keyed: bool) -> None:
         self._bundle, self._engine = bundle, engine
+        self._tag_bytes = TAG_BYTES if keyed else 0
+        self._id_bytes = id_bytes(len(bundle))
         self.falls_silent = not len(bundle.leaves)
         self._packet_id_bytes = packet_id_bytes(len(bundle))
         start = link_header_bytes(len(bundle))
@@ -76,6 +81,28 @@ class HoplabelStack:
 
     def packet_id_in(self, frame: bytes) -> bytes:
         return frame[self._packet_id_in_frame]
+
+    def sequence_in(self, packet_id: bytes) -> int:
+        return int.from_bytes(packet_id[self._id_bytes : self._id_bytes + 3]) & _SEQUENCE_MASK
+
+    def search_in(self, frame: bytes, sender: int) -> tuple[int, int] | None:
+        if self.kind_of(frame) != "search":
+            return None
+        body, build = decode_frame(frame[: len(frame) - self._tag_bytes]).body, frame[1:3]
+        if body.topic not in (Topic.QUESTION, Topic.OPEN_QUESTION) or self._node(build, body.origin) != sender:
+            return None
+        target = self._node(build, body.target if isinstance(body.target, int) else body.target.node)
+        return None if target is None else (target, body.hops + 1)
+
+    def waiting(self, node: int) -> dict[bytes, Waiting]:
+        return {
+            packet[: self._packet_id_bytes]: Waiting(self._node(build, target), self._node(build, hop), *state)
+            for build, packet, target, hop, *state in self._engine.call(node, "waits")
+        }
+
+    def _node(self, build: bytes, node_id: int) -> int | None:
+        """Return the node that has an id in a build, if there is one."""
+        return node_id if node_id >= 0 else None
 
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._packet_id_bytes] for packet in self._engine.call(node, "held")]

@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from codec.bundle import Bundle
-from codec.frame import TAG_BYTES
 from codec.mgmt import FrameKind, is_management
 from emulator.engines.engine import Clock, Engine, Running, Sleeper, State
 from emulator.engines.watchdog import Hung
@@ -28,12 +27,12 @@ class ManagedStack(HoplabelStack):
         self, bundle: Bundle, engine: Engine, builds: Sequence[Bundle], *, keyed: bool, pings: PingFinder | None
     ) -> None:
         """Number the nodes as `bundle` does, whatever their ids in the other `builds`. `pings` do not count."""
-        super().__init__(bundle, engine)
+        super().__init__(bundle, engine, keyed=keyed)
         self.falls_silent = False
         self._packet_id_bytes = _PACKET_ID_BYTES
-        self._tag_bytes = TAG_BYTES if keyed else 0
         self.on_restart: Callable[[int], object] = lambda node: None
         self.on_failed_test: Callable[[int, str], object] = lambda node, cause: None
+        self.on_error: Callable[[int, BaseException], object] | None = None  # with this, boards outlive their errors
         self.rssi: Callable[[int, int], int | None] = lambda node, port: None
         self._pings = pings
         self._boards: dict[int, _Board] = {}
@@ -59,6 +58,9 @@ class ManagedStack(HoplabelStack):
     def _target(self, build: bytes, packet: bytes) -> int:
         any_address = next(iter(self._addresses[build].values()))
         return self._nodes.get((build, target_id(packet, any_address)), len(self._bundle))
+
+    def _node(self, build: bytes, node_id: int) -> int | None:
+        return self._nodes.get((build, node_id))
 
     def address(self, source: int, target: int) -> bytes:
         return self._addresses[self._current[source]].get(target, b"")
@@ -92,11 +94,16 @@ def _as_logged(error: BaseException) -> str:
     return str(error) if isinstance(error, (WorkerError, Hung)) else f"{type(error).__name__}: {error}"
 
 
+def _is_hang(error: BaseException) -> bool:
+    return isinstance(error, Hung) or (isinstance(error, WorkerError) and str(error).startswith("MicroPython hung"))
+
+
 class _Board:
     """A node's firmware, with the shell's rule for errors: some of them restart the board."""
 
     def __init__(self, stack: ManagedStack, engine: Engine, node: int) -> None:
         self._stack, self._engine, self._node = stack, engine, node
+        self._last_error = ""
         self._power_down()
 
     def _power_down(self) -> None:
@@ -110,18 +117,26 @@ class _Board:
         self.is_down = False
         self.outbox, self.timers, self.link = firmware.outbox, firmware.timers, firmware.link
 
-    def call(self, function: Callable[..., T], *arguments: object) -> T | None:
+    def call(self, function: Callable[..., T], *arguments: object, after_error: Any = None) -> T | None:
         tracer = sys.gettrace()
         try:
             return function(*arguments)
         except (Exception, Restart, Hung, SystemExit) as error:
             state = self._stack.state(self._node)
             wants_restart = isinstance(error, Restart) or (isinstance(error, WorkerError) and str(error) == "Restart: ")
-            if not (wants_restart or (state and state.in_test_boot)):
-                raise
+            in_test_boot = bool(state and state.in_test_boot)
             cause = "" if wants_restart else _as_logged(error)
+            if not (wants_restart or in_test_boot):
+                if not (self._stack.on_error and state) or isinstance(error, BrokenPipeError):
+                    raise
+                if cause != self._last_error:  # a timer may raise at every turn
+                    self._stack.on_error(self._node, error)
+                self._last_error = cause
+                if not _is_hang(error):  # which a board's watchdog ends with a restart
+                    self._engine.call(self._node, "note_error", cause.encode())
+                    return cast(T, after_error)
         sys.settrace(tracer)  # the watchdog replaces the tracer when it ends a hang
-        if cause:
+        if cause and in_test_boot:
             self._stack.on_failed_test(self._node, cause)
         if not self.is_down:
             with suppress(Restart):  # the power may fail at these writes too
@@ -143,4 +158,5 @@ class _Board:
             self.call(self._firmware.sent, acknowledged, now)
 
     def tick(self, now: int) -> int | None:
-        return None if self.is_down else self.call(self._firmware.tick, now)
+        # After a timer has raised, others may still be due.
+        return None if self.is_down else self.call(self._firmware.tick, now, after_error=0)

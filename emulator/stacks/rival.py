@@ -1,129 +1,107 @@
-"""What the models of other protocols share. They borrow the firmware's link, and so its key and duty cycle."""
+"""A `Protocol` as a stack: a user's own, or the model of a rival."""
 
-from abc import ABC, abstractmethod
+import gc
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from random import Random
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, cast
 
 from codec.bundle import Bundle
 from codec.radio.profiles import Radio
-from codec.support.errors import InputError
-from emulator.air.medium import Medium
-from emulator.engines.engine import Running
-from emulator.stacks.stack import Observer
-from node_runtime.net import duty_cycle
-from node_runtime.net.link import Link
-from node_runtime.timers import CLOCK_MASK, Timer, Timers
+from emulator.air.medium import EVERYONE, Medium
+from emulator.engines.engine import Engine, Running
+from emulator.stacks.mac_frames import SEQUENCE_BYTES, Framer
+from emulator.stacks.protocol import Protocol
+from emulator.stacks.rival_node import ApplicationNode, BareNode
+from emulator.stacks.stack import Observer, Waiting
+from emulator.stacks.station import Network, Station
 
-NETWORK = b"rv"  # in a frame's second and third bytes, where the link looks for the build
-
-
-def whole_setting(choices: Mapping[str, str], name: str, least: int) -> int:
-    if choices[name] not in map(str, range(least, 256)):
-        raise InputError(f"the setting {name} must be a whole number from {least} to 255, not {choices[name]!r}")
-    return int(choices[name])
+_USUAL_SLOT_MS = 8  # of 802.15.4
+_PATIENCE_MS = 3_600_000
 
 
-class Setting(NamedTuple):
-    """What all nodes of a run have in common."""
+class RivalStack:
+    falls_silent = False
 
-    bundle: Bundle
-    radio: Radio
-    key: bytes | None
-    medium: Callable[[], Medium]  # for what a real radio tells: whether the air is busy, and how strong a signal is
-
-
-class RivalNode(ABC):
-    def __init__(self, stack: "RivalStack", index: int, seed: int, now_us: int, observer: Observer) -> None:
-        setting = stack.setting
-        store = stack.stores.setdefault(index, {})
-        self.id = index
-        self.is_leaf = bool(setting.bundle.is_leaf[index])
-        self.timers = Timers(now_us // 1000 & CLOCK_MASK)
-        self.rng = Random(seed)
-        self.observer = observer
-        self.medium = setting.medium()
-
-        def observe(event: str, packet_id: bytes) -> None:
-            observer(event, packet_id, -1)
-
-        link = setting.radio.profile, self.timers, seed, setting.key, observe
-        self.link = duty_cycle.Link(setting.radio.duty, store, *link) if setting.radio.duty else Link(*link)
-        for build in (NETWORK, b""):  # the link takes some first bytes to mean that there is no build
-            self.link.attach(build, self.hear)
-        self.outbox = self.link.outbox
-        self._sequence = seed
-
-    def new_packet_id(self) -> bytes:
-        """Return a new packet id of six bytes: the node's id and a sequence number."""
-        self._sequence = (self._sequence + 1) % (1 << 24)
-        return self.id.to_bytes(3) + self._sequence.to_bytes(3)
-
-    def timer(self, action: Callable[[], object]) -> Timer:
-        return Timer(self.timers, action)
-
-    def send(self, address: bytes, payload: bytes, reply: bool) -> bool:
-        packet_id = self.new_packet_id()
-        target = int.from_bytes(address)
-        self.observer("sent", packet_id, target)
-        if target == self.id:
-            self.link.report("delivered", packet_id)
-        else:
-            self.originate(packet_id, target, payload)
-        return True
-
-    @abstractmethod
-    def originate(self, packet_id: bytes, target: int, payload: bytes) -> None: ...
-
-    @abstractmethod
-    def hear(self, frame: bytes, port: Any) -> None: ...
-
-    @abstractmethod
-    def held(self) -> list[bytes]: ...
-
-    def receive(self, frame: bytes, port: int, now: int) -> None:
-        self.timers.now = now
-        self.link.receive(frame, port)
-
-    def sent(self, acknowledged: bool, now: int) -> None:
-        self.timers.now = now
-        self.link.sent(acknowledged)
-
-    def tick(self, now: int) -> int | None:
-        self.timers.now = now
-        return self.timers.tick()
-
-
-class RivalStack(ABC):
-    """A frame starts with its kind, the network, and in a data frame the packet id."""
-
-    frame_kinds: Sequence[str]
-    settling_slots: int
-    falls_silent: bool
-
-    def __init__(self, setting: Setting) -> None:
-        self.setting = setting
-        self.stores: dict[int, dict[str, bytes]] = {}
-        self._nodes: dict[int, RivalNode] = {}
-
-    @abstractmethod
-    def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode: ...
+    def __init__(
+        self,
+        protocol: type[Protocol],
+        settings: Mapping[str, Any],
+        bundle: Bundle,
+        radio: Radio,
+        key: bytes | None,
+        engine: Engine | None,
+        *,
+        gateway: Callable[[], int],
+        medium: Callable[[], Medium],
+        port: Callable[[int, int], int],
+    ) -> None:
+        """With an `engine`, which must make `ApplicationNode`s, the nodes run its application."""
+        self._protocol, self._key, self._engine = protocol, key, engine
+        self.frame_kinds: Sequence[str] = list(dict.fromkeys(("data", "ack", *protocol.frame_kinds)))
+        self._framer = Framer(len(bundle), self.frame_kinds)
+        pace = max(radio.slot_ms / _USUAL_SLOT_MS, 1)
+        self.settling_slots = round(1000 * protocol.warm_up_seconds * pace / radio.slot_ms)
+        self.patience_slots = _PATIENCE_MS * pace / radio.slot_ms
+        usual_kind = next(iter(protocol.frame_kinds), "control")
+        self._network = Network(bundle, radio, self._framer, usual_kind, settings, pace, cache(gateway), medium, port)
+        self._stores: dict[int, dict[str, bytes]] = defaultdict(dict)
+        self._stations: dict[int, Station] = {}
+        self._collected_us = -1.0
 
     def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running:
-        self._nodes[node] = self.new_node(node, seed, now_us, observer)
-        return self._nodes[node]
+        def observe(event: str, packet_id: bytes) -> None:
+            if event != "runs":  # with which the firmware announces its build
+                observer(event, packet_id, -1)
 
-    def start(self, node: int) -> None:  # noqa: B027  rivals run no applications
-        pass
+        running: BareNode | ApplicationNode
+        if self._engine:
+            running = cast(ApplicationNode, self._engine.boot(node, seed, now_us // 1000, observe))
+        else:
+            running = BareNode(self._network.radio, self._key, self._stores[node], seed, now_us // 1000, observe)
+        station = self._stations[node] = Station(self._network, node, running.link, seed, observer)
+        running.plug_in(station)
+        protocol = self._protocol(station)
+        station.route, station.on_frame = protocol.route, protocol.receive
+        protocol.start()
+        return running
+
+    def start(self, node: int) -> None:
+        if self._engine:
+            self._engine.start(node)
 
     def address(self, source: int, target: int) -> bytes:
-        return target.to_bytes(3)
+        return self._network.bundle.address(target)
 
     def kind_of(self, frame: bytes) -> str:
-        return self.frame_kinds[frame[0]]
+        return self._framer.kind_of(frame)
 
     def packet_id_in(self, frame: bytes) -> bytes:
-        return b"" if frame[0] else frame[3:9]
+        return self._framer.packet_id_in(frame)
+
+    def sequence_in(self, packet_id: bytes) -> int:
+        return int.from_bytes(packet_id[-SEQUENCE_BYTES:])
+
+    def search_in(self, frame: bytes, sender: int) -> None:
+        """Return None, since only the protocol knows what its own frames mean."""
+
+    def waiting(self, node: int) -> dict[bytes, Waiting]:
+        mac = self._stations[node].mac
+        return {
+            each.packet.id: Waiting(
+                each.packet.target,
+                None if each.neighbour == EVERYONE else each.neighbour,
+                "queue" if place else mac.first_waits_for(),
+            )
+            for place, each in enumerate(mac.queue)
+            if each.packet
+        }
 
     def held(self, node: int) -> list[bytes]:
-        return self._nodes[node].held()
+        station = self._stations[node]
+        queued = [outgoing.packet for outgoing in station.mac.queue if outgoing.packet]
+        now_us = self._network.medium().env.now
+        if now_us != self._collected_us and set(station.packets) - set(queued):
+            gc.collect()  # or a packet in a cycle of garbage would stay for a time that the seed does not decide
+            self._collected_us = now_us
+        return [packet.id for packet in dict.fromkeys([*queued, *station.packets])]

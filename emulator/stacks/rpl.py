@@ -6,28 +6,27 @@ to parent, and down along a route that the root writes into it.
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import ClassVar, NamedTuple
 
-from codec.support.errors import InputError
-from emulator.air.medium import EVERYONE
-from emulator.stacks.csma import Csma
+from codec.support.errors import InputError, check_number
+from emulator.stacks.mac_frames import Frame, Packet
 from emulator.stacks.mrhof import Candidates, Neighbour
-from emulator.stacks.rival import NETWORK, RivalNode, RivalStack, Setting, whole_setting
-from emulator.stacks.stack import Observer
-from node_runtime.timers import CLOCK_MASK
+from emulator.stacks.protocol import Protocol
+from node_runtime.schedule import Alarm
 
-SETTINGS = ("dao_s",)
+# With the base's own header, these make frames as long as compressed IPv6 and UDP headers with RPL's option do.
+_OPTION = struct.Struct(">HB")  # the sender's rank, and the length of the source route that follows
+_DAO = struct.Struct(">HHHB46x")  # the child, its parent, the DAO's number and its hops so far
+_DAO_ACK = struct.Struct(">HHHB3x")
+_DIO_PADDING, _DIS_PADDING = bytes(71), bytes(10)
 
-_DATA, _ACK, _DIO, _DIS, _DAO, _DAO_ACK = range(6)
-_HEADER = struct.Struct(">B2s6sHHHHBB")  # as long as compressed IPv6 and UDP headers with RPL's option
-_DIO_BYTES, _DAO_BYTES = 61, 43  # after that header
-_NOBODY = _NO_RANK = 0xFFFF
+_NO_RANK = _MAX_NODES = 0xFFFF
 _RANK_UNIT = 128
 _HOP_LIMIT = 64
 
 # In milliseconds, on a radio as fast as 802.15.4. A slower one stretches them all.
-_SLOT_MS = 8
 _MIN_TRICKLE_MS, _MAX_TRICKLE_MS = 4096, 4096 << 8
 _DIS_MS = 30_000
 _PROBE_MS, _URGENT_PROBE_MS = 90_000, 4000
@@ -35,68 +34,68 @@ _STALE_MS = 600_000
 _DAO_DELAY_MS, _DAO_TIMEOUT_MS, _DAO_REFRESH_MS = 4000, 5000, 28 * 60_000
 _DAO_TRIES = 5
 _SIGNIFICANT_RANK_CHANGE = 4
-_SETTLING_MS = 30 * 60_000
 
 
-class _Frame(NamedTuple):
-    kind: int
-    packet_id: bytes = bytes(6)
-    target: int = _NOBODY
-    body: bytes = b""
+class _Datagram(NamedTuple):
+    """What goes up to the root, or down from it: an application's packet, a DAO or a DAO's acknowledgement."""
+
+    kind: str
+    target: int
+    hops: int = 0
+    packet: Packet | None = None
+    dao: tuple[int, ...] = ()  # the child, its parent, and the DAO's number
     route: tuple[int, ...] = ()  # the hops that are left, on the way down
-    hops_left: int = _HOP_LIMIT
 
 
-class RplStack(RivalStack):
-    frame_kinds: Sequence[str] = ("data", "ack", "dio", "dis", "dao", "dao_ack")
-    falls_silent = False
+class _Timer:
+    """A timer that can be started again, which replaces its last start."""
 
-    def __init__(self, setting: Setting, root: int, choices: Mapping[str, str]) -> None:
-        super().__init__(setting)
-        if len(setting.bundle) >= _NOBODY:
-            raise InputError(f"the RPL model has short addresses, for {_NOBODY - 1:,} nodes at most")
-        self.root = root
-        self.pace = max(setting.radio.slot_ms / _SLOT_MS, 1)
-        dao_ms = 1000 * whole_setting(choices, "dao_s", 1) if "dao_s" in choices else 0
-        self.dao_delay_ms, self.dao_timeout_ms = dao_ms or _DAO_DELAY_MS, dao_ms or _DAO_TIMEOUT_MS
-        self.settling_slots = round(_SETTLING_MS * self.pace / setting.radio.slot_ms)
+    def __init__(self, node: Protocol, action: Callable[[], object]) -> None:
+        self._node, self._action = node, action
+        self.alarm: Alarm | None = None
 
-    def new_node(self, node: int, seed: int, now_us: int, observer: Observer) -> RivalNode:
-        return _Node(self, node, seed, now_us, observer)
+    def start(self, delay_ms: int) -> None:
+        self.stop()
+        self.alarm = self._node.timer(delay_ms, self._action)
+
+    def stop(self) -> None:
+        if self.alarm:
+            self.alarm.cancel()
+        self.alarm = None
 
 
-class _Node(RivalNode):
-    def __init__(self, stack: RplStack, index: int, seed: int, now_us: int, observer: Observer) -> None:
-        super().__init__(stack, index, seed, now_us, observer)
-        self._root, self._pace = stack.root, stack.pace
-        self._dao_delay_ms, self._dao_timeout_ms = stack.dao_delay_ms, stack.dao_timeout_ms
-        self._mac = Csma(self.link, self._on_done)
-        self._candidates = Candidates(round(_STALE_MS * stack.pace))
-        self._last_frames: dict[int, bytes] = {}  # from each neighbour, to tell a retry
+class Rpl(Protocol):
+    frame_kinds = ("dio", "dis", "dao", "dao_ack")
+    defaults: ClassVar[Mapping[str, float | str]] = {
+        "backoff_ms": 42,  # 7 ticks of Contiki-NG's CSMA, of 6 ms each in Cooja. On its ARM boards a tick is 7.8 ms
+        "dao_s": 0,  # which stands for Contiki-NG's own times
+    }
+    warm_up_seconds = 30 * 60
+
+    def start(self) -> None:
+        if len(self.bundle) >= _MAX_NODES:
+            raise InputError(f"the RPL model has short addresses, for {_MAX_NODES - 1:,} nodes at most")
+        check_number("the setting dao_s", self.settings["dao_s"], most=255)
+        dao_ms = 1000 * self.settings["dao_s"]
+        self._dao_delay_ms, self._dao_timeout_ms = dao_ms or _DAO_DELAY_MS, dao_ms or _DAO_TIMEOUT_MS
+        self._root = self.gateway
+        self._candidates = Candidates(round(_STALE_MS * self.pace))
         self._parents: dict[int, int] = {}  # of all nodes; only the root has them
-        self._is_known = index == stack.root  # to the root
+        self.has_joined = self.id == self._root  # whether the root has acknowledged its DAO
         self._advertised_rank = math.inf
         self._interval_ms = self._rest_ms = self._dao_tries = 0
-        self._dao_id = b""
-        self._age_ms = 0
-        self._last_ms = self.timers.now
-        self._trickle, self._dis = self.timer(self._on_trickle), self.timer(self._solicit)
-        self._probe, self._dao = self.timer(self._send_probe), self.timer(self._send_dao)
+        self._dao_number = self.random.getrandbits(16)
+        self._trickle, self._dis = _Timer(self, self._on_trickle), _Timer(self, self._solicit)
+        self._probe, self._dao = _Timer(self, self._send_probe), _Timer(self, self._send_dao)
         self._probe_is_urgent = False
-        if self._is_known:
+        if self.has_joined:
             self._reset_trickle()
         else:
             self._dis.start(self._jittered_ms(_DIS_MS))
             self._probe.start(self._jittered_ms(_PROBE_MS))
 
     def _jittered_ms(self, milliseconds: float, spread: float = 0.5) -> int:
-        return min(round(milliseconds * self._pace * self.rng.uniform(1 - spread, 1 + spread)), CLOCK_MASK >> 2)
-
-    def _now_ms(self) -> int:
-        """Return the time since the node started, on a clock that does not wrap."""
-        self._age_ms += self.timers.since(self._last_ms)
-        self._last_ms = self.timers.now
-        return self._age_ms
+        return round(milliseconds * self.pace * self.random.uniform(1 - spread, 1 + spread))
 
     @property
     def _rank(self) -> float:
@@ -104,80 +103,59 @@ class _Node(RivalNode):
 
     # Frames
 
-    def held(self) -> list[bytes]:
-        return [frame[3:9] for frame, _ in self._mac.queue if frame[0] == _DATA]
-
-    def _encode(self, frame: _Frame, neighbour: int) -> bytes:
+    def _option(self, route: tuple[int, ...] = ()) -> bytes:
         rank = int(min(self._rank * _RANK_UNIT, _NO_RANK))
-        route = struct.pack(f">{len(frame.route)}H", *frame.route)
-        fields = frame.packet_id, frame.target, self.id, neighbour & _NOBODY, rank, frame.hops_left, len(frame.route)
-        return _HEADER.pack(frame.kind, NETWORK, *fields) + route + frame.body
+        return _OPTION.pack(rank, len(route)) + struct.pack(f">{len(route)}H", *route)
 
-    def _send(self, frame: _Frame, neighbour: int = EVERYONE) -> None:
-        if not self._mac.send(self._encode(frame, neighbour), neighbour):
-            self._drop("queue_full", frame)
+    def _send(self, neighbour: int, kind: str, body: bytes, packet: Packet | None = None) -> None:
+        self.unicast(neighbour, packet, kind=kind, body=body, done=partial(self._on_done, neighbour, packet))
 
-    def _drop(self, reason: str, frame: _Frame) -> None:
-        if frame.kind == _DATA:
-            self.link.drop(reason, frame.packet_id)
+    def _on_done(self, neighbour: int, packet: Packet | None, arrived: bool, tries: int) -> None:
+        if packet and not arrived:
+            self.drop(packet, "no_ack")
+        if known := self._candidates.all.get(neighbour):
+            self._candidates.record(known, tries, arrived, self.now())
+            self._choose_parent()
 
-    def hear(self, data: bytes, port: Any) -> None:
-        kind, _, packet_id, target, sender, addressee, rank, hops_left, hops = _HEADER.unpack_from(data)
-        if addressee not in (self.id, _NOBODY):
-            return
-        self._mac.ports[sender] = port
-        if kind == _ACK:
-            self._mac.on_ack(sender)
-            return
-        if addressee == self.id:
-            if not self.link.acknowledges:
-                self.link.send(self._encode(_Frame(_ACK), sender))
-            if self._last_frames.get(sender) == data:
-                return
-            self._last_frames[sender] = data
-        if kind == _DIO:
-            self._on_dio(sender, math.inf if rank == _NO_RANK else rank / _RANK_UNIT)
-        elif kind == _DIS:
-            if addressee == _NOBODY:  # else it is a leaf's probe
+    def receive(self, frame: Frame) -> None:
+        units, length = _OPTION.unpack_from(frame.body)
+        rank = math.inf if units == _NO_RANK else units / _RANK_UNIT
+        if frame.kind == "dio":
+            self._on_dio(frame.sender, rank)
+        elif frame.kind == "dis":
+            if frame.is_broadcast:  # else it is a leaf's probe
                 self._reset_trickle()
         else:
-            route = struct.unpack_from(f">{hops}H", data, _HEADER.size)
-            body = data[_HEADER.size + 2 * hops :]
+            route = struct.unpack_from(f">{length}H", frame.body, _OPTION.size)
             goes_up = not (route or self.id == self._root)
-            if goes_up and rank / _RANK_UNIT <= self._rank:  # so the sender's picture is stale
-                self._send_dio(sender)
-            self._route(_Frame(kind, packet_id, target, body, route[1:], hops_left - 1))
+            if goes_up and units / _RANK_UNIT <= self._rank:  # so the sender's picture is stale
+                self._send_dio(frame.sender)
+            self._forward(self._datagram(frame, frame.body[_OPTION.size + 2 * length :])._replace(route=route[1:]))
 
-    def _on_done(self, data: bytes, neighbour: int, tries: int, arrived: bool) -> None:
-        if not arrived and data[0] == _DATA:
-            self.link.drop("no_ack", data[3:9])
-        if known := self._candidates.all.get(neighbour):
-            self._candidates.record(known, tries, arrived, self._now_ms())
-            self._choose_parent()
+    def _datagram(self, frame: Frame, rest: bytes) -> _Datagram:
+        if frame.packet:
+            return _Datagram("data", frame.packet.target, frame.packet.hops, frame.packet)
+        *dao, hops = _DAO_ACK.unpack_from(rest)
+        return _Datagram(frame.kind, self._root if frame.kind == "dao" else dao[0], hops + 1, dao=tuple(dao))
 
     # Packets
 
-    def originate(self, packet_id: bytes, target: int, payload: bytes) -> None:
-        self._route(_Frame(_DATA, packet_id, target, payload))
+    def route(self, packet: Packet) -> None:
+        self._forward(_Datagram("data", packet.target, packet=packet))
 
-    def _route(self, frame: _Frame) -> None:
-        if frame.target == self.id:
-            self._arrive(frame)
+    def _forward(self, datagram: _Datagram) -> None:
+        if datagram.target == self.id:
+            self._arrive(datagram)
             return
-        if self.id == self._root:
-            frame = frame._replace(route=self._route_down(frame.target))
+        route = self._route_down(datagram.target) if self.id == self._root else datagram.route
         parent = self._candidates.parent
-        hop = None
-        if frame.route:
-            hop = frame.route[0]
-        elif parent:
-            hop = parent.id
-        if hop is None or hop not in self._mac.ports:
-            self._drop("no_route", frame)
-        elif frame.hops_left:
-            self._send(frame, hop)
-        else:
-            self._drop("hop_limit", frame)
+        if (route or parent) and datagram.hops < _HOP_LIMIT:
+            body = self._option(route)
+            if not datagram.packet:
+                body += (_DAO if datagram.kind == "dao" else _DAO_ACK).pack(*datagram.dao, datagram.hops)
+            self._send(parent.id if parent and not route else route[0], datagram.kind, body, datagram.packet)
+        elif datagram.packet:
+            self.drop(datagram.packet, "hop_limit" if route or parent else "no_route")
 
     def _route_down(self, target: int) -> tuple[int, ...]:
         route = [target]
@@ -185,18 +163,19 @@ class _Node(RivalNode):
             route.append(self._parents[route[-1]])
         return tuple(route[-2::-1]) if route[-1] == self.id else ()
 
-    def _arrive(self, frame: _Frame) -> None:
-        if frame.kind == _DATA:
-            self.link.report("delivered", frame.packet_id)
-        elif frame.kind == _DAO:
-            child = int.from_bytes(frame.packet_id[:3])
-            self._parents[child] = int.from_bytes(frame.body[:2])
-            self._route(_Frame(_DAO_ACK, frame.packet_id, child))
-        elif frame.packet_id == self._dao_id:
+    def _arrive(self, datagram: _Datagram) -> None:
+        if datagram.packet:
+            self.deliver(datagram.packet)
+            return
+        child, parent, number = datagram.dao
+        if datagram.kind == "dao":
+            self._parents[child] = parent
+            self._forward(_Datagram("dao_ack", child, dao=datagram.dao))
+        elif number == self._dao_number and self._candidates.parent:
             self._dao_tries = 0
             self._dao.start(self._jittered_ms(_DAO_REFRESH_MS, 0.02))
-            if not self._is_known:
-                self._is_known = True
+            if not self.has_joined:
+                self.has_joined = True
                 self._reset_trickle()
 
     # The parent
@@ -206,7 +185,7 @@ class _Node(RivalNode):
             return
         candidates = self._candidates
         if sender not in candidates.all:  # a real node guesses from the signal's strength
-            candidates.all[sender] = Neighbour(sender, 1 / max(1 - self.medium.channel.loss(sender, self.id), 1 / 3))
+            candidates.all[sender] = Neighbour(sender, 1 / max(self.pdr(sender), 1 / 3))
         neighbour = candidates.all[sender]
         neighbour.rank = rank
         if neighbour is candidates.parent or neighbour.cost < candidates.rank:
@@ -214,7 +193,7 @@ class _Node(RivalNode):
 
     def _choose_parent(self) -> None:
         candidates, before = self._candidates, self._candidates.parent
-        candidates.choose(self._now_ms())
+        candidates.choose(self.now())
         if candidates.to_probe and not self._probe_is_urgent:
             self._probe_is_urgent = True
             self._probe.start(self._jittered_ms(_URGENT_PROBE_MS / 2, 1))
@@ -225,27 +204,27 @@ class _Node(RivalNode):
             self._dao_tries = 0
             self._dao.start(self._jittered_ms(self._dao_delay_ms))
         else:
-            if self._is_known and not self.is_leaf:
+            if self.has_joined and not self.is_leaf:
                 self._send_dio()  # its children must look elsewhere
-            self._is_known = False
+            self.has_joined = False
             self._trickle.stop()
             self._dao.stop()
             self._dis.start(self._jittered_ms(_DIS_MS))
 
     def _solicit(self) -> None:
         if not self._candidates.parent:
-            self._send(_Frame(_DIS))
+            self.broadcast(kind="dis", body=self._option() + _DIS_PADDING)
             self._dis.start(self._jittered_ms(_DIS_MS))
 
     def _send_probe(self) -> None:
         candidates = self._candidates
-        now_ms = self._now_ms()
+        now_ms = self.now()
         self._probe_is_urgent = False
         self._probe.start(self._jittered_ms(_PROBE_MS))
         stale = [each for each in candidates.all.values() if not candidates.is_fresh(each, now_ms)]
         if candidates.to_probe or candidates.parent in stale:
             target = candidates.to_probe or candidates.parent
-        elif self.rng.randrange(3):
+        elif self.random.randrange(3):
             target = min(stale, key=lambda each: each.cost, default=None)
         else:
             target = min(stale or candidates.all.values(), key=lambda each: each.last_try_ms, default=None)
@@ -260,19 +239,22 @@ class _Node(RivalNode):
             self._choose_parent()
             return
         if not self._dao_tries:
-            self._dao_id = self.new_packet_id()
+            self._dao_number = (self._dao_number + 1) & 0xFFFF
         self._dao_tries += 1
         self._dao.start(self._jittered_ms(self._dao_timeout_ms))
-        body = parent.id.to_bytes(2) + bytes([self._dao_tries])
-        self._route(_Frame(_DAO, self._dao_id, self._root, body.ljust(_DAO_BYTES, b"\0")))
+        self._forward(_Datagram("dao", self._root, dao=(self.id, parent.id, self._dao_number)))
 
     # Trickle. A node advertises itself once the root knows of it.
 
-    def _send_dio(self, neighbour: int = EVERYONE) -> None:
-        self._send(_Frame(_DIS if self.is_leaf else _DIO, self.new_packet_id(), body=bytes(_DIO_BYTES)), neighbour)
+    def _send_dio(self, neighbour: int | None = None) -> None:
+        kind, body = "dis" if self.is_leaf else "dio", self._option() + _DIO_PADDING
+        if neighbour is None:
+            self.broadcast(kind=kind, body=body)
+        else:
+            self._send(neighbour, kind, body)
 
     def _reset_trickle(self) -> None:
-        if self._is_known and not self.is_leaf and (self._interval_ms != _MIN_TRICKLE_MS or not self._trickle.running):
+        if self.has_joined and not self.is_leaf and (self._interval_ms != _MIN_TRICKLE_MS or not self._trickle.alarm):
             self._interval_ms = _MIN_TRICKLE_MS
             self._rest_ms = 0
             self._advertised_rank = self._rank

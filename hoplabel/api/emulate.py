@@ -1,8 +1,8 @@
-"""`hoplabel.emulate`: an experiment from the user's files and options, for one seed or for many."""
+"""An experiment from the user's files and options, for one seed or for many."""
 
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from dataclasses import fields, replace
 from functools import partial
@@ -11,14 +11,15 @@ from types import SimpleNamespace
 from typing import Any
 
 from codec.bundle import Bundle, load
-from codec.support.errors import as_names, plain
-from codec.support.files import PathLike, check_outputs
+from codec.support.errors import InputError, as_names, plain
+from codec.support.files import PathLike, check_outputs, is_path
 from codec.support.inputs import read_key, read_update_key
 from codec.support.progress import Progress, silent
 from emulator.choices import radio_for
-from emulator.engines.engine import Setup
+from emulator.cluster import run_all
 from emulator.experiment import Experiment, Files
 from emulator.host import Hosting
+from emulator.inputs import Inputs
 from emulator.options import RunOptions
 from emulator.record.results import Results
 from emulator.record.spread import Spread
@@ -29,60 +30,19 @@ from hoplabel.controller.update import check_plan
 from hoplabel.controller.update_steps import Plan
 from host_preprocess.provisioning.bytecode import checked_application
 
+OUTPUTS = Files._fields
+
 _DEFAULT_PACKETS = 1000
-_INPUTS = ("scenario", "app", "key", "air", "update", "update_key", "update_app")
+_INPUTS = ("scenario", "app", "key", "protocol", "air", "update", "update_key", "update_app")
 _EMULATED_UPDATE_KEY = b"for emulated boards only"
 
 
-def emulate(
-    bundle: Bundle,
-    *,
-    radio: str = "ideal",
-    engine: str = "cpython",
-    seed: int = 0,
-    packets: int | None = None,
-    rate: float | None = None,
-    payload: int = 8,
-    gateway: str | None = None,
-    scenario: Scenario | PathLike | None = None,
-    app: Setup | PathLike | None = None,
-    contacts: Sequence[str] = (),
-    duration: float | None = None,
-    dead: float = 0.0,
-    rescue: bool = True,
-    cache: int = 64,
-    key: PathLike | None = None,
-    edge_success: float = 1.0,
-    interference: float = 2.0,
-    protocol: str = "hoplabel",
-    air: PathLike | None = None,
-    shadowing: float | None = None,
-    settings: Mapping[str, object] | None = None,
-    battery: float | None = None,
-    warm_up: float | None = None,
-    seeds: int | None = None,
-    encrypt: bool = False,
-    serve: int | None = None,
-    speed: float | None = None,
-    update: Bundle | PathLike | None = None,
-    update_key: PathLike | None = None,
-    update_app: PathLike | None = None,
-    csv: PathLike | None = None,
-    pcap: PathLike | None = None,
-    report: PathLike | None = None,
-    progress: Progress = silent,
-) -> Any:
-    """Run every node on an emulated radio. docs/manual/emulator.md explains each argument.
-
-    Return the `Results`, or with `seeds` their `Spread`. Whatever the command would warn of is a Python warning.
-    """
-    return run(bundle, dict(locals()), progress)
-
-
-def run(bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder_gateway: str | None = None) -> Any:
-    """Run with all the arguments of `emulate`. With a `folder_gateway`, a folder's controller is at that node."""
+def run(
+    bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder_gateway: str | None = None
+) -> Results | Spread:
+    """Run with the arguments of `hoplabel.emulate`. With a `folder_gateway`, a folder's controller is at that node."""
     given = SimpleNamespace(**arguments)
-    files = Files(given.csv, given.pcap, given.report)
+    files = Files(*(arguments[name] for name in OUTPUTS))
     check_outputs(files, [arguments[name] for name in _INPUTS])
     plan = _as_scenario(given.scenario)
     packets, gateway, update = given.packets, given.gateway, given.update
@@ -96,12 +56,14 @@ def run(bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder_ga
         "packets": packets,
         "gateway": host_at if gateway is None and given.serve is not None else gateway,
         "contact": as_names(given.contacts),
-        "set": {name: str(plain(value)) for name, value in (given.settings or {}).items()},
+        "set": {name: str(plain(value)) for name, value in _as_settings(given.settings).items()},
         "update": "NEW.hop" if isinstance(update, Bundle) else update,
+        "air": given.air if given.air is None or is_path(given.air) else "air.csv",
         "folder": folder_gateway is not None,
     }
     options = RunOptions(**{field.name: arguments[field.name] for field in fields(RunOptions)})
-    flashed, cautions = bundle, radio_for(options)[1]
+    inputs = Inputs.of(options)
+    flashed, cautions = bundle, radio_for(options, inputs)[1]
     if update is not None:  # the run is on the new bundle's nodes and links
         bundle = update if isinstance(update, Bundle) else load(update)
         bundle = bundle if bundle.digest == flashed.digest else bundle.apart_from([flashed.build_id])
@@ -110,31 +72,50 @@ def run(bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder_ga
     if options.has_host:
         hosting = _hosting(flashed, bundle, host_at, options, arguments.get("update_contacts"), progress)
     plan.check_names(bundle)
-    experiment = Experiment(bundle, options, plan, hosting=hosting)
     if given.air is not None:
         from host_preprocess.sites import read_links  # its readers take a while to import
 
         surveyed = read_links(given.air, bundle.names)
-        experiment = replace(experiment, air=replace(surveyed.survey, min_pdr=bundle.min_pdr))
+        inputs = replace(inputs, air=replace(surveyed.survey, min_pdr=bundle.min_pdr))
         cautions += surveyed.warnings
+    if given.scheduler is not None and options.seeds is None:
+        raise InputError("--scheduler spreads the runs of several seeds: give their number with --seeds")
+    if given.scheduler is not None and _has_callers_code(options):
+        cautions.append("the cluster runs copies of your function or class, so what they collect stays there")
     for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
-    play = partial(_play, experiment, files, progress)
+        warnings.warn(caution, stacklevel=4)
+    experiment = Experiment(bundle, options, inputs, plan, hosting, arguments.get("keeps_events", False))
+    play = partial(_play, experiment, files, progress, given.scheduler)
     return outside_any_loop(play) if hosting and hosting.host else play()
 
 
-def _play(experiment: Experiment, files: Files, progress: Progress) -> Results | Spread:
-    return (
-        experiment.run(files, progress)[0]
-        if experiment.options.seeds is None
-        else _over_seeds(experiment, files, progress)
-    )
+def _has_callers_code(options: RunOptions) -> bool:
+    """Return whether the run calls a function or a class of the caller's, which may write to the caller's variables."""
+    return callable(options.app) or callable(options.protocol)
+
+
+def _play(experiment: Experiment, files: Files, progress: Progress, scheduler: str | None) -> Results | Spread:
+    """Run every seed. The first runs in this process, and writes the files."""
+    options = experiment.options
+    if options.seeds is None:
+        return experiment.run(files, progress)[0]
+    others = [experiment.with_seed(seed) for seed in range(options.seed + 1, options.seed + options.seeds)]
+    if scheduler is None and _has_callers_code(options):
+        return Spread.of(experiment.run(files, progress, (other.run()[0] for other in others)))
+    with run_all([partial(_run_elsewhere, other) for other in others], scheduler) as results:
+        return Spread.of(experiment.run(files, progress, results))
 
 
 def _as_scenario(scenario: Scenario | PathLike | None) -> Scenario:
     if scenario is None:
         return Scenario()
     return scenario if isinstance(scenario, Scenario) else read_scenario(scenario)
+
+
+def _as_settings(settings: object) -> Mapping[str, object]:
+    if not isinstance(settings, Mapping | None):
+        raise InputError(f"settings must be a dict, not {type(settings).__name__}")
+    return settings or {}
 
 
 def _usual_gateway(bundle: Bundle) -> str:
@@ -156,17 +137,6 @@ def _hosting(
         old, None if options.update is None else plan, options.folder, silent if options.seeds else progress
     )
     return Hosting(gateway, old, plan.key, app, host, renamed)
-
-
-def _over_seeds(experiment: Experiment, files: Files, progress: Progress) -> Spread:
-    """Run every seed. The first runs in this process, and writes the files."""
-    import joblib
-
-    first = experiment.options.seed
-    count = experiment.options.seeds or 1
-    jobs = [joblib.delayed(_run_elsewhere)(experiment.with_seed(seed)) for seed in range(first + 1, first + count)]
-    with joblib.Parallel(n_jobs=-1, return_as="generator") as pool:
-        return Spread.of(experiment.run(files, progress, pool(jobs)))
 
 
 def _run_elsewhere(experiment: Experiment) -> Results:

@@ -113,7 +113,7 @@ def run(
     """Build, verify and emulate in one go."""
     from emulator.verify.verifier import verify
     from hoplabel.api.build import Fit
-    from hoplabel.api.emulate import emulate
+    from hoplabel.public.emulate import emulate
     from host_preprocess.graph.linking import link
     from host_preprocess.sites import read_site
 

@@ -1,17 +1,16 @@
 """The `compare` command."""
 
 from collections.abc import Callable
-from dataclasses import asdict, astuple, fields
-from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
+import hoplabel
 from codec.support.errors import InputError
 from codec.support.files import check_outputs, csv_rows
 from hoplabel.cli import options as opt
-from hoplabel.cli.output import complain, progress_bar, say, show_json, show_table
+from hoplabel.cli.output import progress_bar, say, show_json, show_table, warnings_shown
 
 if TYPE_CHECKING:
     from hoplabel.comparison.baselines import Row
@@ -19,11 +18,13 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 
 
-def _values(flag: str, given: list[str] | None, default: str, convert: Callable[[str], Value]) -> list[Value]:
+def _values(flag: str, given: list[str] | None, convert: Callable[[str], Value]) -> list[Value]:
+    if not given:
+        return []
     try:
-        return [convert(word) for word in dict.fromkeys(opt.split_commas(given or [default]) or [""])]
+        return [convert(word) for word in opt.split_commas(given) or [""]]
     except ValueError:
-        raise InputError(f"{flag} takes numbers with commas between them, not {','.join(given or ())!r}") from None
+        raise InputError(f"{flag} takes numbers with commas between them, not {','.join(given)!r}") from None
 
 
 def compare(
@@ -48,49 +49,41 @@ def compare(
     as_json: opt.Json = False,
 ) -> None:
     """Measure every scheme, a plain table and greedy forwarding on the same networks. Lists take commas."""
-    from codec.options import SCHEMES, Options
     from hoplabel.cli import plots
-    from hoplabel.comparison import sweep
-    from hoplabel.comparison.baselines import RIVALS, Row
-    from host_preprocess.graph.linking import link
-    from host_preprocess.sites import read_site
+    from hoplabel.comparison.baselines import Row
 
     check_outputs([output, plot], [site])
     if plot:
         plots.check_format(plot)
-    swept_epsilons = [Options("interval", value).epsilon for value in _values("--epsilons", epsilons, "0.25,1", float)]
-    if site:
-        cases = [
-            sweep.Case(site.name, 0, link(read_site(site, x=x, y=y, name=name, crs=crs, layer=layer), radio_range))
-        ]
-        for warning in cases[0].linked.site.warnings:
-            complain("warning", warning)
-    else:
-        combinations = product(
-            _values("--layouts", layouts, "uniform,streets", str),
-            _values("--sizes", sizes, "200,400", int),
-            _values("--seeds", seeds, "0", int),
-        )
-        cases = [sweep.Case.generated(*case) for case in combinations]
-    with progress_bar() as progress:
-        rows = sweep.compare(
-            cases,
-            _values("--schemes", schemes, ",".join(SCHEMES + RIVALS), str),
-            swept_epsilons,
+    lists = {
+        "layouts": _values("--layouts", layouts, str),
+        "sizes": _values("--sizes", sizes, int),
+        "epsilons": _values("--epsilons", epsilons, float),
+        "seeds": _values("--seeds", seeds, int),
+        "schemes": _values("--schemes", schemes, str),
+    }
+    given: dict[str, Any] = {name: values for name, values in lists.items() if values}
+    with progress_bar() as progress, warnings_shown():
+        rows = hoplabel.compare(
+            site and hoplabel.read_site(site, x=x, y=y, name=name, crs=crs, layer=layer),
+            radio_range,
+            **given,
             prune=prune,
             targets=targets,
-            memory_bytes=int(memory_gb * 1e9) if memory_gb else None,
+            memory_gb=memory_gb,
             scheduler=scheduler,
             progress=progress,
         )
+    if site:
+        rows = [row | {"layout": site.name} for row in rows]
     if output:
-        with csv_rows(output, [field.name for field in fields(Row)]) as write:
+        with csv_rows(output, list(Row.__annotations__)) as write:
             for row in rows:
-                write(astuple(row))
+                write(row.values())
     if plot:
         plots.plot_comparison(rows, plot)
     if as_json:
-        show_json({"rows": [asdict(row) for row in rows]})
+        show_json({"rows": rows})
     else:
         _show(rows)
 
@@ -100,26 +93,26 @@ def _show(rows: "list[Row]") -> None:
         return "" if mean is None else f"{mean:.2f}/{worst:.2f}"
 
     header = ("scheme", "eps", "arrive", "stretch", "in hops", "address", "label", "load", "build")
-    for layout, nodes, seed in dict.fromkeys((row.layout, row.nodes, row.seed) for row in rows):
+    for layout, nodes, seed in dict.fromkeys((row["layout"], row["nodes"], row["seed"]) for row in rows):
         say("")
         say(f"{layout}, {nodes:,} nodes, seed {seed} (stretch is mean/worst; sizes are the largest, in bytes)")
-        here = [row for row in rows if (row.layout, row.nodes, row.seed) == (layout, nodes, seed)]
+        here = [row for row in rows if (row["layout"], row["nodes"], row["seed"]) == (layout, nodes, seed)]
         cells = [
             (
-                row.scheme,
-                row.epsilon,
-                f"{row.delivery:.1%}",
-                pair(row.stretch_mean, row.stretch_max),
-                pair(row.hop_stretch_mean, row.hop_stretch_max),
-                row.address_bytes_max,
-                row.label_bytes_max,
-                f"{row.busiest_load or 0:.0%}",
-                f"{row.build_seconds:.2f} s",
+                row["scheme"],
+                row["epsilon"],
+                f"{row['delivery']:.1%}",
+                pair(row["stretch_mean"], row["stretch_max"]),
+                pair(row["hop_stretch_mean"], row["hop_stretch_max"]),
+                row["address_bytes_max"],
+                row["label_bytes_max"],
+                f"{row['busiest_load'] or 0:.0%}",
+                f"{row['build_seconds']:.2f} s",
             )
             for row in here
-            if row.status == "ok"
+            if row["status"] == "ok"
         ]
         show_table(cells, header)
         for row in here:
-            if row.status != "ok":
-                say(f"{row.scheme} {row.status}")
+            if row["status"] != "ok":
+                say(f"{row['scheme']} {row['status']}")

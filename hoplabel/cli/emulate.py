@@ -11,7 +11,7 @@ from typer import Exit, Option
 import hoplabel
 from codec.support.errors import InputError
 from codec.support.files import check_outputs
-from codec.support.progress import Progress, silent
+from codec.support.progress import silent
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import complain, progress_bar, say, show_json, warnings_shown
 from hoplabel.cli.reports import show_results, show_spread
@@ -63,11 +63,15 @@ def emulate(
     ] = None,
     settings: opt.Settings = None,
     battery: Annotated[float | None, Option(metavar="MAH", help="Give each node's days on this battery.")] = None,
-    protocol: Annotated[str, Option(help="hoplabel, or a model of a rival: flooding or rpl.")] = "hoplabel",
+    protocol: Annotated[
+        str, Option(help="hoplabel; a model of a rival, flooding or rpl; or a .py file of yours.")
+    ] = "hoplabel",
     warm_up: Annotated[
         float | None, Option(help="Seconds from power-on until the traffic starts.", show_default="the protocol's need")
     ] = None,
     seeds: Annotated[int | None, Option(help="Run so many seeds, from --seed on, on all cores.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run those seeds on this Dask cluster.")] = None,
+    events: Annotated[Path | None, Option(help="Write what happens to each packet, as JSON lines.")] = None,
     csv: Annotated[Path | None, Option(help="Write one row for each packet.")] = None,
     pcap: Annotated[Path | None, Option(help="Write every frame, for Wireshark.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with a map.")] = None,
@@ -76,54 +80,31 @@ def emulate(
     """Run the firmware of every node on an emulated radio."""
     arguments = dict(locals())
     from codec.radio.settings import parse_settings
+    from hoplabel.public.emulate import USUAL_RADIO, emulate_any
 
-    check_outputs([csv, pcap, report], [net])
+    check_outputs([csv, pcap, report, events], [net])
     if apply and not net.is_dir():
         raise InputError("--apply is for a network folder; for a bundle, there is --update")
     del arguments["net"], arguments["apply"], arguments["as_json"]  # the others are those of `hoplabel.emulate`
-    arguments |= {"contacts": contacts or (), "settings": parse_settings(settings or [])}
+    arguments |= {"radio": radio or USUAL_RADIO, "contacts": contacts or (), "settings": parse_settings(settings or [])}
+    bundle = None if net.is_dir() else hoplabel.load(net)
+    if bundle and radio is None and bundle.settings.radio not in ("", "ideal"):
+        complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
     with (
         progress_bar() if serve is None else nullcontext(silent) as progress,
         warnings_shown(),
         redirect_stdout(sys.stderr),  # applications print
     ):
-        results = (
-            _emulate_folder(net, arguments, progress, apply)
-            if net.is_dir()
-            else _emulate_bundle(net, arguments, progress)
-        )
+        results: Any = emulate_any(bundle or net, arguments, progress, apply=apply)
     if as_json:
         show_json(asdict(results))
     elif seeds is None:
         show_results(results)
     else:
         show_spread(results)
-    if apply and _has_stopped(net, [results] if seeds is None else results.runs):
+    if apply and any(run.gateway in run.not_updated for run in ([results] if seeds is None else results.runs)):
+        # The gateway changes last, so the update has failed as a whole.
         raise Exit(1)
-
-
-def _has_stopped(folder: Path, runs: list[Any]) -> bool:
-    """Say whether a rehearsed `apply` has failed as a whole, which leaves the gateway as it was."""
-    from hoplabel.folder.config import FILE, read_config
-
-    gateway = read_config(folder / FILE).gateway
-    return any(gateway in run.not_updated for run in runs)
-
-
-def _emulate_bundle(net: Path, arguments: dict[str, Any], progress: Progress) -> Any:
-    bundle, radio = hoplabel.load(net), arguments["radio"]
-    if radio is None and bundle.settings.radio not in ("", "ideal"):
-        complain("note", f"emulating the ideal radio; add --radio {bundle.settings.radio} for the build's own")
-    arguments["radio"] = radio or "ideal"
-    return hoplabel.emulate(bundle, **arguments, progress=progress)
-
-
-def _emulate_folder(path: Path, arguments: dict[str, Any], progress: Progress, apply: bool) -> Any:
-    from hoplabel.folder import rehearsal
-    from hoplabel.folder.folder import Folder
-
-    with Folder(path) as folder:
-        return rehearsal.emulate(folder, arguments, progress, apply=apply)
 
 
 def install_micropython(as_json: opt.Json = False) -> None:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -101,29 +102,29 @@ def plot_pings(bundle: Bundle, gateway: str, round_trips: Mapping[str, int | Non
 
 def plot_comparison(rows: Sequence[Row], path: Path) -> None:
     """Draw one row of panels for each layout, averaged over the seeds."""
-    measured = [row for row in rows if row.status == "ok"]
-    layouts = list(dict.fromkeys(row.layout for row in measured)) or ["nothing was measured"]
+    measured = [row for row in rows if row["status"] == "ok"]
+    layouts = list(dict.fromkeys(row["layout"] for row in measured)) or ["nothing was measured"]
     figure = Figure(figsize=(11, 0.8 + 3.6 * len(layouts)), layout="constrained")
     for layout, (by_stretch, by_size) in zip(layouts, figure.subplots(len(layouts), 2, squeeze=False), strict=True):
-        here = [row for row in measured if row.layout == layout]
-        largest = max((row.nodes for row in here), default=0)
-        tightest = min((row.epsilon for row in here if row.epsilon is not None), default=0)
-        for style, scheme in enumerate(dict.fromkeys(row.scheme for row in measured)):
-            mine = [row for row in here if row.scheme == scheme]
-            worst = min(row.delivery or 0 for row in measured if row.scheme == scheme)
+        here = [row for row in measured if row["layout"] == layout]
+        largest = max((row["nodes"] for row in here), default=0)
+        tightest = min((row["epsilon"] for row in here if row["epsilon"] is not None), default=0)
+        for style, scheme in enumerate(dict.fromkeys(row["scheme"] for row in measured)):
+            mine = [row for row in here if row["scheme"] == scheme]
+            worst = min(row["delivery"] or 0 for row in measured if row["scheme"] == scheme)
             name = scheme if worst == 1 else f"{scheme} (delivers as little as {worst:.0%})"
-            of_largest = [row for row in mine if row.nodes == largest and row.stretch_max]
+            of_largest = [row for row in mine if row["nodes"] == largest and row["stretch_max"]]
             _series(by_stretch, of_largest, "epsilon", "stretch_max", name, style)
-            _series(by_size, [row for row in mine if row.epsilon in (tightest, None)], "nodes", "nodes", name, style)
+            _series(by_size, [row for row in mine if row["epsilon"] in (tightest, None)], "nodes", "nodes", name, style)
         _label_axes(by_stretch, f"{layout}, {largest:,} nodes", "worst stretch of delivered packets", _STRETCH_TICKS)
-        _label_axes(by_size, f"{layout}, epsilon {tightest:g}", "nodes", sorted({row.nodes for row in here}))
+        _label_axes(by_size, f"{layout}, epsilon {tightest:g}", "nodes", sorted({row["nodes"] for row in here}))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     _save(figure, path)
 
 
-def _series(axes: Axes, rows: Sequence[Row], swept: str, x: str, name: str, style: int) -> None:
-    groups = [[row for row in rows if getattr(row, swept) == value] for value in {getattr(r, swept) for r in rows}]
-    points = sorted((fmean(getattr(r, x) for r in g), fmean(r.label_bytes_max or 0 for r in g)) for g in groups)
+def _series(axes: Axes, rows: Sequence[Mapping[str, Any]], swept: str, x: str, name: str, style: int) -> None:
+    groups = [[row for row in rows if row[swept] == value] for value in {r[swept] for r in rows}]
+    points = sorted((fmean(r[x] for r in g), fmean(r["label_bytes_max"] or 0 for r in g)) for g in groups)
     xs, ys = np.array(points).reshape(-1, 2).T
     axes.plot(xs, ys, marker="osD^vPXh"[style % 8], color=f"C{style}", label=name)
 

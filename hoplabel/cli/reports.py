@@ -90,11 +90,12 @@ def show_results(results: "Results") -> None:
     if results.refused:
         rows.append(("Refused", f"{results.refused:,} more, which found their own node's queue full"))
     if results.updated is not None:
-        nodes = f"{results.updated:,} of {results.updated + len(results.not_updated):,}"
+        others = results.updated + len(results.not_updated) - 1  # as in `update`, the gateway does not count
+        nodes = f"{others - len(set(results.not_updated) - {results.gateway}):,} of {others:,}"
         left = f"; not {listing(results.not_updated)}" if results.not_updated else ""
         rows.append(("Updated", f"{nodes} in {results.update_seconds:,.0f} s{left}"))
     if results.dead:
-        rows.append(("Dead nodes", f"{results.dead:,}"))
+        rows.append(("Dead nodes", f"{results.dead:,}: {listing(results.dead_nodes)}"))
     if results.delivered:
         rows.append(("Latency", ", ".join(f"{name} {value:,.10g} ms" for name, value in results.latency_ms.items())))
         rows.append(("Stretch", f"{results.stretch_max:.4f} at worst, {results.stretch_mean:.4f} on average"))

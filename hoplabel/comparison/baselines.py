@@ -1,7 +1,7 @@
 """Measuring any way of forwarding alike, and the two rivals that need no labels."""
 
 import time
-from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -18,26 +18,25 @@ RIVALS = ("table", "greedy")
 _POSITION_BYTES = 8  # two 32-bit coordinates
 
 
-@dataclass
-class Row:
-    """One scheme on one network. Stretches are of the delivered packets."""
+class Row(TypedDict):
+    """One scheme on one network. Stretches are of the delivered packets. A refused scheme has no figures."""
 
     layout: str
     nodes: int
     seed: int
     epsilon: float | None
     scheme: str
-    status: str = "ok"  # or why the scheme was refused
-    delivery: float | None = None
-    stretch_mean: float | None = None
-    stretch_max: float | None = None
-    hop_stretch_mean: float | None = None
-    hop_stretch_max: float | None = None
-    address_bytes_max: int | None = None
-    label_bytes_max: int | None = None
-    label_bytes_mean: float | None = None
-    busiest_load: float | None = None  # the share of delivered packets that the busiest node relays
-    build_seconds: float | None = None
+    status: str  # "ok", or why the scheme was refused
+    delivery: float | None
+    stretch_mean: float | None
+    stretch_max: float | None
+    hop_stretch_mean: float | None
+    hop_stretch_max: float | None
+    address_bytes_max: int | None
+    label_bytes_max: int | None
+    label_bytes_mean: float | None
+    busiest_load: float | None  # the share of delivered packets that the busiest node relays
+    build_seconds: float | None
 
 
 def measure(row: Row, bundle: Bundle, next_hops: NextHops, targets: Ints) -> None:
@@ -61,10 +60,10 @@ def measure(row: Row, bundle: Bundle, next_hops: NextHops, targets: Ints) -> Non
             packets = hops[packets]
     stretch, hop_stretch = np.concatenate(stretches), np.concatenate(hop_stretches)
     if len(stretch):
-        row.stretch_mean, row.stretch_max = float(stretch.mean()), float(stretch.max())
-        row.hop_stretch_mean, row.hop_stretch_max = float(hop_stretch.mean()), float(hop_stretch.max())
-        row.busiest_load = float(load.max() / len(stretch))
-    row.delivery = len(stretch) / pairs if pairs else 1.0
+        row["stretch_mean"], row["stretch_max"] = float(stretch.mean()), float(stretch.max())
+        row["hop_stretch_mean"], row["hop_stretch_max"] = float(hop_stretch.mean()), float(hop_stretch.max())
+        row["busiest_load"] = float(load.max() / len(stretch))
+    row["delivery"] = len(stretch) / pairs if pairs else 1.0
 
 
 def plain_table(row: Row, bundle: Bundle) -> NextHops:
@@ -78,10 +77,10 @@ def plain_table(row: Row, bundle: Bundle) -> NextHops:
     started = time.perf_counter()
     for batch in np.array_split(np.arange(len(bundle)), 1 + len(bundle) // 64):
         dijkstra(bundle.costs, indices=batch, return_predecessors=True)
-    row.build_seconds = time.perf_counter() - started
+    row["build_seconds"] = time.perf_counter() - started
     sizes = plain_table_bytes(bundle)
-    row.address_bytes_max = id_bytes(len(bundle))
-    row.label_bytes_max, row.label_bytes_mean = int(sizes.max()), float(sizes.mean())
+    row["address_bytes_max"] = id_bytes(len(bundle))
+    row["label_bytes_max"], row["label_bytes_mean"] = int(sizes.max()), float(sizes.mean())
     return next_hops
 
 
@@ -100,7 +99,7 @@ def greedy(row: Row, bundle: Bundle) -> NextHops:
         hops[target] = target
         return hops
 
-    row.address_bytes_max = row.label_bytes_max = _POSITION_BYTES
-    row.label_bytes_mean = _POSITION_BYTES
-    row.build_seconds = 0.0
+    row["address_bytes_max"] = row["label_bytes_max"] = _POSITION_BYTES
+    row["label_bytes_mean"] = _POSITION_BYTES
+    row["build_seconds"] = 0.0
     return next_hops

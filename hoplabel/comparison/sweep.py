@@ -1,16 +1,16 @@
 """Sweeping schemes and their rivals over the same networks."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import NamedTuple, cast
 
 import joblib
 
 from codec.options import SCHEMES, Options
 from codec.support.errors import InputError, check_choice
 from codec.support.progress import Progress, silent
+from emulator.cluster import run_all
 from emulator.verify.verifier import label_hops, sample_targets
 from hoplabel.comparison import baselines
 from hoplabel.comparison.baselines import RIVALS, Row
@@ -19,8 +19,6 @@ from host_preprocess.build import build, feasible_network
 from host_preprocess.graph.linking import Linked, link
 from host_preprocess.sites.layouts import generate
 from host_preprocess.sites.site import Site
-
-_CONNECT_SECONDS = 10
 
 
 class Case(NamedTuple):
@@ -33,7 +31,7 @@ class Case(NamedTuple):
         return cls(layout, seed, link(Site.of(generate(layout, nodes, seed)), 1.0))
 
 
-def compare(
+def sweep(
     cases: Sequence[Case],
     schemes: Sequence[str],
     epsilons: Sequence[float],
@@ -53,16 +51,17 @@ def compare(
     for case in cases:
         for scheme in schemes:
             for epsilon in (None,) if scheme in (*RIVALS, "tree") else epsilons:
-                row = Row(case.layout, len(case.linked.site.names), case.seed, epsilon, scheme)
+                row = cast(Row, dict.fromkeys(Row.__annotations__))
+                row.update({"layout": case.layout, "nodes": len(case.linked.site.names), "seed": case.seed})
+                row.update({"epsilon": epsilon, "scheme": scheme, "status": "ok"})
                 try:
                     options = Options("tree", prune=False) if scheme in RIVALS else _options(scheme, epsilon, prune)
                     feasible_network(case.linked, options, memory_bytes)
-                    jobs[len(rows)] = joblib.delayed(_fill)(row, case.linked, options, targets)
+                    jobs[len(rows)] = partial(_fill, row, case.linked, options, targets)
                 except InputError as refusal:
-                    row.status = f"refused: {refusal}"
+                    row["status"] = f"refused: {refusal}"
                 rows.append(row)
-    with _backend(scheduler):
-        filled = joblib.Parallel(n_jobs=-1, return_as="list" if scheduler else "generator")(jobs.values())
+    with run_all(list(jobs.values()), scheduler) as filled:
         for count, (place, row) in enumerate(zip(jobs, filled, strict=True), 1):
             rows[place] = row
             progress("Comparing", count, len(jobs))
@@ -71,23 +70,6 @@ def compare(
 
 def _options(scheme: str, epsilon: float | None, prune: bool) -> Options:
     return Options(scheme, Options.epsilon if epsilon is None else epsilon, prune=prune)
-
-
-@contextmanager
-def _backend(scheduler: str | None) -> Iterator[None]:
-    if scheduler is None:
-        yield
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs the `dask` extra: pip install 'dask[distributed]'") from None
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
-    with client, joblib.parallel_config(backend="dask"):
-        yield
 
 
 @cache
@@ -100,14 +82,14 @@ def _fill(row: Row, linked: Linked, options: Options, targets: int | None) -> Ro
     _load_kernels(options)
     started = time.perf_counter()
     bundle = build(linked, options)  # the rivals use only its nodes and links
-    if row.scheme in RIVALS:
-        baseline = baselines.plain_table if row.scheme == "table" else baselines.greedy
+    if row["scheme"] in RIVALS:
+        baseline = baselines.plain_table if row["scheme"] == "table" else baselines.greedy
         next_hops = baseline(row, bundle)
     else:
-        row.build_seconds = time.perf_counter() - started
+        row["build_seconds"] = time.perf_counter() - started
         sizes = [len(label) for label in bundle.labels]
-        row.address_bytes_max = int(bundle.address_bytes.max())
-        row.label_bytes_max, row.label_bytes_mean = max(sizes), sum(sizes) / len(sizes)
+        row["address_bytes_max"] = int(bundle.address_bytes.max())
+        row["label_bytes_max"], row["label_bytes_mean"] = max(sizes), sum(sizes) / len(sizes)
         next_hops = label_hops(bundle)[0]
     baselines.measure(row, bundle, next_hops, sample_targets(bundle, targets))
     return row

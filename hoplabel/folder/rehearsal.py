@@ -5,8 +5,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from codec.support.errors import InputError
+from codec.options import Usual
+from codec.support.errors import InputError, as_names
 from codec.support.progress import Progress
+from emulator.record.results import Results
+from emulator.record.spread import Spread
 from hoplabel.api.emulate import run
 from hoplabel.folder.config import FILE
 from hoplabel.folder.folder import APP, Folder
@@ -15,7 +18,7 @@ from hoplabel.folder.status import build_is_stale
 _SUPPLIED = ("update", "update_app", "update_key", "key", "encrypt")
 
 
-def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, apply: bool) -> Any:
+def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, apply: bool) -> Results | Spread:
     """Run the emulator. `arguments` are those of `hoplabel.emulate`; an application or a radio there wins."""
     config, state = folder.config, folder.state
     if given := [name for name in _SUPPLIED if arguments[name]]:
@@ -23,20 +26,21 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
         raise InputError(f"a folder takes no --{given[0].replace('_', '-')}: {advice}")
     if apply and arguments["serve"] is not None:
         raise InputError("--serve has no controller, so there is no --apply: run `hoplabel apply` against it")
-    radio = arguments["radio"] or config.emulated_radio
+    radio = config.emulated_radio if isinstance(arguments["radio"], Usual) else arguments["radio"]
     flags = folder.flags()
     arguments = (
         arguments
         | flags
         | {
             "radio": radio,
-            "settings": (config.air_settings if radio == config.emulated_radio else {}) | arguments["settings"],
-            "contacts": [*flags["contacts"], *arguments["contacts"]],
+            "settings": (config.air_settings if radio == config.emulated_radio else {})
+            | dict(arguments["settings"] or {}),
+            "contacts": [*flags["contacts"], *as_names(arguments["contacts"])],
             "app": arguments["app"] or flags["app"],
         }
     )
-    if arguments["protocol"] != "hoplabel":  # a model of a rival runs no application, and has no host
-        bare = {"app": None, "encrypt": False, "update_key": None}
+    if arguments["protocol"] != "hoplabel":  # another protocol has no host
+        bare = {"encrypt": False, "update_key": None, "contacts": [config.gateway, *arguments["contacts"]]}
         return run(state.bundle, arguments | bare, progress)
     with tempfile.TemporaryDirectory() as scratch:
         if apply:

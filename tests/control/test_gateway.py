@@ -183,6 +183,49 @@ def test_one_client_after_another(serve, cli, background, words):
     assert (server.stop(), json.loads(server.out)["delivered_twice"]) == (0, 0)
 
 
+TYPO = """
+def setup(node):
+    def hear(sender, payload, reply):
+        while payload == b"hang":
+            pass
+        int(payload.decode())
+
+    node.on_packet = hear
+    if node.name == "b":
+        node.every(500, lambda: 1 / 0)
+"""
+
+
+@pytest.mark.parametrize("engine", ["cpython", "micropython"])
+def test_a_served_mesh_outlives_its_applications_errors_as_boards_do(net, tmp_path, capsys, micropython, engine):
+    (tmp_path / "app.py").write_text(TYPO)
+
+    def script(host):
+        outcomes = [host.send(text, [name])[name].outcome for text, name in [(b"fifty", "a"), (b"50", "c/+ü")]]
+        return outcomes, {name: result.status for name, result in host.ping(["a", "b"]).items()}
+
+    (outcomes, status), _ = rehearse(net, script, app=tmp_path / "app.py", radio="espnow", engine=engine)
+    assert outcomes == ["unsure", "confirmed"]
+    assert [(each.last_error.partition(":")[0], each.restarts) for each in status.values()] == [
+        ("ValueError", 0),
+        ("ZeroDivisionError", 0),
+    ]
+    told = re.findall(r"node '(.)' goes on after this error: (\w+).*line (\d+)", capsys.readouterr().err)
+    assert sorted(told) == [("a", "ValueError", "6"), ("b", "ZeroDivisionError", "10")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["cpython", "micropython"])
+def test_a_served_node_that_hangs_restarts(net, tmp_path, monkeypatch, micropython, engine):
+    monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 3)
+    (tmp_path / "app.py").write_text(TYPO)
+
+    def script(host):
+        return host.send(b"hang", ["a"])["a"].confirmed, host.ping(["a"])["a"].status.restarts
+
+    assert rehearse(net, script, app=tmp_path / "app.py", radio="espnow", engine=engine)[0] == (False, 1)
+
+
 def test_the_missing_are_named_and_drawn(serve, cli):
     Path("plan.toml").write_text('[[outage]]\nnode = "b"\n')
     port = serve("--scenario", "plan.toml", "--speed", 50).port

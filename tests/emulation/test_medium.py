@@ -31,7 +31,7 @@ class Air:
         assert bundle.points[:, 0].tolist() == list(xs)
         self.env = simpy.Environment()
         self.alive = [True] * len(xs)
-        self.aired, self.heard, self.statuses = [], [], []
+        self.aired, self.heard, self.statuses, self.misses = [], [], [], []
         self.listening = self.alive
         channel = channel(bundle) if channel else Disk(bundle, edge_success, interference)
         medium = IdealMedium if radio.name == "ideal" else partial(SharedMedium, work=Work(*work))
@@ -42,6 +42,9 @@ class Air:
 
     def hear(self, receiver, sender, frame, addressee):
         self.heard.append((sender, receiver))
+
+    def missed(self, sender, frame, addressee, reason):
+        self.misses.append(reason)
 
     def sent(self, sender, acknowledged):
         self.statuses.append(acknowledged)

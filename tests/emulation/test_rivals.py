@@ -1,14 +1,16 @@
 """The models of flooding and RPL."""
 
+import subprocess
+import sys
 from collections import Counter
 
 import numpy as np
 import pytest
-from harness.support import read_rows, shared
+from harness.support import ROOT, read_rows, shared
 from scipy.sparse.csgraph import dijkstra
 
 import hoplabel
-from hoplabel import Flow, Outage, Scenario
+from hoplabel import Flow, LinkChange, Outage, Scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -92,6 +94,33 @@ def test_leaves_do_not_relay_for_rivals_either(protocol, tmp_path):
     (tmp_path / "air.csv").write_text("0,1\n1,2\n")
     options = {"protocol": protocol, "air": tmp_path / "air.csv", "scenario": Scenario([Flow("0", "*")])}
     assert hoplabel.emulate(line(3, leaves=["1"]), **options).lost == {"unreachable": 1}
+
+
+@pytest.mark.parametrize(("settings", "frames"), [({}, 8), ({"tries": 64}, 64), ({"tries": 1}, 1)])
+def test_rpl_tries_a_dead_link_as_often_as_it_is_told(settings, frames):
+    cut = Scenario([Flow("1", "0", start=1.01)], links=[LinkChange("0", "1", 0, start=1)])
+    options = {"gateway": "0", "packets": 0, "warm_up": 100, "scenario": cut, "settings": settings}
+    results = hoplabel.emulate(line(2), radio="802.15.4", protocol="rpl", **options)
+    assert (results.frames["data"], results.lost) == (frames, {"unreachable": 1})
+
+
+@pytest.mark.parametrize(("settings", "backoff_ms"), [({}, 42), ({"backoff_ms": 0}, 0)])
+def test_rpl_backs_off_before_every_try(settings, backoff_ms):
+    plan = Scenario([Flow("5", "0", count=200)])
+    options = {"gateway": "0", "packets": 0, "scenario": plan, "settings": settings}
+    packets = hoplabel.emulate(line(6), protocol="rpl", **options).packets
+    each_hop_ms = np.mean([packet["latency_ms"] for packet in packets]) / 5
+    assert each_hop_ms == pytest.approx(backoff_ms / 2, abs=1.5)
+
+
+@pytest.mark.slow
+def test_rpl_is_near_the_real_stack_in_the_town():
+    """The figures are those of Contiki-NG in docs/rivals.md, for the way up with DAO timers of 30 s and nobody dead."""
+    script = "from rpl_model import measure; print(*measure({'dao_s': 30}, 'up', 0, 0))"
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT / "benchmarks", text=True)
+    delivered, reachable, latency_ms, _, joined_s = map(float, output.split())
+    assert 100 * delivered / reachable == pytest.approx(99.9, abs=1)
+    assert (latency_ms, joined_s) == pytest.approx((359, 785), rel=0.2)
 
 
 @pytest.mark.slow

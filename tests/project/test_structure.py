@@ -39,15 +39,15 @@ LAYERS = {
     ],
     "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "build"],
     "emulator": [
-        "air engines verify serving host",
+        "air engines verify serving host cluster",
         "stacks scenario options",
-        "record",
+        "record inputs",
         "mesh choices",
-        "traffic",
+        "traffic logged_mesh",
         "loop",
         "experiment",
     ],
-    "hoplabel": ["controller", "api", "folder", "service", "__init__ fuzzing", "comparison", "cli", "__main__"],
+    "hoplabel": ["controller", "api", "folder comparison", "service public", "__init__ fuzzing", "cli", "__main__"],
 }
 # These start with an underscore, and are their libraries' documented interface.
 NOT_PRIVATE = {"_", "_parse", "_build", "_replace", "_asdict", "_fields", "_exit", "_thread", "_current_frames"}
