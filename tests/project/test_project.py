@@ -86,3 +86,12 @@ def test_the_manuals_examples_run(page, tmp_path, micropython, background):
 @pytest.mark.parametrize(("example", "says"), [("custom_scheme", "worst stretch 1."), ("nearest_gateway", "nearest: ")])
 def test_the_example_programs_run(example, says):
     assert says in subprocess.check_output([sys.executable, ROOT / f"examples/{example}.py"], text=True)
+
+
+@pytest.mark.slow
+def test_the_worked_experiment_draws_its_figure(tmp_path):
+    table = subprocess.check_output([sys.executable, ROOT / "examples/experiment.py"], text=True, cwd=tmp_path)
+    assert (tmp_path / "experiment.png").read_bytes().startswith(b"\x89PNG")
+    delivered = {tuple(row.split()[:2]): float(row.split()[2]) for row in table.splitlines()[1:]}
+    assert delivered.keys() == {(name, dead) for name in ("hoplabel", "rpl", "greedy") for dead in ("0", "10", "20")}
+    assert delivered["hoplabel", "0"] == 100 > delivered["greedy", "0"]
