@@ -1,37 +1,57 @@
 """hoplabel, RPL and flooding on the same air, traffic and deaths. Prints a Markdown table, and draws it."""
 
 import argparse
-import csv
 import math
-import tempfile
 import warnings
+from collections import defaultdict
+from functools import partial
 from itertools import product
 from pathlib import Path
 from random import Random
 from statistics import fmean, median
 from typing import Any, NamedTuple
+from unittest import mock
 
-import joblib
 from matplotlib.figure import Figure
 from scipy.sparse.csgraph import dijkstra
 
 import hoplabel
+from emulator.cluster import run_all
 from hoplabel import Bundle, Flow, Scenario
+from hoplabel.api.emulated_host import EmulatedHost
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.emulated import EmulatedPort
 
 PROTOCOLS = {"hoplabel": "hoplabel", "rpl": "RPL", "flooding": "flooding"}
 DIRECTIONS = ("up", "down", "node to node")
 DEAD = (0, 0.05, 0.2)
-SEEDS = 3
 PACKETS, INTERVAL_S = 300, 2
-WARM_UP_S, REPAIR_S = 1800, 1200  # for RPL, before the deaths and after them
+DEATHS_S, REPAIR_S = 2400, 1200  # RPL refreshes its routes every half hour, and deaths just then would flatter it
 FIRST_PAIRS, FIRST_INTERVAL_S, FIRST_TRIES = 9, 5, {"hoplabel": 12, "rpl": 300, "flooding": 12}
+BEACONS = 64
+DRAWN_RANGE = 10  # of the labels with which a measured site is first flashed
 
 
 class Place(NamedTuple):
     bundle: Bundle
-    gateway: str
     options: dict[str, Any]
     settings: dict[str, dict[str, object]]  # each rival's best here
+
+
+class Setup(NamedTuple):
+    """A survey, and the update to the labels that are built from it."""
+
+    bundle: Bundle
+    airtime_s: float
+    seconds: float
+
+
+class Run(NamedTuple):
+    delivered: int
+    reachable: int
+    latency_ms: float
+    airtime_s: float
+    firsts_s: list[float]
 
 
 class Figures(NamedTuple):
@@ -40,53 +60,99 @@ class Figures(NamedTuple):
     airtime_s: float
     first_s: float
 
+    @classmethod
+    def of(cls, runs: list[Run]) -> "Figures":
+        return cls(
+            100 * sum(run.delivered for run in runs) / sum(run.reachable for run in runs),
+            median(run.latency_ms for run in runs),
+            fmean(run.airtime_s for run in runs),
+            median(first for run in runs for first in run.firsts_s),
+        )
+
 
 TITLES = ("Delivered, %", "Median latency, ms", "Airtime, s", "First packet, s")
 
 
+def town() -> Place:
+    bundle = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones", cost="hops")
+    options = {"radio": "802.15.4", "gateway": "gateway", "packets": 0, "edge_success": 0.8}
+    return Place(bundle, options, {"flooding": {"role": "router", "hop_limit": 64}, "rpl": {"dao_s": 30}})
+
+
+def testbed(folder: Path) -> Place:
+    """Return a site whose air is measured. Its bundle is drawn from the positions, and knows nothing of that air."""
+    truth = hoplabel.build(links=folder / "links.csv")
+    survey = truth.survey
+    air = [(truth.names[a], truth.names[b], pdr) for (a, b), pdr in zip(survey.pairs, survey.pdr, strict=True)]
+    gateway = truth.names[dijkstra(truth.costs).sum(axis=0).argmin()]
+    options = {"radio": "802.15.4", "gateway": gateway, "packets": 0, "air": air}
+    drawn = hoplabel.build(folder / "nodes.csv", DRAWN_RANGE, scheme="zones")
+    return Place(drawn, options, {"flooding": {"slot_ms": 1}})
+
+
+def set_up(place: Place, seed: int) -> Setup:
+    """Survey the air through the place's bundle, build from what was heard, and send those labels to the nodes."""
+    links = []
+
+    def survey(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: object) -> int:
+        links.extend(link[:3] for link in port.run(controller.survey(place.bundle, BEACONS)).links)
+        return 0
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with mock.patch.object(EmulatedHost, "_update", survey):
+            surveying = hoplabel.emulate(place.bundle, update=place.bundle, seed=seed, **place.options)
+        site = hoplabel.Site.of(place.bundle.points, place.bundle.names)
+        bundle = hoplabel.build(site, links=links, cost="etx")
+        updating = hoplabel.emulate(place.bundle, update=bundle, seed=seed, **place.options)
+    runs = surveying, updating
+    return Setup(bundle, sum(run.airtime_seconds for run in runs), sum(run.update_seconds for run in runs))
+
+
 def pairs(place: Place, direction: str, count: int, seed: int) -> list[tuple[str, str]]:
-    rng = Random(seed)
-    others = [name for name in place.bundle.names if name != place.gateway]
+    rng, gateway = Random(seed), place.options["gateway"]
+    others = [name for name in place.bundle.names if name != gateway]
     drawn = [rng.sample(others, 2) for _ in range(count)]
-    return [{"up": (a, place.gateway), "down": (place.gateway, b)}.get(direction, (a, b)) for a, b in drawn]
+    return [{"up": (a, gateway), "down": (gateway, b)}.get(direction, (a, b)) for a, b in drawn]
 
 
-def first_packets(place: Place, direction: str, tries: int, options: dict[str, Any]) -> list[float]:
+def traffic(place: Place, direction: str, seed: int) -> Scenario:
+    ends = pairs(place, direction, PACKETS, seed)
+    return Scenario([Flow(*pair, start=REPAIR_S + INTERVAL_S * number) for number, pair in enumerate(ends)])
+
+
+def first_packets(place: Place, direction: str, options: dict[str, Any]) -> list[float]:
     """Return, for each connected pair, the seconds from power-on until one of its packets has arrived."""
+    tries = FIRST_TRIES[options["protocol"]]
     flows = [
         Flow(*pair, count=tries, start=FIRST_INTERVAL_S * number / FIRST_PAIRS, interval=FIRST_INTERVAL_S)
         for number, pair in enumerate(pairs(place, direction, FIRST_PAIRS, options["seed"]))
     ]
-    arrivals: dict[tuple[str, str], list[float]] = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        hoplabel.emulate(place.bundle, scenario=Scenario(flows), warm_up=0, csv=Path(scratch, "rows.csv"), **options)
-        with open(Path(scratch, "rows.csv"), newline="") as file:
-            for row in (row for row in csv.DictReader(file) if row["reachable"] == "1"):
-                arrival = float(row["sent_s"]) + float(row["latency_ms"] or "inf") / 1000
-                arrivals.setdefault((row["source"], row["target"]), []).append(arrival)
+    arrivals = defaultdict(list)
+    for packet in hoplabel.emulate(place.bundle, scenario=Scenario(flows), warm_up=0, **options).packets:
+        if packet["reachable"]:
+            latency_ms = math.inf if packet["latency_ms"] is None else packet["latency_ms"]
+            arrivals[packet["source"], packet["target"]].append(packet["sent_s"] + latency_ms / 1000)
     return [min(times) for times in arrivals.values()]
 
 
-def measure(place: Place, direction: str, protocol: str, dead: float) -> Figures:
-    runs, firsts = [], []
-    for seed in range(SEEDS):
-        options = {"radio": "802.15.4", "gateway": place.gateway, "packets": 0, "dead": dead, "seed": seed}
-        options |= place.options | {"protocol": protocol, "settings": place.settings.get(protocol)}
-        ends = pairs(place, direction, PACKETS, seed)
-        flows = [Flow(*pair, start=REPAIR_S + INTERVAL_S * number) for number, pair in enumerate(ends)]
-        runs.append(hoplabel.emulate(place.bundle, scenario=Scenario(flows), warm_up=WARM_UP_S, **options))
-        firsts += first_packets(place, direction, FIRST_TRIES[protocol], options)
-    return Figures(
-        100 * sum(run.delivered for run in runs) / sum(run.reachable for run in runs),
-        median(run.latency_ms["p50"] or math.inf for run in runs),
-        fmean(run.airtime_seconds for run in runs),
-        median(firsts),
-    )
+def measure(place: Place, setup_s: float, direction: str, protocol: str, dead: float, seed: int) -> Run:
+    """Run one cell with one seed. hoplabel is charged `setup_s` of airtime for what it knows of the links."""
+    options = place.options | {
+        "protocol": protocol,
+        "settings": place.settings.get(protocol),
+        "dead": dead,
+        "seed": seed,
+    }
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        run = hoplabel.emulate(place.bundle, scenario=traffic(place, direction, seed), warm_up=DEATHS_S, **options)
+        firsts_s = first_packets(place, direction, options)
+    airtime_s = run.airtime_seconds + (setup_s if protocol == "hoplabel" else 0)
+    return Run(run.delivered, run.reachable, run.latency_ms["p50"] or math.inf, airtime_s, firsts_s)
 
 
 def draw(figures: dict[tuple[str, str, str, float], Figures], sites: list[str], path: Path) -> None:
     figure = Figure(figsize=(13, 6.4), layout="constrained")
-    for site, panels in zip(sites, figure.subplots(len(sites), len(TITLES), sharey="col"), strict=True):
+    for site, panels in zip(sites, figure.subplots(len(sites), len(TITLES), sharey="col", squeeze=False), strict=True):
         for column, axes in enumerate(panels):
             for (group, direction), (style, protocol) in product(enumerate(DIRECTIONS), enumerate(PROTOCOLS)):
                 values = [figures[site, direction, protocol, dead][column] for dead in DEAD]
@@ -111,26 +177,31 @@ def draw(figures: dict[tuple[str, str, str, float], Figures], sites: list[str], 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("links", type=Path, help="Grenoble's survey")
+    parser.add_argument("measured", type=Path, help="a folder with nodes.csv and links.csv, such as Grenoble's")
     parser.add_argument("picture", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--no-town", action="store_true", help="leave the example town out")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    testbed = hoplabel.build(links=arguments.links)
-    town = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones", cost="hops")
-    places = {
-        "Grenoble": Place(
-            testbed, testbed.names[dijkstra(testbed.costs).sum(axis=0).argmin()], {}, {"flooding": {"slot_ms": 1}}
-        ),
-        "Town": Place(
-            town,
-            "gateway",
-            {"edge_success": 0.8},
-            {"flooding": {"role": "router", "hop_limit": 64}, "rpl": {"dao_s": 30}},
-        ),
-    }
-    cases = list(product(places, DIRECTIONS, PROTOCOLS, DEAD))
-    jobs = (joblib.delayed(measure)(places[site], *case) for site, *case in cases)
-    figures = dict(zip(cases, joblib.Parallel(n_jobs=-1)(jobs), strict=True))
+    seeds, measured = range(arguments.seeds), arguments.measured.resolve().name.capitalize()
+    places = {measured: testbed(arguments.measured)} | ({} if arguments.no_town else {"Town": town()})
+
+    keys = list(product(places, seeds))
+    with run_all([partial(set_up, places[site], seed) for site, seed in keys], arguments.scheduler) as results:
+        setups = dict(zip(keys, results, strict=True))
+    for (site, seed), setup in setups.items():
+        print(f"{site}, seed {seed}: set-up takes {setup.seconds:,.0f} s, and {setup.airtime_s:,.0f} s of airtime")
+
+    def job(site: str, direction: str, protocol: str, dead: float, seed: int) -> partial[Run]:
+        place, setup_s = places[site], 0.0
+        if site == measured:  # the town's labels are built from its positions, and need no survey
+            place, setup_s = place._replace(bundle=setups[site, seed].bundle), setups[site, seed].airtime_s
+        return partial(measure, place, setup_s, direction, protocol, dead, seed)
+
+    cells = list(product(places, DIRECTIONS, PROTOCOLS, DEAD))
+    with run_all([job(*cell, seed) for cell in cells for seed in seeds], arguments.scheduler) as results:
+        figures = {cell: Figures.of([next(results) for _ in seeds]) for cell in cells}
     print("| Site | Direction | Protocol | " + " | ".join(TITLES) + " |\n|---|---|---|" + "---|" * len(TITLES))
     for row in product(places, DIRECTIONS, PROTOCOLS):
         columns = zip(*(figures[*row, dead] for dead in DEAD), strict=True)
