@@ -226,6 +226,13 @@ def parameters(name, function):
             yield f"python {name}({each.name}) = {each.default!r}"
 
 
+def a_protocol(bundle):
+    started = []
+    methods = {"start": lambda self: started.append(self), "route": id, "receive": id}
+    hoplabel.emulate(bundle, packets=0, protocol=type("Idle", (hoplabel.Protocol,), methods))
+    return started[0]
+
+
 def python_names():
     for name in hoplabel.__all__:
         thing = getattr(hoplabel, name)
@@ -251,6 +258,12 @@ def python_names():
             Node(bundle.labels[0], (100, 1, False), 0, 0),
             "id name address contacts drops send on_packet now timer every after sense distance_bound held_back",
         ),
+        "Results": (hoplabel.emulate(bundle, packets=1, events=True), "packets nodes events"),
+        "Protocol": (
+            a_protocol(bundle),
+            "id is_leaf settings random gateway radio pace bundle defaults frame_kinds warm_up_seconds start unicast "
+            "broadcast deliver drop timer now channel_is_busy held_back strength pdr",
+        ),
         "Relay": (
             Relay(bundle.labels[0], (100, 1, False), 0, 0),
             "__init__ receive sent tick outbox timers link drops",
@@ -258,6 +271,8 @@ def python_names():
     }
     for result in (hoplabel.verify(bundle), hoplabel.route(bundle, "a", "d"), hoplabel.emulate(bundle, packets=1)):
         yield from (f"python {type(result).__name__}.{name}" for name in vars(result))
+    for table in ("packets", "nodes", "events"):
+        yield from (f"record {table}.{key}" for key in getattr(documented["Results"][0], table)[0])
     for owner, (thing, names) in documented.items():
         for name in (name for name in names.split() if hasattr(thing, name)):
             member = getattr(thing, name)
