@@ -18,11 +18,11 @@ from emulator.stacks.rpl import Rpl
 DEATHS_S = 1800
 JOINED_SHARE = 0.95
 SETTINGS: list[dict[str, int]] = [
-    {},
-    {"tries": 64},
     {"dao_s": 30},
     {"dao_s": 30, "tries": 64},
     {"dao_s": 30, "tries": 64, "backoff_ms": 0},
+    {},
+    {"tries": 64},
 ]
 
 

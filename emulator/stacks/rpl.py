@@ -235,7 +235,8 @@ class Rpl(Protocol):
         parent = self._candidates.parent
         assert parent
         if self._dao_tries == _DAO_TRIES:  # the route through this parent is broken somewhere
-            parent.rank = math.inf
+            for neighbour in self._candidates.all.values():  # a local repair, which waits for new DIOs
+                neighbour.rank = math.inf
             self._choose_parent()
             return
         if not self._dao_tries:
