@@ -11,6 +11,8 @@ from codec.support.files import PathLike
 from codec.support.inputs import check_encryption
 from emulator.engines.engine import ENGINES, Setup
 
+FOLDER_SUPPLIES = ("update", "update_app", "update_key", "key", "encrypt")
+
 _MAX_SHADOWING_DB = 20
 _MAX_SEEDS = 10_000
 _FILES = ("app", "key", "protocol", "air", "update", "update_key", "update_app")
@@ -107,7 +109,9 @@ class RunOptions:
         flags = []
         for field, value in vars(self).items():
             flag = "--" + field.replace("_", "-")
-            if field == "folder":
+            if self.folder and field == "update" and value:
+                flags.append("--apply")
+            if field == "folder" or (self.folder and field in FOLDER_SUPPLIES):
                 continue
             if field == "rescue":
                 flags.append(flag if value else "--no-rescue")

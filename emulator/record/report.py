@@ -42,7 +42,7 @@ def page(
     data = {
         "version": version("hoplabel"),
         "build": asdict(bundle.settings) | {"id": bundle.build_id, "digest": bundle.digest},
-        "command": " \\\n  ".join(["hoplabel emulate NET.hop", *flags]),
+        "command": " \\\n  ".join(["hoplabel emulate " + ("FOLDER" if options.folder else "NET.hop"), *flags]),
         "scenario": scenario,
         "results": asdict(results),
         "names": list(bundle.names),

@@ -8,6 +8,7 @@ from typing import Any
 from codec.options import Usual
 from codec.support.errors import InputError, as_names
 from codec.support.progress import Progress
+from emulator.options import FOLDER_SUPPLIES
 from emulator.record.results import Results
 from emulator.record.spread import Spread
 from hoplabel.api.emulate import run
@@ -15,13 +16,11 @@ from hoplabel.folder.config import FILE
 from hoplabel.folder.folder import APP, Folder
 from hoplabel.folder.status import build_is_stale
 
-_SUPPLIED = ("update", "update_app", "update_key", "key", "encrypt")
-
 
 def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, apply: bool) -> Results | Spread:
     """Run the emulator. `arguments` are those of `hoplabel.emulate`; an application or a radio there wins."""
     config, state = folder.config, folder.state
-    if given := [name for name in _SUPPLIED if arguments[name]]:
+    if given := [name for name in FOLDER_SUPPLIES if arguments[name]]:
         advice = "rehearse a change with --apply" if given[0] in ("update", "update_app") else f"see its {FILE}"
         raise InputError(f"a folder takes no --{given[0].replace('_', '-')}: {advice}")
     if apply and arguments["serve"] is not None:

@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import shlex
 import subprocess
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
@@ -76,6 +78,14 @@ def test_the_report_works_in_a_browser_and_names_stay_text(tmp_path):
         "named": True,
         "injected": 0,
     }
+
+
+def test_the_command_in_a_folders_report_repeats_its_run(cli):
+    Path("site.csv").write_text("name,x,y\na,0,0\nb,80,0\nc,160,0\n")
+    assert cli("init", "FOLDER", "site.csv", "--range", 100, "--gateway", "a").status == 0
+    first = cli("emulate", "FOLDER", "--apply", "--packets", 9, "--seed", 3, "--report", "report.html", "--json").json
+    command = json.loads(re.search('"command":(".*?")', Path("report.html").read_text())[1])
+    assert cli(*shlex.split(command.replace("\\\n", ""))[1:], "--json").json["trace_sha256"] == first["trace_sha256"]
 
 
 READ_THE_STORIES = """
