@@ -1,6 +1,7 @@
 """An experiment, from a sweep to a figure: how three protocols fare as more and more nodes die.
 
-It needs pandas. It prints a table, and draws experiment.png.
+The traffic starts as the nodes die, so RPL loses packets while it repairs its routes.
+This program needs pandas. It prints a table, and draws experiment.png.
 """
 
 from itertools import product
