@@ -86,7 +86,8 @@ static uint32_t largest_zone_end(uint32_t low, uint32_t high, uint32_t start) {
 
 /* Reads and checks the whole table. Returns the hop for `target`, or HOPLABEL_NO_ROUTE. */
 static int32_t read_table(reader *in, const hoplabel_router *node, uint32_t target) {
-    const uint32_t ids = UINT32_C(1) << node->id_bits, count = golomb(in, 4);
+    const uint32_t ids = UINT32_C(1) << node->id_bits;
+    const uint32_t count = golomb(in, 4);
     const reader neighbours = *in;
     bool is_listed = false;
     int32_t id = -1;
@@ -102,10 +103,13 @@ static int32_t read_table(reader *in, const hoplabel_router *node, uint32_t targ
     uint8_t index_bits = 0;
     while (UINT32_C(1) << index_bits < count) index_bits++;
 
-    const uint32_t first = golomb(in, 0), island_end = first + take(in, node->id_bits) + 1;
+    const uint32_t first = golomb(in, 0);
+    const uint32_t island_end = first + take(in, node->id_bits) + 1;
     require(in, island_end <= ids);
-    int32_t hop = HOPLABEL_NO_ROUTE, height = 0;
-    for (uint32_t start = first, end; start < island_end && in->is_sound; start = end) {
+    int32_t hop = HOPLABEL_NO_ROUTE;
+    int32_t height = 0;
+    uint32_t end;
+    for (uint32_t start = first; start < island_end && in->is_sound; start = end) {
         end = largest_zone_end(first, island_end, start);
         for (uint32_t halvings = golomb(in, 0); halvings && in->is_sound; halvings--) {
             require(in, end - start > 1);
