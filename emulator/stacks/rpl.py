@@ -169,7 +169,10 @@ class Rpl(Protocol):
             return
         child, parent, number = datagram.dao
         if datagram.kind == "dao":
+            old_route = self.id, *self._route_down(child)
             self._parents[child] = parent
+            if len(old_route) > 1 and not self._route_down(child):  # the root prefers a route that works to a loop
+                self._parents[child] = old_route[-2]
             self._forward(_Datagram("dao_ack", child, dao=datagram.dao))
         elif number == self._dao_number and self._candidates.parent:
             self._dao_tries = 0
