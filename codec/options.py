@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from codec.graph.links import COSTS
@@ -19,9 +20,13 @@ class Usual(str):
 USUAL_SCHEME, USUAL_COST = Usual("portal"), Usual("distance")
 
 
+def _shown(value: object) -> str:
+    return str(value) if isinstance(value, Real) else f"a {type(value).__name__}"
+
+
 def check_range(radio_range: float) -> None:
-    if not 0 < radio_range < math.inf:
-        raise InputError(f"the range must be a positive number, not {radio_range}")
+    if not (isinstance(radio_range, Real) and 0 < radio_range < math.inf):
+        raise InputError(f"the range must be a positive number, not {_shown(radio_range)}")
 
 
 @dataclass(frozen=True)
@@ -36,8 +41,8 @@ class Options:
         check_choice("cost", self.cost, COSTS)
         if not callable(self.scheme):
             check_choice("scheme", self.scheme, SCHEMES)
-        if not 0 <= self.epsilon <= 1 / MIN_EPSILON:
-            raise InputError(f"epsilon must be a number from 0 to {1 / MIN_EPSILON:,.0f}, not {self.epsilon}")
+        if not (isinstance(self.epsilon, Real) and 0 <= self.epsilon <= 1 / MIN_EPSILON):
+            raise InputError(f"epsilon must be a number from 0 to {1 / MIN_EPSILON:,.0f}, not {_shown(self.epsilon)}")
         if self.epsilon < MIN_EPSILON and self.scheme != "interval":
             raise InputError(f"epsilon {self.epsilon:g} is too small for this scheme: only --scheme interval takes 0")
 

@@ -113,6 +113,16 @@ class Scenario:
     sensors: Sequence[Sensor] = ()
     links: Sequence[LinkChange] = ()
 
+    def __post_init__(self) -> None:
+        for title, kind in _TABLES.items():
+            given = getattr(self, title + "s")
+            items = given if isinstance(given, Sequence) or not isinstance(given, Iterable) else list(given)
+            if not (isinstance(items, Sequence) and all(isinstance(item, kind) for item in items)):
+                raise InputError(
+                    f"a Scenario takes flows, outages, sensors and links, and {title}s is a list of {kind.__name__}"
+                )
+            vars(self)[title + "s"] = items
+
     @property
     def last_second(self) -> float:
         ends = [flow.start + flow.count * flow.interval for flow in self.flows]

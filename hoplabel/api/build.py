@@ -1,10 +1,8 @@
 """`hoplabel.build`: the host pipeline, fitted to a radio."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from io import IOBase
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +11,14 @@ from codec.bundle import Bundle
 from codec.graph.survey import MIN_PDR, Survey
 from codec.options import USUAL_COST, USUAL_SCHEME, Options, Usual
 from codec.support.errors import CheckError, InputError, check_number, make_plain
-from codec.support.files import Source, is_path
+from codec.support.files import Source
 from codec.support.progress import Progress, silent
 from host_preprocess import build as pipeline
 from host_preprocess.graph.forest import Forest
 from host_preprocess.graph.linking import Linked, link, with_leaves
 from host_preprocess.graph.network import Network
 from host_preprocess.schemes.scheme import BudgetError
-from host_preprocess.sites import read_site
-from host_preprocess.sites.formats.json_tables import has_position
+from host_preprocess.sites import as_site
 from host_preprocess.sites.site import Site
 
 _SMALLEST_COMMON_FRAME = "802.15.4"
@@ -85,24 +82,6 @@ def build(
         leaves=leaves,
     )
     return build_linked(linked, options, fit, progress, lambda warning: warnings.warn(warning, stacklevel=4))
-
-
-def as_site(site: Site | Source) -> Site:
-    if isinstance(site, Site):
-        return site
-    if len(titles := list(getattr(site, "columns", ()))) == 2 and not has_position(dict.fromkeys(map(str, titles))):
-        return Site.of(np.array(site))
-    if is_path(site) or isinstance(site, Mapping | IOBase) or hasattr(site, "columns") or hasattr(site, "edges"):
-        return read_site(site)
-    rows: Any = list(site) if isinstance(site, Iterator) else site
-    first = next(iter(rows), None) if isinstance(rows, Iterable) else None
-    is_named = isinstance(first, Mapping) or (isinstance(first, Sized) and len(first) == 3 and not _is_point(first))
-    return read_site(rows) if is_named else Site.of(rows)
-
-
-def _is_point(row: Any) -> bool:
-    """Return whether a row of three could be (x, y, z) as well as (name, x, y)."""
-    return not (hasattr(row, "_fields") or isinstance(next(iter(row)), str))
 
 
 def build_linked(

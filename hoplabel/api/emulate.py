@@ -109,6 +109,8 @@ def _play(experiment: Experiment, files: Files, progress: Progress, scheduler: s
 def _as_scenario(scenario: Scenario | PathLike | None) -> Scenario:
     if scenario is None:
         return Scenario()
+    if not (isinstance(scenario, Scenario) or is_path(scenario)):
+        raise InputError(f"scenario must be a Scenario or the path of a file, not {type(scenario).__name__}")
     return scenario if isinstance(scenario, Scenario) else read_scenario(scenario)
 
 

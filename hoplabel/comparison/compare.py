@@ -10,10 +10,10 @@ from codec.options import SCHEMES, Options
 from codec.support.errors import check_number, plain
 from codec.support.files import Source, is_path
 from codec.support.progress import Progress, silent
-from hoplabel.api.build import as_site
 from hoplabel.comparison.baselines import RIVALS, Row
 from hoplabel.comparison.sweep import Case, sweep
 from host_preprocess.graph.linking import link
+from host_preprocess.sites import as_site
 from host_preprocess.sites.site import Site
 
 

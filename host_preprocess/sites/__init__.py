@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from io import IOBase
+from typing import Any
 
 from codec.support.errors import InputError, listing
 from codec.support.files import Source, described
 from host_preprocess.sites.layers import layers_of
 from host_preprocess.sites.link_list import LinkList, Surveyed, assemble_links
+from host_preprocess.sites.objects import are_pairs
 from host_preprocess.sites.records import Hints, Layer, NoPositionsError, Records
 from host_preprocess.sites.site import Site, assemble
 
@@ -27,6 +31,19 @@ def read_site(
     """
     x, y, name, crs, layer = (None if hint is None else str(hint) for hint in (x, y, name, crs, layer))
     return read_with_hints(path, Hints(x, y, name, crs, layer))
+
+
+def as_site(site: Site | Source) -> Site:
+    """Return the site that a function was given: a `Site`, (x, y) pairs, or whatever `read_site` takes."""
+    if isinstance(site, Site):
+        return site
+    given: Any = list(site) if isinstance(site, Iterator) and not isinstance(site, IOBase) else site
+    found = Site.of(given) if are_pairs(given) else read_site(given)
+    numbers = [str(row) for row in range(len(found.names))]
+    if hasattr(given, "columns") and list(found.names) == numbers != list(map(str, given.index)):
+        advice = "the nodes are named 0, 1, 2 and so on. To name them by the index, pass frame.rename_axis('name')"
+        found = replace(found, warnings=[*found.warnings, advice])
+    return found
 
 
 def read_with_hints(path: Source, hints: Hints) -> Site:

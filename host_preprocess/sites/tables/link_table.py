@@ -93,7 +93,7 @@ def _uncommented(row: Row) -> Row:
         return row
     first, *others = row.filled.values()
     cells = list(filter(None, [first.lstrip("# "), *others]))
-    if _titled_ends(Row.of(row.line, cells[:2])) and any(map(_is_pdr_title, cells)):
+    if titled_ends(Row.of(row.line, cells[:2])) and any(map(is_pdr_title, cells)):
         return Row.of(row.line, cells, row.word)
     return row
 
@@ -102,7 +102,7 @@ def _is_comment(row: Row, known: Collection[str]) -> bool:
     return row.is_rule() or (row.cell(0).startswith("#") and row.cell(0) not in known)
 
 
-def _is_pdr_title(title: str) -> bool:
+def is_pdr_title(title: str) -> bool:
     return bool(_PDR_TITLE.fullmatch(normalised_title(title)))
 
 
@@ -160,7 +160,7 @@ def _pdr_column(header: Row | None, body: list[Row], ends: tuple[int, int], link
     if header is None:
         has_pdrs = LinkList(links).is_directed() and all(is_pdr(row.cell(2)) for row in body)
         return 2 if has_pdrs else None
-    titled = [column for column, title in header.filled.items() if column not in ends and _is_pdr_title(title)]
+    titled = [column for column, title in header.filled.items() if column not in ends and is_pdr_title(title)]
     if not titled:
         return None
     for row in body:
@@ -185,7 +185,7 @@ def _name(cell: str, known: Collection[str]) -> str:
     return cell if cell in known else without_guard(cell)
 
 
-def _titled_ends(row: Row) -> tuple[int, int] | None:
+def titled_ends(row: Row) -> tuple[int, int] | None:
     """Return the columns that the row titles as a link's sender and receiver."""
     titles = {column: normalised_title(cell) for column, cell in row.filled.items()}
     candidates = {column: title for column, title in titles.items() if _ANY_END_TITLE.fullmatch(title)}
@@ -202,22 +202,22 @@ def _titled_ends(row: Row) -> tuple[int, int] | None:
 
 
 def _is_header(row: Row, known: Collection[str]) -> bool:
-    ends = _titled_ends(row)
+    ends = titled_ends(row)
     return ends is not None and not all(row.cell(end) in known for end in ends)
 
 
 def _end_columns(row: Row, known: Collection[str]) -> tuple[int, int] | None:
     """Return the columns of a link's two ends if the row is a header. A misspelt first link must not pass for one."""
     if _is_header(row, known):
-        return _titled_ends(row)
+        return titled_ends(row)
     cells = row.cells()
-    if any(_is_pdr_title(cell) and cell not in known for cell in cells[:2]):
+    if any(is_pdr_title(cell) and cell not in known for cell in cells[:2]):
         raise InputError("title the columns of the two ends of a link src and dst")
     names_a_node = not set(map(normalised_title, known)).isdisjoint(map(normalised_title, cells[:2]))
     if names_a_node or any(map(is_number, cells)):
         return None
     if len(cells) > 2 and normalised_title(cells[0]) in ("", "id", "link", "index"):
         raise InputError("the first column seems to number the links: title the columns of their ends from and to")
-    if known or any(map(_is_pdr_title, cells[2:])):
+    if known or any(map(is_pdr_title, cells[2:])):
         return 0, 1
     return None

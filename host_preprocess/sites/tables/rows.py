@@ -29,8 +29,8 @@ class Row(NamedTuple):
 
     @property
     def place(self) -> str:
-        """Return the row's place for a message, such as "line 3"."""
-        return f"{self.word} {self.line}"
+        """Return the row's place for a message, such as "line 3". A row before the numbered ones has only its word."""
+        return f"{self.word} {self.line}" if self.line >= 0 else self.word
 
     def cell(self, column: int) -> str:
         return self.filled.get(column, "")
