@@ -37,13 +37,13 @@ _SAMPLED_SOURCES = 64
 
 def radio_for(options: RunOptions, inputs: Inputs) -> tuple[Radio, list[str]]:
     """Return the radio as the options set it, and a warning for each rule that it breaks."""
+    chosen = {name: value for name, value in options.set.items() if name not in inputs.settings}
     try:
-        radio, warnings = tuned(options.radio, {k: v for k, v in options.set.items() if k not in inputs.settings})
+        radio, warnings = tuned(options.radio, chosen)
     except InputError as error:
-        if inputs.settings:
-            raise InputError(
-                f"{error} (the settings of {inputs.protocol_name} are {listing([*inputs.settings])})"
-            ) from None
+        if inputs.protocol and "has no setting" in str(error):
+            theirs = f"the settings of {inputs.protocol_name} are {listing(list(inputs.settings))}"
+            raise InputError(f"{theirs}, and {str(error).removesuffix(': choose another --radio')}") from None
         raise
     if inputs.protocol and radio.acks:  # its link layer retries by itself, to count the tries
         radio = replace(radio, acks=radio.acks._replace(retries=0))

@@ -1,6 +1,7 @@
 """Running independent jobs side by side: on this machine's cores, or on a Dask cluster."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
@@ -20,7 +21,12 @@ def run_all(jobs: Sequence[Callable[[], T]], scheduler: str | None) -> Iterator[
 
     if scheduler is None:
         with joblib.Parallel(n_jobs=-1, return_as="generator") as pool:
-            yield pool(joblib.delayed(job)() for job in jobs)
+            results = pool(joblib.delayed(job)() for job in jobs)
+            try:
+                yield results
+            finally:
+                with warnings.catch_warnings(action="ignore"):  # that after an error some results go unused
+                    results.close()
         return
     try:
         from distributed import Client

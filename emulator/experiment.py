@@ -21,6 +21,7 @@ from emulator.air.ideal import IdealMedium
 from emulator.air.shared import SharedMedium
 from emulator.engines.engine import Engine
 from emulator.engines.failure import explain
+from emulator.engines.watchdog import watchdog
 from emulator.host import Hosted, Hosting
 from emulator.inputs import Inputs
 from emulator.logged_mesh import LoggedMesh
@@ -41,6 +42,7 @@ from emulator.serving import Server
 from emulator.stacks.hoplabel import HoplabelStack
 from emulator.stacks.managed import ManagedStack
 from emulator.stacks.pings import PingFinder
+from emulator.stacks.protocols import class_of
 from emulator.stacks.rival import RivalStack
 from emulator.stacks.stack import Stack
 from emulator.traffic import Traffic
@@ -172,8 +174,10 @@ class Experiment:
             )
 
         if inputs.protocol:
+            if inputs.app is None:  # else the engine keeps watch
+                cleanup.enter_context(watchdog())
             stack = RivalStack(
-                inputs.protocol,
+                class_of(inputs.protocol),
                 inputs.settings,
                 bundle,
                 radio,
@@ -181,6 +185,7 @@ class Experiment:
                 None if inputs.app is None else engine(),
                 gateway=partial(choices.best_root, bundle, options, plan, channel.links, doomed),
                 medium=lambda: mesh.medium,
+                note=lambda node, packet_id, text: mesh.note(node, packet_id, text),
                 port=lambda node, neighbour: mesh.port(node, neighbour),
             )
         elif self.hosting:

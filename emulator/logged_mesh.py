@@ -77,6 +77,9 @@ class LoggedMesh(Mesh):
         elif event != "sent_for_host":
             self._add(packet_id, Event("drop", node, reason=event))
 
+    def note(self, node: int, packet_id: bytes, text: str) -> None:
+        self._add(packet_id, Event("note", node, reason=text))
+
     def _on_hop(self, packet_id: bytes, sender: int, receiver: int) -> None:
         self._add(packet_id, Event("hop", receiver, sender, frame=self._latest_frames[sender]))
         self._waiting.setdefault(receiver, {})
@@ -89,6 +92,11 @@ class LoggedMesh(Mesh):
         self._latest_frames[sender] = self._frames
         packet_id = self.stack.packet_id_in(frame) if self.stack.kind_of(frame) == "data" else b""
         if flight := self.recorder.tracker.open.get(packet_id):
+            waiting = self._waiting.get(sender, {}).get(packet_id)
+            is_detour = waiting and waiting.has_detour and waiting.next_hop == addressee
+            if is_detour and (sender, addressee) not in flight.detours:
+                flight.detours |= {(sender, addressee)}
+                self._add(packet_id, Event("detour", sender, addressee))
             flight.attempts = flight.attempts or Counter()
             flight.attempts[sender, addressee] += 1
             attempt, peer = flight.attempts[sender, addressee], None if addressee == EVERYONE else addressee
@@ -101,6 +109,8 @@ class LoggedMesh(Mesh):
                     self._add(packet_id, Event("search", sender, target, radius=radius, frame=self._frames))
 
     def missed(self, sender: int, frame: bytes, addressee: int, reason: str) -> None:
+        if reason == "weak_signal" and self.medium.channel.loss(sender, addressee) == 1:
+            reason = "no_link"
         if self.stack.kind_of(frame) == "data":
             self._add(self.stack.packet_id_in(frame), Event("miss", sender, addressee, reason))
 
@@ -131,7 +141,5 @@ class LoggedMesh(Mesh):
             self._waiting[node] = now
         for packet_id, waiting in now.items():
             last = before.get(packet_id, Waiting(waiting.target))
-            if waiting.has_detour and not last.has_detour:
-                self._add(packet_id, Event("detour", node, waiting.next_hop))
             if waiting.reason and (waiting.reason, waiting.next_hop) != (last.reason, last.next_hop):
                 self._add(packet_id, Event("wait", node, waiting.next_hop, waiting.reason))

@@ -56,9 +56,9 @@ class Loop:
         patience_us = mesh.stack.patience_slots * mesh.medium.radio.slot_ms * 1000
         moved_us = mesh.now_us
         while any(each.counts for each in mesh.recorder.tracker.open.values()) and mesh.now_us - moved_us < patience_us:
-            data_frames = mesh.recorder.frames["data"]
+            hops = mesh.recorder.hops
             self.run(mesh.now_us + step_us)
             mesh.sweep()
-            if mesh.recorder.frames["data"] > data_frames:
+            if mesh.recorder.hops > hops:
                 moved_us = mesh.now_us
             step_us += step_us // 8  # a packet may wait for hours, and a sweep visits every node

@@ -157,8 +157,12 @@ class Mesh:
             self.recorder.hopped(packet_id, other, node)
         else:
             self.recorder.ended(self.now_us, node, event, packet_id)
-            if event == "queue_full" and not self._generating:  # generated traffic cannot try again, so it is lost
+            # Generated traffic cannot try again, so it is lost.
+            if event == "queue_full" and not self._generating and self.stack.is_refusing(node):
                 self.recorder.tracker.withdraw_if_refused(packet_id, node)
+
+    def note(self, node: int, packet_id: bytes, text: str) -> None:
+        """Do nothing with a protocol's remark on a packet, since there is no event log."""
 
     # Called by the medium
 

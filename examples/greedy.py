@@ -14,17 +14,19 @@ class Greedy(hoplabel.Protocol):
     defaults = {"hellos": 3}  # noqa: RUF012
 
     def start(self):
+        if not self.bundle.has_positions:
+            raise hoplabel.InputError("greedy forwarding needs the nodes' positions")
         self.position = tuple(self.bundle.points[self.id])
-        self.neighbours = {}  # their positions, by id
+        self.neighbours = {}  # by id, each one's x, y and whether it is a leaf
         for _ in range(self.settings["hellos"]):
             self.timer(self.random.uniform(0, 8000 * self.pace), self.say_hello)
 
     def say_hello(self):
-        self.broadcast(body=struct.pack("dd", *self.position))
+        self.broadcast(body=struct.pack("dd?", *self.position, self.is_leaf))
 
     def receive(self, frame):
         if frame.kind == "hello":
-            self.neighbours[frame.sender] = struct.unpack("dd", frame.body)
+            self.neighbours[frame.sender] = struct.unpack("dd?", frame.body)
         elif frame.packet.target == self.id:
             self.deliver(frame.packet)
         else:
@@ -32,9 +34,10 @@ class Greedy(hoplabel.Protocol):
 
     def route(self, packet):
         goal = self.bundle.points[packet.target]  # as if the address held the position
-        distances = {node: math.dist(position, goal) for node, position in self.neighbours.items()}
-        best = packet.target if packet.target in distances else min(distances, key=distances.get, default=None)
-        if best is None or (best != packet.target and distances[best] >= math.dist(self.position, goal)):
+        distances = {node: math.dist((x, y), goal) for node, (x, y, is_leaf) in self.neighbours.items() if not is_leaf}
+        distances = {self.id: math.dist(self.position, goal)} | distances
+        best = packet.target if packet.target in self.neighbours else min(distances, key=distances.get)
+        if best == self.id:
             self.drop(packet, "dead_end")
             return
 

@@ -248,7 +248,7 @@ def python_names():
         pass
     documented = {
         "connection": (connection, "send ping survey apply status close"),
-        "Bundle": (bundle, "names labels points links build_id digest address neighbours id_of save"),
+        "Bundle": (bundle, "names labels points links build_id digest has_positions address neighbours id_of save"),
         "Site": (hoplabel.read_site("site.csv"), "of names points notes warnings"),
         "Network": (scheme.call_args.args[0], "points epsilon weights unit slack"),
         "Forest": (hoplabel.Forest, "grow join"),
@@ -262,7 +262,7 @@ def python_names():
         "Protocol": (
             a_protocol(bundle),
             "id is_leaf settings random gateway radio pace bundle defaults frame_kinds warm_up_seconds start unicast "
-            "broadcast deliver drop timer now channel_is_busy held_back strength pdr",
+            "broadcast deliver drop note timer now channel_is_busy held_back strength pdr",
         ),
         "Relay": (
             Relay(bundle.labels[0], (100, 1, False), 0, 0),

@@ -8,12 +8,10 @@ from itertools import dropwhile
 from pathlib import Path
 
 from emulator.engines.engine import APPLICATION_FILE
-from emulator.engines.watchdog import Hung
+from emulator.engines.watchdog import PROTOCOL_CALLER, Hung
 from emulator.engines.worker import WorkerError
 
 _Place = tuple[Path, int | None]
-
-_PROTOCOL_CALLERS = [("emulator", "stacks", "rival.py"), ("emulator", "stacks", "station.py")]
 
 
 def explain(error: BaseException, names: Sequence[str]) -> str | None:
@@ -34,7 +32,9 @@ def explain(error: BaseException, names: Sequence[str]) -> str | None:
 
 def _in_firmware(place: _Place) -> bool:
     """Return whether the code is the firmware's, or the part of the emulator that calls another protocol."""
-    return "node_runtime" in place[0].parts[-3:-1] or place[0].parts[-3:] in _PROTOCOL_CALLERS
+    return (
+        "node_runtime" in place[0].parts[-3:-1] or ".".join((*place[0].parts[-3:-1], place[0].stem)) == PROTOCOL_CALLER
+    )
 
 
 def _line(places: list[_Place]) -> str:

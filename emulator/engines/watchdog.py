@@ -11,6 +11,8 @@ from types import FrameType
 
 from emulator.engines import worker
 
+PROTOCOL_CALLER = "emulator.stacks.station"  # the module that calls a user's protocol
+
 _POLL_SECONDS = 0.1
 
 
@@ -69,6 +71,6 @@ def _frames_in_firmware(thread: int) -> list[FrameType]:
         module = frame.f_globals.get("__name__", "")
         if module == bdb.__name__ or "pydevd" in module:
             return []
-        if module.startswith("node_runtime."):
+        if module.startswith("node_runtime.") or module == PROTOCOL_CALLER:
             count = depth
     return frames[:count]

@@ -61,8 +61,7 @@ class Recorder:
         self._trace_event(now_us, node, event, packet_id)
         if event != "delivered":
             self.drops[event] += 1
-        if packet_id in self.tracker.open:
-            self.tracker.note(packet_id, node, event, now_us)
+        self.tracker.note(packet_id, node, event, now_us)
 
     def _trace_event(self, now_us: int, node: int, event: str, packet_id: bytes) -> None:
         self.last_activity_us = now_us

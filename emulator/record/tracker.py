@@ -38,6 +38,7 @@ class Flight:
     sequence: int | None = None
     # Only with an event log:
     attempts: Counter[tuple[int, int]] | None = None  # by sender and addressee
+    detours: frozenset[tuple[int, int]] = frozenset()  # each one's origin and first step
     story: Story | None = None
 
     def path(self) -> list[int]:
@@ -85,8 +86,8 @@ class Tracker:
 
     def withdraw_if_refused(self, packet_id: bytes, node: int) -> None:
         """Forget a packet that its own source refused. It was never sent, and the application was told so."""
-        flight = self.open[packet_id]
-        if flight.counts and node == flight.source and not flight.trails:
+        flight = self.open.get(packet_id)
+        if flight and flight.counts and node == flight.source and not flight.trails:
             del self.open[packet_id]
             self.sent -= 1
             if flight.reachable:
@@ -95,7 +96,9 @@ class Tracker:
 
     def note(self, packet_id: bytes, node: int, event: str, now_us: float) -> None:
         """Note that a copy was delivered or dropped. Any copy that arrives counts, and a duplicate explains no loss."""
-        flight = self.open[packet_id]
+        flight = self.open.get(packet_id)
+        if not flight:
+            return
         if flight.outcome == "delivered":
             if event == "delivered" and flight.counts:
                 self.delivered_twice += 1

@@ -48,7 +48,10 @@ class Flooding(Protocol):
     def receive(self, frame: Frame) -> None:
         packet = frame.packet
         if not packet:
-            self._stay_quiet(frame.body[1 : 1 + frame.body[0]])
+            packet_id = frame.body[1 : 1 + frame.body[0]]  # which has arrived
+            self._stay_quiet(packet_id)
+            if not self._seen.holds(packet_id):
+                self._seen.add(packet_id)
         elif packet.id in self._waiting:
             if packet.source == self.id or not self._is_router:
                 self._stay_quiet(packet.id)

@@ -82,6 +82,9 @@ class HoplabelStack:
     def packet_id_in(self, frame: bytes) -> bytes:
         return frame[self._packet_id_in_frame]
 
+    def is_refusing(self, node: int) -> bool:
+        return True
+
     def sequence_in(self, packet_id: bytes) -> int:
         return int.from_bytes(packet_id[self._id_bytes : self._id_bytes + 3]) & _SEQUENCE_MASK
 

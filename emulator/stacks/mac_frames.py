@@ -5,7 +5,7 @@ packet's id, its target, a count of its hops and the length of its payload. The 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from emulator.air.medium import EVERYONE
@@ -19,6 +19,13 @@ _NUMBER_SHIFT, _NUMBERS = 5, 8  # a sender numbers its frames, so that a retry c
 _LENGTH_BYTES = 2
 
 
+class Presence:
+    """A packet is in a node for as long as this object lives. Copies of the `Packet` that are made there share it."""
+
+    def __deepcopy__(self, memo: object) -> "Presence":
+        return self
+
+
 @dataclass(frozen=True, eq=False)
 class Packet:
     """A node's copy of what an application has sent. Nodes are given by id."""
@@ -28,6 +35,7 @@ class Packet:
     target: int
     payload: bytes
     hops: int = 0  # that this copy has made
+    presence: Presence = field(default_factory=Presence, repr=False)
 
 
 class Frame(NamedTuple):

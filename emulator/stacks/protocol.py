@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from random import Random
 from typing import Any, ClassVar
 
@@ -64,8 +65,8 @@ class Protocol(ABC):
         `done` is told whether the neighbour acknowledged the frame, and how many tries it got. Without `done`, a packet
         that is not acknowledged is dropped.
         """
-        if not 0 <= neighbour < len(self.bundle):
-            raise ValueError(f"no node has the id {neighbour!r}")
+        if not (isinstance(neighbour, Integral) and 0 <= int(neighbour) < len(self.bundle)):
+            raise ValueError(f"unicast takes a neighbour's id first, and no node has the id {neighbour!r}")
         return self.__station.send(int(neighbour), packet, body, kind, done)
 
     def broadcast(self, packet: Packet | None = None, *, body: bytes = b"", kind: str | None = None) -> bool:
@@ -74,13 +75,17 @@ class Protocol(ABC):
 
     def deliver(self, packet: Packet) -> None:
         """Give a packet to the application of its target, which must be this node."""
-        if packet.target != self.id:
+        if _checked(packet).target != self.id:
             raise ValueError(f"only node {packet.target} can deliver this packet, and this is node {self.id}")
         self.__station.deliver(packet)
 
     def drop(self, packet: Packet, reason: str) -> None:
         """Give a packet up. The results count it under `reason`."""
-        self.__station.drop(packet, reason)
+        self.__station.drop(_checked(packet), reason)
+
+    def note(self, packet: Packet, text: str) -> None:
+        """Add a remark to the packet's events, such as that it waits for a route."""
+        self.__station.network.note(self.id, _checked(packet).id, str(text))
 
     def timer(self, delay_ms: float, action: Callable[[], object]) -> Alarm:
         """Call `action` once, later, unless `cancel()` is called on the result."""
@@ -112,3 +117,9 @@ class Protocol(ABC):
     def pdr(self, neighbour: int) -> float:
         """Return the true share of a neighbour's undisturbed frames that arrive here. A real node must estimate it."""
         return 1 - self.__station.network.medium().channel.loss(neighbour, self.id)
+
+
+def _checked(packet: Packet) -> Packet:
+    if not isinstance(packet, Packet):
+        raise TypeError(f"expected a packet, such as frame.packet, and not {type(packet).__name__}")
+    return packet

@@ -3,51 +3,70 @@
 import inspect
 import math
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 from codec.support.errors import InputError, check_number, listing
-from codec.support.files import PathLike
+from codec.support.files import PathLike, is_path
 from codec.support.inputs import read_python
 from emulator.stacks.flooding import Flooding
 from emulator.stacks.protocol import Protocol
 from emulator.stacks.rpl import Rpl
 
-_BUILT_IN: dict[str, type[Protocol] | None] = {"hoplabel": None, "flooding": Flooding, "rpl": Rpl}
-_MODULE = "protocol file"  # no import can find this, so other processes get the class's code and not its name
+BUILT_IN: dict[str, type[Protocol] | None] = {"hoplabel": None, "flooding": Flooding, "rpl": Rpl}
+_MODULE = "hoplabel_protocol_file"
 _MAX_KINDS = 250
 _MAX_TRIES = 255
 _MAX_BACKOFF_MS = 10_000
 
 
-def find_protocol(given: str | PathLike | type) -> tuple[str, type[Protocol] | None]:
-    """Return the name and the class for a built-in name, a Python file or a class. hoplabel's firmware has no class."""
-    if isinstance(given, str) and given in _BUILT_IN:
-        return given, _BUILT_IN[given]
-    if isinstance(given, str | os.PathLike):
+class ProtocolFile(NamedTuple):
+    path: str
+    source: str
+
+    def load(self) -> type[Protocol]:
+        """Run the file afresh, so that no run sees another's variables, and return its class."""
+        module = sys.modules[_MODULE] = ModuleType(_MODULE)  # `dataclass` looks a class's module up there
+        module.__file__ = self.path
+        folder = os.path.dirname(os.path.abspath(self.path))
+        sys.path.append(folder)  # for the modules beside it
+        try:
+            exec(compile(self.source, self.path, "exec"), vars(module))
+        except Exception as error:
+            raise InputError(f"{self.path} cannot be loaded: {type(error).__name__}: {error}") from error
+        finally:
+            sys.path.remove(folder)
+        classes = {each for each in vars(module).values() if isinstance(each, type) and issubclass(each, Protocol)}
+        own = [each for each in classes if each.__module__ == _MODULE and not classes & set(each.__subclasses__())]
+        if len(own) != 1:
+            found = listing(sorted(each.__name__ for each in own)) or "none"
+            raise InputError(f"{self.path} must define one subclass of hoplabel.Protocol, and it has {found}")
+        return own[0]
+
+
+Found = type[Protocol] | ProtocolFile
+
+
+def find_protocol(given: str | PathLike | type) -> Found | None:
+    """Return what a built-in name, a path or a class stands for, which for hoplabel's own firmware is None."""
+    if isinstance(given, str) and given in BUILT_IN:
+        return BUILT_IN[given]
+    if is_path(given):
         if Path(given).suffix != ".py":
-            raise InputError(f"unknown protocol {str(given)!r}: choose from {', '.join(_BUILT_IN)}, or give a .py file")
-        given = _defined_in(given)
+            raise InputError(f"unknown protocol {str(given)!r}: choose from {', '.join(BUILT_IN)}, or give a .py file")
+        return ProtocolFile(os.fspath(given), read_python(given))
     if not (isinstance(given, type) and issubclass(given, Protocol)):
         raise InputError(f"protocol must be a name, a file or a subclass of hoplabel.Protocol, not {given!r}")
-    _check(given)
-    return given.__name__, given
+    return given
 
 
-def _defined_in(path: PathLike) -> type[Protocol]:
-    names: dict[str, Any] = {"__name__": _MODULE, "__file__": os.fspath(path)}
-    code = compile(read_python(path), path, "exec")
-    try:
-        exec(code, names)
-    except Exception as error:
-        raise InputError(f"{path} cannot be loaded: {type(error).__name__}: {error}") from error
-    classes = {each for each in names.values() if isinstance(each, type) and issubclass(each, Protocol)}
-    own = [each for each in classes if each.__module__ == _MODULE and not classes & set(each.__subclasses__())]
-    if len(own) != 1:
-        found = listing(sorted(each.__name__ for each in own)) or "none"
-        raise InputError(f"{path} must define one subclass of hoplabel.Protocol, and it has {found}")
-    return own[0]
+def class_of(found: Found) -> type[Protocol]:
+    protocol = found.load() if isinstance(found, ProtocolFile) else found
+    _check(protocol)
+    return protocol
 
 
 def _check(protocol: type[Protocol]) -> None:

@@ -34,6 +34,7 @@ class RivalStack:
         *,
         gateway: Callable[[], int],
         medium: Callable[[], Medium],
+        note: Callable[[int, bytes, str], object],
         port: Callable[[int, int], int],
     ) -> None:
         """With an `engine`, which must make `ApplicationNode`s, the nodes run its application."""
@@ -44,7 +45,9 @@ class RivalStack:
         self.settling_slots = round(1000 * protocol.warm_up_seconds * pace / radio.slot_ms)
         self.patience_slots = _PATIENCE_MS * pace / radio.slot_ms
         usual_kind = next(iter(protocol.frame_kinds), "control")
-        self._network = Network(bundle, radio, self._framer, usual_kind, settings, pace, cache(gateway), medium, port)
+        self._network = Network(
+            bundle, radio, self._framer, usual_kind, settings, pace, cache(gateway), medium, note, port
+        )
         self._stores: dict[int, dict[str, bytes]] = defaultdict(dict)
         self._stations: dict[int, Station] = {}
         self._collected_us = -1.0
@@ -62,8 +65,7 @@ class RivalStack:
         station = self._stations[node] = Station(self._network, node, running.link, seed, observer)
         running.plug_in(station)
         protocol = self._protocol(station)
-        station.route, station.on_frame = protocol.route, protocol.receive
-        protocol.start()
+        station.run(protocol.start, protocol.route, protocol.receive)
         return running
 
     def start(self, node: int) -> None:
@@ -79,6 +81,9 @@ class RivalStack:
     def packet_id_in(self, frame: bytes) -> bytes:
         return self._framer.packet_id_in(frame)
 
+    def is_refusing(self, node: int) -> bool:
+        return self._stations[node].is_refusing
+
     def sequence_in(self, packet_id: bytes) -> int:
         return int.from_bytes(packet_id[-SEQUENCE_BYTES:])
 
@@ -86,22 +91,17 @@ class RivalStack:
         """Return None, since only the protocol knows what its own frames mean."""
 
     def waiting(self, node: int) -> dict[bytes, Waiting]:
-        mac = self._stations[node].mac
         return {
-            each.packet.id: Waiting(
-                each.packet.target,
-                None if each.neighbour == EVERYONE else each.neighbour,
-                "queue" if place else mac.first_waits_for(),
-            )
-            for place, each in enumerate(mac.queue)
+            each.packet.id: Waiting(each.packet.target, None if each.neighbour == EVERYONE else each.neighbour, reason)
+            for each, reason in self._stations[node].mac.waiting()
             if each.packet
         }
 
     def held(self, node: int) -> list[bytes]:
         station = self._stations[node]
-        queued = [outgoing.packet for outgoing in station.mac.queue if outgoing.packet]
+        queued = [outgoing.packet.id for outgoing, _ in station.mac.waiting() if outgoing.packet]
         now_us = self._network.medium().env.now
-        if now_us != self._collected_us and set(station.packets) - set(queued):
+        if now_us != self._collected_us and set(station.packets.values()) - set(queued):
             gc.collect()  # or a packet in a cycle of garbage would stay for a time that the seed does not decide
             self._collected_us = now_us
-        return [packet.id for packet in dict.fromkeys([*queued, *station.packets])]
+        return list(dict.fromkeys([*queued, *station.packets.values()]))

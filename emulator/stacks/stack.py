@@ -42,6 +42,9 @@ class Stack(Protocol):
     def packet_id_in(self, frame: bytes) -> bytes:
         """Return the packet id in a data frame. A stack that sends other unicast frames returns no bytes for them."""
 
+    def is_refusing(self, node: int) -> bool:
+        """Return whether a source that drops its new packet now, for a full queue, tells its application so."""
+
     def sequence_in(self, packet_id: bytes) -> int: ...
 
     def search_in(self, frame: bytes, sender: int) -> tuple[int, int] | None:

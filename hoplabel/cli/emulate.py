@@ -67,7 +67,8 @@ def emulate(
         str, Option(help="hoplabel; a model of a rival, flooding or rpl; or a .py file of yours.")
     ] = "hoplabel",
     warm_up: Annotated[
-        float | None, Option(help="Seconds from power-on until the traffic starts.", show_default="the protocol's need")
+        float | None,
+        Option(help="Seconds from power-on until the traffic starts.", show_default="what the protocol needs"),
     ] = None,
     seeds: Annotated[int | None, Option(help="Run so many seeds, from --seed on, on all cores.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run those seeds on this Dask cluster.")] = None,

@@ -56,7 +56,8 @@ Layer = Annotated[
 App = Annotated[Path | None, Option(help="An application for every node: a Python file with setup(node).")]
 Contacts = Annotated[list[str] | None, Option("--contact", help="A node whose address every node gets. Repeatable.")]
 Settings = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A pin or a radio setting, such as sf=9. Repeatable.")
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A setting of a pin, a radio or a protocol, as in sf=9. Repeatable."),
 ]
 Key = Annotated[Path | None, Option(help="A file with the network key, which authenticates every frame.")]
 UpdateKey = Annotated[

@@ -79,7 +79,7 @@ def show_results(results: "Results") -> None:
 
     is_firmware = results.protocol == "hoplabel"
     start = "hellos" if is_firmware else "warm-up"
-    nodes = results.engine if is_firmware else f"a model of {results.protocol}"
+    nodes = results.engine if is_firmware else f"protocol {results.protocol}"
     since = f"after {results.boot_seconds:,.1f} s of {start}" if results.boot_seconds else "from power-on"
     span = f"{results.emulated_seconds - results.boot_seconds:,.1f} s {since}"
     rows = [

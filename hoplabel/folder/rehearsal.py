@@ -26,7 +26,7 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
     if apply and arguments["serve"] is not None:
         raise InputError("--serve has no controller, so there is no --apply: run `hoplabel apply` against it")
     radio = config.emulated_radio if isinstance(arguments["radio"], Usual) else arguments["radio"]
-    flags = folder.flags()
+    flags, own_app = folder.flags(), arguments["app"]
     arguments = (
         arguments
         | flags
@@ -38,8 +38,15 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
             "app": arguments["app"] or flags["app"],
         }
     )
-    if arguments["protocol"] != "hoplabel":  # another protocol has no host
-        bare = {"encrypt": False, "update_key": None, "contacts": [config.gateway, *arguments["contacts"]]}
+    if (
+        arguments["protocol"] != "hoplabel"
+    ):  # another protocol has no host, and needs a warm-up that an application lacks
+        bare = {
+            "app": own_app,
+            "encrypt": False,
+            "update_key": None,
+            "contacts": [config.gateway, *arguments["contacts"]],
+        }
         return run(state.bundle, arguments | bare, progress)
     with tempfile.TemporaryDirectory() as scratch:
         if apply:

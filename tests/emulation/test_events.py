@@ -4,6 +4,7 @@ import json
 import subprocess
 import tracemalloc
 from collections import Counter, defaultdict
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -93,13 +94,29 @@ def test_searches_are_read_from_keyed_frames_with_full_addresses(tmp_path):
 @pytest.mark.parametrize("radio", ["ideal", "802.15.4"])
 def test_a_frame_that_is_lost_is_told_from_an_acknowledgement_that_is(radio):
     for change, reason in (
-        (LinkChange("a", "b", both=False), "weak_signal"),
+        (LinkChange("a", "b", both=False), "no_link"),
         (LinkChange("b", "a", both=False), "ack_lost"),
     ):
         plan = Scenario([Flow("a", "b", start=1)], links=[change])
         assert told(hoplabel.emulate(line("ab"), radio=radio, scenario=plan, events=True), 0, "miss") == [
             ("miss", "a", "b", reason)
         ]
+
+
+def test_a_lossy_link_has_a_weak_signal():
+    plan = Scenario([Flow("a", "b", count=20, start=1)], links=[LinkChange("a", "b", pdr=0.5, both=False)])
+    assert {each["reason"] for each in hoplabel.emulate(line("ab"), scenario=plan, events=True).events} >= {
+        "weak_signal"
+    }
+
+
+def test_a_packet_takes_the_step_that_its_detour_names(streets):
+    events = hoplabel.emulate(streets, radio="espnow", **ROUGH | {"packets": 300, "rate": 2}, events=True).events
+    steps = [(first, second) for first, second in pairwise(events) if first["event"] == "detour"]
+    assert len(steps) > 20
+    for first, second in steps:
+        assert second["attempt"]
+        assert [first[key] for key in ("node", "peer", "packet")] == [second[key] for key in ("node", "peer", "packet")]
 
 
 def test_hidden_terminals_collide():

@@ -127,7 +127,8 @@ def test_a_folder_brings_its_own_radio_and_application(cli):
     results = hoplabel.emulate("net")
     assert (results.radio, results.trace_sha256) == ("espnow", cli("emulate", "net", "--json").json["trace_sha256"])
     assert hoplabel.emulate("net", radio="ideal").radio == "ideal"
-    assert hoplabel.emulate("net", protocol=ROOT / "examples/greedy.py").delivered == 3
+    assert hoplabel.emulate("net", protocol=ROOT / "examples/greedy.py").sent == 1000
+    assert hoplabel.emulate("net", protocol=ROOT / "examples/greedy.py", app="app.py").delivered == 3
     assert hoplabel.verify("net").ok
 
 
@@ -150,6 +151,8 @@ SITES = {
     "an indexed frame": lambda: TABLE.set_index("name"),
     "an unnamed index": lambda: TABLE.set_index("name").rename_axis(None),
     "nullable columns": lambda: TABLE.convert_dtypes().assign(note=pd.array([None] * 4, "Int64")),
+    "a transposed frame": lambda: pd.DataFrame(POINTS).T,
+    "a frame's tuples": lambda: TABLE.itertuples(),
     "a graph": geometric_graph,
 }
 
@@ -182,6 +185,7 @@ def directed_graph():
 LINK_TABLE = pd.DataFrame(LINKS, columns=["src", "dst", "pdr"])
 SURVEYS = {
     "rows": lambda: LINKS,
+    "rows under a header": lambda: [("from", "to", "prr"), *LINKS],
     "an array": lambda: np.array(LINKS, object),
     "a dict": lambda: {(a, b): pdr for a, b, pdr in LINKS},
     "dicts": lambda: LINK_TABLE.to_dict("records"),
@@ -207,6 +211,27 @@ def test_every_form_of_links_gives_the_same_survey_and_the_same_air(form):
     traces = {hoplabel.emulate(bundle, air=air, packets=30).trace_sha256 for air in (LINKS, SURVEYS[form]())}
     assert len(traces) == 1
     assert hoplabel.emulate(bundle, packets=30).trace_sha256 not in traces
+
+
+@pytest.mark.parametrize("nodes", [3, 5])
+def test_a_square_of_shares_is_a_matrix(nodes):
+    graph = nx.path_graph(nodes)
+    for matrix in (nx.to_numpy_array(graph), nx.to_pandas_adjacency(graph, dtype=int)):
+        assert pdrs(hoplabel.build(links=matrix)) == sorted((str(a), str(b), 1) for a, b in graph.to_directed().edges)
+
+
+def test_nothing_in_a_table_or_a_graph_is_passed_over_in_silence():
+    with pytest.warns(UserWarning, match="took a PDR that is not known as 0"):
+        assert len(hoplabel.build(links=pd.DataFrame({"src": [1, 2], "dst": [2, 3], "pdr": [1, None]})).links) == 1
+    assert len(hoplabel.build(nx.Graph([(1, 2, {"PRR": 0.3}), (2, 3, {"PRR": 0.9})])).links) == 1
+    weighted = nx.Graph([(1, 2, {"weight": 0.3})])
+    for links in (weighted, weighted.edges(data=True)):
+        with pytest.warns(UserWarning, match="ignored 'weight'"):
+            hoplabel.build(links=links)
+    filtered = TABLE[["x", "y"]].drop(0)
+    with pytest.warns(UserWarning, match="rename_axis"):
+        hoplabel.build(filtered, 100)
+    assert sorted(hoplabel.build(filtered.rename_axis("name"), 100).names) == ["1", "2", "3"]
 
 
 def test_a_graph_is_a_site_with_its_links():
@@ -239,6 +264,14 @@ def test_a_graph_is_a_site_with_its_links():
         (lambda net: hoplabel.build([(0, 0, 5), (1, 1, 5)], 1), r"\(x, y\) pairs"),
         (lambda net: hoplabel.build([("a", 0, 0), ("b", 1)], 1), r"row 1 is no \(name, x, y\)"),
         (lambda net: hoplabel.build(pd.DataFrame({"name": ["a"]}), 1), "the DataFrame: "),
+        (lambda net: hoplabel.build({"x": [0, 1], "y": [0, 0]}, 1), "look like the titles of columns"),
+        (lambda net: hoplabel.build(pd.DataFrame({"src": [1, 2], "dst": [2, 3]}), 2), "a list of links goes"),
+        (lambda net: hoplabel.build(nx.Graph()), "the Graph: there are no nodes"),
+        (lambda net: hoplabel.build(ROWS, "100"), "range must be a positive number, not a str"),
+        (lambda net: hoplabel.build(ROWS, 100, epsilon="0.1"), "epsilon must be a number"),
+        (lambda net: hoplabel.build(links={"a": {"b": 0.9}}), "each key must be a pair"),
+        (lambda net: hoplabel.emulate(net, scenario=[hoplabel.Flow("0", "1")]), "must be a Scenario"),
+        (lambda net: hoplabel.Scenario([], [hoplabel.LinkChange("0", "1")]), "outages is a list of Outage"),
         (lambda net: hoplabel.build(links=7), "expected a path, rows"),
         (lambda net: hoplabel.build(links=[]), "there are no links"),
         (lambda net: hoplabel.build(links=["ab"]), r"row 0 is neither \(src, dst\)"),

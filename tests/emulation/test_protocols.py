@@ -1,5 +1,7 @@
 """A protocol of the user's own, and applications over every protocol."""
 
+import copy
+import dataclasses
 import gc
 import runpy
 from pathlib import Path
@@ -86,7 +88,7 @@ def test_done_is_told_the_outcome_and_the_tries_and_bodies_arrive():
 
     results = hoplabel.emulate(line(), protocol=Asking, scenario=A_TO_D, settings={"tries": 3}, duration=1)
     question = "question", b"?", False, None
-    assert log == [("data", b"rank", False, 1), (True, 1), question, question, ("shout", b"", True, None), (False, 3)]
+    assert log == [("data", b"rank", False, 1), (True, 1), ("shout", b"", True, None), question, question, (False, 3)]
     assert (results.frames, results.lost) == ({"data": 1, "ack": 0, "question": 5, "shout": 1}, {"died_out": 1})
 
 
@@ -115,6 +117,22 @@ def test_runs_end_whatever_a_protocol_does_with_its_packets():
         def receive(self, frame):
             self.unicast(frame.sender, frame.packet)
 
+    class Stubborn(Rightwards):
+        def route(self, packet):
+            self.unicast(self.neighbour(+2), packet, done=lambda *_: self.timer(9000, lambda: self.route(packet)))
+
+    class Remembering(Rightwards):
+        def route(self, packet):
+            self.kept = packet
+            self.drop(packet, "no_way")
+
+    class Copying(Rightwards):
+        def route(self, packet):
+            other = copy.deepcopy(dataclasses.replace(packet))
+            self.timer(2000, lambda: Rightwards.route(self, other))
+
+    lost = [hoplabel.emulate(line(), protocol=each, scenario=A_TO_D).lost for each in (Stubborn, Remembering, Copying)]
+    assert lost == [{"unfinished": 1}, {"no_way": 1}, {}]
     gc.disable()
     try:
         lost = [
@@ -123,6 +141,88 @@ def test_runs_end_whatever_a_protocol_does_with_its_packets():
     finally:
         gc.enable()
     assert lost == [{"unfinished": 1}, {"died_out": 1}, {"hop_limit": 1}]
+
+
+def test_a_packet_that_finds_the_queue_full_later_is_lost_and_not_refused():
+    class Late(Rightwards):
+        def route(self, packet):
+            self.timer(10, lambda: [Rightwards.route(self, packet) for _ in range(2)])
+
+    plan = Scenario([Flow("a", "b", count=100, interval=0)])
+    results = hoplabel.emulate(line(), protocol=Late, scenario=plan)
+    assert (results.refused, results.delivered, results.lost) == (0, 32, {"queue_full": 68})
+    assert sorted(packet["packet"] for packet in results.packets) == list(range(100))
+
+
+def test_equal_frames_to_many_neighbours_all_arrive_and_a_dead_one_holds_up_no_other():
+    heard = []
+
+    class Pinging(Rightwards):
+        def start(self):
+            for turn in range(5) if self.id == 0 else ():
+                self.timer(1 + 100 * turn, lambda: [self.unicast(other, body=b"ping") for other in range(1, 9)])
+
+        def receive(self, frame):
+            heard.append(self.now())
+
+    crowd = hoplabel.build([(x / 10, 0) for x in range(9)], 1)
+    plan = Scenario(outages=[Outage(crowd.names[1])])
+    hoplabel.emulate(crowd, protocol=Pinging, scenario=plan, packets=0, warm_up=0, duration=9, settings={"tries": 200})
+    assert (len(heard), max(heard) < 450) == (5 * 7, True)
+
+
+def test_a_protocol_adds_its_own_events():
+    class Telling(Rightwards):
+        def route(self, packet):
+            self.note(packet, "no route yet")
+
+    events = hoplabel.emulate(line(), protocol=Telling, scenario=A_TO_D, events=True).events
+    assert [(event["event"], event["reason"]) for event in events] == [("sent", None), ("note", "no route yet")]
+
+
+def test_the_example_keeps_off_leaves_and_needs_positions():
+    bundle = hoplabel.build(hoplabel.generate("uniform", 40), 1, leaves=list(map(str, range(10))))
+    events = hoplabel.emulate(bundle, protocol=GREEDY, packets=200, events=True).events
+    sources = {event["packet"]: event["node"] for event in events if event["event"] == "sent"}
+    assert all(int(each["node"]) >= 10 or sources[each["packet"]] == each["node"] for each in events if each["attempt"])
+    with pytest.raises(InputError, match="needs the nodes' positions"):
+        hoplabel.emulate(hoplabel.build(links=[("a", "b")]), protocol=GREEDY)
+
+
+STATEFUL = """
+from __future__ import annotations
+import dataclasses, hoplabel, beside
+
+@dataclasses.dataclass
+class Count:
+    packets: int = 0
+
+COUNT = Count()
+
+class Mine(hoplabel.Protocol):
+    receive = print
+    def route(self, packet):
+        COUNT.packets += beside.STEP
+        self.drop(packet, str(COUNT.packets))
+"""
+
+
+def test_a_file_is_an_ordinary_module_and_starts_afresh_for_each_seed(tmp_path):
+    (tmp_path / "mine.py").write_text(STATEFUL)
+    (tmp_path / "beside.py").write_text("STEP = 1")
+    spread = hoplabel.emulate(line(), protocol=tmp_path / "mine.py", packets=2, seeds=8)
+    assert [run.lost for run in spread.runs] == [{"1": 1, "2": 1}] * 8
+
+
+@pytest.mark.parametrize("method", ["start", "route"])
+def test_a_protocol_that_hangs_is_stopped(monkeypatch, method):
+    def hang(self, *_):
+        while True:
+            pass
+
+    monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 0.5)
+    with pytest.raises(CheckError, match=r"hung for 0.5 s \(line \d+ of test_protocols.py"):
+        hoplabel.emulate(line(), protocol=type("Hanging", (Rightwards,), {method: hang}), scenario=A_TO_D)
 
 
 def test_settings_have_the_kind_of_their_default():
@@ -140,7 +240,7 @@ def test_settings_have_the_kind_of_their_default():
         ({"gain": "much"}, "gain must be a number"),
         ({"eager": "maybe"}, "true or false"),
         ({"tries": 0}, "tries must be a whole number from 1"),
-        ({"gian": 1}, "the settings of Tuned are tries, backoff_ms, gain"),
+        ({"gian": 1}, "^the settings of Tuned are tries, backoff_ms, gain.* has no setting 'gian'$"),
     ]:
         with pytest.raises(InputError, match=cause):
             hoplabel.emulate(line(), protocol=Tuned, settings=settings)
@@ -165,6 +265,10 @@ HEAD = "import hoplabel\nclass Mine(hoplabel.Protocol):\n    def receive(self, f
         (HEAD + "    def route(self, packet): self.broadcast(b'hello')", "pass your own bytes as body=", 1),
         (HEAD + "    def route(self, packet): self.broadcast(kind='x')", "add 'x' to the protocol's frame_kinds", 1),
         (HEAD + "    def route(self, packet): self.unicast(99, packet)", "no node has the id 99", 1),
+        (HEAD + "    def route(self, packet): self.unicast(packet, 1)", "takes a neighbour's id first", 1),
+        (HEAD + "    def route(self, packet): self.broadcast(body=(1, 2))", "a body is bytes, not tuple", 1),
+        (HEAD + "    def route(self, packet): self.deliver(None)", "expected a packet", 1),
+        (HEAD + "    def route(self, packet): self.drop(packet, 'unreachable')", "cannot be the reason", 1),
         (HEAD + "    def route(self, packet): self.drop(packet, 'delivered')", "cannot be the reason", 1),
     ],
 )

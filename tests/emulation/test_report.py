@@ -112,7 +112,7 @@ def test_the_report_opens_on_the_story_of_a_packet_that_could_have_arrived(tmp_p
     assert texts[:3] == ("n0 sends the packet to n4.", "n0 transmits it to n1.", "n1 receives it from n0.")
     assert f"n2 is dead, and does not answer, {len(misses)} times until {misses[-1]['time']:.3f} s." in texts
     assert "n1 searches for a detour within 8 hops, and gets no answer." in texts
-    assert texts[-1] == "n1 drops it: it has no way on (no_route)."
+    assert texts[-1] == "n1 drops it: it has found no route (no_route)."
     assert (times[0], times[-1], frames[1]) == ("2.000", f"{events[-1]['time']:.3f}", str(events[1]["frame"]))
     assert len(texts) < 20 < len(events)
 
