@@ -121,6 +121,12 @@ def _of_runs(via: int = 0, extra: int = 0) -> bytes:
     return label(head(2), _neighbours(0, 0, 0) + u(4, 10) + g(5, 1) + u(2, via) + g(3, extra))
 
 
+def _halved(halvings: int, id_bits: int, ids: int) -> bytes:
+    """Return a label whose first zone is halved so often. The upper halves follow it."""
+    table = zones(zone(halvings), *[zone(0, 0)] * halvings, extra=ids - 1, id_bits=id_bits)
+    return label(head(id_bits=id_bits), table)
+
+
 def _climbing(last_step: int) -> bytes:
     """Return a label whose zones climb to a height of 2^29 - 4, and then by `last_step`."""
     steps = [*[(1 << 27) - 1] * 4, last_step]
@@ -142,14 +148,16 @@ def _wrapped(rule: Rule) -> Rule:
 
 _THREE = _neighbours(0, 0, 0)
 _INDEX, _NUMBERS = "An index is less than the count of neighbours", "A tree's numbers end within its block"
-_HEIGHT = "A height is from 1 to 2^29"
+_HALVINGS, _HEIGHT = "A single id is not halved", "A height is from 1 to 2^29"
+_GOLOMB = "A Golomb code's value has at most 29 bits"
 LABELS = (
     Rule("crc", "The CRC-32 is that of the rest", lambda at: _flipped(_of_zones(), at), [None], [1, -4, -1]),
     *map(_wrapped, ADDRESSES[:6]),
     Rule("padding", "Padding is zero", lambda n: with_crc(packed(head()) + packed(zones(), n)), [0], [1]),
     Rule("ends_early", "Every field is whole", lambda n: with_crc(_resized(_of_runs()[:-4], n)), [0], [-1, -4, -8]),
     Rule("left_over", "No byte is left over", lambda n: with_crc(_resized(_of_zones()[:-4], n)), [0], [1, 4]),
-    Rule("golomb", "A Golomb code's value has at most 29 bits", lambda n: _of_trees(unit=n - 64), [2**29 - 1], [2**29]),
+    Rule("golomb", _GOLOMB, lambda n: _of_trees(unit=n - 64), [2**29 - 1], [2**29]),
+    Rule("golomb", _GOLOMB, lambda n: _of_zones(zone(0, n - 4), neighbours=_neighbours(0)), [2**29 - 1], [2**29 + 1]),
     Rule("neighbour", "A neighbour's id fits id_bits", lambda n: _of_zones(neighbours=_neighbours(7, n)), [7], [8]),
     Rule("number_bits", "Numbers have at most 29 bits", lambda n: _of_trees(number_bits=n), [0, 29], [30]),
     Rule("depth_bits", "Depths have at most 29 bits", lambda n: _of_trees(depth_bits=n), [0, 29], [30]),
@@ -163,9 +171,9 @@ LABELS = (
     Rule("numbers", _NUMBERS, lambda n: _of_trees(_root("011" + g(0, 1) + "00" + g(1, n))), [1], [2]),
     Rule("runs", "A run's ids fit id_bits", lambda n: _of_runs(extra=n), [5], [6]),
     Rule("island", "The island's ids fit id_bits", lambda n: _of_zones(first=10, extra=n), [5], [6]),
-    Rule(
-        "halvings", "A single id is not halved", lambda n: _of_zones(zone(n), *[zone(0, 0)] * n, extra=1), [0, 1], [2]
-    ),
+    Rule("halvings", _HALVINGS, lambda n: _halved(n, 4, 1), [0], [1]),
+    Rule("halvings", _HALVINGS, lambda n: _halved(n, 4, 2), [0, 1], [2]),
+    Rule("halvings", _HALVINGS, lambda n: _halved(n, 24, 2**24), [24], [25]),
     Rule("height", _HEIGHT, lambda n: _of_zones(zone(0, n)), [1], [0, 2]),
     Rule("height", _HEIGHT, _climbing, [4], [5]),
 )
