@@ -10,23 +10,29 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
+from codec.bundle import Bundle
+from codec.label import Kind
 from codec.support.errors import CheckError, InputError, check_choice, check_number
 from codec.support.files import read_file, write_file
 from codec.support.progress import Progress
-from hoplabel.fuzzing import rules, samples
+from hoplabel.fuzzing.cases import GENERATORS, valid_inputs
 from hoplabel.fuzzing.executor import Executor
-from hoplabel.fuzzing.mutation import mutate
-from hoplabel.fuzzing.targets import foreign, mgmt
+from hoplabel.fuzzing.inputs import Inputs, Origin, seeds
+from hoplabel.fuzzing.targets import foreign
 from hoplabel.fuzzing.targets.checks import TARGETS
+from hoplabel.fuzzing.targets.reached import Reached
 
-_MAX_INPUT_BYTES = 1 << 20
+_MAX_INPUT_BYTES = 1 << 24
 _MAX_FINDINGS = 3  # one fault shows in many ways
 _MIN_ATHERIS_SECONDS, _MIN_ATHERIS_EXECUTIONS = 2, 2000  # for one target: less is not worth starting it
+_GENERATED_ATHERIS_SEEDS = 200
 
 
 class Limit(NamedTuple):
@@ -45,15 +51,36 @@ class Finding:
 @dataclass
 class Totals:
     micropython: bool
+    reached: Reached
     executions: int = 0
     atheris_executions: int = 0
     decoder: dict[str, int] | None = None  # how many questions it answered, and how many it skipped
+    answers: dict[str, int] | None = None  # how often the decoder gave each answer
+    not_asked: list[str] = field(default_factory=list)  # the classes of questions that it kept skipping
+    bundle: dict[str, int] | None = None  # how many labels it has, and how many were checked
     by_target: dict[str, int] = field(default_factory=dict)
     details: list[Finding] = field(default_factory=list)
 
     @classmethod
     def of(cls, executor: Executor) -> "Totals":
-        return cls(executor.has_micropython, decoder=getattr(executor.checks, "answers", None))
+        return cls(executor.has_micropython, executor.checks.reached)
+
+    def add_answers(self, executor: Executor) -> None:
+        if isinstance(executor.checks, foreign.ForeignChecks):
+            self.answers = answers = executor.checks.answers
+            self.decoder = {"answered": sum(answers.values()) - answers["skip"], "skipped": answers["skip"]}
+            self.not_asked = executor.checks.skips.given_up()
+
+    def require_checks(self) -> None:
+        """Raise a `CheckError` if the run found nothing only because it did not look."""
+        if self.details:
+            return
+        if not self.executions:
+            raise CheckError("nothing was checked, since no input ran: raise --seconds or --executions")
+        if self.decoder and not self.decoder["answered"]:
+            raise CheckError("nothing was checked, since the decoder answered no question except with `skip`")
+        if self.bundle and not self.bundle["checked"]:
+            raise CheckError("no label of the bundle was checked: the decoder skips them, or the run was too short")
 
     def count(self, target: str, executions: int = 1) -> None:
         self.executions += executions
@@ -71,6 +98,7 @@ def replay(path: Path, decoder: str | None = None) -> Totals:
         totals = Totals.of(executor)
         outcome = executor.run(target, data, measure_memory=True)
     totals.count(target)
+    totals.add_answers(executor)
     if outcome.is_finding:
         totals.details.append(Finding(target, outcome.summary, str(path), outcome.detail))
     return totals
@@ -83,6 +111,7 @@ def fuzz(
     seed: int,
     atheris: bool,
     decoder: str | None,
+    bundle: Bundle | None,
     progress: Progress,
 ) -> Totals:
     known = TARGETS if decoder is None else foreign.TARGETS
@@ -90,17 +119,16 @@ def fuzz(
     for target in targets:
         check_choice("target", target, known)
     check_number("seconds", limit.seconds or 0)
+    if bundle and "label" not in targets:
+        raise InputError("--bundle adds labels, so --target must include label")
     with closing(Executor(decoder)) as executor:
         run = _Campaign(corpus, executor, Totals.of(executor), limit, progress)
         if atheris and decoder is None and find_spec("atheris"):
             for target in targets:
                 run.guided(target, seed, share=0.5 / len(targets))
-        run.built_in(targets, Random(seed))
+        run.built_in(targets, Random(seed), bundle.labels if bundle else [])
+    run.totals.add_answers(executor)
     return run.totals
-
-
-def _seeds(target: str) -> list[bytes]:
-    return mgmt.seeds() if target == "upkeep" else samples.seeds(target) + rules.inputs(target)
 
 
 @dataclass
@@ -135,36 +163,43 @@ class _Campaign:
 
     def report(self, target: str, data: bytes, problem: str) -> None:
         if all((found.target, found.problem) != (target, problem) for found in self.totals.details):
-            shrunk = self.executor.shrink(target, data)
+            shrunk = self.executor.shrink(target, data, problem)
             path = self.keep("findings", shrunk, f"{target}-")
             detail = self.executor.run(target, shrunk).detail
             self.totals.details.append(Finding(target, problem, str(path), detail))
 
-    def built_in(self, targets: Sequence[str], rng: Random) -> None:
-        """Run the seeds and the corpus, then mutants. An input joins the corpus if its outcome is new."""
-        seeds = {target: _seeds(target) for target in targets}
-        kept = {
-            t: [read_file(p, _MAX_INPUT_BYTES) for p in sorted(self.folder(t).iterdir()) if p.is_file()]
+    def saved_inputs(self, target: str) -> list[bytes]:
+        return [read_file(path, _MAX_INPUT_BYTES) for path in sorted(self.folder(target).iterdir()) if path.is_file()]
+
+    def built_in(self, targets: Sequence[str], rng: Random, labels: Sequence[bytes]) -> None:
+        """Run inputs until the limit, or until the decoder skips all. A mutant with a new outcome joins the corpus."""
+        executor = self.executor
+        inputs = {
+            t: Inputs(t, rng, self.saved_inputs(t), labels if t == "label" else [], partial(executor.kinds, t))
             for t in targets
         }
-        waiting = {target: seeds[target] + kept[target] for target in targets}
         seen = set()
-        while not self.is_over():
-            target = rng.choice(targets)
-            is_known = bool(waiting[target])
-            if is_known:
-                data = waiting[target].pop()
-            else:
-                pool = rng.choice((seeds[target], kept[target] or seeds[target]))
-                data = mutate(target, rng.choice(pool), rng)
-            outcome = self.executor.run(target, data)
+        checked_labels = 0
+        while inputs and not self.is_over():
+            target = rng.choice(list(inputs))
+            if not executor.kinds(target):
+                del inputs[target]
+                continue
+            data, origin = inputs[target].take()
+            if not executor.is_worth_running(target, data):
+                continue
+            outcome = executor.run(target, data)
             self.totals.count(target)
+            if origin == Origin.BUNDLE and outcome.summary != foreign.SKIPPED:
+                checked_labels += 1
             if outcome.is_finding:
                 self.report(target, data, outcome.summary)
-            elif (target, outcome) not in seen and not is_known:
-                kept[target].append(data)
+            elif origin == Origin.MUTATED and (target, outcome) not in seen:
+                inputs[target].corpus.append(data)
                 self.keep(target, data)
             seen.add((target, outcome))
+        if labels:
+            self.totals.bundle = {"labels": len(labels), "checked": checked_labels}
 
     def guided(self, target: str, seed: int, share: float) -> None:
         seconds, runs = (None if bound is None else int(bound * share) for bound in self.limit)
@@ -173,7 +208,8 @@ class _Campaign:
         )
         if too_short or self.is_over():
             return
-        for data in _seeds(target):
+        generated = valid_inputs(target, Random(seed), lambda: list(Kind)) if target in GENERATORS else ()
+        for data in [*seeds(target), *islice(generated, _GENERATED_ATHERIS_SEEDS)]:
             self.keep(target, data)
         flags = [f"-seed={seed % 0xFFFFFFFF + 1}", f"-max_total_time={seconds or 0}", f"-runs={runs or -1}"]
         flags += ["-use_value_profile=1", "-max_len=4096", "-print_final_stats=1", str(self.folder(target).absolute())]

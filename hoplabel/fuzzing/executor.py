@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NoReturn
 
+from codec.label import Kind
 from codec.support.errors import FormatError, InputError
 from hoplabel.fuzzing import samples
-from hoplabel.fuzzing.mutation import sealed, unsealed
+from hoplabel.fuzzing.mutation import MAX_BYTES, sealed, unsealed
 from hoplabel.fuzzing.targets.checks import Checks
 from hoplabel.fuzzing.targets.foreign import ForeignChecks
 from hoplabel.fuzzing.targets.violation import Violation, require
 
-_CPU_SECONDS = 2.0
+_CPU_SECONDS, _CPU_SECONDS_PER_BYTE = 2.0, 0.004  # a byte can hold several items of a list
 _BASE_BYTES, _BYTES_PER_BYTE = 2 << 20, 20_000  # construct makes several objects for each bit
 _MEMORY_SAMPLING = 64  # tracing slows an execution severalfold
 _SHRINK_EXECUTIONS, _SHRINK_SECONDS = 1000, 20
@@ -30,16 +31,16 @@ class Outcome:
 
 
 def _out_of_time(*_: object) -> NoReturn:
-    raise Violation(f"an input takes more than {_CPU_SECONDS:g} s")
+    raise Violation("an input takes too long")
 
 
 @contextmanager
-def _time_limit() -> Iterator[None]:
+def _time_limit(seconds: float) -> Iterator[None]:
     if not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
         yield
         return
     signal.signal(signal.SIGVTALRM, _out_of_time)
-    signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
     try:
         yield
     finally:
@@ -56,12 +57,19 @@ class Executor:
     def close(self) -> None:
         self.checks.close()
 
+    def kinds(self, target: str) -> list[Kind]:
+        """Return the kinds of label that are worth checking. With none, the decoder skips the whole target."""
+        return self.checks.skips.kinds(target) if isinstance(self.checks, ForeignChecks) else list(Kind)
+
+    def is_worth_running(self, target: str, data: bytes) -> bool:
+        return not isinstance(self.checks, ForeignChecks) or self.checks.has_questions(target, data)
+
     def run(self, target: str, data: bytes, *, measure_memory: bool = False) -> Outcome:
         """Run one input. Memory is measured for a fixed share of the inputs, and whenever it is asked for."""
-        if measure_memory or sum(data) % _MEMORY_SAMPLING == 0:
+        if measure_memory or (len(data) <= MAX_BYTES and sum(data) % _MEMORY_SAMPLING == 0):
             tracemalloc.start()
         try:
-            with _time_limit():
+            with _time_limit(_CPU_SECONDS + _CPU_SECONDS_PER_BYTE * len(data)):
                 summary = getattr(self.checks, target)(data)
             peak = tracemalloc.get_traced_memory()[1]
             require(peak <= _BASE_BYTES + _BYTES_PER_BYTE * len(data), "an input takes too much memory")
@@ -77,9 +85,9 @@ class Executor:
             tracemalloc.stop()
         return Outcome(summary, is_finding=False)
 
-    def shrink(self, target: str, data: bytes) -> bytes:
+    def shrink(self, target: str, data: bytes, problem: str) -> bytes:
         """Return a shorter, plainer input with the same finding."""
-        finding = self.run(target, data, measure_memory=True)
+        finding = Outcome(problem, is_finding=True)
         executions = _SHRINK_EXECUTIONS
         deadline = time.monotonic() + _SHRINK_SECONDS
         while True:
@@ -87,7 +95,7 @@ class Executor:
                 executions -= 1
                 if executions < 0 or time.monotonic() > deadline:
                     return data
-                if self.run(target, simpler, measure_memory="memory" in finding.summary) == finding:
+                if self.run(target, simpler, measure_memory="memory" in problem) == finding:
                     data = simpler
                     break
             else:

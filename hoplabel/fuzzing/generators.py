@@ -38,8 +38,10 @@ TABLE_LISTS = {
 
 _BUILD_BITS, _POTENTIAL_BITS = 16, 30
 _ROUTER_LIST_ITEMS = 9  # a router's label is made on demand, so it must be quick to make
+_USUAL_BUILD_STEP = 63 * len(Kind)  # most addresses and frames are for one of about 1,000 routers, which stay cached
+_CACHED_ROUTERS = 2000
 
-decoded = lru_cache(maxsize=1024)(decode_label)
+decoded = lru_cache(maxsize=_CACHED_ROUTERS)(decode_label)
 
 
 # Labels
@@ -125,7 +127,7 @@ def _halvings(draw: Sampler, start: int, end: int, count: int, so_far: int = 0) 
     yield from _halvings(draw, middle, end, count - lower)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=_CACHED_ROUTERS)
 def router_of(build: int) -> bytes:
     """Return the label that stands for this build id. It is always the same, so a saved input can be run again."""
     made = label(Sampler(Random(build), longest=_ROUTER_LIST_ITEMS), _kind_of(build), build)
@@ -139,8 +141,8 @@ def _kind_of(build: int) -> Kind:
 
 def _router(draw: Sampler, kind: Kind) -> Any:
     build = draw.bits(_BUILD_BITS)
-    while _kind_of(build) != kind:
-        build = draw.rng.getrandbits(_BUILD_BITS)
+    if _kind_of(build) != kind:
+        build = draw.rng.randrange(kind, 1 << _BUILD_BITS, _USUAL_BUILD_STEP)
     return decoded(router_of(build))
 
 

@@ -6,6 +6,7 @@ Usage: python -m hoplabel.fuzzing.guided TARGET FINDING_FILE [libFuzzer's argume
 import os
 import sys
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 from pkgutil import walk_packages
 from random import Random
@@ -29,9 +30,12 @@ def main(target: str, finding_file: str, *arguments: str) -> None:
     from hoplabel.fuzzing.mutation import mutate, sealed, unsealed
 
     executor = Executor()
+    executions = count(1)
 
     def test_one(data: bytes) -> None:
+        number = next(executions)
         if executor.run(target, data).is_finding:
+            print(f"#{number}", file=sys.stderr, flush=True)  # as libFuzzer would, if it got to print its count
             Path(finding_file).write_bytes(data)
             executor.close()
             os._exit(0)

@@ -8,7 +8,7 @@ from random import Random
 from bitarray import bitarray
 from bitarray.util import int2ba
 
-from codec.bits import BitStream, Field
+from codec.bits import MAX_BITS, BitStream, Field
 from codec.bundle_file import DIGEST_BYTES, with_digest
 from codec.frame import FRAME
 from codec.label import ADDRESS, CRC_BYTES, LABEL, with_crc
@@ -17,7 +17,7 @@ from codec.support.errors import FormatError
 from hoplabel.fuzzing.samples import IN_STEPS, join_steps, split_steps
 
 _LAYOUTS = {"label": LABEL, "address": ADDRESS, "packet": FRAME, "pdu": PDU}
-_MAX_BYTES = 4096
+MAX_BYTES = 4096
 
 
 def unsealed(target: str, data: bytes) -> bytes:
@@ -46,7 +46,7 @@ def mutate(target: str, data: bytes, rng: Random) -> bytes:
         body = _mutate_bytes(body, rng)
     else:
         body = _mutate_fields(target, body, rng)
-    return sealed(target, body[:_MAX_BYTES])
+    return sealed(target, body[:MAX_BYTES])
 
 
 def _mutate_bytes(data: bytes, rng: Random) -> bytes:
@@ -62,7 +62,7 @@ def _mutate_bytes(data: bytes, rng: Random) -> bytes:
     return rng.choice((flipped, off_by_one, overwritten, replaced, head, extended))
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=512)
 def _fields(target: str, data: bytes) -> tuple[tuple[Field, ...], bitarray]:
     """Return the fields as far as they parse, and the bits after them."""
     stream = BitStream(data)
@@ -100,6 +100,8 @@ def _pick(fields: list[Field], rng: Random) -> int:
 def _other_value(field: Field, rng: Random) -> int:
     width = field.bits if field.order is None else rng.choice((2, 4, 8, 24, 28, 29, 30))
     power = 1 << rng.randint(0, width)
+    if rng.random() < 0.2 and width:  # too narrow an integer reads this as the old value
+        return field.value ^ 1 << rng.randrange(field.bits if field.order is None else MAX_BITS - 1)
     value = rng.choice(
         (field.value + 1, field.value - 1, 0, power, power - 1, (1 << width) - 1, rng.getrandbits(width))
     )

@@ -12,7 +12,7 @@ from codec.bundle import Bundle
 from codec.bundle_file import encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
 from codec.graph.survey import Survey
-from codec.label import decode_address, decode_label
+from codec.label import CRC_BYTES, decode_address, with_crc
 from codec.options import SCHEMES, Options
 from codec.pdu import PduKind, encode_pdu
 from codec.serial import (
@@ -29,6 +29,8 @@ from codec.serial import (
     encode_batch,
     encode_line,
 )
+from hoplabel.fuzzing import rules
+from hoplabel.fuzzing.generators import decoded, router_of
 from host_preprocess.build import build
 from host_preprocess.graph.linking import link
 from host_preprocess.sites.layouts import generate
@@ -43,8 +45,7 @@ IN_STEPS = {
     "line": "segment",
     "upkeep": "management frame",
 }
-
-decoded = cache(decode_label)
+_OTHER_BUILD_SAMPLING = 8
 
 
 @cache
@@ -67,9 +68,32 @@ def networks() -> list[Bundle]:
     ]
 
 
-def network_of(build_id: bytes) -> Bundle:
-    """Return the sample with this build id, or else the first."""
-    return next((bundle for bundle in networks() if bundle.labels[0][1:3] == build_id), networks()[0])
+def network_with(build_id: bytes) -> Bundle | None:
+    return next((bundle for bundle in networks() if bundle.labels[0][1:3] == build_id), None)
+
+
+def reader_of(address: bytes) -> bytes:
+    """Return the label of the router that is given this address."""
+    if bundle := network_with(address[1:3]):
+        return bundle.labels[sum(address) % len(bundle)]
+    return rules.hearer_of(address) if address[1:3] == rules.BUILD.to_bytes(2) else _generated_router(address)
+
+
+def hearer_of(frame: bytes) -> bytes:
+    """Return the label of the node that is given this frame."""
+    if bundle := network_with(frame[1:3]):
+        return bundle.labels[LISTENER]
+    return rules.HEARERS[frame[0] >> 5 & 1] if frame[1:3] == rules.BUILD.to_bytes(2) else _generated_router(frame)
+
+
+def _generated_router(data: bytes) -> bytes:
+    """Return the label for the input's build id. For a fixed share of the inputs, one bit of that id is changed."""
+    build_id = int.from_bytes(data[1:3])
+    label = router_of(build_id)
+    bit, remainder = divmod(sum(data), _OTHER_BUILD_SAMPLING)
+    if remainder:
+        return label
+    return with_crc(label[:1] + (build_id ^ 1 << bit % 16).to_bytes(2) + label[3:-CRC_BYTES])
 
 
 def is_of_build(address: Any, bundle: Bundle) -> bool:

@@ -6,12 +6,14 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+from codec.bundle import Bundle
 from codec.frame import decode_frame, tag
-from codec.label import VERSION, decode_address, decode_label
+from codec.label import VERSION, Kind, decode_address, decode_label, encode_address
 from codec.pdu import decode_pdu, seal
 from codec.support.errors import FormatError
 from codec.support.files import write_file
-from hoplabel.fuzzing import rules, samples
+from hoplabel.fuzzing import generators, rules, samples
+from hoplabel.fuzzing.cases import Case, boundary_cases
 from hoplabel.fuzzing.rules import HEARERS, Rule
 from hoplabel.fuzzing.targets import reference
 
@@ -20,6 +22,9 @@ Vector = dict[str, Any]
 _KEYS = (b"0123456789abcdef", bytes(range(64)), bytes(range(65)))  # HMAC hashes a key of over 64 bytes
 _DIGEST = "0123456789abcdef"
 _PACKET_ID_BYTES = 4
+_RANDOM_INPUTS_PER_KIND = 20
+_ROUTES_PER_LABEL = 2
+_BUNDLE_LABELS = 100
 _TAG, _SEAL = "The tag is that of the frame, under the key", "The PDU was sealed with this key, bundle and header"
 
 
@@ -40,9 +45,9 @@ def _cases(table: Iterable[Rule]) -> list[tuple[bytes, Vector]]:
     return list(found.items())
 
 
-def _decoded(table: Iterable[Rule], real: list[bytes], decode: Callable[[bytes], Any]) -> Iterator[Vector]:
+def _decoded(table: Iterable[Rule], sound: list[bytes], decode: Callable[[bytes], Any]) -> Iterator[Vector]:
     """Yield a vector for each input. Its validity comes from its rule, so the tests can hold the codec to it."""
-    for data, validity in [(data, {"valid": True}) for data in real] + _cases(table):
+    for data, validity in [(data, {"valid": True}) for data in sound] + _cases(table):
         try:
             reading = {"fields": plain(decode(data))}
         except FormatError as error:
@@ -50,19 +55,30 @@ def _decoded(table: Iterable[Rule], real: list[bytes], decode: Callable[[bytes],
         yield {"hex": data.hex(), **validity, **reading}
 
 
-def _steps(rng: Random) -> Iterator[Vector]:
+def _generated(target: str, rng: Random) -> list[bytes]:
+    cases = [*boundary_cases(target), *(Case(kind, {}) for kind in Kind for _ in range(_RANDOM_INPUTS_PER_KIND))]
+    return [case.make(target, rng) for case in cases]
+
+
+def _step(label: bytes, address: Any) -> Vector:
+    hop, potential = reference.expected_step(generators.decoded(label), address)
+    unknown = reference.NO_POTENTIAL if address.kind in generators.TREE_KINDS else -1
+    return {
+        "label": label.hex(),
+        "address": encode_address(address).hex(),
+        "hop": hop,
+        "potential": None if potential == unknown else potential,
+    }
+
+
+def _steps(labels: list[bytes], rng: Random) -> Iterator[Vector]:
     for bundle in samples.networks():
         for _ in range(20):
             node, target = rng.sample(range(len(bundle)), 2)
-            label, address = bundle.labels[node], bundle.address(target)
-            hop, potential = reference.expected_step(decode_label(label), decode_address(address))
-            known = 0 <= potential < reference.NO_POTENTIAL
-            yield {
-                "label": label.hex(),
-                "address": address.hex(),
-                "hop": hop,
-                "potential": potential if known else None,
-            }
+            yield _step(bundle.labels[node], decode_address(bundle.address(target)))
+    for label in labels:
+        own, *others = generators.targets(generators.decoded(label), rng, _ROUTES_PER_LABEL)
+        yield from (_step(label, address) for address in others if address.node != own.node)
 
 
 def _routes() -> Iterator[Vector]:
@@ -107,13 +123,18 @@ def _encryption() -> Iterator[Vector]:
             yield {"key": key.hex(), "bundle": _DIGEST, **parts, **validity}
 
 
-def write_vectors(path: Path, seed: int) -> int:
+def write_vectors(path: Path, seed: int, bundle: Bundle | None = None) -> int:
+    """Write the vectors, with the largest labels of any `bundle` among them, and return their number."""
+    rng = Random(seed)
+    labels, addresses, frames = (_generated(target, rng) for target in ("label", "address", "packet"))
+    if bundle:
+        labels += sorted(bundle.labels, key=len)[-_BUNDLE_LABELS:]
     groups = {
-        "labels": list(_decoded(rules.LABELS, samples.seeds("label"), decode_label)),
-        "addresses": list(_decoded(rules.ADDRESSES, samples.seeds("address"), decode_address)),
-        "frames": list(_decoded(rules.FRAMES, samples.seeds("packet"), decode_frame)),
+        "labels": list(_decoded(rules.LABELS, samples.seeds("label") + labels, decode_label)),
+        "addresses": list(_decoded(rules.ADDRESSES, samples.seeds("address") + addresses, decode_address)),
+        "frames": list(_decoded(rules.FRAMES, samples.seeds("packet") + frames, decode_frame)),
         "letters": list(_decoded(rules.PDUS, [], decode_pdu)),
-        "steps": list(_steps(Random(seed))),
+        "steps": list(_steps(labels, rng)),
         "routes": list(_routes()),
         "heard": list(_heard()),
         "tags": list(_tags()),

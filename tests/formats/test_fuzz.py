@@ -1,6 +1,7 @@
 """`hoplabel fuzz` finds nothing in the real decoders, and finds bugs planted in a copy."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,23 @@ def test_a_short_seeded_run_finds_nothing(cli, micropython):
     done = cli("fuzz", "--executions", 8000, "--seed", 1, "--no-atheris", "--json")
     assert (done.status, done.json["executions"], done.json["details"], done.json["micropython"]) == (0, 8000, [], True)
     assert all(any(Path("fuzz-corpus", target).iterdir()) for target in TARGETS)
+
+
+def test_a_network_folder_adds_its_labels_and_the_table_says_what_was_reached(cli):
+    assert cli("generate", "grid", "-n", 16, "-o", "site.csv").status == 0
+    assert cli("init", "net", "site.csv", "--range", 1, "--gateway", 0).status == 0
+    done = cli("fuzz", "--bundle", "net", "--target", "label", "--executions", 200, "--no-atheris")
+    assert (done.status, "16 of its 16 labels checked" in done.out) == (0, True)
+    assert re.search(r"Label kinds +0, 1, 2, 3, 4\nLargest +label of \d+ bytes\nWidest id +24 bits", done.out)
+
+
+def test_an_unusable_bundle_is_refused(cli):
+    Path("text.hop").write_text("not a bundle")
+    samples.networks()[0].save("net.hop")
+    assert cli("fuzz", "--bundle", "text.hop").refused("text.hop is not a usable bundle")
+    assert cli("fuzz", "--bundle", "absent.hop").refused("absent.hop")
+    assert cli("fuzz", "--bundle", ".").refused("is no network folder")
+    assert cli("fuzz", "--bundle", "net.hop", "--target", "packet").refused("--target must include label")
 
 
 def fuzz_a_copy(folder, *words):
@@ -59,6 +77,7 @@ EXECUTIONS = {
         ),
         ("label", "routing/intervals.py", "end <= 1 << self._id_bits", "True", "ids run past"),
         ("label", "routing/arrays.py", "1 << 7", "1 << 8", "OverflowError"),
+        ("label", "routing/zones.py", "self.heights[zone]", "self.heights[zone] & 0xFFFF", "different steps"),
         ("address", "routing/trees.py", "potential >= step.potential", "potential > step.potential", "different steps"),
         ("address", "routing/router.py", "address[3] >> 3 != self.id_bits", "False", "the node"),
         (

@@ -56,7 +56,8 @@ def python_decoder(fault):
 def test_a_right_decoder_passes(cli):
     done = fuzz(cli, python_decoder("pass"))
     assert (done.status, done.json["details"]) == (0, [])
-    assert min(done.json["decoder"].values()) > 300
+    assert done.json["decoder"]["answered"] > 1500 > 10 * done.json["decoder"]["skipped"] > 0
+    assert done.json["reached"]["kinds"] == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.slow
@@ -83,10 +84,73 @@ def test_a_fault_is_found_shrunk_and_replayed(cli, monkeypatch, fault, problem, 
     assert cli("fuzz", "--decoder", command, "--replay", finding["file"], "--json").json["details"] == [finding]
 
 
-def test_a_decoder_that_cannot_run_or_skips_all_is_no_success_in_silence(cli):
+def test_a_decoder_that_cannot_run_is_refused(cli):
     assert cli("fuzz", "--decoder", "./absent").refused("cannot run the decoder './absent'")
     assert cli("fuzz", "--decoder", "true", "--target", "bundle").refused("unknown target")
-    assert "nothing was checked" in fuzz(cli, "sh -c 'while read line; do echo skip; done'", executions=20).err
+
+
+def test_a_decoder_that_skips_everything_fails_as_soon_as_that_is_clear(cli):
+    done = fuzz(cli, "sh -c 'while read line; do echo skip; done'", executions=10**9)
+    assert (done.status, "nothing was checked" in done.err) == (1, True)
+    assert done.json["decoder"]["answered"] == 0 < done.json["decoder"]["skipped"] < 500
+
+
+@pytest.mark.parametrize("limit", [("--executions", 0), ("--seconds", 1e-9)])
+def test_a_run_without_inputs_fails(cli, limit):
+    for words in (("--decoder", "true"), ()):
+        done = cli("fuzz", *words, *limit)
+        assert (done.status, "nothing was checked" in done.err) == (1, True)
+
+
+@pytest.mark.parametrize("limit", ["len(label) > 64", "len(router.table.ends.values) > 33"])
+def test_a_limit_that_only_a_large_network_exceeds_is_found(cli, monkeypatch, limit):
+    monkeypatch.setattr(executor, "_SHRINK_SECONDS", 0)
+    done = fuzz(cli, python_decoder(f"if {limit}: return 'refuse'"), "--target", "label")
+    assert (done.status, done.json["details"][0]["problem"]) == (1, "the decoder refuses a sound label")
+
+
+def test_a_kind_that_is_skipped_only_in_part_is_still_asked_for(cli):
+    done = fuzz(cli, python_decoder("if router.id_bits > 8: return 'skip'"), "--target", "label", executions=1000)
+    assert (done.status, done.json["not_asked"]) == (0, [])
+    assert done.json["decoder"]["skipped"] > 50
+
+
+@pytest.mark.slow
+def test_a_decoder_that_skips_a_long_label_gets_none_that_is_twice_its_limit(cli):
+    """Release 0.2's example skipped labels of over 8,192 bytes, and could read lines of twice that length."""
+    source = DECODER.format(fault="pass").replace('verb == "frame"', "len(label) > 2 * 8192")
+    Path("limited.py").write_text(source.replace("    print(", "    assert len(line) < 4 * 8192\n    print("))
+    done = fuzz(cli, shlex.join([sys.executable, "limited.py"]), "--target", "label", executions=3000)
+    (limit,) = done.json["not_asked"]
+    assert (done.status, limit.endswith("bytes or more")) == (0, True)
+    assert 4096 < done.json["reached"]["label_bytes"] <= 8192
+
+
+def test_a_decoder_that_does_not_read_a_long_question_has_hung(cli, monkeypatch):
+    monkeypatch.setattr(foreign, "_START_SECONDS", 0.1)
+    monkeypatch.setattr(foreign, "_DIGITS_PER_SECOND", 10**9)
+    Path("label-long").write_bytes(bytes(200_000))
+    (finding,) = cli("fuzz", "--decoder", "sleep 600", "--replay", "label-long", "--json").json["details"]
+    assert "has hung" in finding["problem"]
+    assert finding["detail"].endswith("0... (200,000 bytes)` should get `refuse`")
+
+
+def test_a_bundles_own_labels_are_checked(cli):
+    bundle = hoplabel.build(hoplabel.generate("uniform", 80), 1, scheme="zones")
+    bundle.save("net.hop")
+    victim = max(bundle.labels, key=len)
+    command = python_decoder(f"if label == {victim!r}: return 'refuse'")
+    assert fuzz(cli, command, "--target", "label", executions=300).status == 0
+    done = fuzz(cli, command, "--target", "label", "--bundle", "net.hop", executions=300)
+    assert (done.status, done.json["bundle"]) == (1, {"labels": 80, "checked": 80})
+    assert Path(done.json["details"][0]["file"]).read_bytes() == victim
+
+
+def test_a_bundle_whose_labels_are_all_skipped_fails(cli):
+    hoplabel.build(hoplabel.generate("uniform", 30), 1, scheme="portal").save("net.hop")
+    done = fuzz(cli, compiled(C_ROUTER / "hoplabel.c", C_ROUTER / "decoder.c"), "--bundle", "net.hop", executions=300)
+    assert (done.status, done.json["bundle"]["checked"], done.json["details"]) == (1, 0, [])
+    assert "no label of the bundle was checked" in done.err
 
 
 def compiled(*sources):
@@ -94,10 +158,15 @@ def compiled(*sources):
     return "./program"
 
 
+@pytest.mark.slow
 def test_the_router_in_c_passes_under_the_sanitizers(cli):
-    done = fuzz(cli, compiled(*C_ROUTER.glob("*.c")), "--target", "label,address", executions=4000)
+    done = fuzz(cli, compiled(C_ROUTER / "hoplabel.c", C_ROUTER / "decoder.c"), executions=3000)
     assert (done.status, done.json["details"]) == (0, [])
-    assert done.json["decoder"]["answered"] > 1000
+    reached, answers = done.json["reached"], done.json["answers"]
+    assert (reached["kinds"], reached["frame_types"], reached["id_bits"]) == ([3, 4], [], 24)
+    assert reached["neighbours"] > 2**16 < reached["label_bytes"]
+    assert answers["skip"] < 0.05 * sum(answers.values()) < 0.25 * answers["hop"]
+    assert {"label of kind 0", "route of kind 2", "frame of version 0, type 0"} < set(done.json["not_asked"])
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,18 @@ import json
 import sys
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 import pytest
 from harness.support import ROOT
 
+import hoplabel
 from emulator.engines.aes import aes
 from hoplabel.fuzzing import rules
 from hoplabel.fuzzing.vectors import write_vectors
 from host_preprocess.provisioning.modules import source_of
+from node_runtime import Router
 
 DECODERS = [
     "routing.bits",
@@ -87,6 +90,24 @@ def test_both_decoders_agree_with_every_vector(vectors):
     assert list(failures(vectors)) == []
     for group in ("labels", "addresses", "frames", "letters"):
         assert [each for each in vectors[group] if each["valid"] != ("fields" in each)] == []
+
+
+def test_the_nodes_router_takes_every_step(vectors):
+    for vector in vectors["steps"]:
+        step = Router(bytes.fromhex(vector["label"])).plan(bytes.fromhex(vector["address"]))
+        assert step.hop == vector["hop"]
+        assert step.potential in ((-1, 2**30 - 1) if vector["potential"] is None else (vector["potential"],))
+
+
+def test_a_bundle_adds_its_largest_labels(cli):
+    bundle = hoplabel.build(hoplabel.generate("uniform", 150), 1, scheme="zones")
+    bundle.save("net.hop")
+    assert cli("fuzz", "--vectors", "vectors.json", "--bundle", "net.hop").status == 0
+    written = json.loads(Path("vectors.json").read_text())
+    listed = {bytes.fromhex(vector["hex"]) for vector in written["labels"]} & set(bundle.labels)
+    assert len(listed) == 100
+    assert min(map(len, listed)) >= max(map(len, set(bundle.labels) - listed))
+    assert listed <= {bytes.fromhex(vector["label"]) for vector in written["steps"]}
 
 
 def test_each_refusal_names_a_rule_and_the_manual_every_key(vectors):

@@ -2,19 +2,22 @@
 
 from collections import deque
 from pathlib import Path
+from random import Random
 from typing import Any
 
 from codec.bits import BitStream
 from codec.bundle import Bundle, decode_bundle
 from codec.bundle_file import encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, decode_frame, encode_frame, id_bytes, link_header_bytes, tag
-from codec.label import ADDRESS, Kind, decode_label, encode_address, encode_label, id_bits
+from codec.label import ADDRESS, ZONE_KINDS, Kind, decode_label, encode_address, encode_label
 from codec.pdu import author_of
 from codec.support.errors import FormatError, InputError
 from emulator.engines.worker import Worker, WorkerError, find_micropython
-from hoplabel.fuzzing import samples
+from hoplabel.fuzzing import generators, samples
+from hoplabel.fuzzing.generators import decoded
 from hoplabel.fuzzing.samples import KEY, LISTENER
 from hoplabel.fuzzing.targets import mgmt, pdu, probe, reference, serial
+from hoplabel.fuzzing.targets.reached import Reached
 from hoplabel.fuzzing.targets.violation import Violation, refusal, require
 from node_runtime.node import Node
 
@@ -23,35 +26,37 @@ TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line", "up
 _ROOMY_RADIO = (1 << 16, 4, False)
 _MAX_HELD = [82, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each expiring cache
 _PACKET_TYPES = (FrameType.DATA, FrameType.DETOUR)
+_ROUTES_PER_LABEL = 3
 
 
 def _worker() -> Worker:
-    return Worker(Path(probe.__file__), heap_mb=4)
+    return Worker(Path(probe.__file__), heap_mb=32)
 
 
-def _service(bundle: Bundle) -> str:
-    return "detour" if bundle.compact else "rescue"
+def _service(label: bytes) -> str:
+    return "detour" if decoded(label).address.kind in ZONE_KINDS else "rescue"
 
 
-def _is_ours(frame: Any, bundle: Bundle) -> bool:
-    header = COMPACT if bundle.compact else VERSION, int(bundle.build_id, 16), id_bytes(len(bundle))
+def _is_ours(frame: Any, label: bytes) -> bool:
+    own = decoded(label).address
+    header = COMPACT if own.kind in ZONE_KINDS else VERSION, own.build, id_bytes(1 << own.id_bits)
     if (frame.version, frame.build, frame.id_bytes) != header:
         return False
     body = frame.body.get("packet") or frame.body
-    if bundle.compact:  # a reply needs an id that fits an address
-        return not (body.get("has_reply") and "payload" in body and body.source >> id_bits(len(bundle)))
+    if frame.version == COMPACT:  # a reply needs an id that fits an address
+        return not (body.get("has_reply") and "payload" in body and body.source >> own.id_bits)
     addresses = [body.get(name) for name in ("target", "reply")]
-    return all(samples.is_of_build(address, bundle) for address in addresses if isinstance(address, dict))
+    return all(samples.shares_build(address, label) for address in addresses if isinstance(address, dict))
 
 
-def _delivery(packet: Any, bundle: Bundle) -> list[Any]:
-    """Return what the listener's application gets of a packet."""
+def _delivery(packet: Any, own: Any) -> list[Any]:
+    """Return what the application of the node with the address `own` gets of a packet."""
     target, reply = packet.target, packet.reply
-    if not bundle.compact:
+    if own.kind not in ZONE_KINDS:
         target = target.node
     elif packet.has_reply:
-        reply = {**samples.decoded(bundle.labels[0]).address, "node": packet.source}
-    if target != LISTENER:
+        reply = {**own, "node": packet.source}
+    if target != own.node:
         return []
     return [[packet.source, packet.payload.hex(), encode_address(reply).hex() if reply else None]]
 
@@ -59,6 +64,7 @@ def _delivery(packet: Any, bundle: Bundle) -> list[Any]:
 class Checks:
     def __init__(self, micropython: Worker | None) -> None:
         self.micropython = micropython
+        self.reached = Reached()
 
     @classmethod
     def with_any_micropython(cls) -> "Checks":
@@ -93,13 +99,19 @@ class Checks:
         require(tables is not None, "the node refuses a label that the codec accepts")
         require(encode_label(label) == data, "an accepted label encodes to other bytes")
         require(tables == reference.expected_tables(label), "the decoders read different fields from a label")
+        self.reached.add_label(label, len(data))
+        targets = generators.targets(label, Random(data), _ROUTES_PER_LABEL)
+        addresses = list(map(encode_address, targets))
+        steps = self._ask_node("read_addresses", data.hex(), [address.hex() for address in addresses])
+        for target, address, step in zip(targets, addresses, steps, strict=True):
+            expected = [target.node, *reference.expected_step(label, target), len(address)]
+            require(step == expected, "the decoders find different steps in a label")
         return f"kind {label.address.kind}, {len(data).bit_length()}"
 
     def address(self, data: bytes) -> str:
-        bundle = samples.network_of(data[1:3])
+        label = samples.reader_of(data)
         stream = BitStream(data)
-        start = sum(data) % len(bundle)
-        step = self._ask_node("read_address", bundle.labels[start].hex(), data.hex())
+        step = self._ask_node("read_address", label.hex(), data.hex())
         try:
             address = ADDRESS.parse_stream(stream)
         except FormatError as error:
@@ -108,23 +120,26 @@ class Checks:
         data = data[: stream.offset // 8]  # a router ignores what follows
         require(encode_address(address) == data, "an accepted address encodes to other bytes")
         require(
-            (step is not None) == samples.is_of_build(address, bundle),
+            (step is not None) == samples.shares_build(address, label),
             "the node misjudges whose build an address is of",
         )
         if step is None:
             return "another build"
-        expected = reference.expected_step(samples.decoded(bundle.labels[start]), address)
+        expected = reference.expected_step(decoded(label), address)
         require(step == [address.node, *expected, len(data)], "the decoders read different steps from an address")
-        if not _circles(bundle, start, address.node, data):
+        self.reached.add_address(address, len(data))
+        bundle, start = samples.network_with(data[1:3]), decoded(label).address.node
+        if bundle is None or not _circles(bundle, start, address.node, data):
             return f"kind {address.kind}, {len(data).bit_length()}"
         require(address.kind == Kind.LIGHT, "a forged address makes a packet circle")
         require(_firmware_stops(bundle, start, data), "the firmware lets a packet circle")
         return "stopped by the firmware"
 
     def packet(self, data: bytes) -> str:
-        bundle = samples.network_of(data[1:3])
+        label = samples.hearer_of(data)
+        own = decoded(label).address
         sent, got, drops, _ = self._ask_node(
-            "run_node", bundle.labels[LISTENER].hex(), _service(bundle), _ROOMY_RADIO, None, [(0, data.hex())]
+            "run_node", label.hex(), _service(label), _ROOMY_RADIO, None, [(0, data.hex())]
         )
         refused = bool({"malformed", "other_build"} & set(drops)) or not data
         try:
@@ -134,21 +149,23 @@ class Checks:
             require(refused or overheard, f"the node accepts a frame that the codec refuses ({refusal(error)})")
             return refusal(error)
         require(encode_frame(frame) == data, "an accepted frame encodes to other bytes")
-        if frame.type in _PACKET_TYPES and frame.subject != LISTENER:  # a node does not read other nodes' packets
+        if frame.type in _PACKET_TYPES and frame.subject != own.node:  # a node does not read other nodes' packets
             require(not (sent or got), "the node takes a packet that was for another")
             return "overheard"
-        ours = _is_ours(frame, bundle)
+        self.reached.add_frame(frame, len(data))
+        ours = _is_ours(frame, label)
         packet = frame.body if frame.type in _PACKET_TYPES else frame.body.get("packet")
         if ours and packet and author_of(packet, frame.version) is not None:
             return f"type {frame.type}, a PDU"  # the `letter` target checks these
         require(refused != ours, "the decoders disagree on accepting a frame")
-        expected = _delivery(frame.body, bundle) if ours and frame.type == FrameType.DATA else []
+        expected = _delivery(frame.body, own) if ours and frame.type == FrameType.DATA else []
         require(got == expected, "the decoders read different fields from a packet")
         return f"type {frame.type}, {ours}, {len(sent)} sent"
 
     def node(self, data: bytes) -> str:
         steps = list(samples.split_steps(data))
-        bundle = samples.network_of(data[3:5])
+        bundle = samples.network_with(data[3:5]) or samples.networks()[0]
+        label = bundle.labels[LISTENER]
         key = KEY if len(data) % 4 == 0 else None
         # With a key, frames after an odd delay go untagged, and must have no effect.
         genuine = [frame for delay, frame in steps if not (key and delay & 1)]
@@ -158,7 +175,7 @@ class Checks:
         radio = (100, 4, len(data) % 3 == 0)
         script = [(delay, frame.hex()) for delay, frame in aired]
         sent, got, drops, most = self._ask_node(
-            "run_node", bundle.labels[LISTENER].hex(), _service(bundle), radio, key.hex() if key else None, script
+            "run_node", label.hex(), _service(label), radio, key.hex() if key else None, script
         )
         require(all(held <= limit for held, limit in zip(most, _MAX_HELD, strict=True)), "the node outgrows its bounds")
         require(len(got) <= len(set(genuine)), "the application gets a packet twice, or a forged one")

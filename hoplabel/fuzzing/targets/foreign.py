@@ -6,27 +6,33 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from queue import Empty, SimpleQueue
+from random import Random
 from threading import Thread
 from typing import IO, Any
 
 from codec.bits import BitStream
 from codec.frame import decode_frame
-from codec.label import ADDRESS, ZONE_KINDS, Kind, decode_label, encode_address
+from codec.label import ADDRESS, decode_label, encode_address
 from codec.support.errors import FormatError, InputError
-from hoplabel.fuzzing import rules, samples
+from hoplabel.fuzzing import generators, samples
 from hoplabel.fuzzing.targets import reference
+from hoplabel.fuzzing.targets.reached import Reached
+from hoplabel.fuzzing.targets.skips import Skips
 from hoplabel.fuzzing.targets.violation import Violation, refusal
 
 TARGETS = ("label", "address", "packet")
+SKIPPED = "skipped"  # what a check returns if the decoder answered none of its questions
 
 _ANSWER_SECONDS, _START_SECONDS = 2, 10
+_DIGITS_PER_SECOND = 20_000  # a long question gets more time
+_PIPE_BYTES = 4096  # any pipe takes this much without waiting for its reader
 _LONGEST_ANSWER = 200
 _MAX_UNASKED = 100  # lines
 _ERROR_BYTES = 600
 _ROUTES_PER_LABEL = 6
+_QUOTED_DIGITS = 1000
 
 
 class Program:
@@ -65,11 +71,13 @@ class Program:
             extra = self._answers.get()
             if extra:
                 raise self.fault("the decoder prints more than one line for a question", extra)
-        with suppress(OSError):  # then it has ended, which shows below
-            process.stdin.write(line.encode() + b"\n")
-            process.stdin.flush()
+        if len(line) < _PIPE_BYTES:
+            _send(process.stdin, line)
+        else:  # a decoder that has stopped reading must not hang the fuzzer
+            Thread(target=_send, args=(process.stdin, line), daemon=True).start()
+        seconds = _ANSWER_SECONDS if self._has_answered else self._start_seconds
         try:
-            answer = self._answers.get(timeout=_ANSWER_SECONDS if self._has_answered else self._start_seconds)
+            answer = self._answers.get(timeout=seconds + len(line) // _DIGITS_PER_SECOND)
         except Empty:
             self._start_seconds = min(self._start_seconds, 2 * _ANSWER_SECONDS)  # or shrinking would take minutes
             raise self.fault("the decoder has hung, or does not flush its output") from None
@@ -101,6 +109,12 @@ class Program:
             self._errors.close()
 
 
+def _send(questions: IO[bytes], line: str) -> None:
+    with suppress(OSError, ValueError):  # then the decoder has ended, which shows in its answers
+        questions.write(line.encode() + b"\n")
+        questions.flush()
+
+
 def _listen(output: IO[bytes], answers: "SimpleQueue[bytes]") -> None:
     with output:
         while answers.qsize() < _MAX_UNASKED:
@@ -116,22 +130,34 @@ class ForeignChecks:
 
     def __init__(self, command: str) -> None:
         self._program = Program(command)
-        self.answers = {"answered": 0, "skipped": 0}
+        self.answers = dict.fromkeys(("ok", "refuse", "hop", "arrived", "none", "skip"), 0)
+        self.reached = Reached()
+        self.skips = Skips()
 
     def close(self) -> None:
         self._program.close()
 
-    def _expect(self, expected: str, why: str, verb: str, *arguments: bytes) -> None:
-        if not all(arguments):
-            return
+    def has_questions(self, target: str, data: bytes) -> bool:
+        """Return whether the decoder would be asked anything about this input."""
+        if target == "label":
+            return self.skips.allows("label", data) or self.skips.allows("route", data)
+        if target == "address":
+            return bool(data) and self.skips.allows("route", samples.reader_of(data))
+        return self.skips.allows("frame", data)
+
+    def _expect(self, expected: str, why: str, verb: str, *arguments: bytes) -> bool:
+        """Ask a question, and return whether it was answered. `why` gives the reason for an expected refusal."""
+        if not (all(arguments) and self.skips.allows(verb, arguments[0])):
+            return False
         line = " ".join([verb, *(argument.hex() for argument in arguments)])
         try:
             answer = self._program.ask(line)
-            self.answers["skipped" if answer == "skip" else "answered"] += 1
-            if answer in (expected, "skip"):
-                return
-            if not _is_answer(verb, answer):
+            if answer != "skip" and not _is_answer(verb, answer):
                 raise self._program.fault("the decoder prints what is no answer", answer.encode())
+            self.answers["hop" if answer.isdigit() else answer] += 1
+            self.skips.note(verb, arguments[0], is_skipped=answer == "skip", is_valid=not why)
+            if answer in (expected, "skip"):
+                return answer == expected
             if answer == "refuse":
                 wrong = "refuses a sound"
             elif why:
@@ -141,8 +167,16 @@ class ForeignChecks:
             reason = f" ({why})" if why else ""
             raise Violation(f"the decoder {wrong} {verb}{reason}", answer)
         except Violation as violation:
+            quoted = " ".join(map(_shortened, line.split()))
             printed = f"; it printed: {violation.detail}" if violation.detail else ""
-            raise Violation(violation.problem, f"`{line}` should get `{expected}`{printed}") from None
+            raise Violation(violation.problem, f"`{quoted}` should get `{expected}`{printed}") from None
+
+    def _expect_route(self, label: bytes, fields: Any, address: Any) -> bool:
+        data = encode_address(address)
+        is_answered = self._expect(_route(fields, address), "", "route", label, data)
+        if is_answered:
+            self.reached.add_address(address, len(data))
+        return is_answered
 
     def label(self, data: bytes) -> str:
         try:
@@ -151,26 +185,27 @@ class ForeignChecks:
             self._expect("refuse", refusal(error), "label", data)
             self._expect("refuse", refusal(error), "route", data, _address_in(data) or b"")
             return refusal(error)
-        self._expect("ok", "", "label", data)
-        for address in _addresses_to_try(label, sum(data)):
-            self._expect(_route(label, address), "", "route", data, encode_address(address))
+        answered = [self._expect("ok", "", "label", data)]
+        for address in generators.targets(label, Random(data), _ROUTES_PER_LABEL):
+            answered.append(self._expect_route(data, label, address))
+        if not any(answered):
+            return SKIPPED
+        self.reached.add_label(label, len(data))
         return f"kind {label.address.kind}, {len(data).bit_length()}"
 
     def address(self, data: bytes) -> str:
-        labels = samples.network_of(data[1:3]).labels
+        label = samples.reader_of(data)
         stream = BitStream(data)
-        is_rule_case = data[1:3] == rules.BUILD.to_bytes(2)
-        label = rules.hearer_of(data) if is_rule_case else labels[sum(data) % len(labels)]
         try:
             address = ADDRESS.parse_stream(stream)
         except FormatError as error:
             self._expect("refuse", refusal(error), "route", label, data)
             return refusal(error)
         is_ours = samples.shares_build(address, label)
-        expected = _route(samples.decoded(label), address) if is_ours else "refuse"
-        self._expect(
-            expected, "" if is_ours else "an address of another build", "route", label, data[: stream.offset // 8]
-        )
+        if is_ours:
+            self._expect_route(label, generators.decoded(label), address)
+        else:
+            self._expect("refuse", "an address of another build", "route", label, data[: stream.offset // 8])
         return f"kind {address.kind}, {is_ours}, {len(data).bit_length()}"
 
     def packet(self, data: bytes) -> str:
@@ -179,8 +214,14 @@ class ForeignChecks:
         except FormatError as error:
             self._expect("refuse", refusal(error), "frame", data)
             return refusal(error)
-        self._expect("ok", "", "frame", data)
+        if not self._expect("ok", "", "frame", data):
+            return SKIPPED
+        self.reached.add_frame(frame, len(data))
         return f"version {frame.version}, type {frame.type}"
+
+
+def _shortened(word: str) -> str:
+    return word if len(word) <= _QUOTED_DIGITS else f"{word[:_QUOTED_DIGITS]}... ({len(word) // 2:,} bytes)"
 
 
 def _is_answer(verb: str, text: str) -> bool:
@@ -200,17 +241,3 @@ def _route(label: Any, address: Any) -> str:
         return "arrived"
     hop = reference.expected_step(label, address)[0]
     return "none" if hop < 0 else str(hop)
-
-
-def _addresses_to_try(label: Any, choice: int) -> Iterator[Any]:
-    """Yield the label's own address and some others. For tables by id, those lie either side of a change of hop."""
-    own = label.address
-    yield own
-    if own.kind in (Kind.INTERVAL, *ZONE_KINDS):
-        ends = [label.table.first, *(part.end for part in label.table.get("zones", label.table.get("runs")))]
-        nodes = [node for end in ends for node in (end - 1, end)] + [each.id for each in label.table.neighbours]
-        others = [type(own)(own, node=node) for node in nodes if 0 <= node < 1 << own.id_bits]
-    else:
-        bundle = samples.network_of(own.build.to_bytes(2))
-        others = [samples.decoded(each).address for each in bundle.labels] if samples.is_of_build(own, bundle) else []
-    yield from (others * 2)[choice % (len(others) or 1) :][: min(len(others), _ROUTES_PER_LABEL)]

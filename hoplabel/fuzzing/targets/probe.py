@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     Script = list[tuple[int, str]]
 
 _ARRAYS = ("bases", "starts", "records", "ends", "hops", "heights", "neighbours", "leaves")
+_MAX_ROUTERS = 3000
 _routers: "dict[str, Router]" = {}
 
 
@@ -42,9 +43,21 @@ def read_label(label: str) -> "Any":
 def read_address(label: str, address: str) -> "Any":
     """Return the target, hop, potential and length that this label's router reads, or None if it refuses."""
     if label not in _routers:
+        if len(_routers) == _MAX_ROUTERS:
+            _routers.clear()
         _routers[label] = Router(bytes.fromhex(label))
+    return _step(_routers[label], address)
+
+
+def read_addresses(label: str, addresses: "list[str]") -> "Any":
+    """Return what `read_address` would for each address, with a label that is not worth keeping."""
+    router = Router(bytes.fromhex(label))
+    return [_step(router, address) for address in addresses]
+
+
+def _step(router: Router, address: str) -> "Any":
     try:
-        step = _routers[label].plan(bytes.fromhex(address))
+        step = router.plan(bytes.fromhex(address))
     except LabelError:
         return None
     return [step.target, step.hop, step.potential, step.length]
