@@ -98,29 +98,7 @@ class Experiment:
             traffic = Traffic(mesh, bundle, options.seed)
             loop = self._play(mesh, managed, traffic, doomed, server, progress)
             dead = traffic.ever_dead
-            runs = [
-                summarise(
-                    bundle.names,
-                    options,
-                    self.inputs.protocol_name,
-                    mesh.recorder,
-                    mesh.medium,
-                    dead,
-                    loop.wall_seconds,
-                )
-            ]
-            if managed and options.update is not None:
-                runs[0] = self._with_update(runs[0], managed, loop.hosted_us)
-            if self.hosting:
-                runs[0] = replace(runs[0], gateway=self.hosting.gateway)
-            if self._has_controller or options.update is not None:
-                runs[0] = replace(runs[0], labels_sent=None if server else loop.hosted.labels_sent)
-            tracker.records.finish()
-            events = log.records if log else None
-            if events is not None:
-                events.finish()
-            nodes = node_records(bundle, options, mesh.recorder, mesh.medium, dead)
-            runs[0] = runs[0].with_tables(Tables(tracker.records, nodes, events))
+            runs = [self._results(mesh, managed, loop, dead, log)]
             engines.close()  # the next run in this process may start its own
             for other in others:
                 runs.append(other)
@@ -128,6 +106,22 @@ class Experiment:
             if report:
                 report.write(page(bundle, options, self.plan, mesh.recorder, mesh.medium, Spread.of(runs), dead))
         return runs
+
+    def _results(
+        self, mesh: Mesh, managed: ManagedStack | None, loop: Loop, dead: list[int], log: EventLog | None
+    ) -> Results:
+        bundle, options, recorder, protocol = self.bundle, self.options, mesh.recorder, self.inputs.protocol_name
+        results = summarise(bundle.names, options, protocol, recorder, mesh.medium, dead, loop.wall_seconds)
+        if managed and options.update is not None:
+            results = self._with_update(results, managed, loop.hosted_us)
+        if self.hosting:
+            labels_sent = loop.hosted.labels_sent if options.serve is None else None
+            results = replace(results, gateway=self.hosting.gateway, labels_sent=labels_sent)
+        packets, events = recorder.tracker.records, log.records if log else None
+        packets.finish()
+        if events is not None:
+            events.finish()
+        return results.with_tables(Tables(packets, node_records(bundle, options, recorder, mesh.medium, dead), events))
 
     def _event_log(self, files: Files, tracker: Tracker, cleanup: ExitStack) -> EventLog | None:
         if not (files.events or files.report or self.keeps_events):
