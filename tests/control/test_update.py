@@ -144,7 +144,7 @@ class TestEmulatedUpdate:
         fields[1].save("new.hop")
         found = cli("emulate", "old.hop", "--update", "new.hop", "--dead", 0.1, "--packets", 0, "--json").json
         assert (found["updated"], len(found["not_updated"]), found["update_seconds"] > 0) == (27, 3, True)
-        assert "30 of 30 in" in cli("emulate", "old.hop", "--update", "new.hop", "--packets", 5).out
+        assert "29 of 29 in" in cli("emulate", "old.hop", "--update", "new.hop", "--packets", 5).out
         assert cli("emulate", "old.hop", "--update-app", "app.py").refused("is for --update")
         assert cli("emulate", "old.hop", "--update", "new.hop", "--protocol", "rpl").refused("model")
         keys = ("--key", "owner.key", "--update-key", "owner.key")

@@ -80,8 +80,8 @@ def test_a_scheduler_that_is_not_there(small, monkeypatch):
 
 
 def test_the_comparison_with_the_rivals_gives_the_same_table(cluster, tmp_path):
-    (tmp_path / "nodes.csv").write_text("name,x,y\na,0,0\nb,8,0\nc,4,6\n")
-    (tmp_path / "links.csv").write_text("src,dst,pdr\na,b,0.9\nb,c,0.9\na,c,0.8\n")
+    (tmp_path / "nodes.csv").write_text("name,x,y\na,0,0\nb,8,0\nc,4,6\nd,4,3\n")
+    (tmp_path / "links.csv").write_text("src,dst,pdr\na,b,0.9\nb,c,0.9\na,c,0.8\na,d,1\nb,d,1\nc,d,1\n")
     command = [
         sys.executable,
         ROOT / "benchmarks/rivals.py",

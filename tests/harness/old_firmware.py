@@ -38,7 +38,7 @@ def _module(name):
 
 
 class OldNode(HostedNode):
-    def __init__(self, shared, node_config, seed, now_ms, observer, store, aes):
+    def __init__(self, shared, node_config, seed, now_ms, observer, store, aes, node_type):
         _unpacked()
         config, label, update_key = node_config
         self._banks = _module("keeper").Keeper(config, label, store, shared["app"].encode, seed)
