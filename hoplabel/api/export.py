@@ -59,7 +59,7 @@ def _write_table(bundle: Bundle, path: PathLike) -> None:
 def _map(bundle: Bundle) -> Iterator[str]:
     if not len(bundle.degrees):
         what = "its own planar coordinates" if any(_places(bundle, in_degrees=False)) else "no geometries"
-        warnings.warn(f"this build knows no longitudes and latitudes, so the GeoJSON has {what}", stacklevel=3)
+        warnings.warn(f"this build knows no longitudes and latitudes, so the GeoJSON has {what}", stacklevel=4)
     yield '{"type": "FeatureCollection", "features": [\n'
     for number, feature in enumerate(_features(bundle)):
         if number:
@@ -96,7 +96,7 @@ def _c_array(bundle: Bundle, node: int) -> Iterator[str]:
         warnings.warn(
             f"this label is of the scheme {bundle.settings.scheme}, and the C router in examples/c_router takes only "
             "zones: build with --scheme zones",
-            stacklevel=3,
+            stacklevel=4,
         )
     name = json.dumps(bundle.names[node]).replace("*", "\\u002a").replace("?", "\\u003f")  # no "*/", and no trigraph
     yield f"/* Node {name} has id {node} in build {bundle.build_id}. Its label begins with its address. */\n"

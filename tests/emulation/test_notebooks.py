@@ -308,3 +308,12 @@ def test_public_functions_declare_what_they_return():
     assert typing.get_type_hints(Options) == {
         k: v for k, v in keywords.items() if k not in ("bundle", "seeds", "return")
     }
+
+
+def test_a_warning_points_at_the_callers_line(tmp_path):
+    bundle = hoplabel.build(ROWS, 100)
+    with pytest.warns(UserWarning, match="GeoJSON") as of_map:
+        hoplabel.export(bundle, tmp_path / "map.geojson")
+    with pytest.warns(UserWarning, match="C router") as of_label:
+        hoplabel.export(bundle, tmp_path / "label.h", node="gate")
+    assert [each.filename for each in (*of_map, *of_label)] == [__file__] * 2
