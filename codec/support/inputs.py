@@ -5,7 +5,7 @@ import tokenize
 from io import BytesIO
 
 from codec.support.errors import InputError
-from codec.support.files import PathLike, read_file
+from codec.support.files import PathLike, is_path, read_file
 
 MIN_KEY_BYTES = 16
 _MAX_BYTES = 1 << 20
@@ -13,7 +13,7 @@ _MAX_BYTES = 1 << 20
 
 def read_key(path: PathLike) -> bytes:
     """Read a key file. A text key loses the white space round it, so that an editor cannot change it."""
-    if not isinstance(path, str | os.PathLike) or not os.path.exists(path):
+    if not is_path(path) or not os.path.exists(path):
         # This may be the key itself: do not echo it.
         raise InputError("the key must be given as the path of a file that exists")
     key = read_file(path, _MAX_BYTES)

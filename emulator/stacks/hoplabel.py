@@ -4,16 +4,26 @@ import math
 from collections.abc import Sequence
 
 from codec.bundle import Bundle
-from codec.frame import TAG_BYTES, FrameType, Topic, decode_frame, id_bytes, link_header_bytes, packet_id_bytes
+from codec.frame import (
+    SEQUENCE_BITS,
+    TAG_BYTES,
+    FrameType,
+    Topic,
+    decode_frame,
+    id_bytes,
+    link_header_bytes,
+    packet_id_bytes,
+)
 from codec.label import NODE_ID_OFFSET, ZONE_KINDS
 from codec.mgmt import is_management
 from emulator.engines.engine import Engine, Running
 from emulator.stacks.stack import Observer, Waiting
+from node_runtime.net.frames import SEQUENCE_BYTES
 from node_runtime.routing.bits import Reader
 
 _KINDS = ["data" if kind == FrameType.DETOUR else kind.name.lower() for kind in FrameType]
 _BUILD_BYTES = 2
-_SEQUENCE_MASK = 0x7FFFFF  # all but the flag for a reply, as the Wireshark dissector shows it
+_SEQUENCE_MASK = (1 << SEQUENCE_BITS) - 1  # all but the flag for a reply, as the Wireshark dissector shows it
 
 
 def header_bytes(frame: bytes) -> int:
@@ -86,7 +96,7 @@ class HoplabelStack:
         return True
 
     def sequence_in(self, packet_id: bytes) -> int:
-        return int.from_bytes(packet_id[self._id_bytes : self._id_bytes + 3]) & _SEQUENCE_MASK
+        return int.from_bytes(packet_id[self._id_bytes : self._id_bytes + SEQUENCE_BYTES]) & _SEQUENCE_MASK
 
     def search_in(self, frame: bytes, sender: int) -> tuple[int, int] | None:
         if self.kind_of(frame) != "search":

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from emulator.air.medium import EVERYONE
+from node_runtime.net.frames import SEQUENCE_BYTES
 
 MAX_HOPS = 255
-SEQUENCE_BYTES = 3
 
 # The firmware's link reads bits 3 and 4 of the first byte, so those stay clear.
 _HAS_PACKET, _IS_ACK = 1, 2

@@ -10,11 +10,12 @@ from codec.bundle import Bundle
 from codec.radio.profiles import Radio
 from emulator.air.medium import EVERYONE, Medium
 from emulator.engines.engine import Engine, Running
-from emulator.stacks.mac_frames import SEQUENCE_BYTES, Framer
+from emulator.stacks.mac_frames import Framer
 from emulator.stacks.protocol import Protocol
 from emulator.stacks.rival_node import ApplicationNode, BareNode
 from emulator.stacks.stack import Observer, Waiting
 from emulator.stacks.station import Network, Station
+from node_runtime.net.frames import SEQUENCE_BYTES
 
 _USUAL_SLOT_MS = 8  # of 802.15.4
 _PATIENCE_MS = 3_600_000

@@ -6,11 +6,11 @@ from codec.label import ZONE_KINDS
 from codec.radio.profiles import Radio
 from emulator.engines.engine import Observer
 from emulator.stacks.hoplabel import id_in
-from emulator.stacks.mac_frames import SEQUENCE_BYTES, Packet
+from emulator.stacks.mac_frames import Packet
 from emulator.stacks.station import Station
 from node_runtime.net import compact, duty_cycle
 from node_runtime.net.forwarder import Forwarder
-from node_runtime.net.frames import Framer
+from node_runtime.net.frames import SEQUENCE_BYTES, Framer
 from node_runtime.net.link import Link
 from node_runtime.node import Node
 from node_runtime.relay import Build

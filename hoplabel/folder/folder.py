@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from codec import bundle
 from codec.bundle import Bundle
 from codec.support.errors import InputError
-from codec.support.files import PathLike, read_file
+from codec.support.files import PathLike, is_path, read_file
 from codec.support.inputs import read_application, read_key, read_update_key
 from hoplabel.folder import config
 from hoplabel.folder.config import Config
@@ -27,7 +27,7 @@ _MAX_BYTES = 1 << 30
 
 
 def is_folder(path: PathLike) -> bool:
-    return isinstance(path, str | os.PathLike) and os.path.isdir(path)
+    return is_path(path) and os.path.isdir(path)
 
 
 def load(path: PathLike) -> Bundle:
