@@ -1,6 +1,6 @@
 """Reading positions and links from the files that people have."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from io import IOBase
@@ -39,11 +39,14 @@ def as_site(site: Site | Source) -> Site:
         return site
     given: Any = list(site) if isinstance(site, Iterator) and not isinstance(site, IOBase) else site
     found = Site.of(given) if are_pairs(given) else read_site(given)
-    numbers = [str(row) for row in range(len(found.names))]
-    if hasattr(given, "columns") and list(found.names) == numbers != list(map(str, given.index)):
+    if hasattr(given, "columns") and _counts_from_0(found.names) and not _counts_from_0(given.index):
         advice = "the nodes are named 0, 1, 2 and so on. To name them by the index, pass frame.rename_axis('name')"
         found = replace(found, warnings=[*found.warnings, advice])
     return found
+
+
+def _counts_from_0(names: Iterable[object]) -> bool:
+    return all(str(name) == str(row) for row, name in enumerate(names))
 
 
 def read_with_hints(path: Source, hints: Hints) -> Site:
