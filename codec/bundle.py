@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codec.bundle_file import MAX_BYTES, Contents, decode_contents, encode_bundle
+from codec.bundle_file import MAX_BYTES, Contents, decode_contents, encode_bundle, node_ids
 from codec.graph.links import link_costs, link_matrix
 from codec.graph.survey import MIN_PDR
 from codec.label import CRC_BYTES, ZONE_KINDS, Kind, with_crc
@@ -34,21 +34,27 @@ class Bundle(Contents):
     def build_id(self) -> str:
         return self.labels[0][1:3].hex()
 
-    @cached_property
+    @property
     def digest(self) -> str:
-        """A hash that tells builds apart. The build id is shorter, and stays the same if two names swap places."""
+        """A hash that tells builds apart. The revisions of a build share it, as they share the shorter build id."""
+        return self.lineage.digest if self.lineage else self.revision
+
+    @cached_property
+    def revision(self) -> str:
+        """A hash of the names, the groups and the labels."""
         return hashlib.sha256(json.dumps([*self.names, *self.groups]).encode() + b"".join(self.labels)).hexdigest()[:16]
 
     def with_build_id(self, build_id: str) -> "Bundle":
-        """Return the same labels under another build id."""
+        """Return the same labels under another build id. They then begin a lineage of their own."""
         if build_id == self.build_id:
             return self
         stamp = bytes.fromhex(build_id)
-        return replace(self, labels=[with_crc(label[:1] + stamp + label[3:-CRC_BYTES]) for label in self.labels])
+        other = replace(self, labels=[with_crc(label[:1] + stamp + label[3:-CRC_BYTES]) for label in self.labels])
+        return replace(other, lineage=replace(self.lineage, digest=other.revision)) if self.lineage else other
 
     def _variants(self) -> Iterator["Bundle"]:
         yield self
-        seed = self.with_build_id("0000").digest
+        seed = self.with_build_id("0000").revision
         for number in count():
             yield self.with_build_id(hashlib.sha256(f"{seed} {number}".encode()).hexdigest()[:4])
 
@@ -105,19 +111,40 @@ class Bundle(Contents):
         return link_matrix(len(self), self.links, self.link_costs(self.links))
 
     @cached_property
-    def _ids(self) -> dict[str, int]:
+    def ids(self) -> Ints:
+        """Each node's id in frames. That is its index in the bundle, unless the build has room to mend."""
+        return node_ids(self.labels) if self.lineage else np.arange(len(self))
+
+    @property
+    def id_space(self) -> int:
+        """A bound on the ids, which decides how many bytes an id takes in a frame."""
+        return 1 << (self.labels[0][3] >> 3) if self.lineage else len(self)
+
+    def node_with(self, node_id: int) -> int | None:
+        """Return the index of the node that has this id in frames, if there is one."""
+        node = int(self.ids.searchsorted(node_id))
+        return node if node < len(self) and self.ids[node] == node_id else None
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
         return {name: node for node, name in enumerate(self.names)}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._ids
+        return name in self._indices
 
     def id_of(self, name: str) -> int:
+        """Return the node's index in the bundle."""
         name = str(name)
-        if name not in self._ids:
+        if name not in self._indices:
             alike = difflib.get_close_matches(name, self.names[:_NAMES_SEARCHED])
             examples = ", ".join(map(repr, alike or [self.names[node] for node in self.site_order[:3]]))
             raise InputError(f"no node is named {name!r}; the {'nearest' if alike else 'first'} names are {examples}")
-        return self._ids[name]
+        return self._indices[name]
+
+    def changed_since(self, old: "Bundle") -> list[str]:
+        """List the nodes that are new, or whose labels differ from the old bundle's, in the site file's order."""
+        labels = dict(zip(old.names, old.labels, strict=True))
+        return [self.names[node] for node in self.site_order if labels.get(self.names[node]) != self.labels[node]]
 
     def address(self, node: int) -> bytes:
         return self.labels[node][: self.address_bytes[node]]

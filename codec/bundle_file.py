@@ -4,13 +4,14 @@ import hashlib
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping as MappingType, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from construct import (
+    Bytes,
     Const,
     ConstructError,
     Float64l,
@@ -30,12 +31,12 @@ from construct import (
 
 from codec.graph.links import COSTS
 from codec.graph.survey import LOWEST_MIN_PDR, Survey, pair_keys
-from codec.label import CRC_BYTES, with_crc
+from codec.label import CRC_BYTES, NODE_ID_OFFSET, ZONE_KINDS, with_crc
 from codec.support.arrays import Floats, Ints, offsets
 from codec.support.errors import FormatError
 
 MAGIC = b"HOPLABEL"
-VERSION = 3  # a bundle is written in the first version that can hold it
+VERSION = 4  # a bundle is written in the first version that can hold it
 MAX_BYTES = 1 << 33
 PROMISES = ("stretch", "detour", "delivery")
 DIGEST_BYTES = 32
@@ -44,6 +45,7 @@ _TEXT = PascalString(Int8ul, "utf8")
 _BOOLEAN = Mapping(Int8ul, {False: 0, True: 1})
 _BLOCK = Prefixed(Int64ul, GreedyBytes)
 _STRINGS = Struct("lengths" / _BLOCK, "data" / _BLOCK)
+_LINEAGE = Struct("digest" / Bytes(8), "max_label_bytes" / Int32ul, "retired_ids" / _BLOCK, "retired_names" / _STRINGS)
 
 SETTINGS = Struct(
     "scheme" / _TEXT,
@@ -73,6 +75,7 @@ BUNDLE = Struct(
     "groups" / If(lambda this: this.version > 1, _STRINGS),
     "unplaced" / If(lambda this: this.version > 2, _BLOCK),
     "degrees" / If(lambda this: this.version > 2, _BLOCK),
+    "lineage" / If(lambda this: this.version > 3, _LINEAGE),
     "end" / Terminated,
 )
 
@@ -89,9 +92,18 @@ class Settings:
     radio: str  # empty if the build named none
 
 
+@dataclass(frozen=True)
+class Lineage:
+    """What a build with room to mend hands on to its revisions."""
+
+    digest: str  # of the first build
+    max_label_bytes: int  # a label that mending makes longer than this is computed afresh
+    retired: MappingType[int, str]  # the ids that nodes have given up, with their names. No other node may get them
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """What the file holds. Every per-node sequence is indexed by node id."""
+    """What the file holds. The nodes are in the order of their ids, which have gaps only if there is a lineage."""
 
     settings: Settings
     names: Sequence[str] = field(repr=False)
@@ -106,15 +118,24 @@ class Contents:
     groups: Sequence[str] = field(repr=False, default=())  # none at all, or "" for each node that is in none
     unplaced: Ints = field(repr=False, default_factory=lambda: np.empty(0, np.int64))  # in a partly placed site
     degrees: Floats = field(repr=False, default_factory=lambda: np.empty((0, 2)))  # WGS 84; none for a planar site
+    lineage: Lineage | None = field(repr=False, default=None)  # only if the build has room to mend
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def version(self) -> int:
+        if self.lineage:
+            return 4
         if len(self.unplaced) or len(self.degrees):
             return 3
         return 2 if self.survey or len(self.leaves) or self.groups else 1
+
+
+def node_ids(labels: Sequence[bytes]) -> Ints:
+    """Return the id in each of these labels, which are of one build."""
+    heads = np.frombuffer(b"".join(label[:8].ljust(8, b"\0") for label in labels), ">u8")
+    return np.asarray(heads << NODE_ID_OFFSET >> 64 - (labels[0][3] >> 3), np.int64)
 
 
 def with_digest(body: bytes) -> bytes:
@@ -146,7 +167,16 @@ def encode_bundle(bundle: Contents) -> bytes:
         "groups": strings([group.encode() for group in bundle.groups]),
         "unplaced": bundle.unplaced.astype("<u4").tobytes(),
         "degrees": bundle.degrees.astype("<f8").tobytes(),
+        "lineage": None,
     }
+    if lineage := bundle.lineage:
+        retired = sorted(lineage.retired)
+        content["lineage"] = {
+            "digest": bytes.fromhex(lineage.digest),
+            "max_label_bytes": lineage.max_label_bytes,
+            "retired_ids": np.array(retired, "<u4").tobytes(),
+            "retired_names": strings([lineage.retired[each].encode() for each in retired]),
+        }
     return with_digest(BUNDLE.build(content))
 
 
@@ -249,6 +279,28 @@ class _Checker:
         self.require(((pdr > 0) & (pdr <= 1)).all(), "survey", "a PDR is out of range")
         return Survey(pairs, pdr, stored.min_pdr)
 
+    def lineage(self, labels: list[bytes]) -> Lineage | None:
+        stored = self.content.lineage
+        if not stored:
+            return None
+        heads = {(label[:3], label[3] >> 3) for label in labels}
+        self.require(len(heads) == 1 and labels[0][0] & 0xF in ZONE_KINDS, "labels", "these cannot be mended")
+        ids = node_ids(labels)
+        self.require((np.diff(ids) > 0).all(), "labels", "their ids are out of order")
+        lengths, data = stored.retired_names.lengths, stored.retired_names.data
+        is_whole = len(lengths) == len(stored.retired_ids) and len(lengths) % 4 == 0
+        self.require(is_whole, "lineage", "there is not one name for each retired id")
+        retired, starts = (
+            np.frombuffer(stored.retired_ids, "<u4").astype(np.int64),
+            offsets(np.frombuffer(lengths, "<u4")),
+        )
+        is_apart = (np.diff(retired) > 0).all() and not np.isin(retired, ids).any()
+        self.require(is_apart, "lineage", "a retired id is out of order, or in use")
+        names = [data[start:end].decode(errors="replace") for start, end in pairwise(starts.tolist())]
+        is_text = [len(name.encode()) for name in names] == np.diff(starts).tolist() and "".join(names).encode() == data
+        self.require(is_text, "lineage", "a retired name is cut short, or not UTF-8")
+        return Lineage(stored.digest.hex(), stored.max_label_bytes, dict(zip(retired.tolist(), names, strict=True)))
+
     def checked(self) -> Contents:
         content = self.content
         settings = Settings(**{part.name: content.settings[part.name] for part in fields(Settings)})
@@ -271,8 +323,7 @@ class _Checker:
         self.require(survey or settings.cost != "etx", "settings", "there is no survey to take the ETX from")
         self.require(not survey or (survey.worse_pdr(links) >= survey.min_pdr).all(), "links", "a link is not usable")
         unplaced, degrees = self.unplaced(settings), self.degrees()
-        bundle = Contents(
-            settings, names, macs, labels, address_bytes, rows, points, links, leaves, survey, groups, unplaced, degrees
-        )
+        nodes = names, macs, labels, address_bytes, rows, points
+        bundle = Contents(settings, *nodes, links, leaves, survey, groups, unplaced, degrees, self.lineage(labels))
         self.require(content.version == bundle.version, "leaves", f"version {bundle.version} would do")
         return bundle
