@@ -71,6 +71,7 @@ class Listing(NamedTuple):
 
     counts: Ints
     ids: Ints
+    are_leaves: Flags  # one per neighbour
     is_leaf: Flags  # one per node
 
 
@@ -210,7 +211,7 @@ def pack_zones(ids: Ints, id_bits: int, zones: Zones, listing: Listing | None = 
 
 
 def _leaves(listing: Listing) -> BitRows:
-    flags = listing.is_leaf[listing.ids]
+    flags = listing.are_leaves
     has_leaves = row_max(flags.astype(np.int64), listing.counts)
     each = fixed(flags, np.repeat(has_leaves, listing.counts)).grouped(listing.counts)
     return join(fixed(listing.is_leaf, 1), fixed(has_leaves, 1), each)
@@ -223,5 +224,9 @@ def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
         digest.update(draft.address + draft.table)
         if draft.address[0] & 0xF in ZONE_KINDS:  # for other kinds it would change the ids that boards hold
             digest.update(hashlib.sha256(name.encode()).digest())
-    build = digest.digest()[:2]
+    return stamp(drafts, digest.digest()[:2])
+
+
+def stamp(drafts: Sequence[Draft], build: bytes) -> list[bytes]:
+    """Give every label this build id, and append its checksum."""
     return [with_crc(address[:1] + build + address[3:] + table) for address, table in drafts]

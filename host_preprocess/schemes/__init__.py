@@ -25,6 +25,8 @@ _PORTAL_AS_PROVED = ForestScheme(portal.separator_forest, portal.separator_membe
 
 
 def scheme_for(options: Options) -> Scheme:
+    if options.spare:
+        return Zones(spare=True)
     if options.scheme == "portal" and not options.prune:
         return _PORTAL_AS_PROVED
     scheme = ForestScheme(options.scheme) if callable(options.scheme) else _SCHEMES[options.scheme]
