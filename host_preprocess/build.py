@@ -6,13 +6,15 @@ import numpy as np
 
 from codec import bulk
 from codec.bundle import Bundle
-from codec.bundle_file import Settings
+from codec.bundle_file import Lineage, Settings
 from codec.options import Options
+from codec.support.arrays import Ints
 from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
 from host_preprocess import limits
 from host_preprocess.graph.linking import Linked
 from host_preprocess.graph.network import Network, default_unit, id_order
+from host_preprocess.mending.revisions import mend_site, with_lineage
 from host_preprocess.pruning.pruner import UnservedError
 from host_preprocess.schemes import scheme_for
 from host_preprocess.schemes.scheme import BudgetError
@@ -61,8 +63,7 @@ def build(
     progress: Progress = silent,
 ) -> Bundle:
     """Label a linked site, with addresses of at most `max_address` bytes."""
-    if not linked.disk_graph:  # without the geometry, only pruning can prove the promise
-        options = replace(options, prune=True)
+    options = _provable(options, linked)
     network, rows = feasible_network(linked, options, limits.available_bytes())
     scheme = scheme_for(options)
     order = scheme.order(network)
@@ -84,9 +85,39 @@ def build(
     if max_address is not None and address_bytes.max() > max_address:
         advice = "" if scheme.link_visits else ", or leave out --no-prune"
         raise BudgetError(max_address, int(address_bytes.max()), advice)
+    bundle = _bundle(linked, options, radio, network, rows, bulk.seal(drafts, names), address_bytes)
+    return with_lineage(bundle) if options.spare else bundle
+
+
+def mend(
+    linked: Linked, options: Options, old: Bundle, *, radio: str, gateway: str | None, progress: Progress = silent
+) -> Bundle:
+    """Label a linked site as a revision of `old`, or raise `CannotMendError`. The `gateway` keeps its id if it can."""
+    options = _provable(options, linked)
+    network, rows = feasible_network(linked, options, limits.available_bytes())
+    order, labels, lineage = mend_site(network, [linked.site.names[row] for row in rows], old, gateway, progress)
+    address_bytes = np.full(len(labels), old.address_bytes[0])
+    return _bundle(linked, options, radio, network.renumbered(order), rows[order], labels, address_bytes, lineage)
+
+
+def _provable(options: Options, linked: Linked) -> Options:
+    """Without the geometry, only pruning can prove the promise."""
+    return options if linked.disk_graph else replace(options, prune=True)
+
+
+def _bundle(
+    linked: Linked,
+    options: Options,
+    radio: str,
+    network: Network,
+    rows: Ints,
+    labels: list[bytes],
+    address_bytes: Ints,
+    lineage: Lineage | None = None,
+) -> Bundle:
     settings = Settings(
         scheme=options.scheme_name,
-        promise=scheme.promise,
+        promise=scheme_for(options).promise,
         cost=options.cost,
         epsilon=options.epsilon,
         radio_range=linked.radio_range,
@@ -95,13 +126,13 @@ def build(
         radio=radio,
     )
     site = linked.site
-    unplaced = set(site.unplaced)
+    names, unplaced = [site.names[row] for row in rows], set(site.unplaced)
     groups = [site.groups.get(name, "") for name in names]
     return Bundle(
         settings=settings,
         names=names,
         macs=[site.macs[row] for row in rows],
-        labels=bulk.seal(drafts, names),
+        labels=labels,
         address_bytes=address_bytes,
         rows=rows,
         points=network.points,
@@ -111,4 +142,5 @@ def build(
         groups=groups if any(groups) else (),
         unplaced=np.flatnonzero([name in unplaced for name in names]),
         degrees=site.degrees[rows] if len(site.degrees) else site.degrees,
+        lineage=lineage,
     )

@@ -24,7 +24,7 @@ def router_of(bundle: Bundle, node: int) -> Router:
         raise InputError(f"the bundle's label for node {bundle.names[node]!r} is damaged: {error}") from None
     first = bundle.labels[0]
     same_build = router.address[:3] == first[:3] and router.address[3] >> 3 == first[3] >> 3
-    if router.id != node or router.address != bundle.address(node) or not same_build:
+    if router.id != bundle.ids[node] or router.address != bundle.address(node) or not same_build:
         raise InputError(f"the bundle's label for node {bundle.names[node]!r} belongs to another node or build")
     return router
 
@@ -47,11 +47,11 @@ class RouterHops:
         self.routers = [router_of(bundle, node) for node in range(len(bundle))]
         self._broadcasts, self._behind = [], []
         rng = np.random.default_rng(0)
-        heard = answering(bundle)
+        heard, ids = answering(bundle), bundle.ids.tolist()
         for node in range(len(bundle)):
             neighbours = rng.permutation(heard.indices[heard.indptr[node] : heard.indptr[node + 1]]).tolist()
             behind = dict(enumerate(neighbours, 1))
-            self._broadcasts.append({neighbour: port for port, neighbour in behind.items()}.get)
+            self._broadcasts.append({ids[neighbour]: port for port, neighbour in behind.items()}.get)
             self._behind.append({**behind, ARRIVED: node, NO_ROUTE: -1})
 
     def __call__(self, target: int) -> Ints:

@@ -53,6 +53,8 @@ def summary(bundle: Bundle) -> dict[str, Any]:
         **settings,
         "build_id": bundle.build_id,
         "digest": bundle.digest,
+        "mendable": bundle.lineage is not None,
+        "revision": bundle.revision,
         "address_bytes_max": int(bundle.address_bytes.max()),
         "address_bytes_mean": float(bundle.address_bytes.mean()),
         "label_bytes_max": int(label_bytes.max()),

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
@@ -17,29 +17,43 @@ if TYPE_CHECKING:
     from hoplabel.api.build import Fit
     from host_preprocess.graph.linking import Linked
 
-_FRAME, _LINKS = "Fitting a radio", "Links"
+_FRAME, _LINKS, _MENDING = "Fitting a radio", "Links", "Mending"
 
 
-def _options(scheme: str | None, epsilon: float, cost: str | None, prune: bool) -> "Options":
+def _options(scheme: str | None, epsilon: float, cost: str | None, prune: bool, spare: bool = False) -> "Options":
     from codec.options import USUAL_COST, USUAL_SCHEME, Options
 
-    return Options(USUAL_SCHEME if scheme is None else scheme, epsilon, USUAL_COST if cost is None else cost, prune)
+    scheme, cost = USUAL_SCHEME if scheme is None else scheme, USUAL_COST if cost is None else cost
+    return Options(scheme, epsilon, cost, prune, spare)
 
 
-def _label(linked: "Linked", options: "Options", fit: "Fit") -> tuple["Bundle", dict[str, Any]]:
+def _unless_typed(context: Context, name: str) -> float:
+    """Return an option's number, marked as a mere default unless the user has typed it."""
+    from codec.options import UsualNumber
+
+    source, value = context.get_parameter_source(name), float(context.params[name])
+    return UsualNumber(value) if source and source.name == "DEFAULT" else value
+
+
+def _label(
+    linked: "Linked", options: "Options", fit: "Fit", old: "Bundle | None" = None
+) -> tuple["Bundle", dict[str, Any]]:
     from hoplabel.api.build import build_linked
     from hoplabel.api.inspect import summary
 
     with Output() as output:
-        bundle = build_linked(linked, options, fit, output.progress, output.warn)
+        bundle = build_linked(linked, options, fit, output.progress, output.warn, old)
     facts: dict[str, Any] = summary(bundle) | {"notes": linked.site.notes, "warnings": output.warnings}
-    frame = fit.frame(len(bundle), bundle.settings.scheme)
+    if old:
+        facts["labels_changed"] = len(bundle.changed_since(old))
+    frame = fit.frame(bundle.id_space, bundle.settings.scheme)
     if frame and frame.radio != "ideal":
         facts["payload_bytes_left"] = frame.payload_left(int(bundle.address_bytes.max()))
     return bundle, facts
 
 
 def build(
+    context: Context,
     output: Annotated[Path, Option("--output", "-o", metavar="NET.hop", help="The bundle to write.")],
     site: Annotated[Path | None, Argument(help=f"{opt.SITE_HELP} Optional with --links.", show_default=False)] = None,
     radio_range: opt.Range = None,
@@ -63,6 +77,17 @@ def build(
     leaves: Annotated[
         list[str] | None, Option(help="Battery nodes, which sleep and never relay: a,b,c.", rich_help_panel=_LINKS)
     ] = None,
+    spare: Annotated[
+        bool, Option("--spare", help="Leave room to mend the labels later. For zones.", rich_help_panel=_MENDING)
+    ] = False,
+    mend: Annotated[
+        Path | None,
+        Option(
+            metavar="OLD.hop",
+            help="Keep this bundle's ids and settings, and change few labels.",
+            rich_help_panel=_MENDING,
+        ),
+    ] = None,
     x: opt.X = None,
     y: opt.Y = None,
     name: opt.Id = None,
@@ -71,18 +96,18 @@ def build(
     as_json: opt.Json = False,
 ) -> None:
     """Turn positions or measured links into one label per node."""
-    from hoplabel.api.build import Fit
-    from host_preprocess.graph.linking import link
+    from codec.bundle import load
+    from hoplabel.api.build import Fit, link_like
     from host_preprocess.provisioning.ledger import keep_if_in_use
     from host_preprocess.sites import read_site
 
-    options, fit = _options(scheme, epsilon, cost, prune), Fit(radio, payload, reply, keyed, max_address)
+    epsilon, min_pdr = _unless_typed(context, "epsilon"), _unless_typed(context, "min_pdr")
+    options, fit = _options(scheme, epsilon, cost, prune, spare), Fit(radio, payload, reply, keyed, max_address)
     check_outputs([output], [site, links, block])
     nodes = read_site(site, x=x, y=y, name=name, crs=crs, layer=layer) if site else None
-    linked = link(
-        nodes, radio_range, survey=links, min_pdr=min_pdr, block=block, without=without or (), leaves=leaves or ()
-    )
-    bundle, facts = _label(linked, options, fit)
+    old = load(mend) if mend else None
+    linked = link_like(old, nodes, radio_range, min_pdr, leaves or (), survey=links, block=block, without=without or ())
+    bundle, facts = _label(linked, options, fit, old)
     if kept := keep_if_in_use(output, bundle):
         complain("note", f"boards run the last {output}, so it is kept as {kept}, for `hoplabel update`")
     bundle.save(output)

@@ -39,6 +39,10 @@ def show_summary(facts: dict[str, Any]) -> None:
         ("Label", f"{facts['label_bytes_max']:,} bytes at most, {facts['label_bytes_mean']:,.1f} on average"),
         ("Plain table", f"{facts['plain_table_bytes_max']:,} bytes at most, for comparison"),
     ]
+    if facts["mendable"]:
+        rows.append(("Mending", f"it has room to mend; this is revision {facts['revision']}"))
+    if "labels_changed" in facts:
+        rows.append(("Changed", f"{facts['labels_changed']:,} of {facts['nodes']:,} labels"))
     if "payload_bytes_left" in facts:
         rows.append(("Payload", f"{facts['payload_bytes_left']:,} bytes are left in every {facts['radio']} frame"))
     show_table(rows)

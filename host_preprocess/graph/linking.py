@@ -81,7 +81,7 @@ def link(
     if surveyed:
         notes += surveyed.notes
         warnings += surveyed.warnings
-        measured = replace(surveyed.survey, min_pdr=plain(min_pdr))
+        measured = replace(surveyed.survey, min_pdr=float(min_pdr))
         links = measured.usable()
     elif radio_range is None:
         raise InputError("give the radio's range with --range, in the unit of the coordinates (metres for degrees)")

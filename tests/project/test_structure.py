@@ -37,7 +37,7 @@ LAYERS = {
         "pdu bundle",
         "budget node_config",
     ],
-    "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "build"],
+    "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "mending", "build"],
     "emulator": [
         "air engines verify serving host cluster",
         "stacks scenario options",
