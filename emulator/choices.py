@@ -79,7 +79,7 @@ def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Rad
     keyed = options.key is not None
     random_payload = 0 if options.packets == 0 else options.payload
     for size, reply in [(random_payload, False), *((flow.payload, flow.reply) for flow in plan.flows)]:
-        frame = FrameBudget(options.radio, len(bundle), size, reply, keyed, bundle.compact, radio.frame_bytes)
+        frame = FrameBudget(options.radio, bundle.id_space, size, reply, keyed, bundle.compact, radio.frame_bytes)
         frame.check(longest)
         if options.encrypt or (options.has_host and not size):
             frame.check_pdus(longest, encrypted=options.encrypt)

@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Sequence
 
+from emulator.air.medium import EVERYONE
 from emulator.record.pcap import Capture
 from emulator.record.tracker import Tracker
 
@@ -45,7 +46,9 @@ class Recorder:
         self.last_activity_us = now_us
         self.trace.update(b"%d %d %s" % (now_us, len(frame), frame))
         if self._capture:
-            self._capture.write(max(now_us - self.tracker.start_us, 0), sender, frame, addressee, is_retry)
+            ids = self.tracker.ids
+            addressee_id = EVERYONE if addressee == EVERYONE else ids[addressee]
+            self._capture.write(max(now_us - self.tracker.start_us, 0), ids[sender], frame, addressee_id, is_retry)
 
     def hopped(self, packet_id: bytes, sender: int, receiver: int) -> None:
         self.hops += 1

@@ -115,7 +115,7 @@ def node_records(
     is_leaf, duty_cycles, energy_mj = bundle.is_leaf.tolist(), medium.airtime.duty_cycles(), energy.total_mj.tolist()
     rows = (
         (
-            *(bundle.names[node], node, *points[node], is_leaf[node], node in died),
+            *(bundle.names[node], int(bundle.ids[node]), *points[node], is_leaf[node], node in died),
             *(tracker.sent_by[node], tracker.delivered_for[node], tracker.lost_at[node], recorder.load[node]),
             *(
                 medium.airtime.total_us[node] / 1e6,

@@ -52,6 +52,7 @@ class Flight:
 class Tracker:
     def __init__(self, bundle: Bundle, seed: int, write_row: Callable[[Iterable[object]], object] | None) -> None:
         self._bundle, self._seed, self._write_row = bundle, seed, write_row
+        self.ids: list[int] = bundle.ids.tolist()  # each node's id in frames
         self.records = Records(PacketRecord)
         self.start_us = 0  # when the hellos were over, and the scenario began
         self.open: dict[bytes, Flight] = {}
@@ -149,9 +150,16 @@ class Tracker:
             self._write(flight, measures)
 
     def _write(self, flight: Flight, measures: tuple[object, ...]) -> None:
-        names = self._bundle.names
+        names, ids = self._bundle.names, self.ids
         start = flight.number, names[flight.source], names[flight.target], self.seconds(flight.sent_us)
-        end = flight.outcome, names[flight.last_node], *measures, flight.source, flight.target, flight.sequence
+        end = (
+            flight.outcome,
+            names[flight.last_node],
+            *measures,
+            ids[flight.source],
+            ids[flight.target],
+            flight.sequence,
+        )
         self.records.add((*start, flight.reachable, *end, self._seed))
         if self._write_row:
             self._write_row((*start, int(flight.reachable), *end))

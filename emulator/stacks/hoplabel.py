@@ -50,11 +50,12 @@ class HoplabelStack:
 
     def __init__(self, bundle: Bundle, engine: Engine, *, keyed: bool) -> None:
         self._bundle, self._engine = bundle, engine
+        self._nodes_by_id = {node_id: node for node, node_id in enumerate(bundle.ids.tolist())}
         self._tag_bytes = TAG_BYTES if keyed else 0
-        self._id_bytes = id_bytes(len(bundle))
+        self._id_bytes = id_bytes(bundle.id_space)
         self.falls_silent = not len(bundle.leaves)
-        self._packet_id_bytes = packet_id_bytes(len(bundle))
-        start = link_header_bytes(len(bundle))
+        self._packet_id_bytes = packet_id_bytes(bundle.id_space)
+        start = link_header_bytes(bundle.id_space)
         self._packet_id_in_frame = slice(start, start + self._packet_id_bytes)
 
     def boot(self, node: int, seed: int, now_us: int, observer: Observer) -> Running:
@@ -77,7 +78,8 @@ class HoplabelStack:
         return False
 
     def _target(self, build: bytes, packet: bytes) -> int:
-        return target_id(packet, self._bundle.labels[0])
+        """Return the node that a packet is for, or the number of nodes if none has that id."""
+        return self._nodes_by_id.get(target_id(packet, self._bundle.labels[0]), len(self._nodes_by_id))
 
     def start(self, node: int) -> None:
         self._engine.start(node)
@@ -115,7 +117,7 @@ class HoplabelStack:
 
     def _node(self, build: bytes, node_id: int) -> int | None:
         """Return the node that has an id in a build, if there is one."""
-        return node_id if node_id >= 0 else None
+        return self._nodes_by_id.get(node_id)
 
     def held(self, node: int) -> list[bytes]:
         return [packet[: self._packet_id_bytes] for packet in self._engine.call(node, "held")]

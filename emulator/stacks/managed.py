@@ -26,7 +26,11 @@ class ManagedStack(HoplabelStack):
     def __init__(
         self, bundle: Bundle, engine: Engine, builds: Sequence[Bundle], *, keyed: bool, pings: PingFinder | None
     ) -> None:
-        """Number the nodes as `bundle` does, whatever their ids in the other `builds`. `pings` do not count."""
+        """Number the nodes as `bundle` does, whatever their ids in the other `builds`. `pings` do not count.
+
+        The revisions of a lineage share a build id. A node is known by each id that it has in any of them, and is
+        addressed by the one that it has taken up last.
+        """
         super().__init__(bundle, engine, keyed=keyed)
         self.falls_silent = False
         self._packet_id_bytes = _PACKET_ID_BYTES

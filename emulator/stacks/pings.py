@@ -14,7 +14,7 @@ class PingFinder:
 
     def is_ping_or_answer(self, build: bytes, packet: bytes) -> bool:
         bundle = self._builds[build]
-        version, width = COMPACT if bundle.compact else VERSION, id_bytes(len(bundle))
+        version, width = COMPACT if bundle.compact else VERSION, id_bytes(bundle.id_space)
         frame = bytes([version << 5 | width << 3 | FrameType.DATA]) + build + bytes(2 * width) + packet
         fields = decode_frame(frame).body
         if author_of(fields, version) is None:
@@ -22,7 +22,7 @@ class PingFinder:
         data = fields.payload
         if self._cipher_key:
             header = packet[: len(packet) - len(data)]
-            data = unseal(self._cipher_key, bundle.digest, header, packet_id_bytes(len(bundle)), data)
+            data = unseal(self._cipher_key, bundle.digest, header, packet_id_bytes(bundle.id_space), data)
         pdu = decode_pdu(data)
         if pdu.kind == PduKind.VIA:  # only a host names waypoints
             return True

@@ -18,6 +18,13 @@ from node_runtime.routing.router import Router
 from node_runtime.timers import CLOCK_MASK, Timers
 
 
+def _node_with(station: Station, node_id: int) -> int:
+    """Return a protocol's number for the node with this id, which is its index. An unused id gets an unused number."""
+    bundle = station.network.bundle
+    node = bundle.node_with(node_id)
+    return len(bundle) if node is None else node
+
+
 class BareNode:
     """A node whose packets all come from the emulator's own traffic."""
 
@@ -37,7 +44,8 @@ class BareNode:
 
     def send(self, address: bytes, payload: bytes, reply: bool) -> bool:
         self._sequence = (self._sequence + 1) % (1 << 8 * SEQUENCE_BYTES)
-        return self.station.originate(self._sequence.to_bytes(SEQUENCE_BYTES), id_in(address), payload)
+        target = _node_with(self.station, id_in(address))
+        return self.station.originate(self._sequence.to_bytes(SEQUENCE_BYTES), target, payload)
 
     def receive(self, frame: bytes, port: int, now: int) -> None:
         self.timers.now = now
@@ -90,11 +98,13 @@ class _Adapter:
     def send(self, data: bytes) -> bool:
         packet, id_bytes = self.framer.read_packet(data), self.framer.id_bytes
         marker = data[id_bytes - self._marker_bytes : id_bytes]
-        return self.station.originate(packet.id[id_bytes:], packet.target, marker + data[packet.address_end :])
+        target = _node_with(self.station, packet.target)
+        return self.station.originate(packet.id[id_bytes:], target, marker + data[packet.address_end :])
 
     def hand_over(self, packet: Packet) -> None:
         framer = self.framer
         marker, rest = packet.payload[: self._marker_bytes], packet.payload[self._marker_bytes :]
-        source = framer.pack_id(packet.source)[: framer.id_bytes - len(marker)] + marker
+        source_id = int(self.station.network.bundle.ids[packet.source])
+        source = framer.pack_id(source_id)[: framer.id_bytes - len(marker)] + marker
         target = framer.router.address if framer.version else framer.pack_id(self.id)
         self.deliver(framer.read_packet(source + packet.id[-SEQUENCE_BYTES:] + target + rest))

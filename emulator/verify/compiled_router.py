@@ -23,6 +23,8 @@ from node_runtime.routing import intervals, listed, trees, zones
 from node_runtime.routing.bits import Reader
 from node_runtime.routing.trees import BLOCK, CHILDREN, FIRST, LEVEL, OWN_END, PARENT
 
+_BEYOND_ALL_IDS = 1 << 30
+
 
 def twin(bundle: Bundle, routers: Sequence[Router]) -> NextHops:
     tables: list[Any] = [router.table for router in routers]
@@ -49,16 +51,24 @@ def _joined(tables: Sequence[Any], name: str) -> tuple[Ints, Ints]:
     return np.concatenate(arrays), np.array([len(array) for array in arrays])
 
 
+def _nodes_with(bundle: Bundle, ids: Ints) -> Ints:
+    """Return the index of the node that has each id, or -1 where none has."""
+    if not bundle.lineage:
+        return ids
+    nodes = bundle.ids.searchsorted(ids).clip(max=len(bundle) - 1)
+    return np.where(bundle.ids[nodes] == ids, nodes, -1).astype(ids.dtype)
+
+
 def _run_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     ends, counts = _joined(tables, "ends")
-    hops, _ = _joined(tables, "hops")
+    hops = _nodes_with(bundle, _joined(tables, "hops")[0])
     starts = offsets(counts)
     each_thread = threading.local()
 
     def next_hops(target: int) -> Ints:
         if not hasattr(each_thread, "runs"):
             each_thread.runs = np.zeros((3, len(tables)), np.int32)
-        _find_runs(starts, ends, hops, target, *each_thread.runs)
+        _find_runs(starts, ends, hops, int(bundle.ids[target]), *each_thread.runs)
         return np.array(each_thread.runs[2], np.int64)
 
     return next_hops
@@ -68,12 +78,12 @@ def _listed_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
     zone_hops = _run_hops(bundle, tables)
     ids, counts = _joined(tables, "neighbours")
     listed_by = csr_array(
-        (np.ones(len(ids), bool), (ids, owners(counts))), shape=(1 << id_bits(len(bundle)), len(bundle))
+        (np.ones(len(ids), bool), (ids, owners(counts))), shape=(1 << id_bits(bundle.id_space), len(bundle))
     )
 
     def next_hops(target: int) -> Ints:
-        hops = zone_hops(target)
-        hops[listed_by.indices[listed_by.indptr[target] : listed_by.indptr[target + 1]]] = target
+        hops, target_id = zone_hops(target), bundle.ids[target]
+        hops[listed_by.indices[listed_by.indptr[target_id] : listed_by.indptr[target_id + 1]]] = target
         return hops
 
     return next_hops
@@ -81,14 +91,14 @@ def _listed_hops(bundle: Bundle, tables: Sequence[Any]) -> NextHops:
 
 @kernel
 def _find_runs(starts: Ints, ends: Ints, hops: Ints, target: int, first: Ints, end: Ints, hop: Ints) -> None:
-    """Move each node to the run that holds the target. Most are there already, if the last target lay close."""
+    """Move each node to the run that holds the target's id. Most are there already, if the last target lay close."""
     for node in range(len(hop)):
         if not first[node] <= target < end[node]:
             run = starts[node]
             while run < starts[node + 1] and ends[run] <= target:
                 run += 1
             first[node] = ends[run - 1] if run > starts[node] else 0
-            end[node] = ends[run] if run < starts[node + 1] else len(hop)
+            end[node] = ends[run] if run < starts[node + 1] else _BEYOND_ALL_IDS
             hop[node] = hops[run + node]  # each node has one hop more than it has ends
 
 

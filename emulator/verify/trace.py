@@ -19,16 +19,17 @@ class Step(NamedTuple):
 def trace(bundle: Bundle, source: int, target: int) -> list[Step]:
     """Return the nodes that a packet visits. The list ends at the target, or where there is no route."""
     router_at = cache(partial(router_of, bundle))  # decoding is slow, and most hops climb through the same nodes
-    address = bundle.address(target)
+    address, ids = bundle.address(target), bundle.ids
     steps: list[Step] = []
     node = source
     while len(steps) <= len(bundle):
         router = router_at(node)
-        ports = {other: other + 1 for other in bundle.neighbours(node)}
+        ports = {int(ids[other]): other + 1 for other in bundle.neighbours(node)}
         bound = router.distance_bound(address, ports.get)
         port = router.next_port(address, ports.get)
         slot = router.plan(address).slot
-        portal = _portal(router_at, len(bundle), node, slot) if slot >= 0 and port > 0 and target not in ports else None
+        is_in_tree = slot >= 0 and port > 0 and ids[target] not in ports
+        portal = _portal(router_at, len(bundle), node, slot) if is_in_tree else None
         steps.append(Step(node, portal, None if bound is None else bound / router.units_per_range))
         if port <= 0:
             break

@@ -86,7 +86,7 @@ def walk(bundle, source, target, routers=None):
 
 
 def broadcast_of(bundle, node):
-    return {neighbour: neighbour + 7 for neighbour in bundle.neighbours(node)}.get
+    return {int(bundle.ids[neighbour]): neighbour + 7 for neighbour in bundle.neighbours(node)}.get
 
 
 def true_distances(points, cost="distance"):
@@ -214,7 +214,7 @@ class Air:
                 node.tick(self.now)
                 while node.outbox:
                     frame, self.sent[name] = node.outbox.pop(0)[0], self.sent[name] + 1
-                    neighbours = [self.bundle.names[n] for n in self.bundle.neighbours(node.id)]
+                    neighbours = [self.bundle.names[n] for n in self.bundle.neighbours(self.bundle.id_of(name))]
                     for other in neighbours + self.also_hear.get(name, []):
                         if (name, other) not in self.cut:
                             self.nodes[other].receive(frame, 1, self.now)
