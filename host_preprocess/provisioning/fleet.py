@@ -84,11 +84,12 @@ class Fleet:
         """Return the options of this node's radio driver."""
         options = driver_options(self.radio, platform, self.settings)
         if self.radio == "udp":
-            if not 0 < options["base_port"] <= 65536 - len(self.bundle):
+            ids = self.bundle.ids
+            if not 0 < options["base_port"] < 65536 - int(ids[-1]):
                 raise InputError(
                     f"UDP ports from {options['base_port']} cannot hold {len(self.bundle)} nodes: set base_port"
                 )
-            options["in_range"] = self.bundle.neighbours(node)
+            options["in_range"] = ids[self.bundle.neighbours(node)].tolist()
         return options
 
     def modules(self, node: int = 0) -> list[str]:
@@ -116,7 +117,8 @@ class Fleet:
         settings = options | options.get("lora_cfg", {})
         shared = self.radio, [settings.get(name) for name in ON_AIR_SETTINGS], self.key
         cipher = " encrypted" if self.encrypt else ""
-        return _digest(repr((self.bundle.labels[0], *shared)) + cipher), _digest(repr(shared) + cipher)
+        build = self.bundle.digest if self.bundle.lineage else self.bundle.labels[0]  # revisions hear each other
+        return _digest(repr((build, *shared)) + cipher), _digest(repr(shared) + cipher)
 
     def board_files(self, node: int, platform: str, *, compiled: bool) -> BoardFiles:
         bundle, bank = self.bundle, bank_for(self.bundle, node, self.contacts)
@@ -126,7 +128,7 @@ class Fleet:
         check_wiring(options)
         config = {
             **flashed_for(bundle, node, bank, self.app, self.radio, encrypt=self.encrypt, gateway=self.gateway),
-            "id": node,
+            "id": int(bundle.ids[node]),
             "radio": self.radio,
             "options": options,
             "duty": self.duty,

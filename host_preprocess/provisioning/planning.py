@@ -43,7 +43,7 @@ def plan_fleet(
     for warning in warnings:
         warn(warning)
     frame = FrameBudget(
-        profile, len(bundle), keyed=key is not None, compact=bundle.compact, frame_bytes=on_air.frame_bytes
+        profile, bundle.id_space, keyed=key is not None, compact=bundle.compact, frame_bytes=on_air.frame_bytes
     )
     check_encryption(encrypt, key)
     _check_room(frame, int(bundle.address_bytes.max()), warn)

@@ -21,7 +21,7 @@ def router_files(bundle: Bundle, node: int, runtime: Path) -> dict[str, bytes]:
     sources = [source_of(runtime, module) for module in sorted(with_imports(runtime, [MODULES[bundle.kind].table]))]
     texts = {f"{MODULE_FOLDER}/{path.relative_to(runtime).as_posix()}": path.read_text("utf-8") for path in sources}
     texts[_LABEL] = (
-        f"# This node has id {node} in build {bundle.build_id}.\n"
+        f"# This node has id {bundle.ids[node]} in build {bundle.build_id}.\n"
         f"SCHEME = {bundle.settings.scheme!a}\n"
         f"LABEL = {bundle.labels[node]!r}\n"
     )

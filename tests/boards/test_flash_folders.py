@@ -1,5 +1,6 @@
 """`flash --dir`, for one node and for all."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -56,3 +57,23 @@ def test_all_nodes_get_a_folder_whatever_their_names(cli, micropython):
         process = subprocess.Popen([micropython, "main.py"], cwd=folder, stdout=subprocess.PIPE, text=True)
         assert "forwarding as node" in lines_printed(process, 1)[0]
     assert cli("flash", "net.hop", "--all", "--node", "pole", "--dir", "out").refused("in place of --node")
+
+
+def test_a_board_gets_the_ids_in_frames_if_they_have_gaps(cli):
+    bundle = hoplabel.build([(0.9 * n, 0) for n in range(3)], 1, spare=True)
+    bundle.save("net.hop")
+    first, middle, last = (int(bundle.ids[bundle.id_of(name)]) for name in "012")
+    words = ("flash", "net.hop", "--node", "1", "--source", "--dir", "out", "--radio", "udp", "--set")
+    assert cli(*words, f"base_port={65535 - max(first, middle, last)}").status == 0
+    config = json.loads(Path("out/node.json").read_text())
+    assert (config["id"], config["options"]["in_range"]) == (middle, sorted([first, last]))
+    assert cli(*words, f"base_port={65536 - max(first, middle, last)}").refused("set base_port")
+
+
+def test_spare_ids_that_take_a_byte_more_leave_less_room_in_a_frame(cli):
+    Path("key").write_bytes(KEY)
+    pins = [f"--set={name}={pin}" for pin, name in enumerate(("spi", "sck", "mosi", "miso", "cs", "ce"))]
+    words = ("--node", "0", "--source", "--dir", "out", "--radio", "nrf24", *pins, "--key", "key", "--gateway", "0")
+    for spare in (False, True):
+        hoplabel.build([(0.9 * n, 0) for n in range(130)], 1, scheme="zones", spare=spare).save("net.hop")
+        assert ("too few" in cli("flash", "net.hop", *words).err) == spare
