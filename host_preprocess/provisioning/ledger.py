@@ -1,5 +1,6 @@
 """The ledger: which board is which node, and what it was last given."""
 
+import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from codec.bundle import Bundle, load
+from codec.label import CRC_BYTES
 from codec.support.errors import InputError
 from codec.support.files import read_file, write_file
 
@@ -42,8 +44,9 @@ def ledger_of(net: Path) -> Path:
 def keep_if_in_use(net: Path, successor: Bundle) -> Path | None:
     """Before `net` is replaced, copy it if its ledger says that boards run it. An update will need it."""
     with suppress(InputError):
-        if ledger_of(net).exists() and (old := load(net)).digest != successor.digest:
-            copy = net.with_stem(f"{net.stem}.{old.digest[:8]}")
+        old = load(net) if ledger_of(net).exists() else None
+        if old and (old.digest, old.revision) != (successor.digest, successor.revision):
+            copy = net.with_stem(f"{net.stem}.{old.revision[:8]}")
             ledger = Ledger(ledger_of(net), old)
             digest = ledger.as_on_air().digest
             if digest in ledger.handed_out or any(entry.build == digest for entry in ledger.entries.values()):
@@ -52,12 +55,22 @@ def keep_if_in_use(net: Path, successor: Bundle) -> Path | None:
     return None
 
 
+def _label_digest(bundle: Bundle, name: str) -> str:
+    """Digest what the revisions of a build can change on a node's board. The build id has no part in it."""
+    node = bundle.id_of(name)
+    role = bundle.groups[node] if bundle.groups else "", bool(len(bundle.leaves))
+    return hashlib.sha256(json.dumps(role).encode() + bundle.labels[node][3:-CRC_BYTES]).hexdigest()[:16]
+
+
 class Ledger:
     def __init__(self, path: Path, bundle: Bundle) -> None:
         self.path, self._bundle = path, bundle
         self.build = bundle.digest
         self.handed_out: list[str] = []  # the digests of builds that went to folders or images, so to unknown boards
         self.replaced: list[str] = []  # the digests of builds that an update has replaced
+        # The revisions of a build share its digest, so for such a build each node's label is on record too.
+        self._labels: dict[str, str] = {}
+        self.outdated: set[str] = set()  # the nodes that are not known to have their label of this revision
         self.entries = self.read() if path.exists() else {}
 
     def read(self) -> dict[str, Entry]:
@@ -66,10 +79,28 @@ class Ledger:
             content = json.loads(data)
             if (version := content["version"]) == VERSION:
                 self.handed_out, self.replaced = (list(content.get(key, ())) for key in ("handed_out", "replaced"))
+                self._labels = dict(content.get("labels", {}))
+                self._find_outdated()
                 return {name: Entry(**entry) for name, entry in content["nodes"].items()}
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise InputError(f"{self.path} is damaged or not a ledger: restore it, or name another --ledger") from None
         raise InputError(f"{self.path} has ledger version {version!r}, which needs a newer hoplabel")
+
+    def _find_outdated(self) -> None:
+        names = self._bundle.names if self._bundle.lineage else ()
+        self.outdated = {name for name in names if self._labels.get(name) != _label_digest(self._bundle, name)}
+
+    def _note_label(self, name: str) -> None:
+        self._labels.pop(name, None)
+        self.outdated.discard(name)
+        if self._bundle.lineage and name in self._bundle:
+            self._labels[name] = _label_digest(self._bundle, name)
+
+    def inherit(self, earlier: "Ledger") -> None:
+        """Take over an earlier ledger's records of the nodes that this one lacks."""
+        self._labels |= {name: label for name, label in earlier._labels.items() if name not in self.entries}
+        self.entries = earlier.entries | self.entries
+        self._find_outdated()
 
     def as_on_air(self) -> Bundle:
         """Return the ledger's bundle with the build id that an update has given it, if one has."""
@@ -113,6 +144,7 @@ class Ledger:
                 del self.entries[other]
         self.entries.pop(name, None)
         self.entries[name] = entry
+        self._note_label(name)
         self.write()
 
     def record_updates(self, apps: Mapping[str, str], build: str, known: Mapping[str, Entry]) -> None:
@@ -121,20 +153,21 @@ class Ledger:
             own = self.entries.get(name)
             entry = own if own and own.build else known.get(name, Entry("", ""))
             self.entries[name] = replace(entry, build=build, app=app)
+            self._note_label(name)
         self.write()
 
     def write(self) -> None:
         content = {"version": VERSION, "nodes": {name: asdict(entry) for name, entry in self.entries.items()}}
-        lists = {
-            key: digests for key, digests in (("handed_out", self.handed_out), ("replaced", self.replaced)) if digests
-        }
-        write_file(self.path, json.dumps(content | lists, indent=1).encode() + b"\n")
+        labels = {name: label for name, label in self._labels.items() if name in self.entries}
+        optional = {"handed_out": self.handed_out, "replaced": self.replaced, "labels": labels}
+        content |= {key: digests for key, digests in optional.items() if digests}
+        write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
 
     def status(self) -> dict[str, list[str]]:
         """Group the names by state, in the site file's order. `retired` nodes were flashed, and are not in this bundle.
 
-        A board is on an old build if it could not talk to the one that was flashed last with these labels.
-        It has an `other_app` if most have another.
+        A board is on an old build if it could not talk to the one that was flashed last with these labels, or
+        if its label is of another revision. It has an `other_app` if most have another.
         """
         flashed = [entry for entry in self.entries.values() if entry.build == self.build and entry.air]
         groups: dict[str, list[str]] = {"flashed": [], "old_build": [], "missing": []}
@@ -143,7 +176,7 @@ class Ledger:
             entry = self.entries.get(name)
             if not (entry and entry.build):
                 groups["missing"].append(name)
-            elif entry.build == self.build and (not flashed or entry.hears(flashed[-1])):
+            elif entry.build == self.build and name not in self.outdated and (not flashed or entry.hears(flashed[-1])):
                 groups["flashed"].append(name)
             else:
                 groups["old_build"].append(name)

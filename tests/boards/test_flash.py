@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ import hoplabel
 from host_preprocess.provisioning import batch, fleet, remote
 from host_preprocess.provisioning.boards import BOARDS
 from host_preprocess.provisioning.fleet import Fleet
+from host_preprocess.provisioning.ledger import Ledger
 
 NODES = 10
 
@@ -230,6 +232,40 @@ class TestLedger:
         flash(*ports("aa"))
         assert flash("--node", "pole-0", *ports("bb")).status == 0
         assert json.loads(Path("net.hop.ledger.json").read_text())["nodes"]["pole-0"]["board"] == "bb"
+
+    def test_after_mending_only_boards_whose_labels_differ_are_on_an_old_build(self, flash, cli):
+        cli("build", "site.csv", "--range", 100, "--spare", "-o", "net.hop")
+        flash(*ports(*(f"0{n}" for n in range(NODES))))
+        old = hoplabel.load("net.hop")
+        cli("build", "site.csv", "--mend", "net.hop", "--without", "pole-2", "-o", "net.hop")
+        changed = hoplabel.load("net.hop").changed_since(old)
+        assert 1 < len(changed) < NODES - 1
+        assert flash("--status", "--json").json["old_build"] == changed
+        status = flash(*ports("0" + changed[0][-1]), "--json").json
+        assert (status["old_build"], len(status["flashed"])) == (changed[1:], NODES - len(changed))
+        entries = json.loads(Path("net.hop.ledger.json").read_text())["nodes"].values()
+        assert len({(entry["air"], entry["link"]) for entry in entries}) == 1
+
+    def test_a_new_group_outdates_a_board_until_an_update_is_recorded(self, flash, cli):
+        cli("build", "site.csv", "--range", 100, "--spare", "-o", "net.hop")
+        flash(*ports("aa", "bb"))
+        old = hoplabel.load("net.hop")
+        new = replace(old, groups=["west" * (name == "pole-1") for name in old.names])
+        ledger = Ledger(Path("new.hop.ledger.json"), new)
+        ledger.inherit(Ledger(Path("net.hop.ledger.json"), new))
+        assert (ledger.status()["flashed"], ledger.status()["old_build"]) == (["pole-0"], ["pole-1"])
+        ledger.record_updates({"pole-1": ""}, new.digest, {})
+        assert Ledger(ledger.path, new).status()["flashed"] == ["pole-0", "pole-1"]
+
+    def test_each_revision_that_is_replaced_is_kept(self, flash, cli):
+        cli("build", "site.csv", "--range", 100, "--spare", "-o", "net.hop")
+        flash(*ports("aa"))
+        assert "kept" not in cli("build", "site.csv", "--mend", "net.hop", "-o", "net.hop").err
+        for gone in ("pole-9", "pole-5"):
+            before, name = Path("net.hop").read_bytes(), f"net.{hoplabel.load('net.hop').revision[:8]}.hop"
+            assert name in cli("build", "site.csv", "--mend", "net.hop", "--without", gone, "-o", "net.hop").err
+            assert Path(name).read_bytes() == before
+        assert len(list(Path().glob("net.*.hop"))) == 2
 
     def test_two_poles_that_swap_places_are_on_an_old_build(self, flash, cli):
         flash(*ports("aa"))
