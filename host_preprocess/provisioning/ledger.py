@@ -69,7 +69,7 @@ class Ledger:
         self.handed_out: list[str] = []  # the digests of builds that went to folders or images, so to unknown boards
         self.replaced: list[str] = []  # the digests of builds that an update has replaced
         # The revisions of a build share its digest, so for such a build each node's label is on record too.
-        self._labels: dict[str, str] = {}
+        self.labels: dict[str, str] = {}
         self.outdated: set[str] = set()  # the nodes that are not known to have their label of this revision
         self.entries = self.read() if path.exists() else {}
 
@@ -79,7 +79,7 @@ class Ledger:
             content = json.loads(data)
             if (version := content["version"]) == VERSION:
                 self.handed_out, self.replaced = (list(content.get(key, ())) for key in ("handed_out", "replaced"))
-                self._labels = dict(content.get("labels", {}))
+                self.labels = dict(content.get("labels", {}))
                 self._find_outdated()
                 return {name: Entry(**entry) for name, entry in content["nodes"].items()}
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -88,17 +88,17 @@ class Ledger:
 
     def _find_outdated(self) -> None:
         names = self._bundle.names if self._bundle.lineage else ()
-        self.outdated = {name for name in names if self._labels.get(name) != _label_digest(self._bundle, name)}
+        self.outdated = {name for name in names if self.labels.get(name) != _label_digest(self._bundle, name)}
 
     def _note_label(self, name: str) -> None:
-        self._labels.pop(name, None)
+        self.labels.pop(name, None)
         self.outdated.discard(name)
         if self._bundle.lineage and name in self._bundle:
-            self._labels[name] = _label_digest(self._bundle, name)
+            self.labels[name] = _label_digest(self._bundle, name)
 
     def inherit(self, earlier: "Ledger") -> None:
         """Take over an earlier ledger's records of the nodes that this one lacks."""
-        self._labels |= {name: label for name, label in earlier._labels.items() if name not in self.entries}
+        self.labels |= {name: label for name, label in earlier.labels.items() if name not in self.entries}
         self.entries = earlier.entries | self.entries
         self._find_outdated()
 
@@ -158,7 +158,7 @@ class Ledger:
 
     def write(self) -> None:
         content = {"version": VERSION, "nodes": {name: asdict(entry) for name, entry in self.entries.items()}}
-        labels = {name: label for name, label in self._labels.items() if name in self.entries}
+        labels = {name: label for name, label in self.labels.items() if name in self.entries}
         optional = {"handed_out": self.handed_out, "replaced": self.replaced, "labels": labels}
         content |= {key: digests for key, digests in optional.items() if digests}
         write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
