@@ -8,7 +8,7 @@ gateways = {name: bundle.address(bundle.id_of(name)) for name in ("0", "120", "2
 
 me = bundle.id_of("200")
 router = Router(bundle.labels[me])
-ports = {neighbour: port for port, neighbour in enumerate(bundle.neighbours(me), 1)}
+ports = {neighbour: port for port, neighbour in enumerate(bundle.ids[bundle.neighbours(me)].tolist(), 1)}
 
 bounds = {name: router.distance_bound(address, ports.get) for name, address in gateways.items()}
 reachable = {name: bound for name, bound in bounds.items() if bound is not None}

@@ -53,7 +53,9 @@ def _write_table(bundle: Bundle, path: PathLike) -> None:
     with csv_rows(path, ("name", "id", "x", "y", "address", "label")) as write:
         for node in bundle.site_order:
             x, y = places[node] or ("", "")
-            write((bundle.names[node], node, x, y, bundle.address(node).hex(), bundle.labels[node].hex()))
+            write(
+                (bundle.names[node], int(bundle.ids[node]), x, y, bundle.address(node).hex(), bundle.labels[node].hex())
+            )
 
 
 def _map(bundle: Bundle) -> Iterator[str]:
@@ -82,7 +84,7 @@ def _features(bundle: Bundle) -> Iterator[dict[str, Any]]:
         if bundle.macs[node]:
             traits["mac"] = bundle.macs[node]
         codes = {"address": bundle.address(node).hex(), "label_hex": bundle.labels[node].hex()}
-        yield feature("Point", places[node], name=names[node], id=node, **traits, **codes)
+        yield feature("Point", places[node], name=names[node], id=int(bundle.ids[node]), **traits, **codes)
     survey = bundle.survey
     pdr = dict(zip(map(tuple, survey.pairs.tolist()), survey.pdr.tolist(), strict=True)) if survey else {}
     for a, b in bundle.links.tolist():
@@ -99,7 +101,8 @@ def _c_array(bundle: Bundle, node: int) -> Iterator[str]:
             stacklevel=4,
         )
     name = json.dumps(bundle.names[node]).replace("*", "\\u002a").replace("?", "\\u003f")  # no "*/", and no trigraph
-    yield f"/* Node {name} has id {node} in build {bundle.build_id}. Its label begins with its address. */\n"
+    node_id = bundle.ids[node]
+    yield f"/* Node {name} has id {node_id} in build {bundle.build_id}. Its label begins with its address. */\n"
     yield "#include <stdint.h>\n\n"
     yield f"#define HOPLABEL_SCHEME {_c_string(bundle.settings.scheme)}\n"
     yield f"#define HOPLABEL_ADDRESS_BYTES {bundle.address_bytes[node]}\n\n"

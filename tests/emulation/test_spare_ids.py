@@ -1,11 +1,14 @@
 """Bundles with room to mend, in which a node's id in frames is not its index."""
 
+import json
 import struct
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from harness.support import captured, walk
+from harness.support import ROOT, captured, read_rows, shared, tool, walk
 
 import hoplabel
 from codec.budget import FrameBudget
@@ -19,6 +22,7 @@ from emulator.verify.compiled_router import twin
 from emulator.verify.next_hops import RouterHops
 from hoplabel import Flow, Outage, Scenario, Site
 from host_preprocess.mending.revisions import present_part
+from node_runtime import Router
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -208,3 +212,45 @@ def test_route_follows_the_routers(bundle):
         route, path = hoplabel.route(bundle, bundle.names[source], bundle.names[target]), walk(bundle, source, target)
         assert route.delivered == bool(path) == bool(route.shortest_path)
         assert not path or [hop.node for hop in route.hops] == [bundle.names[node] for node in path]
+
+
+# Exports
+
+
+def test_every_export_gives_the_id_in_the_label(bundle, tmp_path):
+    ids = {name: Router(label).id for name, label in zip(bundle.names, bundle.labels, strict=True)}
+    hoplabel.export(bundle, tmp_path / "nodes.csv")
+    assert {row["name"]: int(row["id"]) for row in read_rows(tmp_path / "nodes.csv")} == ids
+    hoplabel.export(bundle, tmp_path / "map.geojson")
+    features = [each["properties"] for each in json.loads((tmp_path / "map.geojson").read_text())["features"]]
+    assert {each["name"]: each["id"] for each in features if "id" in each} == ids
+    name = bundle.names[-1]
+    hoplabel.export(bundle, tmp_path / "label.h", node=name)
+    hoplabel.export(bundle, tmp_path / "router", format="micropython", node=name)
+    for file in ("label.h", "router/label.py"):
+        assert f"has id {ids[name]} in" in (tmp_path / file).read_text()
+
+
+@pytest.mark.parametrize("name", ["wide", "islands"])
+def test_a_mended_bundle_passes_the_referee(bundles, name, tmp_path):
+    hoplabel.export(bundles[name], tmp_path / "nodes.csv")
+    verdict = json.loads(subprocess.check_output([sys.executable, shared("referee.py"), tmp_path / "nodes.csv"]))
+    assert verdict["pairs"] > 1000
+
+
+def test_wireshark_names_the_ends_of_each_packet(bundles, tmp_path):
+    results = hoplabel.emulate(bundles["wide"], packets=10, pcap=tmp_path / "air.pcap")
+    hoplabel.export(bundles["wide"], tmp_path / "nodes.csv")
+    command = [tool("tshark"), f"-Xlua_script:{ROOT}/examples/hoplabel.lua", "-ohoplabel.names:nodes.csv", "-rair.pcap"]
+    command += ["-Yhoplabel.type == 0", "-Tfields", "-ehoplabel.source_name", "-ehoplabel.target_name"]
+    lines = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
+    assert set(lines) == {f"{packet['source']}\t{packet['target']}" for packet in results.packets}
+
+
+def test_the_commands_that_look_into_a_bundle_work(bundles, cli):
+    bundles["islands"].save("net.hop")
+    assert cli("route", "net.hop", "n1", "n20", "--plot", "route.png").status == 0
+    assert cli("route", "net.hop", "n0", "n20").status == 1
+    assert cli("verify", "net.hop").status == cli("inspect", "net.hop").status == 0
+    fields = cli("inspect", "net.hop", "--node", "n20", "--json").json["fields"]
+    assert next(each["value"] for each in fields if each["field"].endswith("node")) == id_of(bundles["islands"], "n20")
