@@ -1,9 +1,20 @@
 """UDP on loopback, for MicroPython's unix port. Node i listens on `base_port + i`.
 
-`in_range` stands in for the air: every frame goes to those nodes, and the core picks out its own.
+`in_range` stands in for the air: every frame goes to those nodes, and the core picks out its own. A node that was
+added to the network later is not in that list, so frames also go to the last few other senders that were heard. Only
+programs on this computer can be such senders.
 """
 
 import socket
+
+from node_runtime.portable import const
+
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
+
+_MAX_NEWCOMERS = const(32)
+
+_newcomers: "list[Any]" = []  # their addresses. These outlast a driver, which is built anew on a quiet mesh
 
 
 class Radio:
@@ -33,11 +44,18 @@ class Radio:
             pass
 
     def send(self, frame: bytes, port: int) -> None:
-        for place in self._in_range:
+        for place in self._in_range + _newcomers:
             self.stream.sendto(frame, place)
 
     def receive(self) -> "tuple[bytes, int] | None":
         try:
-            return self.stream.recv(256), 1
+            if not hasattr(self.stream, "recvfrom"):
+                return self.stream.recv(256), 1
+            frame, sender = self.stream.recvfrom(256)
         except OSError:
             return None
+        if sender not in self._in_range and sender not in _newcomers:
+            _newcomers.append(sender)
+            if len(_newcomers) > _MAX_NEWCOMERS:
+                _newcomers.pop(0)
+        return frame, 1

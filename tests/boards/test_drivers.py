@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from harness.chip_bench import KINDS, BenchError
+from harness.serial_board import free_udp_ports
+from harness.support import run_micropython
 
 import hoplabel
 from codec.radio.drivers import driver_options
@@ -223,3 +225,8 @@ def test_the_printed_command_installs_the_library(cli, kind, packages):
     radio, settings = KINDS[kind]
     words = [f"--set={name}={value}" for name, value in settings.items()]
     assert f"mip install {packages}" in cli("flash", "net.hop", "--node", 0, "--radio", radio, "--dir", "o", *words).out
+
+
+def test_udp_also_sends_to_the_last_few_strangers_that_it_has_heard(micropython):
+    printed = run_micropython(micropython, "udp_newcomers.py", free_udp_ports(40), 40)
+    assert list(map(json.loads, printed.splitlines())) == [[1], [1, 2], [1, 2], [1, *range(8, 40)]]
