@@ -31,7 +31,7 @@ from construct import (
 
 from codec.graph.links import COSTS
 from codec.graph.survey import LOWEST_MIN_PDR, Survey, pair_keys
-from codec.label import CRC_BYTES, NODE_ID_OFFSET, ZONE_KINDS, with_crc
+from codec.label import CRC_BYTES, MAX_ID_BITS, NODE_ID_OFFSET, ZONE_KINDS, with_crc
 from codec.support.arrays import Floats, Ints, offsets
 from codec.support.errors import FormatError
 
@@ -285,6 +285,8 @@ class _Checker:
             return None
         heads = {(label[:3], label[3] >> 3) for label in labels}
         self.require(len(heads) == 1 and labels[0][0] & 0xF in ZONE_KINDS, "labels", "these cannot be mended")
+        bits = labels[0][3] >> 3
+        self.require(0 < bits <= MAX_ID_BITS, "labels", "their ids are too wide, or have no width")
         ids = node_ids(labels)
         self.require((np.diff(ids) > 0).all(), "labels", "their ids are out of order")
         lengths, data = stored.retired_names.lengths, stored.retired_names.data
@@ -296,6 +298,7 @@ class _Checker:
         )
         is_apart = (np.diff(retired) > 0).all() and not np.isin(retired, ids).any()
         self.require(is_apart, "lineage", "a retired id is out of order, or in use")
+        self.require((retired < 1 << bits).all(), "lineage", "a retired id is wider than the labels' ids")
         names = [data[start:end].decode(errors="replace") for start, end in pairwise(starts.tolist())]
         is_text = [len(name.encode()) for name in names] == np.diff(starts).tolist() and "".join(names).encode() == data
         self.require(is_text, "lineage", "a retired name is cut short, or not UTF-8")

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import given, strategies as st
 import hoplabel
 from codec import bitrows, bits
 from codec.bundle import decode_bundle
-from codec.bundle_file import encode_bundle, with_digest
+from codec.bundle_file import BUNDLE, VERSION, Lineage, encode_bundle, with_digest
 from codec.frame import decode_frame, encode_frame
 from codec.label import decode_address, decode_label, encode_label, label_fields, with_crc
 from codec.options import SCHEMES
@@ -23,6 +24,14 @@ from hoplabel.fuzzing.vectors import plain
 from node_runtime import ARRIVED, LabelError, Router
 
 GOLDEN = ROOT / "tests/data/golden"
+
+
+def words(*numbers):
+    return np.array(numbers, "<u4").tobytes()
+
+
+def with_byte(label, at, value):
+    return with_crc(label[:at] + bytes([value]) + label[at + 1 : -4])
 
 
 def assert_refused_by_both(label):
@@ -133,13 +142,76 @@ def test_a_damaged_bundle_is_refused():
             with pytest.raises(FormatError):
                 decode_bundle(damaged)
     with pytest.raises(FormatError, match="newer hoplabel"):
-        decode_bundle(with_digest(data[:8] + b"\4" + data[9:-32]))
+        decode_bundle(with_digest(data[:8] + bytes([VERSION + 1]) + data[9:-32]))
     nodes_at = data.index((3).to_bytes(4, "little"))
     for claim_at in (nodes_at, nodes_at + 4, nodes_at + 8):
         with pytest.raises(FormatError):
             decode_bundle(with_digest(data[:claim_at] + b"\xff" * 4 + data[claim_at + 4 : -32]))
     with pytest.raises(hoplabel.InputError, match="belongs to another node"):
         hoplabel.verify(replace(bundle, labels=bundle.labels[::-1]))
+
+
+class TestBundleVersion4:
+    """A bundle with a lineage. The stored file never changes."""
+
+    data = (GOLDEN / "mended_v4.hop").read_bytes()
+
+    def test_the_stored_bundle_opens_and_can_be_mended(self):
+        bundle = decode_bundle(self.data)
+        assert dict(zip(bundle.names, bundle.ids.tolist(), strict=True)) == {
+            "pole-4": 0,
+            "pole-5": 12,
+            "pole-2": 18,
+            "pole-3": 24,
+            "pole-0": 36,
+            "pole-6": 48,
+        }
+        assert bundle.lineage == Lineage("7b8216c019240d06", 49, {42: "pole-1"})
+        assert (bundle.revision, bundle.id_space, encode_bundle(bundle)) == ("a70b1f1f11cbdff7", 64, self.data)
+        assert hoplabel.verify(bundle).delivered == 5 * 4
+        site = hoplabel.Site.of([*bundle.points, (0.9, 0)], [*bundle.names, "pole-1"])
+        whole = hoplabel.build(site, mend=bundle)
+        assert (whole.digest, whole.lineage.retired, hoplabel.verify(whole).ok) == (bundle.digest, {}, True)
+
+    @pytest.mark.parametrize(
+        ("change", "problem"),
+        [
+            (lambda labels: [with_byte(labels[0], 1, labels[0][1] ^ 1), *labels[1:]], "cannot be mended"),
+            (lambda labels: [with_byte(labels[0], 3, labels[0][3] + 8), *labels[1:]], "cannot be mended"),
+            (lambda labels: [with_byte(label, 0, 0x12) for label in labels], "cannot be mended"),
+            (lambda labels: [with_byte(label, 3, 0) for label in labels], "no width"),
+            (lambda labels: [with_byte(label, 3, label[3] | 0xF8) for label in labels], "too wide"),
+            (lambda labels: labels[::-1], "out of order"),
+            (lambda labels: [labels[0], *labels[:-1]], "out of order"),
+        ],
+    )
+    def test_labels_that_do_not_suit_a_lineage_are_refused(self, change, problem):
+        bundle = decode_bundle(self.data)
+        with pytest.raises(FormatError, match=problem):
+            decode_bundle(encode_bundle(replace(bundle, labels=change(bundle.labels))))
+
+    @pytest.mark.parametrize(
+        ("ids", "lengths", "names", "problem"),
+        [
+            (words(60), b"", b"", "one name for each"),
+            (b"\x3c\0", b"\1\0", b"a", "one name for each"),
+            (words(61, 60), words(1, 1), b"ab", "out of order"),
+            (words(60, 60), words(1, 1), b"ab", "out of order"),
+            (words(36), words(1), b"a", "in use"),
+            (words(64), words(1), b"a", "wider"),
+            (words(2**32 - 1), words(1), b"a", "wider"),
+            (words(60), words(2**32 - 1), b"a", "cut short"),
+            (words(60), words(1), b"ab", "cut short"),
+            (words(60), words(1), b"\xff", "not UTF-8"),
+            (words(60, 61), words(1, 1), "é".encode(), "not UTF-8"),
+        ],
+    )
+    def test_faulty_retired_ids_are_refused(self, cli, ids, lengths, names, problem):
+        content = BUNDLE.parse(self.data[:-32])
+        content.lineage.update({"retired_ids": ids, "retired_names": {"lengths": lengths, "data": names}})
+        Path("old.hop").write_bytes(with_digest(BUNDLE.build(content)))
+        Path("site.csv").write_text("name,x,y\npole-0,0,0\n")
+        assert cli("build", "site.csv", "--mend", "old.hop", "-o", "new.hop").refused(problem)
 
 
 @pytest.mark.parametrize("file", ["vectors_v1.json", "vectors_zones.json"])
