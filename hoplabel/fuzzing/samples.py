@@ -33,6 +33,7 @@ from hoplabel.fuzzing import rules
 from hoplabel.fuzzing.generators import decoded, router_of
 from host_preprocess.build import build
 from host_preprocess.graph.linking import link
+from host_preprocess.mending.revisions import mended, present_part
 from host_preprocess.sites.layouts import generate
 from host_preprocess.sites.site import Site
 
@@ -66,6 +67,14 @@ def networks() -> list[Bundle]:
         built("holes", 270, Options("zones")),
         replace(build(surveyed, Options("zones", cost="etx")), groups=["", "north"] * 8, **places),
     ]
+
+
+@cache
+def revisions() -> list[Bundle]:
+    """Return a bundle with room to mend for each kind of zones label. Each has retired ids."""
+    site = Site.of(generate("grid", 9))
+    wholes = [build(link(site, 1.0, leaves=leaves), Options("zones", spare=True)) for leaves in ([], ["2"])]
+    return [mended(present_part(whole, "0", ["4", "8"])) for whole in wholes]
 
 
 def network_with(build_id: bytes) -> Bundle | None:
@@ -304,4 +313,6 @@ def seeds(target: str) -> list[bytes]:
             found.append(join_steps([(0, frame) for frame in flood] + [(255, b"")] * 3))
         elif len(bundle) < 20:
             found.append(encode_bundle(bundle))
+    if target == "bundle":
+        found += map(encode_bundle, revisions())
     return found

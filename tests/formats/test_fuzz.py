@@ -5,13 +5,20 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
+from dataclasses import replace
 from pathlib import Path
+from random import Random
 
 import pytest
 from harness.support import ROOT
 
+import hoplabel
+from codec.bundle import decode_bundle
+from codec.bundle_file import encode_bundle
 from codec.label import decode_address, encode_address
 from hoplabel.fuzzing import samples
+from hoplabel.fuzzing.mutation import mutate
 from hoplabel.fuzzing.targets.checks import TARGETS, Checks
 
 
@@ -28,6 +35,30 @@ def test_a_network_folder_adds_its_labels_and_the_table_says_what_was_reached(cl
     done = cli("fuzz", "--bundle", "net", "--target", "label", "--executions", 200, "--no-atheris")
     assert (done.status, "16 of its 16 labels checked" in done.out) == (0, True)
     assert re.search(r"Label kinds +0, 1, 2, 3, 4\nLargest +label of \d+ bytes\nWidest id +24 bits", done.out)
+
+
+def test_a_mended_bundle_adds_its_labels(cli):
+    words = ("fuzz", "--bundle", ROOT / "tests/data/golden/mended_v4.hop")
+    done = cli(*words, "--target", "label", "--executions", 60, "--no-atheris")
+    assert (done.status, "6 of its 6 labels checked" in done.out) == (0, True)
+
+
+def test_bundles_with_a_lineage_are_among_the_seeds_and_their_mutants_are_mended_or_refused():
+    checks, rng = Checks(None), Random(0)
+    assert [checks.bundle(seed) for seed in samples.seeds("bundle")].count("accepted with a lineage") == 2
+    site, outcomes = hoplabel.Site.of(hoplabel.generate("grid", 9)), set()
+    for old in samples.revisions() * 100:
+        labels = list(old.labels)
+        labels[-1] = mutate("label", labels[-1], rng)
+        for data in (mutate("bundle", encode_bundle(old), rng), encode_bundle(replace(old, labels=labels))):
+            if checks.bundle(data) == "accepted with a lineage":
+                with warnings.catch_warnings(action="ignore"):
+                    try:
+                        hoplabel.build(site, mend=decode_bundle(data))
+                        outcomes.add("built")
+                    except hoplabel.InputError:
+                        outcomes.add("refused")
+    assert outcomes == {"built", "refused"}
 
 
 def test_an_unusable_bundle_is_refused(cli):

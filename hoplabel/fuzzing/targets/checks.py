@@ -206,7 +206,14 @@ class Checks:
         except FormatError as error:
             return refusal(error)
         require(encode_bundle(bundle) == data, "an accepted bundle encodes to other bytes")
-        return "accepted"
+        if not bundle.lineage:
+            return "accepted"
+        ids = bundle.ids.tolist()
+        require(list(map(bundle.node_with, ids)) == list(range(len(bundle))), "an id does not lead to its node")
+        require(
+            max(*ids, *bundle.lineage.retired, 0) < bundle.id_space, "an accepted bundle has an id that is too wide"
+        )
+        return "accepted with a lineage"
 
 
 def _circles(bundle: Bundle, node: int, target: int, address: bytes) -> bool:
