@@ -5,7 +5,7 @@ from typing import Any
 
 from codec.bundle import Bundle
 from codec.frame import FrameType, Topic, decode_frame, link_header_bytes, packet_id_bytes, tag
-from codec.node_config import role_for
+from codec.node_config import bank_for
 from codec.pdu import MAX_MESSAGE_BYTES, PduKind, author_of, decode_pdu, seal, unseal
 from codec.support.errors import FormatError
 from hoplabel.fuzzing import samples
@@ -23,7 +23,7 @@ def check(ask_node: Callable[..., Any], data: bytes) -> str:
     pdus = [pdu for _, pdu in steps] * 2
     frames = [_aired(bundle, encrypt, number, pdu) for number, pdu in enumerate(pdus)]
     script = [(delay, frame.hex()) for (delay, _), frame in zip(steps * 2, frames, strict=True)]
-    role = role_for(bundle, LISTENER, encrypt=encrypt, gateway=None)
+    role = bank_for(bundle, LISTENER, [])["role"] | {"encrypt": encrypt}
     peer = bundle.address(samples.peer_in(bundle))
     sent, got, refused, outcomes, most = ask_node(
         "run_pdus", bundle.labels[LISTENER].hex(), _RADIO, KEY.hex(), role, peer.hex(), script
