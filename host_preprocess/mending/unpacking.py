@@ -41,6 +41,7 @@ def _unpack(bits: Ints, starts: Ints, id_bits: int, is_listed: bool, nodes: Ints
     zone = mentioned = 0
     for node in range(len(starts) - 1):
         label, at = bits[starts[node] : starts[node + 1] - 8 * CRC_BYTES], (NODE_ID_OFFSET + id_bits + 7) // 8 * 8
+        _require(at <= len(label) and not label[NODE_ID_OFFSET + id_bits : at].any())
         count, at = _golomb(label, at, _NEIGHBOURS)
         other = -1
         for place in range(count):
@@ -84,6 +85,7 @@ def _unpack_table(label: Ints, at: int, low: int, high: int, neighbours: Ints, z
         end = open_ends.pop()
         zones[:, zone + count] = low, end, hop, height
         low, count = end, count + 1
+    _require(len(label) - at < 8 and not label[at:].any())
     return count
 
 

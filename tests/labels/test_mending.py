@@ -163,16 +163,16 @@ def test_only_zones_can_be_mended():
 
 
 @pytest.mark.parametrize("leaves", [[], ["n3", "n8"]])
-def test_the_bulk_decoder_agrees_with_the_router_and_refuses_what_is_cut_short(leaves):
+def test_the_bulk_decoder_agrees_with_the_router_and_refuses_a_wrong_length(leaves):
     bundle = hoplabel.build(named(hoplabel.generate("streets", 80)), 1, spare=True, leaves=leaves)
     tables = Tables.of(bundle.labels)
     for label, again in zip(bundle.labels, tables.labels(bundle.labels[0]), strict=True):
         assert all(map(np.array_equal, entries(label), entries(again)))
     assert np.flatnonzero(tables.listing.is_leaf).tolist() == bundle.leaves.tolist()
     label = max(bundle.labels, key=len)
-    for length in range(5, len(label) - 5):
+    for body in [label[:-4] + b"\0", *(label[:length] for length in range(5, len(label) - 5))]:
         with pytest.raises(hoplabel.InputError, match="damaged"):
-            Tables.of([with_crc(label[:length])])
+            Tables.of([with_crc(body)])
 
 
 # Absent nodes, and the order of sending
