@@ -125,6 +125,12 @@ class Bundle(Contents):
         node = int(self.ids.searchsorted(node_id))
         return node if node < len(self) and self.ids[node] == node_id else None
 
+    def name_with(self, node_id: int) -> str | None:
+        """Return the name of the node that has this id in frames, or had it in an earlier revision."""
+        if (node := self.node_with(node_id)) is not None:
+            return self.names[node]
+        return self.lineage.retired.get(node_id) if self.lineage else None
+
     @cached_property
     def _indices(self) -> dict[str, int]:
         return {name: node for node, name in enumerate(self.names)}

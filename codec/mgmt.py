@@ -12,13 +12,17 @@ from construct import (
     BitsInteger,
     BitStruct,
     Bytes,
+    Flag as BitFlag,
     GreedyBytes,
     GreedyRange,
     If,
     Int8ub,
     Int16ub,
+    Int24ub,
     Int32ub,
+    OffsettedEnd,
     OneOf,
+    Padding,
     Prefixed,
     Struct,
     Switch,
@@ -71,7 +75,7 @@ class FragmentKind(IntEnum):
 
 
 class Opcode(IntEnum):
-    """The kinds of request. From STAGE on they are commands, which need a tag made with the board's key."""
+    """The kinds of request. STAGE to MARK are commands, which need a tag made with the board's key."""
 
     START_SURVEY = 0
     LINK_REPORT = 1
@@ -81,6 +85,10 @@ class Opcode(IntEnum):
     STAGE = 5
     FETCH = 6
     COMMIT = 7
+    REVISE = 8  # a board of release 0.2 answers this and the rest with its status, and does nothing
+    MARK = 9
+    CHECK = 10
+    READ = 11
 
 
 class Flag(IntFlag):
@@ -157,6 +165,26 @@ STATUS = Struct(
 )
 CONFIG_IMAGE = Struct("label" / Prefixed(Int16ub, GreedyBytes), "settings" / GreedyBytes)
 
+# Revisions in place
+MARK_BYTES = 6
+IMAGE = Struct(
+    "flags" / BitStruct(Padding(6), "reports" / BitFlag, "has_leaves" / BitFlag),
+    "group" / Bytes(4),
+    "gateway" / Int24ub,
+    "label" / GreedyBytes,
+)
+IMAGE_SETTINGS_BYTES = 8  # before its label
+ORDER = Struct("replaces" / Bytes(4), "kept" / Int16ub, "rest" / GreedyBytes)
+STATUS_HEAD = Struct("counter" / Bytes(6), "flags" / Int8ub)  # with which every kind of status begins
+_LABEL_STATUS = *STATUS_HEAD.subcons, "bundle" / Bytes(4), "image_hash" / Bytes(4)
+LABEL_STATUS = Struct(*_LABEL_STATUS, "tag" / Bytes(_STATUS_TAG_BYTES), Terminated)
+LABEL_REPORT = Struct(
+    *_LABEL_STATUS,
+    "mark" / Bytes(MARK_BYTES),
+    "image" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyBytes),
+    "tag" / Bytes(_STATUS_TAG_BYTES),
+)
+
 
 def is_management(frame: bytes) -> bool:
     """Say whether a frame is a management frame. Any other gives a width for its ids."""
@@ -185,6 +213,16 @@ def config_image(label: bytes, bank: Mapping[str, Any]) -> bytes:
     settings = {**bank, "role": {name: value for name, value in bank["role"].items() if value}}
     text = json.dumps(settings, separators=(",", ":"), ensure_ascii=False)
     return bytes(CONFIG_IMAGE.build({"label": label, "settings": text.encode()}))
+
+
+def image_hash(image: bytes) -> bytes:
+    return hashlib.sha256(image).digest()[:4]
+
+
+def order(old: bytes, new: bytes) -> bytes:
+    """Encode the body of a REVISE, which turns one image into another. What both begin with is not sent."""
+    kept = next((at for at, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new)))
+    return bytes(ORDER.build({"replaces": image_hash(old), "kept": kept, "rest": new[kept:]}))
 
 
 def command(key: bytes, counter: bytes, opcode: Opcode, body: bytes) -> bytes:

@@ -2,11 +2,11 @@
 
 import hashlib
 from collections.abc import Iterable
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 from codec.bundle import Bundle
 from codec.label import Kind
-from codec.mgmt import describe_app
+from codec.mgmt import IMAGE, MARK_BYTES, describe_app
 from codec.pdu import group_tag
 from codec.support.errors import InputError
 
@@ -46,11 +46,21 @@ class Role(TypedDict):
     has_leaves: bool  # then an answer may take a leaf's poll interval
     encrypt: bool
     gateway: bool  # whether a host is plugged into this node
+    revision: NotRequired[str]  # in a build with room to mend: the mark of the revision that it came with, in hex
+    reports_to: NotRequired[str]  # if a host heals the network: the id of its gateway, in hex
 
 
-def role_for(bundle: Bundle, node: int, *, encrypt: bool, gateway: str | None) -> Role:
+def final_mark(bundle: Bundle) -> bytes:
+    """Return what a gateway notes once all boards hold exactly this revision."""
+    return bytes.fromhex(bundle.revision[:8]).ljust(MARK_BYTES, b"\0")
+
+
+def role_for(
+    bundle: Bundle, node: int, *, encrypt: bool = False, gateway: str | None = None, healed_at: str | None = None
+) -> Role:
+    """Return a board's role. `healed_at` is the gateway of a host that heals the network."""
     group = bundle.groups[node] if bundle.groups else ""
-    return Role(
+    role = Role(
         bundle=bundle.digest,
         group=group_tag(group).hex() if group else "",
         is_leaf=bool(bundle.is_leaf[node]),
@@ -58,6 +68,23 @@ def role_for(bundle: Bundle, node: int, *, encrypt: bool, gateway: str | None) -
         encrypt=encrypt,
         gateway=bundle.names[node] == gateway,
     )
+    if bundle.lineage:
+        role["revision"] = final_mark(bundle).hex()
+        if healed_at is not None:
+            role["reports_to"] = f"{bundle.ids[bundle.id_of(healed_at)]:06x}"
+    return role
+
+
+def image_for(bundle: Bundle, node: int, healed_at: str | None) -> bytes:
+    """Return what a revision can change of a board: its label, its group and a few settings."""
+    role = role_for(bundle, node, healed_at=healed_at)
+    fields = {
+        "flags": {"reports": "reports_to" in role, "has_leaves": role["has_leaves"]},
+        "group": bytes.fromhex(role["group"]) or bytes(4),
+        "gateway": int(role.get("reports_to", "0"), 16),
+        "label": bundle.labels[node],
+    }
+    return bytes(IMAGE.build(fields))
 
 
 class Bank(TypedDict):
@@ -68,9 +95,11 @@ class Bank(TypedDict):
     contacts: dict[str, str]  # addresses in hex
 
 
-def bank_for(bundle: Bundle, node: int, contacts: Iterable[str], *, rescue: bool = True) -> Bank:
+def bank_for(
+    bundle: Bundle, node: int, contacts: Iterable[str], *, rescue: bool = True, healed_at: str | None = None
+) -> Bank:
     return Bank(
-        role=role_for(bundle, node, encrypt=False, gateway=None),
+        role=role_for(bundle, node, healed_at=healed_at),
         services=services_for(bundle.kind, rescue=rescue) + sleep_services(bundle, node),
         contacts={name: bundle.address(bundle.id_of(name)).hex() for name in contacts},
     )
@@ -89,7 +118,7 @@ def flashed_for(
     bundle: Bundle, node: int, bank: Bank, app: str | None, radio: str, *, encrypt: bool, gateway: str | None
 ) -> Flashed:
     flashed = Flashed(
-        role=role_for(bundle, node, encrypt=encrypt, gateway=gateway),
+        role=bank["role"] | {"encrypt": encrypt, "gateway": bundle.names[node] == gateway},
         services=bank["services"],
         contacts=bank["contacts"],
         name=bundle.names[node],

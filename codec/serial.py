@@ -72,6 +72,15 @@ class Event(IntEnum):
     TIME = 8
     ARRIVAL = 9
     BUILDS = 10
+    NOTICE = 11
+
+
+class News(IntEnum):
+    """What a notice says of a node."""
+
+    SILENT = 0
+    HEARD = 1
+    STARTED = 2  # the notice's sender, which waits to be told that it is fit
 
 
 class Segment(NamedTuple):
@@ -83,7 +92,7 @@ class Segment(NamedTuple):
 
 class Record(NamedTuple):
     kind: int
-    request_id: int  # in an UP or ARRIVAL record, the source's id
+    request_id: int  # in an UP, ARRIVAL or NOTICE record, the source's id
     body: bytes
 
 
@@ -105,6 +114,7 @@ BUILDS = Struct(
     "spare" / Optional(Struct(*_BUILD)),
 )
 ARRIVAL = Struct("age_ms" / BytesInteger(5), "bundle" / Bytes(4), "id" / Bytes(6), "payload" / GreedyBytes)
+NOTICE = Struct("bundle" / Bytes(4), "items" / GreedyRange(Struct("news" / Int8ub, "node" / Int24ub)))
 FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
 RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
 FIRMWARE, RESTARTS, _ERROR = 253, 254, 255  # places in a status, beyond those of the drops

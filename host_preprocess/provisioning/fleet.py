@@ -71,6 +71,7 @@ class Fleet:
     gateway: str | None = None
     update_key: bytes | None = field(default=None, repr=False)
     board: Board | None = None
+    heals: bool = False  # whether the boards watch their neighbours for a host at the gateway
 
     @property
     def library(self) -> Library:
@@ -121,7 +122,8 @@ class Fleet:
         return _digest(repr((build, *shared)) + cipher), _digest(repr(shared) + cipher)
 
     def board_files(self, node: int, platform: str, *, compiled: bool) -> BoardFiles:
-        bundle, bank = self.bundle, bank_for(self.bundle, node, self.contacts)
+        bundle = self.bundle
+        bank = bank_for(bundle, node, self.contacts, healed_at=self.gateway if self.heals else None)
         keys = self.key, self.update_key and board_key(self.update_key, bundle.names[node])
         key_check, update_check = (key and hashlib.sha256(key).digest()[:4].hex() for key in keys)
         options = self.options(node, platform)

@@ -30,6 +30,7 @@ def plan_fleet(
     gateway: str | None,
     update_key: Path | None,
     warn: Callable[[str], object],
+    heals: bool = False,
 ) -> Fleet:
     radio = radio or default_radio(bundle.settings.radio, board)
     if radio == "802.15.4":
@@ -57,7 +58,9 @@ def plan_fleet(
     application = checked_application(app) if app else None
     secret = read_key(key) if key else None
     owner_key = read_update_key(update_key, secret) if update_key else None
-    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owner_key, board)
+    fleet = Fleet(
+        bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owner_key, board, heals
+    )
     fleet.options(0, "esp32")  # refuses bad settings
     return fleet
 

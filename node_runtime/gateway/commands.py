@@ -34,8 +34,10 @@ _FOLLOW_UP = const(3)
 # Events; 0 to 2 are the sender's outcomes
 _BUSY = const(4)
 _HEARD = const(5)
+_NOTICE = const(11)
 
 MAX_EVENTS = const(256)
+_MAX_NOTICES = const(32)  # they are only hints, and their senders repeat them
 _TRIES = const(5)  # fewer than an application's, since someone is waiting
 _QUICK_TRIES = const(3)  # for what the host can safely ask again, by another route
 _SLOTS_PER_MEMBER = const(3)  # with 2, the relays nearest the gateway are swamped
@@ -95,6 +97,10 @@ class Gateway:
             flood.awaited -= 1
             if not flood.awaited:
                 self._flood_timer.stop()
+
+    def on_notice(self, pdu: "Pdu") -> None:
+        if len(self.events) < _MAX_NOTICES:
+            self.events.append(record(_NOTICE, pdu.source, self._endpoint.bundle[:4] + pdu.body))
 
     # From the host
 

@@ -1,4 +1,4 @@
-"""The owner's commands: stage a build, fetch an application, and commit.
+"""The owner's commands: stage a build, fetch an application, commit, and revise a build in place.
 
 A command's tag is made with a key that is this board's alone. It covers the board's counter, which each command moves
 on, so none can be replayed. Every command is answered with the board's status, whether it was carried out or not. So
@@ -11,7 +11,7 @@ from hashlib import sha256
 from node_runtime.mgmt.banks import NO_TEST, TEST_BEGUN, TEST_DUE, TEST_FAILED, app_bytes
 from node_runtime.mgmt.transfer import Transfer, app_id
 from node_runtime.net.auth import Key, same
-from node_runtime.portable import const
+from node_runtime.portable import const, load
 from node_runtime.relay import Restart
 from node_runtime.routing.bits import require
 from node_runtime.routing.router import Router
@@ -25,12 +25,16 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.mgmt.source_route import SourceRouter
     from node_runtime.relay import Relay
 
-# Opcodes. From _STAGE on they are commands, and must carry a tag
+# Opcodes. _STAGE to _MARK are commands, and must carry a tag
 _CONTACTS = const(3)
 _FRAGMENT = const(4)
 _STAGE = const(5)
 _FETCH = const(6)
 _COMMIT = const(7)
+_REVISE = const(8)
+_MARK = const(9)
+_CHECK = const(10)
+_READ = const(11)
 
 # A status's flags
 _SERVES_OTHER = const(1)
@@ -41,6 +45,7 @@ _AFTER_0_2 = const(8)  # the firmware is of a later release than 0.2
 _TAG_BYTES = const(12)
 _HASH_BYTES = const(8)
 _APP_BYTES = const(34)
+_MARK_BYTES = const(6)
 _QUIET_SLOTS = const(64)
 _MAX_WAITS = const(16)
 _FLOORS_FILE = "floors"  # for each build that the board has dropped, the start of its digest and its highest ceiling
@@ -69,16 +74,20 @@ class Updater:
             return json.dumps(list(self._banks.all[0]["contacts"])).encode()
         if kind == _FRAGMENT:
             self.transfer.take(request[1:])
-        elif _STAGE <= kind <= _COMMIT and command and not self._is_unsettled():
+        elif _STAGE <= kind <= _MARK and command and not self._is_unsettled():
             if not same(self._key.tag(b"order" + self._counter() + command, _TAG_BYTES), tag):
                 self._relay.link.drop("bad_tag")
             elif kind == _STAGE:
                 self._stage(command[1:])
             elif kind == _FETCH:
                 self._fetch(command[1:])
-            else:
+            elif kind == _COMMIT:
                 self._commit(command[1:])
-        status = self._status()
+            elif kind == _MARK:
+                load("mgmt.revision").set_role(self._banks, {"revision": command[1:].hex()})
+            elif load("mgmt.revision").revise(self._relay, self._banks, command[1:]):
+                self._restart.start(_QUIET_SLOTS * self._relay.link.slot_ms)
+        status = self._label_status(kind, request[1:]) if _REVISE <= kind <= _READ else self._status()
         return status + self._key.tag(b"status" + status + request)
 
     def _counter(self) -> bytes:
@@ -93,17 +102,31 @@ class Updater:
         app = self._banks.apps[0]
         return app_id(app if self.transfer.stored_bytes(app) == app_bytes(app) else "")
 
-    def _status(self) -> bytes:
-        banks = self._banks
+    def _flags(self) -> bytes:
         flags = _AFTER_0_2
         if len(self._relay.builds) > 1:
             flags |= _SERVES_OTHER
         if self._is_unsettled():
             flags |= _UNSETTLED
-        if banks.test_state == TEST_FAILED:
+        if self._banks.test_state == TEST_FAILED:
             flags |= _ROLLED_BACK
+        return bytes((flags,))
+
+    def _label_status(self, kind: int, body: bytes) -> bytes:
+        """Say which image a bank holds. A check also tells this node whether the host takes that image to be fit."""
+        revision, watch = load("mgmt.revision"), self._relay.builds[0].watch
+        bank = self._banks.all[-1 if kind == _READ and body[:1] == b"\x01" else 0]
+        image, role = revision.image_of(bank), bank["role"]
+        image_hash = revision.hash_of(image)
+        if kind == _CHECK and watch:
+            watch.fitness.set(body[: len(image_hash)] == image_hash)
+        status: bytes = self._counter() + self._flags() + bytes.fromhex(role["bundle"][:8]) + image_hash
+        return status + bytes.fromhex(role.get("revision", "00" * _MARK_BYTES)) + image if kind == _READ else status
+
+    def _status(self) -> bytes:
+        banks = self._banks
         apps = self._active_app_id() + app_id(banks.apps[1]) + self.transfer.have.to_bytes(2, "big")
-        return self._counter() + bytes((flags,)) + _config_hash(banks.all[0]) + _config_hash(banks.all[-1]) + apps
+        return self._counter() + self._flags() + _config_hash(banks.all[0]) + _config_hash(banks.all[-1]) + apps
 
     def _stage(self, image: bytes) -> None:
         """Put a config image, which is a label and its settings, into the spare bank."""
@@ -112,6 +135,8 @@ class Updater:
         Router(image[2:end])
         bank = json.loads(image[end:])
         bank["label"] = image[2:end].hex()
+        if bank["role"]["bundle"] == banks.all[0]["role"]["bundle"] and banks.all[0]["role"].get("is_revised"):
+            bank["role"]["is_revised"] = True
         if floor := self._floor_of(bytes.fromhex(bank["role"]["bundle"][:8])):
             bank["role"]["floor"] = floor.hex()
         banks.save([banks.all[0], bank], banks.apps, banks.test_state)

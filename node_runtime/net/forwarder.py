@@ -27,6 +27,9 @@ if False:  # for the type checker alone; this compiles to nothing
         def on_waiting(self, packet: Packet) -> None:
             """Look at a packet whose next hop cannot take it now. The service may `forward` it another way."""
 
+        def on_new_table(self) -> None:
+            """Note that the router has another table."""
+
 
 _QUEUE_PACKETS = const(16)
 _OVERFLOW_BYTES = const(16384)
@@ -38,6 +41,7 @@ _DELIVERED_IDS = const(1024)  # more, since a copy may have been held for long
 
 class Forwarder:
     deliver: "Callable[[Packet], object] | None" = None
+    is_fit = True  # whether its heights are known to suit its neighbours'. If not, it takes no part in searches
 
     def __init__(self, link: "Link", framer: "Framer", cache: int) -> None:
         self.link = link
@@ -52,8 +56,19 @@ class Forwarder:
         self._addressee = self._sent_as = -1  # of the frame in flight
         # It waits for the acknowledgement, or else for the time to review the queue.
         self._timer = Timer(link.timers, self._on_transmit_status)
-        self._discovery = NeighbourDiscovery(link, framer, self.id)
+        self.discovery = NeighbourDiscovery(link, framer, self.id)
         link.attach(framer.build, self._hear)
+
+    def set_table(self, table: "Any") -> None:
+        """Route by another table of the same build from now on, the packets that wait too."""
+        framer = self.framer
+        framer.router.table = table
+        for packet in self.queue:
+            step = framer.plan(packet.data[len(packet.id) :])
+            packet.hop, packet.potential = step.hop, step.potential
+        for service in self.services:
+            service.on_new_table()
+        self.advance()
 
     # Packets come in
 
@@ -83,7 +98,7 @@ class Forwarder:
                 self._on_transmit_status(True)
         elif kind == WHO_HAS:
             if subject == self.id:
-                self._discovery.answer()
+                self.discovery.answer()
         else:
             try:
                 for service in self.services:
@@ -154,7 +169,7 @@ class Forwarder:
                 if packet.target == neighbour and (packet.has_copy or packet is self._in_flight):
                     packet.is_void = True
         self.neighbours.learn(neighbour, port)
-        self._discovery.on_neighbour_start()
+        self.discovery.on_neighbour_start()
 
     # Packets go out
 

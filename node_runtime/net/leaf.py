@@ -78,6 +78,9 @@ class Service:
     def on_frame(self, frame: "Framer", port: "Any") -> None:
         pass
 
+    def on_new_table(self) -> None:
+        self._unreachable.all.clear()
+
     def on_waiting(self, packet: "Packet") -> None:
         """Note the targets that cannot be reached, and cut short the wait of their packets."""
         link, target = self._link, packet.target

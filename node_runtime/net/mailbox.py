@@ -18,11 +18,19 @@ _POLLS_KEPT = const(12)  # since a hello can be missed
 
 class Service:
     def __init__(self, forwarder: "Forwarder") -> None:
-        table: Any = forwarder.framer.router.table
         self._forwarder, self._link = forwarder, forwarder.link
         self._asleep = forwarder.neighbours.asleep
-        self._asleep.update(table.leaves)
         self._hand_over_timer = Timer(self._link.timers, forwarder.advance)
+        self.on_new_table()
+
+    def on_new_table(self) -> None:
+        table: Any = self._forwarder.framer.router.table
+        self._leaves = table.leaves
+        self._asleep.clear()
+        self._asleep.update(self._leaves)
+
+    def _fall_asleep(self, leaf: int) -> None:
+        self._asleep.update(each for each in self._leaves if each == leaf)  # a new table may have come meanwhile
 
     def on_waiting(self, packet: "Packet") -> None:
         if packet.hop not in self._asleep:
@@ -53,7 +61,7 @@ class Service:
         if frame.kind != HELLO or leaf not in self._asleep:
             return
         # It stays out of `asleep` until this timer ends, so there is one timer at most for each leaf.
-        Timer(link.timers, lambda: self._asleep.add(leaf)).start((LISTEN_SLOTS - 1) * link.slot_ms)
+        Timer(link.timers, lambda: self._fall_asleep(leaf)).start((LISTEN_SLOTS - 1) * link.slot_ms)
         self._asleep.remove(leaf)
         if any(packet.hop == leaf for packet in self._forwarder.queue):
             self._hand_over_timer.start(link.backoff_ms(0, ANSWER_SLOTS))  # other relays may have packets for it too

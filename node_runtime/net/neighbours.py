@@ -165,11 +165,11 @@ class Neighbours:
 
 
 class NeighbourDiscovery:
-    """How neighbours meet: a node that starts asks everyone to say hello. There are no beacons after that."""
+    """How neighbours meet: a node that starts asks everyone to say hello. Only `watch.py` adds later hellos."""
 
     def __init__(self, link: "Link", framer: "Framer", node: int) -> None:
         self._link = link
-        self._hello = framer.emit(HELLO, node)
+        self.hello = framer.emit(HELLO, node)
         self._hellos_left = _HELLOS
         self._rounds_left = _ROUNDS
         self._timer = Timer(link.timers, self._on_timer)
@@ -178,7 +178,7 @@ class NeighbourDiscovery:
         self._schedule_hello()
 
     def answer(self) -> None:
-        self._link.send(self._hello)
+        self._link.send(self.hello)
 
     def on_neighbour_start(self) -> None:
         """Say hello to a neighbour that has started, unless a round of hellos is under way."""

@@ -35,12 +35,12 @@ def open_packet(framer: "Framer", packet: "Packet") -> "tuple[int, bytes, bytes 
     if not packet.data[framer.id_bytes] & HAS_REPLY:
         return source, rest, None
     if not framer.version:
-        return source, rest, _address_of(source, framer.router)
+        return source, rest, address_of(source, framer.router)
     length = framer.router.plan(rest).length
     return source, rest[length:], rest[:length]
 
 
-def _address_of(node: int, router: "Router") -> bytes:
+def address_of(node: int, router: "Router") -> bytes:
     address = bytearray(router.address)  # which differs from that node's in the id alone
     for place in range(router.id_bits):
         if (node ^ router.id) >> place & 1:
