@@ -112,7 +112,9 @@ def engine_for(
         name = hosting.renamed.get(bundle.names[index], bundle.names[index]) if hosting else bundle.names[index]
         build = builds[0] if name in flashed_before else bundle
         node = build.id_of(name)
-        bank = bank_for(build, node, contacts, rescue=options.rescue)
+        bank = bank_for(
+            build, node, contacts, rescue=options.rescue, healed_at=gateway if hosting and hosting.heals else None
+        )
         config = flashed_for(build, node, bank, source, radio.name, encrypt=options.encrypt, gateway=gateway)
         return NodeConfig(config, build.labels[node], board_key(update_key, name) if update_key else None)
 

@@ -22,7 +22,7 @@ from emulator.air.shared import SharedMedium
 from emulator.engines.engine import Engine
 from emulator.engines.failure import explain
 from emulator.engines.watchdog import watchdog
-from emulator.host import Hosted, Hosting
+from emulator.host import Decision, Hosted, Hosting
 from emulator.inputs import Inputs
 from emulator.logged_mesh import LoggedMesh
 from emulator.loop import Loop
@@ -113,10 +113,12 @@ class Experiment:
         bundle, options, recorder, protocol = self.bundle, self.options, mesh.recorder, self.inputs.protocol_name
         results = summarise(bundle.names, options, protocol, recorder, mesh.medium, dead, loop.wall_seconds)
         if managed and options.update is not None:
-            results = self._with_update(results, managed, loop.hosted_us)
+            results = self._with_update(results, managed, loop)
         if self.hosting:
             labels_sent = loop.hosted.labels_sent if options.serve is None else None
-            results = replace(results, gateway=self.hosting.gateway, labels_sent=labels_sent)
+            offset = (loop.host_start_us - recorder.tracker.start_us) / 1e6
+            healing = [Decision(time=round(each["time"] + offset, 3), text=each["text"]) for each in loop.hosted.log]
+            results = replace(results, gateway=self.hosting.gateway, labels_sent=labels_sent, healing=healing)
         packets, events = recorder.tracker.records, log.records if log else None
         packets.finish()
         if events is not None:
@@ -130,18 +132,26 @@ class Experiment:
         records = Records(EventRecord) if self.keeps_events else None
         return EventLog(self.bundle.names, tracker, self.options.seed, file, records, tells_stories=bool(files.report))
 
-    def _with_update(self, results: Results, stack: ManagedStack, hosted_us: int) -> Results:
+    def _with_update(self, results: Results, stack: ManagedStack, loop: Loop) -> Results:
         """Add how an update went, judged by what the boards run and not by what the host believes."""
         app = describe_app(self.hosting.app).hex() if self.hosting and self.hosting.app else None
 
+        digest = loop.hosted.digest or self.bundle.digest
+
         def is_updated(node: int) -> bool:
-            state = stack.state(node)
+            state, label = stack.state(node), loop.hosted.labels.get(self.bundle.names[node], self.bundle.labels[node])
             return bool(
-                state and state.bundle == self.bundle.digest and app in (None, state.app) and not state.in_test_boot
+                state
+                and state.label == label.hex()
+                and state.bundle == digest
+                and app in (None, state.app)
+                and not state.in_test_boot
             )
 
         left = [self.bundle.names[node] for node in self.bundle.site_order if not is_updated(node)]
-        return replace(results, updated=len(self.bundle) - len(left), not_updated=left, update_seconds=hosted_us / 1e6)
+        return replace(
+            results, updated=len(self.bundle) - len(left), not_updated=left, update_seconds=loop.hosted_us / 1e6
+        )
 
     def _doomed(self) -> list[int]:
         names = self.bundle.names
@@ -222,22 +232,28 @@ class Experiment:
             managed.on_failed_test = self._tell_of_failed_test
             managed.on_error = self._tell_of_error if server else None
             managed.rssi = lambda node, port: mesh.medium.channel.rssi(mesh.behind(node, port), node)
+        # An application starts with its node, as on a board, and so does the scenario. Otherwise the doomed die after
+        # their hellos, so their neighbours have to find out.
+        start_us = mesh.recorder.tracker.start_us = microseconds(warm_up) if options.app is None else 0
+        end_us = math.inf if duration is None else start_us + microseconds(duration)
+        host, is_host_early = (
+            self._host(managed, server, mesh, loop, end_us),
+            self._has_controller and not options.update,
+        )
         try:
-            if options.app is None and warm_up:
-                # The doomed die after their hellos, so their neighbours have to find out.
-                mesh.recorder.tracker.start_us = microseconds(warm_up)
-                loop.power_on(range(len(bundle)))
-                loop.run(microseconds(warm_up))
-            else:  # an application starts with its node, as on a board, and so does the scenario
-                loop.power_on(sorted(set(range(len(bundle))) - set(doomed)))
-            traffic.start(doomed, plan)
-            numbers = takewhile(lambda _: not loop.hosted_us, count()) if options.packets is None else range(packets)
-            among = set((self.hosting.flashed if self.hosting else bundle).names)
-            traffic.launch(traffic.random_pairs(numbers, rate, options.payload, gateway, among))
-            end_us = math.inf if duration is None else mesh.now_us + microseconds(duration)
-            with self._host(managed, server, mesh, loop, end_us):
-                if not server:  # a server ends the run itself
-                    self._run_out(mesh, loop, traffic, end_us)
+            loop.power_on(sorted(set(range(len(bundle))) - set(() if start_us else doomed)))
+            with host if is_host_early else nullcontext():  # so that what it sends during the warm-up counts too
+                if start_us:
+                    loop.run(start_us)
+                traffic.start(doomed, plan)
+                numbers = (
+                    takewhile(lambda _: not loop.hosted_us, count()) if options.packets is None else range(packets)
+                )
+                among = set((self.hosting.flashed if self.hosting else bundle).names)
+                traffic.launch(traffic.random_pairs(numbers, rate, options.payload, gateway, among))
+                with nullcontext() if is_host_early else host:
+                    if not server:  # a server ends the run itself
+                        self._run_out(mesh, loop, traffic, end_us)
             mesh.finish(at_last_activity=duration is None and mesh.stack.falls_silent and not server)
         except (InputError, BrokenPipeError, KeyboardInterrupt):  # these may pass through a node, and are not its fault
             raise
@@ -280,7 +296,7 @@ class Experiment:
             return mesh.now_us < end_us
 
         board = partial(mesh.feed, self.bundle.id_of(hosting.gateway), stack.serial)
-        start_us = mesh.now_us
+        start_us = loop.host_start_us = mesh.now_us
         if server:
             with interruption() as stop:
                 news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."

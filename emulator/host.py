@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 from codec.bundle import Bundle
 
@@ -10,11 +11,19 @@ Advance = Callable[[int], bool]  # emulates so many microseconds, and says wheth
 Serial = Callable[[bytes], bytes]
 
 
+class Decision(TypedDict):
+    time: float  # in seconds from the start of the scenario
+    text: str
+
+
 @dataclass
 class Hosted:
-    """What a host has done by the time that its update is over."""
+    """What a host has done. One that stays goes on adding to this until the run ends."""
 
     labels_sent: int = 0
+    digest: str = ""  # of the build that it has sent, if it had to give the bundle another id
+    labels: Mapping[str, bytes] = field(default_factory=dict)  # that it has chosen in place of the bundle's
+    log: list[Decision] = field(default_factory=list)
     pass_time: Callable[[int], object] | None = None  # if it stays, so many microseconds must pass through this
 
 
@@ -29,3 +38,4 @@ class Hosting:
     app: bytes | None = None  # that an update brings
     host: Host | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)  # the names that some nodes' boards were flashed with
+    heals: bool = False  # whether the boards are a folder's, and so watch their neighbours

@@ -19,6 +19,7 @@ class Loop:
         self._mesh, self.progress, self._expected = mesh, progress, expected
         self._sweep_at = _OPEN_PACKETS
         self.wall_seconds = 0.0
+        self.host_start_us = 0
         self.hosted_us = 0  # for how long the host was at work, once it has finished
         self.hosted = Hosted()
 

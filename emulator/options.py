@@ -51,6 +51,7 @@ class RunOptions:
     update: PathLike | None
     update_key: PathLike | None
     update_app: PathLike | None
+    heal: bool = True
     folder: bool = False  # whether a network folder has supplied some of these. It has no flag
 
     def __post_init__(self) -> None:
@@ -115,6 +116,9 @@ class RunOptions:
                 continue
             if field == "rescue":
                 flags.append(flag if value else "--no-rescue")
+            elif field == "heal":
+                if not value:
+                    flags.append("--no-heal")
             elif field == "encrypt":
                 if value:
                     flags.append(flag)

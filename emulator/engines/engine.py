@@ -38,6 +38,7 @@ class State(NamedTuple):
     bundle: str  # the digest of the one that it runs
     app: str
     in_test_boot: bool
+    label: str = ""  # in hex
 
 
 NodeConfigs = Callable[[int], NodeConfig]

@@ -107,6 +107,7 @@ class HostedNode:
     def waits(self) -> "list[Wait]":
         return [wait for build in self.node.builds for wait in waits_in(build.forwarder)]
 
-    def state(self) -> "tuple[str, str, bool]":
+    def state(self) -> "tuple[str, str, bool, str]":
         """Return the fields of an `engine.State`."""
-        return self.node.builds[0].role["bundle"], self._banks.apps[0], self._banks.in_test_boot
+        banks = self._banks
+        return self.node.builds[0].role["bundle"], banks.apps[0], banks.in_test_boot, banks.all[0]["label"]

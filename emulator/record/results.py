@@ -8,6 +8,7 @@ from codec.bundle import Bundle
 from codec.support.errors import InputError
 from emulator.air.energy import Energy
 from emulator.air.medium import Medium
+from emulator.host import Decision
 from emulator.options import RunOptions
 from emulator.record.recorder import Recorder
 from emulator.record.records import Records
@@ -68,6 +69,7 @@ class Results(_HasTables):
     labels_sent: int | None = None
     dead_nodes: list[str] = field(default_factory=list)
     gateway: str | None = None
+    healing: list[Decision] = field(default_factory=list)
 
     def __setstate__(self, state: Any) -> None:
         values, slots = state if isinstance(state, tuple) else (state, {})

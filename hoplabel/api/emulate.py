@@ -13,7 +13,7 @@ from typing import Any
 from codec.bundle import Bundle, load
 from codec.support.errors import InputError, as_names, plain
 from codec.support.files import PathLike, check_outputs, is_path
-from codec.support.inputs import read_key, read_update_key
+from codec.support.inputs import read_application, read_key, read_update_key
 from codec.support.progress import Progress, silent
 from emulator.choices import radio_for
 from emulator.cluster import run_all
@@ -131,14 +131,26 @@ def _hosting(
     key = None if options.update_key is None else read_update_key(options.update_key, network_key)
     renamed = Changes.between(old, new).renamed
     if options.serve is not None:
-        return Hosting(gateway, old, key, renamed=renamed)
+        return Hosting(gateway, old, key, renamed=renamed, heals=options.folder)
     app = None if options.update_app is None else checked_application(Path(options.update_app)).encode()
-    plan = Plan(new, key or _EMULATED_UPDATE_KEY, app, contacts)
-    check_plan(plan)
-    host = EmulatedHost(
-        old, None if options.update is None else plan, options.folder, silent if options.seeds else progress
+    plan = Plan(new, key or _EMULATED_UPDATE_KEY, app, contacts, healed_at=gateway if options.folder else None, old=old)
+    has_new_app = app is not None and (
+        options.app is None or callable(options.app) or app != read_application(options.app).encode()
     )
-    return Hosting(gateway, old, plan.key, app, host, renamed)
+    has_new_contacts = contacts is not None and {*contacts, gateway} != {*options.known_to_all, gateway}
+    if has_new_app or has_new_contacts or old.revision == new.revision:
+        plan = replace(plan, behind=new.names)
+    check_plan(plan)
+    shown = silent if options.seeds else progress
+    host = EmulatedHost(
+        old,
+        plan,
+        updates=options.update is not None,
+        stays=options.folder,
+        heals=options.folder and options.heal,
+        progress=shown,
+    )
+    return Hosting(gateway, old, plan.key, app, host, renamed, options.folder)
 
 
 def _run_elsewhere(experiment: Experiment) -> Results:

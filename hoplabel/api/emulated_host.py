@@ -12,11 +12,12 @@ from typing import TypeVar
 from codec.bundle import Bundle
 from codec.support.errors import CheckError
 from codec.support.progress import Progress
-from emulator.host import Advance, Hosted, Serial
+from emulator.host import Advance, Decision, Hosted, Serial
 from hoplabel.controller.builds import Builds
-from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.concurrency import first_of, for_ever
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort, RunOverError
+from hoplabel.controller.healing import Healer
 from hoplabel.controller.records import Listening
 from hoplabel.controller.update import Observers
 from hoplabel.controller.update_steps import Plan
@@ -27,8 +28,10 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class EmulatedHost:
     flashed: Bundle
-    plan: Plan | None  # of the update to run
+    plan: Plan
+    updates: bool  # whether it begins by bringing the plan to the boards
     stays: bool  # whether it goes on listening afterwards
+    heals: bool
     progress: Progress
 
     @contextmanager
@@ -36,21 +39,40 @@ class EmulatedHost:
         with closing(EmulatedPort(advance, board)) as port:
             controller = Controller(port, Builds([self.flashed]), Listening(), now=port.now)
             port.run(controller.__aenter__())
-            hosted = Hosted()
-            if self.plan:
-                hosted.labels_sent = self._update(
-                    port, controller, replace(self.plan, nonces=Random(f"nonces {seed}").randbytes)
-                )
+            hosted, plan = Hosted(), replace(self.plan, nonces=Random(f"nonces {seed}").randbytes)
+            if self.updates:
+                self._update(port, controller, plan)
+            target = self._as_on_air(controller)
+
+            def log(kind: str, text: str) -> None:
+                hosted.log.append(Decision(time=port.now(), text=text))
+
+            healer = Healer(controller, lambda: target, plan.key, log, plan.nonces)
+            healing = port.start(healer.run() if self.heals else for_ever())
+
+            async def listen(seconds: float) -> None:
+                await first_of(asyncio.sleep(seconds), controller.fail_with_polling(), asyncio.shield(healing))
 
             def pass_time(microseconds: int) -> None:
                 with suppress(RunOverError):
-                    port.run(first_of(asyncio.sleep(microseconds / 1e6), controller.fail_with_polling()))
+                    port.run(listen(microseconds / 1e6))
 
             hosted.pass_time = pass_time if self.stays else None
             yield hosted
+            hosted.labels_sent, hosted.digest = controller.labels_sent, target.digest
+            if self.updates:
+                hosted.labels = _chosen_labels(controller, target)
 
-    def _update(self, port: EmulatedPort, controller: Controller, plan: Plan) -> int:
-        """Run the update as `update` and `apply` do. Return how many labels it has sent."""
+    def _as_on_air(self, controller: Controller) -> Bundle:
+        """Return the new bundle, under the id that the update has given it."""
+        new, served = self.plan.new, controller.session.served
+        variants = (new.with_build_id(each.build_id) for each in served if new.lineage and self.updates)
+        return next(
+            (bundle for bundle, each in zip(variants, served, strict=False) if bundle.digest == each.digest), new
+        )
+
+    def _update(self, port: EmulatedPort, controller: Controller, plan: Plan) -> None:
+        """Run the update as `update` and `apply` do."""
         trouble = None
         try:
             trouble = port.run(controller.update(plan, Observers(self.progress, warn=_warn))).stopped
@@ -58,7 +80,14 @@ class EmulatedHost:
             trouble = str(error)
         if trouble:
             _warn(f"the update stopped: {trouble}")
-        return controller.labels_sent
+
+
+def _chosen_labels(controller: Controller, target: Bundle) -> dict[str, bytes]:
+    """Return the labels that count as up to date: the target's, or those that the latest mending has chosen."""
+    labels = dict(zip(target.names, target.labels, strict=True))
+    if controller.revised and controller.revised.digest == target.digest:
+        labels |= zip(controller.revised.names, controller.revised.labels, strict=True)
+    return labels
 
 
 def outside_any_loop(play: Callable[[], T]) -> T:

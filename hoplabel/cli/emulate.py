@@ -51,6 +51,7 @@ def emulate(
         Path | None, Option(metavar="NEW.hop", help="Rehearse an update to this bundle, on its positions and links.")
     ] = None,
     apply: Annotated[bool, Option("--apply", help="For a folder: rehearse what `apply` would do now.")] = False,
+    heal: opt.Heal = True,
     update_key: opt.UpdateKey = None,
     update_app: Annotated[Path | None, Option(help="With --update: a new application for every node.")] = None,
     edge_success: Annotated[float, Option(help="The chance to receive a frame at the edge of the range.")] = 1.0,

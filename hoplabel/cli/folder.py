@@ -206,7 +206,14 @@ def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
         ("Up to date", f"{sum(node.up_to_date for node in nodes):,} of {len(nodes):,}, on build {found.build}"),
         ("Waiting", f"{found.unpublished:,} to be published, {found.commands:,} to be sent"),
     ]
-    if found.needs_apply:
+    if left_out := [name for name, node in found.nodes.items() if node.left_out]:
+        rows.append(("Led round", f"{len(left_out):,} absent: {listing(left_out)}"))
+    if found.lost_links:
+        rows.append(("Lost links", listing([" to ".join(link) for link in found.lost_links])))
+    if found.cannot_mend:
+        rows.append(("Cannot mend", f"since {found.cannot_mend}"))
+        rows.append(("Next", f"take dead nodes out of site.csv, and run `hoplabel apply {folder} --rebuild`"))
+    elif found.needs_apply:
         rows.append(("Next", f"the files have changed: run `hoplabel apply {folder}`"))
     elif behind:
         rows.append(("Next", f"run `hoplabel apply {folder}` for {listing(behind)}"))

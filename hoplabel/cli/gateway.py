@@ -156,6 +156,7 @@ def gateway(
             metavar="SECONDS", help="Drop a command that has not left by then.", show_default="never, or a folder's"
         ),
     ] = None,
+    heal: opt.Heal = True,
 ) -> None:
     """Join the mesh to an MQTT broker, or print what arrives as JSON lines, until interrupted."""
     import asyncio
@@ -169,4 +170,4 @@ def gateway(
             await service.run(stop)
 
     with closing(open_network(net)) as network:
-        asyncio.run(serve(Service.of(network, port, mqtt, password_file, ca_file, expiry, log_with_time)))
+        asyncio.run(serve(Service.of(network, port, mqtt, password_file, ca_file, expiry, log_with_time, heals=heal)))

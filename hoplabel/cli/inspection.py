@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
@@ -13,6 +13,9 @@ from hoplabel.cli import options as opt
 from hoplabel.cli.output import progress_bar, say, show_json, show_table, warnings_shown
 from hoplabel.cli.reports import show_summary, show_verdict
 
+if TYPE_CHECKING:
+    from codec.bundle import Bundle
+
 
 def verify(
     net: opt.Net,
@@ -21,7 +24,7 @@ def verify(
 ) -> None:
     """Check delivery and stretch for every ordered pair, from the encoded labels."""
     with progress_bar() as progress:
-        verdict = hoplabel.verify(hoplabel.load(net), targets=targets, progress=progress)
+        verdict = hoplabel.verify(_load(net), targets=targets, progress=progress)
     if as_json:
         show_json(asdict(verdict))
     else:
@@ -42,7 +45,7 @@ def inspect(
     data = MAGIC if file.is_dir() else read_file(file, MAX_BYTES)
     try:
         if data.startswith(MAGIC):
-            bundle = hoplabel.load(file) if file.is_dir() else decode_bundle(data)
+            bundle = _load(file) if file.is_dir() else decode_bundle(data)
             if node is None:
                 show = show_json if as_json else show_summary
                 show(hoplabel.inspect(bundle))
@@ -68,7 +71,7 @@ def route(
 ) -> None:
     """Follow one packet, with each hop's portal and potential."""
     check_outputs([plot], [net])
-    bundle = hoplabel.load(net)
+    bundle = _load(net)
     found = hoplabel.route(bundle, source, target)
     if plot:
         from hoplabel.cli.plots import plot_route
@@ -105,7 +108,7 @@ def export(
 
     if form != "micropython":
         check_outputs([output], [net])
-    bundle = hoplabel.load(net)
+    bundle = _load(net)
     with warnings_shown():
         hoplabel.export(bundle, output, format=form, node=node)
     if as_json:
@@ -114,3 +117,8 @@ def export(
         say(f"Wrote the router and the label to {output}: {router_bytes(output):,} bytes.")
     elif output.is_file():  # else the table itself may be on standard output
         say(f"Wrote {f'{len(bundle):,} nodes' if node is None else 'the label'} to {output}.")
+
+
+def _load(net: Path) -> "Bundle":
+    with warnings_shown():  # of the nodes that a folder's healing has left out
+        return hoplabel.load(net)

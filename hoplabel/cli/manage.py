@@ -149,6 +149,7 @@ def update(
             "seconds": outcome.seconds,
             "forecast_seconds": round(outcome.forecast_seconds),
             "stopped": outcome.stopped,
+            "labels": outcome.labels,
         }
         show_json(_counts(len(bundle), outcome.gateway, outcome.missing) | facts)
     else:

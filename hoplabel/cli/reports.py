@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from emulator.verify.verifier import Verdict
 
 _ISLANDS_SHOWN = 8
+_DECISIONS_SHOWN = 12
 
 
 def show_summary(facts: dict[str, Any]) -> None:
@@ -98,6 +99,12 @@ def show_results(results: "Results") -> None:
         nodes = f"{others - len(set(results.not_updated) - {results.gateway}):,} of {others:,}"
         left = f"; not {listing(results.not_updated)}" if results.not_updated else ""
         rows.append(("Updated", f"{nodes} in {results.update_seconds:,.0f} s{left}"))
+    if results.labels_sent:
+        rows.append(("Labels sent", f"{results.labels_sent:,}"))
+    for place, decision in enumerate(results.healing[:_DECISIONS_SHOWN]):
+        rows.append(("" if place else "Healing", f"{decision['time']:,.0f} s: {decision['text']}"))
+    if len(results.healing) > _DECISIONS_SHOWN:
+        rows.append(("", f"and {len(results.healing) - _DECISIONS_SHOWN:,} more, which --json lists"))
     if results.dead:
         rows.append(("Dead nodes", f"{results.dead:,}: {listing(results.dead_nodes)}"))
     if results.delivered:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codec.bundle import Bundle
+from codec.graph.links import islands_of
 from codec.support.errors import listing
 
 _Place = tuple[float, ...]
@@ -26,12 +27,16 @@ def unlinked(bundle: Bundle) -> list[str]:
     return [bundle.names[node] for node in bundle.site_order if not has_link[node]] if len(bundle) > 1 else []
 
 
+def island_of(bundle: Bundle, gateway: str) -> list[str]:
+    """List the nodes that a path of links joins to the gateway, by rising id."""
+    islands = islands_of(len(bundle), bundle.links)
+    return [bundle.names[node] for node in np.flatnonzero(islands == islands[bundle.id_of(gateway)]).tolist()]
+
+
 def disconnected(bundle: Bundle, gateway: str) -> list[str]:
     """List the nodes that no path of links joins to the gateway."""
-    from scipy.sparse.csgraph import connected_components  # it takes a while to import
-
-    islands = connected_components(bundle.costs, directed=False)[1]
-    return [bundle.names[node] for node in bundle.site_order if islands[node] != islands[bundle.id_of(gateway)]]
+    joined = set(island_of(bundle, gateway))
+    return [name for name in _names(bundle) if name not in joined]
 
 
 @dataclass(frozen=True)

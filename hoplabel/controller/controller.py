@@ -11,15 +11,19 @@ from typing import Any, NoReturn, Self, TypeVar
 
 from codec.bundle import Bundle
 from codec.mgmt import LINK_REPORT, Opcode, address_of
+from codec.node_config import check_gateway
 from codec.serial import parse
-from codec.support.errors import CheckError
+from codec.support.errors import CheckError, InputError
 from codec.support.progress import Progress, silent
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.concurrency import Turn, first_of, for_ever
+from hoplabel.controller.holdings import Holdings
+from hoplabel.controller.in_place import InPlace
 from hoplabel.controller.jobs import JobRunner
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.operation import Operation, Results, members
 from hoplabel.controller.records import Arrival, Records
+from hoplabel.controller.revision import NeedsWholeBuildError, Reviser
 from hoplabel.controller.serial import Port
 from hoplabel.controller.session import Received, Session
 from hoplabel.controller.source_route import SourceRoutes
@@ -55,6 +59,10 @@ class Controller:
         self.session = Session(port, self)
         self.messenger = Messenger(self.session, builds, records, now)
         self.on_change: Callable[[], object] = lambda: None  # of `session.is_online`
+        self.on_notice: Callable[[str, int, str], object] = lambda reporter, news, name: None
+        self._compute = port.compute
+        self.revised: Bundle | None = None  # what the latest revision in place has aimed for
+        self.updates = 0  # how many have ended
         self._unknown_builds: set[str] = set()
         self.labels_sent = 0
         self._flooding = Turn()
@@ -97,7 +105,7 @@ class Controller:
 
     @property
     def gateway(self) -> str:
-        return self.bundle.names[self.session.served[0].node]
+        return str(self.bundle.name_with(self.session.served[0].node))
 
     # Messages and pings
 
@@ -156,9 +164,51 @@ class Controller:
             return await self._guarded(Survey(bundle, await self._runner(bundle, progress), beacons).run(on_forecast))
 
     async def update(self, plan: Plan, observers: Observers | None = None) -> Outcome:
-        """Update the boards. The caller must hold `managing`."""
+        """Update the boards, in place if that can be. The caller must hold `managing`."""
         observers = observers or Observers()
+        await self.connect()
+        try:
+            if plan.new.lineage and plan.new.digest == self.session.served[0].digest:
+                try:
+                    return await self._update_in_place(plan, observers)
+                except NeedsWholeBuildError as error:
+                    if plan.only is not None:
+                        raise CheckError(str(error)) from None
+                    observers.warn(f"every board gets a whole new build, since {error}")
+                    plan = replace(plan, new=plan.new.apart_from([plan.new.build_id, *plan.taken_ids]))
+            return await self._update_whole(plan, observers)
+        finally:
+            self.updates += 1
 
+    async def _update_in_place(self, plan: Plan, observers: Observers) -> Outcome:
+        if self.gateway not in plan.new:
+            raise InputError(f"the new bundle has no node {self.gateway!r}, which is the gateway")
+        check_gateway(plan.new, self.gateway)
+        holdings = Holdings(self.records, plan.new, self.gateway, heals=plan.healed_at is not None)
+        if plan.old and plan.old.digest == plan.new.digest:
+            Holdings(self.records, plan.old, self.gateway, heals=plan.healed_at is not None).retarget(holdings)
+        reviser = await self.reviser(holdings, plan.key, plan.nonces, observers.progress)
+        if plan.old:
+            reviser.runner.topology.add_bundle(plan.old, _OLD_LINK_SURCHARGE)
+        self.builds.add(holdings.bundle())
+        quiet = replace(observers, on_forecast=lambda seconds: None, on_build=lambda bundle: None)
+        try:
+            observers.on_build(plan.new)
+            return await self._guarded(
+                InPlace(plan, reviser, observers, lambda rest: self._update_whole(rest, quiet)).run()
+            )
+        finally:
+            self.labels_sent += len(reviser.steps.revised)
+            self.builds.add(holdings.bundle())
+
+    async def reviser(
+        self, holdings: Holdings, key: bytes, nonces: Callable[[int], bytes], progress: Progress = silent
+    ) -> Reviser:
+        reviser = Reviser(holdings, await self._runner(holdings.target, progress), key, nonces, self._compute)
+        reviser.on_rollout = lambda rollout: setattr(self, "revised", rollout.wanted)
+        return reviser
+
+    async def _update_whole(self, plan: Plan, observers: Observers) -> Outcome:
         def on_build(bundle: Bundle, tell: Callable[[Bundle], object] = observers.on_build) -> None:
             self.builds.add(bundle)
             tell(bundle)
@@ -222,6 +272,13 @@ class Controller:
     def on_restart(self) -> None:
         self._log("note" if self.session.is_updating else "warning", "the gateway board has restarted")
 
+    def on_noticed(self, source: int, notice: Any) -> None:
+        bundle = self.messenger.current()
+        if bundle and bundle.digest.startswith(notice.bundle.hex()) and (reporter := bundle.name_with(source)):
+            for item in notice["items"]:
+                if name := bundle.name_with(item.node):
+                    self.on_notice(reporter, item.news, name)
+
     def on_received(self, received: list[Received]) -> None:
         with self.records.together():
             self.records.keep([self._arrival(each) for each in received])
@@ -230,8 +287,7 @@ class Controller:
         build_id = next((each.build_id for each in self.session.served if each.digest.startswith(received.digest)), "")
         bundle = self.builds.find(received.digest, build_id)
         arrived = round(self.now() - received.age_ms / 1000, 3)
-        if bundle and received.source < len(bundle):
-            name = bundle.names[received.source]
+        if bundle and (name := bundle.name_with(received.source)):
             self.messenger.on_arrival(name, bundle, arrived)
         else:
             name = f"unknown-{received.digest}-{received.source}"

@@ -73,6 +73,10 @@ class EmulatedPort:
 
         return self._runner.run(first_of(work, fail_at_the_end()))
 
+    def start(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
+        """Start a task, which goes on whenever anything is run."""
+        return self._runner.get_loop().create_task(work)
+
     def close(self) -> None:
         self._runner.close()
 
@@ -87,6 +91,10 @@ class EmulatedPort:
                     return answer
         await asyncio.sleep(ANSWER_SECONDS)
         return None
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        """Do some work, which takes no emulated time."""
+        return work()
 
     def explain_silence(self) -> str:
         return "the gateway has stopped answering"

@@ -46,8 +46,9 @@ class JobRunner:
     ) -> None:
         """`may_sleep` says whether a board could be a leaf, although the topology does not have it as one."""
         self._on_answer, self._may_sleep = on_answer, may_sleep
-        self.routes, self._session, self._progress = routes, routes.session, progress
+        self.routes, self._session, self.progress = routes, routes.session, progress
         self.stay_awake_ms = 0.0  # how long leaves should stay awake, once they are woken
+        self.least_window = 0  # for boards that are likely to be silent, since waiting for those leaves the air free
         self._leaves_awake: Callable[[], bool] = lambda: True
         self._away: set[str] = set()
 
@@ -61,14 +62,14 @@ class JobRunner:
 
     def _has_room_for(self, name: str, free: list[SourceRoute]) -> bool:
         window = min(self.routes.window, self.routes.timing.window(len(self.topology.path(name) or ())))
-        return bool(free) and self.routes.under_way + 1 <= window
+        return bool(free) and self.routes.under_way + 1 <= max(window, self.least_window)
 
     async def _wait(self, condition: Callable[[], bool], stage: str, slots: float) -> None:
         start_ms = self._session.now_ms
         total_ms = round(slots * self.routes.timing.slot_ms)
 
         def report_and_check() -> bool:
-            self._progress(stage, min(self._session.now_ms - start_ms, total_ms) // 1000, total_ms // 1000)
+            self.progress(stage, min(self._session.now_ms - start_ms, total_ms) // 1000, total_ms // 1000)
             return condition()
 
         await self._session.until(report_and_check)
@@ -101,13 +102,24 @@ class JobRunner:
             await self.start_survey(_WAKE_ROUND_SLOTS // 4, LEAD_IN_ROUNDS)
 
     async def visit(
-        self, stage: str, names: Collection[str], job: Job[T], *, backwards: bool = False, wake: bool = True
+        self,
+        stage: str,
+        names: Collection[str],
+        job: Job[T],
+        *,
+        backwards: bool = False,
+        wake: bool = True,
+        patient: bool = True,
     ) -> Outcomes[T]:
         """Run the job at each board. Boards that do not answer get no outcome.
 
-        `backwards` takes the far end of each path first.
+        `backwards` takes the far end of each path first. Unless it is `patient`, each board gets only one try.
         """
         outcomes: Outcomes[T] = Outcomes()
+
+        def report() -> None:
+            if stage:
+                self.progress(stage, len(outcomes), len(everyone))
 
         async def visit_in_rounds(names: Collection[str]) -> None:
             """Go on until a second try for everyone has gained nothing."""
@@ -120,14 +132,14 @@ class JobRunner:
                 order = self.topology.in_order(left)
                 if backwards:
                     order.reverse()
-                await self._round(order, job, outcomes, lambda: self._progress(stage, len(outcomes), len(everyone)))
-                if not left or (tries and len(outcomes) == before):
+                await self._round(order, job, outcomes, report)
+                if not (left and patient) or (tries and len(outcomes) == before):
                     return
 
         everyone = list(names)
         if not self._leaves_awake():
             await visit_in_rounds([name for name in everyone if name not in self.topology.leaves])
-        for chance in range(_LEAF_CHANCES if wake else 1):
+        for chance in range(_LEAF_CHANCES if wake and patient else 1):
             waiting = [name for name in everyone if name not in outcomes]
             if chance:
                 self.add_possible_leaves(waiting)

@@ -94,7 +94,7 @@ class Messenger:
         """Return the bundle that the gateway runs, if the host knows it."""
         running = self.session.served[0]
         bundle = self.builds.find(running.digest, running.build_id)
-        return bundle if bundle and running.node < len(bundle) else None
+        return bundle if bundle and bundle.name_with(running.node) else None
 
     def builds_of(self, name: str) -> list[Bundle]:
         """List the builds in which a node can be addressed, the likeliest first."""
@@ -134,10 +134,10 @@ class Messenger:
 
     async def ping(self, name: str, priority: Priority = Priority.BULK) -> Result:
         """Ping a node in each build that it may hold, until it answers."""
-        tried: list[Bundle] = []
+        tried: list[str] = []
         result = _NO_BUILD
-        while not result.confirmed and (left := [each for each in self.builds_of(name) if each not in tried]):
-            tried.append(left[0])
+        while not result.confirmed and (left := [each for each in self.builds_of(name) if each.digest not in tried]):
+            tried.append(left[0].digest)
             result = await self.ask(Command.PING, left[0], name, priority=priority)
         return _NO_BUILD if result.outcome == BUILD_GONE else result
 
@@ -195,7 +195,7 @@ class Messenger:
 
     def _note_build(self, name: str, bundle: Bundle | None) -> None:
         self._records.note(name, build=bundle.digest if bundle else "")
-        if bundle is not self.current() and not self.session.is_updating:
+        if not (bundle and bundle.digest == self.session.served[0].digest) and not self.session.is_updating:
             self._records.note(name, is_straggler=True)
 
     def on_silence(self, name: str, since: float) -> None:

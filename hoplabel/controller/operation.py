@@ -69,10 +69,10 @@ class Operation:
         if not wanted:
             return False
 
-        def on_heard(node: int) -> None:
-            if node < len(bundle) and bundle.names[node] in wanted:
-                self._messenger.on_heard(bundle.names[node], bundle)
-                self._set(bundle.names[node], Result("confirmed"))
+        def on_heard(node_id: int) -> None:
+            if (name := bundle.name_with(node_id)) and name in wanted:
+                self._messenger.on_heard(name, bundle)
+                self._set(name, Result("confirmed"))
 
         awake = max(1, sum(not bundle.is_leaf[bundle.id_of(name)] for name in self._names))
         tag = EVERY_GROUP if group is None else group_tag(group)
@@ -127,7 +127,7 @@ class Operation:
         While the gateway runs a build, a board gives it up only with a restart.
         """
         seconds = max(self._messenger.now() - self._started, (self._session.now_ms - self._started_ms) / 1000)
-        is_steady = status.uptime_seconds > seconds and self._messenger.current() is self._bundle
+        is_steady = status.uptime_seconds > seconds and self._session.served[0].digest == self._bundle.digest
         return is_steady and bool(status.builds) and self._bundle.build_id not in status.builds
 
     def _note_silent(self) -> None:
@@ -178,6 +178,7 @@ class Operation:
 
     def _set(self, name: str, result: Result) -> None:
         self._results[name] = Result("no_answer") if result.outcome == BUILD_GONE else result
-        if result.confirmed and name in self._bundle and self._messenger.builds_of(name)[:1] == [self._bundle]:
+        likeliest = [each.digest for each in self._messenger.builds_of(name)[:1]]
+        if result.confirmed and name in self._bundle and likeliest == [self._bundle.digest]:
             self._waypoints.add_living(self._bundle.id_of(name))
         self._progress("Waiting for nodes", len(self._results), len(self._names))

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 import serialx
 from serialx.common import UnknownUriScheme
@@ -14,6 +15,8 @@ from serialx.common import UnknownUriScheme
 from codec.serial import ANSWER, BAUD, LEAD, Segment, decode_segment
 from codec.support.errors import FormatError, InputError
 from hoplabel.controller.serial import ANSWER_SECONDS, as_answer, question
+
+T = TypeVar("T")
 
 _STARTING_SECONDS = 10  # that an emulator may take to open its socket
 _OPENING_SECONDS = 5
@@ -134,6 +137,9 @@ class SerialPort:
         if now >= self._next_reset:
             self._next_reset = now + _RESET_SECONDS
             await port.write(_SOFT_RESET)
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return await asyncio.to_thread(work)
 
     def explain_silence(self) -> str:
         cause = self.trouble or "another program may be using it, or its board was not flashed with --gateway"

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 
@@ -34,6 +34,19 @@ class Board:
     online: bool | None = None
     last_seen: float | None = None
     is_straggler: bool = False  # it has missed an update, or seems to have
+    # These three are for a build that is revised in place; see holdings.py.
+    image: bytes = b""  # what it holds, unless that is the target's
+    ordered: bytes = b""  # an image that it was sent, and has not confirmed
+    is_absent: bool = False
+
+
+@dataclass(frozen=True)
+class Healing:
+    """What the controller has learnt of the whole network, in a build that is revised in place."""
+
+    marks: list[str] = field(default_factory=list)  # that the gateway may bear, in hex
+    lost_links: list[tuple[str, str]] = field(default_factory=list)
+    trouble: str = ""  # why the labels cannot be mended
 
 
 class Records:
@@ -41,6 +54,7 @@ class Records:
 
     def __init__(self) -> None:
         self.boards: dict[str, Board] = defaultdict(Board)
+        self.healing = Healing()
 
     def wants_arrivals(self) -> bool:
         """Say whether arrivals can be kept now. If not, they wait on the gateway."""
@@ -55,8 +69,11 @@ class Records:
 
     def note(self, name: str, **facts: Any) -> None:
         """Set some fields of a `Board`."""
-        for field, value in facts.items():
-            setattr(self.boards[name], field, value)
+        for fact, value in facts.items():
+            setattr(self.boards[name], fact, value)
+
+    def note_healing(self, **facts: Any) -> None:
+        self.healing = replace(self.healing, **facts)
 
 
 class Listening(Records):

@@ -41,6 +41,8 @@ class Port(Protocol):
 
     async def ask(self, segment: Segment) -> Segment | None: ...
     def explain_silence(self) -> str: ...
+    async def compute(self, work: Callable[[], Any]) -> Any:
+        """Call a slow function, in a way that lets the polling go on."""
 
 
 class UnknownSessionError(Exception):

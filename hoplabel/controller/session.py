@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 from codec.mgmt import TIME, UP
-from codec.serial import ARRIVAL, BUILDS, Command, Event, Record, parse
+from codec.serial import ARRIVAL, BUILDS, NOTICE, Command, Event, Record, parse
 from codec.support.errors import CheckError, FormatError
 from hoplabel.controller.requests import Answer, Request, Requests
 from hoplabel.controller.serial import Port, SerialClient, UnknownSessionError
@@ -57,6 +57,7 @@ class Owner(Protocol):
     def known_digests(self) -> Iterable[str]: ...
     def on_identified(self) -> None: ...
     def on_received(self, received: list[Received]) -> None: ...
+    def on_noticed(self, source: int, notice: Any) -> None: ...
     def on_online(self) -> None: ...
     def on_restart(self) -> None: ...
 
@@ -273,6 +274,8 @@ class Session:
             elif record.kind == Event.ARRIVAL:
                 each = parse(ARRIVAL, record.body)
                 received.append(Received(each.bundle.hex(), record.request_id, each.payload, each.age_ms, each.id))
+            elif record.kind == Event.NOTICE:
+                self._owner.on_noticed(record.request_id, parse(NOTICE, record.body))
             elif record.kind == Event.BUILDS:
                 builds = parse(BUILDS, record.body)
                 self.release, self.is_emulated = f"0.{builds.release}", builds.is_emulated

@@ -26,6 +26,7 @@ from hoplabel.controller.topology import Topology
 _HOP_TIMEOUT_SLOTS = 768  # a board tries its next hop for so long
 _HOP_SLOTS = 24  # there and back, with retries
 _FRAMES_WAITED_PER_HOP = 8  # under a duty cycle, the frames that one may have to wait for
+_SILENCE_HOPS = 12  # that take about as much airtime as all the tries at a silent board
 _MIN_WINDOW = 2
 _GROWTH = 0.1  # for each window of answers. A jam shows only after seconds
 _MAX_LOSSES = 4
@@ -57,6 +58,8 @@ class SourceRoutes:
         self.all = [SourceRoute(self, number) for number in range(ROUTES)]
         self.window = float(_MIN_WINDOW)  # how many requests the air carries at once, found as TCP finds it
         self.proven: set[tuple[str, str]] = set()  # links that have carried an answer
+        self.passed: set[str] = set()  # boards that have carried one
+        self.hops = 0  # over which requests were sent, as a measure of their airtime
         self._has_recovered: Callable[[], bool] = lambda: True
 
     @property
@@ -69,6 +72,7 @@ class SourceRoutes:
 
     def on_success(self, hops: list[str]) -> None:
         self.proven.update(pairwise([self.topology.gateway, *hops]))
+        self.passed.update(hops)
         self.window = min(self.window + _GROWTH / self.window, ROUTES)
 
     def on_congestion(self) -> None:
@@ -156,6 +160,8 @@ class SourceRoute:
         if at is None or (answer.delivery == Delivery.SILENT and answer.silent != _address(hops[at])):
             return False
         self._known = hops[:at]
+        if answer.delivery == Delivery.SILENT:
+            self._routes.hops += _SILENCE_HOPS
         if answer.delivery == Delivery.SILENT and (boards[at], hops[at]) in self._routes.proven:
             self._routes.proven.remove((boards[at], hops[at]))  # most likely the air is jammed, so it gets another try
             self._routes.on_congestion()
@@ -177,6 +183,7 @@ class SourceRoute:
         }
         slots = _HOP_TIMEOUT_SLOTS + len(hops) * (_HOP_SLOTS + _FRAMES_WAITED_PER_HOP * routes.timing.duty_factor)
         self.is_asking = True
+        routes.hops += len(hops)
         try:
             return await routes.session.manage(request_id, DOWN.build(down), slots)
         finally:

@@ -50,6 +50,7 @@ class Topology:
 
     def __init__(self, gateway: str) -> None:
         self.gateway = gateway
+        self.max_failures = _MAX_FAILURES
         self.leaves: set[str] = set()
         self._costs: dict[str, dict[str, float]] = defaultdict(dict)
         self._failed: set[tuple[str, str]] = set()
@@ -57,6 +58,7 @@ class Topology:
         self._dead_ends: dict[str, str | None] = {}
         self._parents: dict[str, str] = {}
         self._measurements = 0
+        self._avoided: set[str] = set()
 
     def add_bundle(self, bundle: Bundle, surcharge: float = 0) -> None:
         """Add a bundle's links; those that are known keep their cost. A longer drawn link is less likely to work."""
@@ -92,6 +94,20 @@ class Topology:
         self._dead_ends[name] = only_from
         self._parents = {}
 
+    def avoid(self, names: Collection[str]) -> None:
+        """Let paths lead through these boards only where no way round is nearly as short. This replaces the last set."""
+        if set(names) != self._avoided:
+            self._avoided, self._parents = set(names), {}
+
+    def reopen(self, name: str) -> None:
+        """Let paths lead through a board again."""
+        self._dead_ends.pop(name, None)
+        self._parents = {}
+
+    def failing(self) -> list[str]:
+        """List the boards that a neighbour has found silent, and that have not answered since."""
+        return list(self._failures)
+
     def fail(self, a: str, b: str) -> None:
         """Close the link from `a` to `b` until the failures of `b` are cleared."""
         if (a, b) not in self._failed:
@@ -100,11 +116,12 @@ class Topology:
             self.penalise(a, b)
 
     def penalise(self, a: str, b: str) -> None:
-        self._set(a, b, self._costs[a][b] + _FAILURE_COST)
+        if b in self._costs[a]:
+            self._set(a, b, self._costs[a][b] + _FAILURE_COST)
         self._parents = {}
 
     def succeed(self, name: str) -> None:
-        if self._failures.pop(name, 0) >= _MAX_FAILURES:
+        if self._failures.pop(name, 0) >= self.max_failures:
             self._parents = {}
 
     def clear_failures(self, away: Collection[str]) -> None:
@@ -141,7 +158,7 @@ class Topology:
             places = {name: place for place, name in enumerate(names)}
             links, costs = [], []
             for name, neighbours in self._costs.items():
-                surcharge = _LEAF_COST if name in self.leaves else 0
+                surcharge = _LEAF_COST if name in self.leaves or name in self._avoided else 0
                 for other, cost in neighbours.items():
                     if self._is_open(name, other):
                         links.append((places[name], places[other]))
@@ -154,7 +171,7 @@ class Topology:
     def _is_open(self, a: str, b: str) -> bool:
         if a in self._dead_ends or self._dead_ends.get(b) not in (None, a):
             return False
-        return (a, b) not in self._failed and self._failures.get(b, 0) < _MAX_FAILURES
+        return (a, b) not in self._failed and self._failures.get(b, 0) < self.max_failures
 
 
 class Waypoints:
@@ -166,7 +183,7 @@ class Waypoints:
     def __init__(self, bundle: Bundle, gateway: int) -> None:
         self._bundle, self._gateway = bundle, gateway
         self._router = cache(lambda node: Router(bundle.labels[node]))
-        self._ports = cache(lambda node: {other: other + 1 for other in bundle.neighbours(node)})
+        self._ports = cache(lambda node: {int(bundle.ids[other]): other + 1 for other in bundle.neighbours(node)})
         self._is_alive = np.arange(len(bundle)) == gateway
         self._parents: dict[int, int] = {}
 

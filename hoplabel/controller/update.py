@@ -102,7 +102,9 @@ class Update:
         try:
             await self._stage(await self._prepare())
             ready = [name for name in self._others if name in self._steps.staged and not self._is_updated(name)]
-            await self._commit_others(ready if self._plan.force else await self._prove(ready))
+            await self._commit_others(
+                await self._prove(ready) if self._plan.needs_proof and not self._plan.force else ready
+            )
             await self._commit_gateway()
         except _StopError as stop:
             stopped = str(stop)
@@ -214,7 +216,7 @@ class Update:
             ):  # it may be going back to what it was flashed with
                 return True
             old = self._messenger.builds.find(status.current[:4].hex())
-            return old is not None and name in old and old.id_of(name) == new.id_of(name)
+            return old is not None and name in old and old.ids[old.id_of(name)] == new.ids[new.id_of(name)]
 
         if deaf := [name for name in self._of_release_0_2(names) if not keeps_its_id(name)]:
             raise NeedsCableError(
@@ -230,7 +232,8 @@ class Update:
         ]
         if not strays:
             return
-        steps = UpdateSteps(Plan(base, self._plan.key, nonces=self._plan.nonces), self._runner.routes, statuses)
+        plan = Plan(base, self._plan.key, nonces=self._plan.nonces, healed_at=self._plan.healed_at)
+        steps = UpdateSteps(plan, self._runner.routes, statuses)
         staged = await self._runner.visit("Catching up", strays, steps.stage)
         await self._switch(steps, [name for name in strays if name in staged.done])
         self._labels += steps.labels_sent

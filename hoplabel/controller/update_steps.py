@@ -9,18 +9,19 @@ from typing import Any
 
 from codec import mgmt
 from codec.bundle import Bundle
-from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, STATUS, Flag, Opcode
-from codec.node_config import bank_for
+from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode
+from codec.node_config import bank_for, image_for
 from codec.serial import parse
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
+from hoplabel.controller.timing import Timing
 
 WRONG_KEY = "it was flashed with another update key"
 ROLLED_BACK = "the application failed at its start, and was rolled back (ping shows the error)"
 
-_TRIES = 4
+TRIES = 4
 _TEST_BOOT_MS = 12_000  # a board's test boot, and its restart before
 _RESTART_SLOTS = 128
-_MAX_TEST_BOOT_WAITS = 16
+MAX_TEST_BOOT_WAITS = 16
 _FRAGMENT_SLOTS = 2
 _PUSHED_BYTES = CHUNK_BYTES // 4  # at a time; a fragment must lie within one chunk
 _MAX_SOURCES = 3  # and then the host sends the application itself
@@ -37,6 +38,12 @@ class Plan:
     taken_ids: Collection[str] = ()  # of other builds that boards may hold, besides those that the gateway serves
     replaced: Collection[str] = ()  # the digests of builds that the boards have run before
     nonces: Callable[[int], bytes] = secrets.token_bytes
+    needs_proof: bool = True
+    healed_at: str | None = None  # the gateway, if a host heals the network
+    # These are for an update in place, which visits only the boards that need it.
+    old: Bundle | None = None  # the revision that boards hold, unless the records know
+    is_new: bool = True  # whether the boards have yet to be brought to this revision
+    behind: Collection[str] = ()  # the boards that may lack the application, the contacts or the build itself
 
     @property
     def app_description(self) -> bytes:
@@ -48,11 +55,25 @@ class Plan:
 
     def config_image(self, name: str, contacts: Sequence[str]) -> bytes:
         node = self.new.id_of(name)
-        return mgmt.config_image(self.new.labels[node], bank_for(self.new, node, contacts))
+        return mgmt.config_image(self.new.labels[node], bank_for(self.new, node, contacts, healed_at=self.healed_at))
 
 
 def runs(status: Any, bundle: Bundle) -> bool:
     return bool(status.current[:4].hex() == bundle.digest[:8])
+
+
+def slots_for_test_boot(timing: Timing) -> float:
+    return float(_RESTART_SLOTS + _TEST_BOOT_MS / timing.slot_ms)
+
+
+async def ask_genuine(route: SourceRoute, name: str, key: bytes, request: bytes) -> bytes:
+    """Return a board's answer to a request, once its tag shows that it is this board's. `key` is the owner's."""
+    for _ in range(2):  # a route that has slipped leads to another board, which has another key
+        answer = await route.ask(name, request)
+        if mgmt.is_genuine(mgmt.board_key(key, name), request, answer):
+            return answer
+        route.forget()
+    raise RefusedError(WRONG_KEY)
 
 
 @dataclass
@@ -98,12 +119,16 @@ class UpdateSteps:
             status = await self._settled(route, name)
             contacts = await self._contacts_of(route, name, status)
             config_hash = bytes.fromhex(self.plan.new.digest[:8]) + mgmt.contacts_hash(contacts)
-            for _ in range(_TRIES):
-                if config_hash not in (status.current, status.other):
+            is_outdated = status.current != config_hash == status.other and not await self._has_spare_label(
+                route, name, status
+            )
+            for _ in range(TRIES):
+                if is_outdated or config_hash not in (status.current, status.other):
                     image = self.plan.config_image(name, contacts)
-                    status = await self._command(route, name, status, Opcode.STAGE, image)
+                    status, counter = await self._command(route, name, status, Opcode.STAGE, image), status.counter
+                    is_outdated &= status.counter == counter
                     self.labels_sent += config_hash == status.other
-            if config_hash not in (status.current, status.other):
+            if is_outdated or config_hash not in (status.current, status.other):
                 raise RefusedError("it does not take the new build")
             if self.plan.app:
                 status = await self._send_app(route, name, status)
@@ -112,10 +137,20 @@ class UpdateSteps:
         finally:
             del self._staging[name]
 
+    async def _has_spare_label(self, route: SourceRoute, name: str, status: Any) -> bool:
+        """Say whether a board whose spare bank has the new build has the right revision of it too."""
+        new = self.plan.new
+        if not new.lineage:
+            return True
+        if not status.flags & Flag.AFTER_0_2:
+            return new.revision == new.digest
+        answer = await ask_genuine(route, name, self.plan.key, bytes([Opcode.READ, 1]) + self.plan.nonces(4))
+        return bool(parse(LABEL_REPORT, answer).image == image_for(new, new.id_of(name), self.plan.healed_at))
+
     async def commit(self, route: SourceRoute, name: str) -> None:
         """Have a board switch to what is staged. One that must restart for that has not done so when this returns."""
         board = self.staged[name]
-        for _ in range(_TRIES):
+        for _ in range(TRIES):
             counter = board.status.counter
             self.switching.add(name)
             board.status = await self._command(route, name, board.status, Opcode.COMMIT, board.config_hash + board.app)
@@ -134,25 +169,20 @@ class UpdateSteps:
 
     @property
     def test_boot_slots(self) -> float:
-        return float(_RESTART_SLOTS + _TEST_BOOT_MS / self._routes.timing.slot_ms)
+        return slots_for_test_boot(self._routes.timing)
 
     # The board's status
 
     async def _ask(self, route: SourceRoute, name: str, request: bytes) -> Any:
-        for _ in range(2):  # a route that has slipped leads to another board, which has another key
-            answer = await route.ask(name, request)
-            if mgmt.is_genuine(mgmt.board_key(self.plan.key, name), request, answer):
-                self.switching.discard(name)
-                self.statuses[name] = parse(STATUS, answer)
-                return self.statuses[name]
-            route.forget()
-        raise RefusedError(WRONG_KEY)
+        self.statuses[name] = parse(STATUS, await ask_genuine(route, name, self.plan.key, request))
+        self.switching.discard(name)
+        return self.statuses[name]
 
     async def _status(self, route: SourceRoute, name: str) -> Any:
         return await self._ask(route, name, bytes([Opcode.STATUS]) + self.plan.nonces(4))
 
     async def _settled(self, route: SourceRoute, name: str) -> Any:
-        for _ in range(_MAX_TEST_BOOT_WAITS):
+        for _ in range(MAX_TEST_BOOT_WAITS):
             status = await self._status(route, name)
             if not status.flags & Flag.UNSETTLED:
                 return status
@@ -223,7 +253,7 @@ class UpdateSteps:
         """Send the application from the host, since no neighbour could give it."""
         app = self.plan.app or b""
         setbacks = 0
-        while self._missing_bytes(status) and setbacks < _TRIES:
+        while self._missing_bytes(status) and setbacks < TRIES:
             missing = self._missing_bytes(status)
             if status.spare_app != self.plan.app_id:
                 status = await self._command(route, name, status, Opcode.FETCH, self.plan.app_description)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from codec.bundle import Bundle
 from hoplabel.controller.controller import Controller
+from hoplabel.controller.in_place import BEHIND_THE_SILENT
 from hoplabel.controller.update import ALONE, CUT_OFF, NO_ANSWER, NOT_FLASHED, NeedsCableError, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
-from hoplabel.folder.state import State, Target
+from hoplabel.folder.state import State, Target, revision_of
+from hoplabel.folder.status import is_up_to_date
 
 _MAX_REPLACED = 100
-WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF)
+WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF, BEHIND_THE_SILENT)
 
 
 def set_target(state: State, target: Target, fallback: Target | None = None) -> None:
@@ -17,13 +19,26 @@ def set_target(state: State, target: Target, fallback: Target | None = None) -> 
     with state.store.together():
         if facts.target and facts.target.digest != target.digest and facts.target.is_applied:
             state.set_facts(replaced=[*facts.replaced, facts.target.digest][-_MAX_REPLACED:])
+        if facts.target and facts.target.digest == target.digest and facts.target.revision != target.revision:
+            state.holdings(facts.target).retarget(state.holdings(target))
         state.set_facts(target=target, fallback=fallback)
 
 
 def _plan(state: State, key: bytes) -> Plan:
     target = state.target
     others = [build_id for digest, build_id in state.build_ids().items() if digest != target.digest]
-    return Plan(state.bundle, key, target.app, target.contacts, taken_ids=others, replaced=state.facts.replaced)
+    plan = Plan(state.bundle, key, target.app, target.contacts, taken_ids=others, replaced=state.facts.replaced)
+    return replace(plan, healed_at=target.gateway)
+
+
+def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
+    """List the boards that an update in place must visit, whether their labels change or not.
+
+    If no label changes, that is every board, so that a second `apply` makes sure of them all.
+    """
+    if wanted.revision == before.revision or wanted.contacts not in (None, before.contacts):
+        return list(bundle.names)
+    return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
 
 
 async def apply(
@@ -34,13 +49,16 @@ async def apply(
     def keep(bundle: Bundle) -> None:
         if bundle.digest != state.target.digest:  # the gateway has a build that the folder lacks, with the same id
             state.save(bundle)
-            state.change_target(digest=bundle.digest)
+            state.change_target(digest=bundle.digest, revision=revision_of(bundle))
 
     async with controller.managing:
         await controller.connect()
         before = _fallback(state, controller.session.served[0].digest)
+        is_new = target.revision != before.revision or not before.is_applied
+        is_in_place = target.digest == controller.session.served[0].digest
         set_target(state, replace(target, is_applied=False), before)
-        plan = replace(_plan(state, key), force=force)
+        plan = replace(_plan(state, key), force=force, is_new=is_new)
+        plan = replace(plan, behind=boards_behind(state, plan.new, target, before))
         try:
             outcome = await controller.update(plan, replace(observers, on_build=keep))
         except NeedsCableError:
@@ -52,6 +70,8 @@ async def apply(
             else:
                 state.change_target(is_applied=outcome.gateway not in outcome.missing)
                 _note_stragglers(state, list(state.bundle.names), outcome)
+            if outcome.gateway_has_switched and not (is_in_place and state.target.digest == target.digest):
+                state.holdings().forget()
             if not outcome.stopped:
                 state.set_facts(fallback=None)
                 _forget_removed_nodes(state)
@@ -82,7 +102,7 @@ def stragglers(controller: Controller, state: State) -> list[str]:
 
 async def catch_up(controller: Controller, state: State, names: list[str], key: bytes) -> Outcome:
     """Update these boards alone. The caller must hold `controller.managing`."""
-    outcome = await controller.update(replace(_plan(state, key), only=set(names)))
+    outcome = await controller.update(replace(_plan(state, key), only=set(names), behind=names, is_new=False))
     with state.store.together():
         _note_stragglers(state, names, outcome)
     return outcome

@@ -42,7 +42,7 @@ class FromBundle:
 class FromFolder:
     def __init__(self, folder: Folder, flags: dict[str, Any], warn: Callable[[str], object]) -> None:
         self._folder, self._flags, self._warn = folder, flags, warn
-        self.bundle, self.ledger_path = folder.state.bundle, folder.path / STATE / "ledger"
+        self.bundle, self.ledger_path = folder.state.held_bundle, folder.path / STATE / "ledger"
         if build_is_stale(folder, folder.state):
             warn("the files have changed since the folder's build: run `hoplabel apply` to build from them")
 
@@ -59,6 +59,7 @@ class FromFolder:
         own = {
             "radio": config.radio,
             "gateway": config.gateway,
+            "heals": True,
             "board": self._flags["board"] or config.board,
             "settings": [*(f"{name}={value}" for name, value in config.settings.items()), *self._flags["settings"]],
         }

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from codec import bundle
 from codec.bundle import Bundle
-from codec.support.errors import InputError
+from codec.support.errors import InputError, listing
 from codec.support.files import PathLike, is_path, read_file
 from codec.support.inputs import read_application, read_key, read_update_key
 from hoplabel.folder import config
@@ -31,11 +32,21 @@ def is_folder(path: PathLike) -> bool:
 
 
 def load(path: PathLike) -> Bundle:
-    """Read a `.hop` file, or a network folder's build."""
+    """Read a `.hop` file, or a network folder's build as healing has left it. That lacks the nodes that are absent."""
     if not is_folder(path):
         return bundle.load(path)
     with Folder(path) as folder:
-        return folder.state.bundle
+        state = folder.state
+        if not state.bundle.lineage or (holdings := state.holdings()).is_as_targeted or state.store.healing.trouble:
+            return state.bundle
+        from host_preprocess.mending.revisions import mended, present_part  # numba takes a second to import
+
+        part = present_part(holdings.bundle(), holdings.gateway, holdings.absent, state.store.healing.lost_links)
+        if absent := [name for name in holdings.reachable if name not in part]:
+            warnings.warn(
+                f"the labels lead round these absent nodes, so they are left out: {listing(absent)}", stacklevel=1
+            )
+        return mended(part)  # which changes nothing, unless a mending is under way
 
 
 class Folder:

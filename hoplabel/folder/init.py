@@ -22,7 +22,7 @@ from hoplabel.folder import building, tables
 from hoplabel.folder.config import FILE, Config, check, config_text
 from hoplabel.folder.folder import APP, LINKS, NETWORK_KEY, STATE, UPDATE_KEY, digest_of_inputs
 from hoplabel.folder.ledger import store_entry
-from hoplabel.folder.state import State, Target
+from hoplabel.folder.state import State, Target, revision_of
 from host_preprocess.provisioning.bytecode import checked_application
 from host_preprocess.provisioning.ledger import Entry, Ledger, ledger_of
 from host_preprocess.sites import read_links
@@ -70,8 +70,7 @@ def from_site(
 def _with_security(config: Config, nodes: int, warn: Warn) -> Config:
     """Choose encryption, or else the key alone, if a frame then still has room for a message."""
     for choice in (replace(config, encrypt=True), config):
-        frame = building.fit_for(choice).frame(nodes, config.scheme)
-        if frame and replace(frame, frame_bytes=config.tuned_radio.frame_bytes).address_bytes:
+        if building.fits_a_message(choice, nodes):
             return choice
     warn(f"a frame on {config.radio} has no room for a key with so many nodes, so anyone can send to this network")
     return replace(config, key=False)
@@ -170,9 +169,10 @@ def _finish(
     for name, secret in ((NETWORK_KEY, key), (UPDATE_KEY, update_key)):
         if secret:
             write_file(draft / name, secret, permissions=_PRIVATE)
+    target = Target(bundle.digest, digest_of_inputs(draft, config), source, None, config.flashed)
     with closing(State.create(draft / STATE)) as state, state.store.together():
         state.save(bundle)
-        state.set_facts(target=Target(bundle.digest, digest_of_inputs(draft, config), source, None, config.flashed))
+        state.set_facts(target=replace(target, revision=revision_of(bundle)))
         for name, entry in entries.items():
             store_entry(state, name, entry, None)
 

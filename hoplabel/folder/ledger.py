@@ -32,6 +32,9 @@ class FolderLedger(Ledger):
             entry = entries.get(name, Entry("", ""))
             if board.last_seen or entry.build:
                 entries[name] = replace(entry, build=board.build or _UNKNOWN_BUILD, app=board.app)
+        if self._state.bundle.lineage:  # the ledger's bundle has the labels that boards hold, but for a new id
+            holdings = self._state.holdings()
+            self.outdated = {name for name in holdings.differing if not holdings.has_its_id(name)}
         self._stored = dict(entries)
         return entries
 

@@ -1,7 +1,7 @@
 """What `apply` would do: the difference between a folder's files and its boards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from codec.bundle import Bundle
 from codec.frame import TAG_BYTES
@@ -14,9 +14,10 @@ from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import check_plan
 from hoplabel.controller.update_steps import Plan
+from hoplabel.folder.apply import boards_behind
 from hoplabel.folder.config import FILE, located
 from hoplabel.folder.folder import Folder, digest_of_inputs
-from hoplabel.folder.state import State, Target
+from hoplabel.folder.state import State, Target, revision_of
 from hoplabel.folder.status import changed_for_flashing, is_up_to_date, needing_a_cable
 from host_preprocess.provisioning.bytecode import checked_application
 
@@ -40,18 +41,24 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
     config, before = folder.config, state.target
     inputs = digest_of_inputs(folder.path, config)
     is_stale = rebuild or inputs != before.inputs
-    new = _with_own_id(building.build(folder.path, config, progress, warn), state) if is_stale else state.bundle
+    old = state.held_bundle if state.has_bundle_of(before) or not rebuild else None
+    new = (
+        state.bundle if not is_stale else building.build(folder.path, config, progress, warn, None if rebuild else old)
+    )
+    if is_stale and not (old and old.lineage and not rebuild and new.digest == old.digest):
+        new = _with_own_id(new, state)
+    is_in_place = bool(old and new.lineage and new.digest == old.digest)
     with located(folder.path / FILE):
         building.check_names(new, config)
     if folder.app_file:
         checked_application(folder.app_file)
     elif before.app:
         warn("app.py is gone, and the boards keep their application. To stop it, write one whose setup does nothing")
-    target = Target(new.digest, inputs, folder.app, config.contacts, config.flashed)
+    target = Target(new.digest, inputs, folder.app, config.contacts, config.flashed, revision=revision_of(new))
     plan = Plan(new, folder.update_key, target.app, target.contacts)
     check_plan(plan)
 
-    changes = _label_changes(state.bundle, new, warn) if before.digest in state.build_ids() else []
+    changes = _label_changes(old, new, warn) if old and is_stale else []
     if target.app and target.app != before.app:
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
@@ -66,26 +73,37 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
         warn(f"these boards were flashed for another radio, key or cipher, which needs a cable: {listing(cabled)}")
     boards = state.store.boards
     names = [new.names[node] for node in new.site_order]
+    behind = {name for name in names if not is_up_to_date(boards[name], target, before)}
+    lacking = {name for name in names if (boards[name].build or before.digest) != new.digest}
+    if old and is_in_place:
+        revised = set(new.changed_since(old) if is_stale else ()) | set(state.holdings().absent).intersection(names)
+        lacking |= revised - state.holdings().absent
+        plan = replace(plan, only={*revised, *boards_behind(state, new, target, before)})
+        behind |= revised
     return Proposal(
         new,
         target,
-        is_new=bool(changes) or new.digest != before.digest,
+        is_new=bool(changes) or (new.digest, target.revision) != (before.digest, before.revision),
         changes=changes,
-        labels=sum((boards[name].build or before.digest) != new.digest for name in names if name in state.bundle),
-        behind=[name for name in names if not is_up_to_date(boards[name], target, before)],
+        labels=sum(name in old for name in lacking) if old else len(lacking),
+        behind=[name for name in names if name in behind],
         forecast_seconds=_forecast(plan, folder),
     )
 
 
 def _with_own_id(bundle: Bundle, state: State) -> Bundle:
-    """Return the bundle as the folder has it already, or else under an id that none of the folder's builds has."""
+    """Return the bundle as the folder has it already, or else under an id that none of the folder's builds has.
+
+    A build that has been revised since cannot begin again, or its spare ids would be given out twice.
+    """
     kept = state.build_ids()
-    same = next((each for each in bundle.usual_variants() if each.digest in kept), None)
+    variants = (each for each in bundle.usual_variants() if each.digest in kept)
+    same = next((each for each in variants if not state.was_revised(each.digest)), None)
     return same or bundle.apart_from(kept.values())
 
 
 def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> list[tuple[str, str]]:
-    if old.digest == new.digest:
+    if old.revision == new.revision:
         return []
     changes = Changes.between(old, new)
     for warning in changes.warnings():
@@ -104,7 +122,10 @@ def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> l
     }
     rows = [(heading, f"{len(names):,}: {listing(names)}") for heading, names in lists.items() if names]
     links = f"{len(new.links):,}, {'measured' if new.survey else 'not measured'}; {len(old.links):,} before"
-    return [*rows, ("Links", links), ("Build", f"{old.build_id} becomes {new.build_id}")]
+    build = f"{old.build_id} becomes {new.build_id}"
+    if old.digest == new.digest:
+        build = f"{old.build_id} is mended in place, with {len(new.changed_since(old)):,} of {len(new):,} labels new"
+    return [*rows, ("Links", links), ("Build", build)]
 
 
 def _forecast(plan: Plan, folder: Folder) -> float:

@@ -1,5 +1,6 @@
 """A folder's `state`: one SQLite file, and every build that a board may still hold."""
 
+import json
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import msgspec
 from codec.bundle import Bundle, load
 from codec.support.errors import InputError
 from hoplabel.controller.builds import Builds
+from hoplabel.controller.holdings import Holdings
 from hoplabel.folder.database import Database
 from hoplabel.folder.store import Store
 
@@ -28,6 +30,17 @@ class Target:
     contacts: list[str] | None = None
     flashed: dict[str, str] = field(default_factory=dict)  # the settings that only `flash` brings to a board
     is_applied: bool = False  # whether an `apply` has brought it to the gateway, so that stragglers may get it too
+    revision: str = ""  # of a build with room to mend, unless it is the first
+
+    @property
+    def gateway(self) -> str:
+        gateways: list[str] = json.loads(self.flashed["gateways"])
+        return gateways[0]
+
+
+def revision_of(bundle: Bundle) -> str:
+    """Return what a `Target` has as this bundle's `revision`."""
+    return "" if bundle.revision == bundle.digest else bundle.revision
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,8 @@ class State:
     def set_facts(self, **facts: Any) -> None:
         for name, value in facts.items():
             self._database.run("REPLACE INTO facts VALUES (?, ?)", (name, msgspec.json.encode(value)))
+        if "target" in facts:
+            self._bundle = None  # another process may have saved it with other positions or links
 
     @property
     def target(self) -> Target:
@@ -93,34 +108,62 @@ class State:
 
     @property
     def bundle(self) -> Bundle:
-        digest = self.target.digest
-        if not self._bundle or self._bundle.digest != digest:
-            self._bundle = self.load(digest)
+        """The target's bundle, which has every node of the site."""
+        target = self.target
+        if not self._bundle or (self._bundle.digest, revision_of(self._bundle)) != (target.digest, target.revision):
+            self._bundle = self.load(target)
         return self._bundle
 
-    def load(self, digest: str) -> Bundle:
+    def holdings(self, target: Target | None = None) -> Holdings:
+        """Return what the boards hold, in terms of the folder's target or of another."""
+        gateway = (target or self.target).gateway
+        return Holdings(self.store, self.load(target) if target else self.bundle, gateway, heals=True)
+
+    @property
+    def held_bundle(self) -> Bundle:
+        """The target's bundle with the labels that the boards hold, which healing may have changed."""
+        return self.holdings().bundle() if self.bundle.lineage else self.bundle
+
+    def has_bundle_of(self, target: Target) -> bool:
+        return any(_content(path) == (target.digest, target.revision) for path in self._files())
+
+    def load(self, target: Target) -> Bundle:
         for path in self._files():
-            if path.stem.endswith(digest):
+            if _content(path) == (target.digest, target.revision):
                 return load(path)
-        raise InputError(f"{self._builds} lacks the build {digest}: restore it, or run `hoplabel apply --rebuild`")
+        build = target.revision or target.digest
+        raise InputError(f"{self._builds} lacks the build {build}: restore it, or run `hoplabel apply --rebuild`")
 
     def _files(self) -> list[Path]:
         return list(self._builds.glob("*-*.hop"))
 
     def builds(self) -> Builds:
-        return Builds([self.bundle], self._files)
+        return Builds([self.held_bundle], self._files)
 
     def build_ids(self) -> dict[str, str]:
         """Return the id of each build that is kept, by its digest."""
-        return {digest: build_id for build_id, _, digest in (path.stem.partition("-") for path in self._files())}
+        return {_content(path)[0]: path.stem.partition("-")[0] for path in self._files()}
+
+    def was_revised(self, digest: str) -> bool:
+        return any(found == digest and revision for found, revision in map(_content, self._files()))
 
     def save(self, bundle: Bundle) -> None:
-        bundle.save(self._builds / f"{bundle.build_id}-{bundle.digest}.hop")
+        name = "-".join(filter(None, [bundle.build_id, bundle.digest, revision_of(bundle)]))
+        bundle.save(self._builds / f"{name}.hop")
         self._bundle = None  # its positions or links may have changed, though its labels have not
 
     def remove_unused_builds(self) -> None:
-        used = {self.target.digest, (self.facts.fallback or self.target).digest}
-        used |= {board.build for board in self.store.boards.values()}
-        for path in sorted(self._files(), key=lambda path: path.stat().st_mtime)[:-_KEPT_BUILDS]:
-            if path.stem.partition("-")[2] not in used:
+        """Remove the older files, but for the targets' and the latest revision of each build that a board runs."""
+        files = sorted(self._files(), key=lambda path: path.stat().st_mtime)
+        latest = dict(map(_content, files))
+        used = {(each.digest, each.revision) for each in (self.target, self.facts.fallback or self.target)}
+        used |= {(board.build, latest.get(board.build, "")) for board in self.store.boards.values()}
+        for path in files[:-_KEPT_BUILDS]:
+            if _content(path) not in used:
                 path.unlink()
+
+
+def _content(path: Path) -> tuple[str, str]:
+    """Return the digest and the revision in the name of a build's file."""
+    digest, _, revision = path.stem.partition("-")[2].partition("-")
+    return digest, revision

@@ -18,17 +18,20 @@ class NodeStatus:
     last_seen: float | None  # in seconds since 1970
     firmware: str | None
     up_to_date: bool
+    left_out: bool  # whether the other boards' labels lead round it, since it is absent
 
 
 @dataclass(frozen=True)
 class NetworkStatus:
     nodes: dict[str, NodeStatus]
     build: str
-    needs_apply: bool  # whether the files have changed since the last `init` or `apply`
+    needs_apply: bool  # whether the files have changed since the last `init` or `apply`, or healing needs one
     running: bool  # whether a `gateway` service has the folder
     emulated: bool  # whether all this was learnt from an emulated gateway
     unpublished: int  # arrivals and results
     commands: int  # that wait for their nodes
+    lost_links: list[tuple[str, str]]  # that the labels lead round
+    cannot_mend: str | None  # why healing needs an `apply --rebuild`
 
 
 def is_up_to_date(board: Board, wanted: Target, before: Target) -> bool:
@@ -77,17 +80,21 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
     store.read_boards()
     wanted = replace(target, app=folder.app)
     cabled = set(needing_a_cable(folder, state))
-    nodes = {}
+    nodes, can_mend = {}, bool(bundle.lineage) and not store.healing.trouble
     for name in (bundle.names[node] for node in bundle.site_order):
         board = store.boards[name]
         has_it_all = is_up_to_date(board, wanted, target) and name not in cabled
-        nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, has_it_all)
+        nodes[name] = NodeStatus(
+            bool(board.online), board.last_seen, board.firmware, has_it_all, board.is_absent and can_mend
+        )
     return NetworkStatus(
         nodes,
         bundle.build_id,
-        needs_apply(folder, state),
+        needs_apply(folder, state) or bool(store.healing.trouble),
         running,
         state.facts.is_emulated,
         store.count_unpublished(),
         len(store.commands()),
+        store.healing.lost_links,
+        store.healing.trouble or None,
     )

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
-from hoplabel.controller.records import Arrival, Board, Records
+import msgspec
+
+from hoplabel.controller.records import Arrival, Board, Healing, Records
 from hoplabel.folder.database import Database
 
 _BOARD_FIELDS = [field.name for field in fields(Board)]
@@ -47,8 +49,10 @@ class Store(Records):
         self.boards.clear()
         for name, *values in self._run(f"SELECT name, {', '.join(_BOARD_FIELDS)} FROM boards"):
             board = self.boards[name] = Board(*values)
-            board.is_straggler = bool(board.is_straggler)
+            board.is_straggler, board.is_absent = bool(board.is_straggler), bool(board.is_absent)
             board.online = None if board.online is None else bool(board.online)
+        stored = self._run("SELECT value FROM facts WHERE name = 'healing'").fetchone()
+        self.healing = msgspec.json.decode(stored[0], type=Healing) if stored else Healing()
 
     def together(self) -> AbstractContextManager[object]:
         return self.database.transaction()
@@ -64,6 +68,10 @@ class Store(Records):
         if self.boards[name].online != was_online:
             self.on_availability(name, self.boards[name].online)
 
+    def note_healing(self, **facts: Any) -> None:
+        super().note_healing(**facts)
+        self._run("REPLACE INTO facts VALUES ('healing', ?)", (msgspec.json.encode(self.healing),))
+
     def forget(self, name: str) -> None:
         self._run("DELETE FROM boards WHERE name = ?", (name,))
         if self.boards.pop(name).online is not None:
@@ -72,6 +80,7 @@ class Store(Records):
     def forget_boards(self) -> None:
         for name in list(self.boards):
             self.forget(name)
+        self.note_healing(**asdict(Healing()))
 
     def forget_what_waits(self) -> None:
         self._run("DELETE FROM outbox")

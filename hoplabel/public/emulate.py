@@ -54,6 +54,7 @@ class Options(TypedDict, total=False):
     update: Bundle | PathLike | None
     update_key: PathLike | None
     update_app: PathLike | None
+    heal: bool
     csv: PathLike | None
     pcap: PathLike | None
     report: PathLike | None
@@ -99,6 +100,7 @@ def emulate(
     update: Bundle | PathLike | None = None,
     update_key: PathLike | None = None,
     update_app: PathLike | None = None,
+    heal: bool = True,
     csv: PathLike | None = None,
     pcap: PathLike | None = None,
     report: PathLike | None = None,

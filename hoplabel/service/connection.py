@@ -193,6 +193,7 @@ class Connection:
         state.save(proposal.bundle)
         if not has_gateway:
             set_target(state, proposal.target)
+            state.holdings().forget()  # so that `flash` gives the boards this revision
             state.remove_unused_builds()
             return Applied("built")
         outcome: Outcome = self._connected.call(verbs.Apply(proposal.target, force))

@@ -14,6 +14,7 @@ from codec.support.errors import InputError, check_number
 from codec.support.progress import Progress
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller, Log, Until
+from hoplabel.controller.healing import Healer
 from hoplabel.controller.port import SerialPort
 from hoplabel.controller.update import Outcome
 from hoplabel.folder.config import FILE, blaming, located
@@ -51,6 +52,7 @@ class Service:
     broker: Broker | None
     expiry_seconds: float | None
     log: Log
+    heals: bool = True  # if the network is a folder
 
     @classmethod
     def of(
@@ -62,6 +64,8 @@ class Service:
         ca_file: Path | None,
         expiry_seconds: float | None,
         log: Log,
+        *,
+        heals: bool = True,
     ) -> "Service":
         """Take the command's options. A folder supplies those that are not given."""
         check_number("the expiry", 1 if expiry_seconds is None else expiry_seconds, 1)
@@ -79,7 +83,7 @@ class Service:
             raise InputError("--password-file and --ca-file are for a broker: name it with --mqtt")
         if not port:
             raise InputError("give the gateway's serial port with --port")
-        return cls(network, SerialPort(port, partial(log, "board")), broker, expiry_seconds, log)
+        return cls(network, SerialPort(port, partial(log, "board")), broker, expiry_seconds, log, heals)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set. Neither the board nor the broker need be there."""
@@ -115,6 +119,8 @@ class Service:
             if isinstance(network, FolderNetwork):
                 await stack.enter_async_context(rpc.serving(network.path, self._runner(controller), self.log))
                 works.append(stragglers.watch(controller, network.state, network.folder.update_key, self.log))
+                if self.heals:
+                    works.append(Healer(controller, lambda: network.bundle, network.folder.update_key, self.log).run())
             else:
                 works.append(Backlog(network.path, store, self.log).publish())
             store.is_listening = True

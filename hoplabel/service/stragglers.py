@@ -25,7 +25,9 @@ async def watch(controller: Controller, state: State, key: bytes, log: Log) -> N
         await session.identified()
         await session.sleep(_LOOK_SLOTS)
         behind, bundle = stragglers(controller, state), state.bundle
-        if not behind or controller.managing.locked():
+        if controller.managing.locked():
+            continue
+        if not behind:
             wait_looks = looks_left = _FIRST_WAIT_LOOKS
             tried.clear()
             continue

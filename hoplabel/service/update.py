@@ -49,6 +49,15 @@ class UpdateRecords(Records):
         if "app" in facts and self.digest == facts.get("build"):
             self._switched[name] = facts["app"]
 
+    def note_revised(self, names: list[str]) -> None:
+        """Record those of these boards that hold the new revision, if a ledger has them or they have answered."""
+        known = self.ledgers[-1].entries
+        with self.together():
+            for name in names:
+                board = self.boards[name]
+                if not board.image and (board.last_seen or (name in known and known[name].build == self.digest)):
+                    self._switched[name] = board.app or (known[name].app if name in known else "")
+
     @contextmanager
     def together(self) -> Iterator[None]:
         yield
@@ -65,7 +74,7 @@ def both_ledgers(old: Path, new: Path, bundle: Bundle) -> Iterator[list[Ledger]]
         for path in paths:
             stack.enter_context(locked(path))
         ledgers = [Ledger(path, bundle) for path in paths]
-        ledgers[-1].entries = ledgers[0].entries | ledgers[-1].entries  # so that boards that are left count as old
+        ledgers[-1].inherit(ledgers[0])  # so that boards that are left count as old
         yield ledgers
 
 
@@ -86,6 +95,9 @@ class Update(Verb, frozen=True):
                 f"wrong bundle: the gateway runs build {controller.session.served[0].build_id}, and this bundle is "
                 f"build {given.build_id}. Give the bundle that the boards run, or if it is lost, add --force"
             )
+        is_in_place = bool(plan.new.lineage) and given.digest == plan.new.digest == controller.session.served[0].digest
+        is_only_labels = is_in_place and given.revision != plan.new.revision and not plan.app and plan.contacts is None
+        plan = replace(plan, old=given if is_in_place else plan.new, behind=() if is_only_labels else plan.new.names)
         if old and (file := controller.builds.file_of.get(old.digest)):
             call.log("note", f"the gateway runs {file}, so the update starts from that")
             given = old
@@ -101,12 +113,17 @@ class Update(Verb, frozen=True):
 
         taken = [] if given.digest == plan.new.digest else [given.build_id]
         observers = Observers(
-            call.progress, call.on_forecast("a whole update"), lambda text: call.log("warning", text), on_build
+            call.progress,
+            call.on_forecast("the update" if is_in_place else "a whole update"),
+            lambda text: call.log("warning", text),
+            on_build,
         )
         async with controller.managing:
             outcome = await controller.update(
                 replace(plan, taken_ids=taken, replaced=records.ledgers[-1].replaced), observers
             )
+        if is_in_place and records.digest == plan.new.digest:
+            records.note_revised([name for name in plan.new.names if name not in outcome.missing])
         if old and outcome.gateway_has_switched and old.digest != records.digest:
             self._note_replaced(old)
         return outcome

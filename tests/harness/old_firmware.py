@@ -56,7 +56,12 @@ class OldNode(HostedNode):
         pass
 
     def state(self):
-        return self.node.builds[0].role["bundle"], self._banks.apps[0], self._banks.on_trial
+        return (
+            self.node.builds[0].role["bundle"],
+            self._banks.apps[0],
+            self._banks.on_trial,
+            self._banks.all[0]["label"],
+        )
 
 
 @contextmanager

@@ -1,0 +1,144 @@
+"""Which label each board holds, in a build that is revised in place.
+
+The *target* is the revision that the user has chosen. Healing and silent boards make the boards differ from it, so the
+records have the image of each board that does. They also say which boards are *absent*: the labels of all others lead
+round those.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+from codec.bundle import Bundle
+from codec.bundle_file import node_ids
+from codec.mgmt import IMAGE_SETTINGS_BYTES
+from codec.node_config import final_mark, image_for
+from hoplabel.controller.changes import island_of
+from hoplabel.controller.records import Records
+
+_BUILD_BYTES = 3  # at the start of a label: its version, its kind and the build id
+_UNKNOWN = b"?"  # in place of the image of a new node, until its board has answered
+
+
+def label_in(image: bytes) -> bytes:
+    return image[IMAGE_SETTINGS_BYTES:]
+
+
+class Holdings:
+    def __init__(self, records: Records, target: Bundle, gateway: str, *, heals: bool) -> None:
+        """With `heals`, the boards should watch their neighbours, and report to the gateway."""
+        self.records, self.target, self.gateway = records, target, gateway
+        self._healed_at = gateway if heals else None
+        self._settings: dict[tuple[str, bool], bytes] = {}
+
+    @cached_property
+    def reachable(self) -> list[str]:
+        """The boards that the target's links join to the gateway."""
+        return island_of(self.target, self.gateway)
+
+    @cached_property
+    def relays(self) -> set[str]:
+        """Those of the reachable boards that are no leaves. Only these can be absent."""
+        return {name for name in self.reachable if not self.target.is_leaf[self.target.id_of(name)]}
+
+    def has_link(self, a: str, b: str) -> bool:
+        return {a, b} <= self.relays and self.target.id_of(b) in self.target.neighbours(self.target.id_of(a))
+
+    def image_with(self, name: str, label: bytes) -> bytes:
+        """Return a board's image with the target's settings and this label."""
+        node = self.target.id_of(name)
+        key = self.target.groups[node] if self.target.groups else "", bool(self.target.is_leaf[node])
+        if key not in self._settings:  # they differ only by group, and `construct` is slow
+            self._settings[key] = image_for(self.target, node, self._healed_at)[:IMAGE_SETTINGS_BYTES]
+        return self._settings[key] + label
+
+    def target_image(self, name: str) -> bytes:
+        return self.image_with(name, self.target.labels[self.target.id_of(name)])
+
+    def image(self, name: str) -> bytes:
+        """Return the image that a board of the target holds, as far as the host knows."""
+        recorded = self.records.boards[name].image
+        return recorded if self._is_of_the_build(recorded) else self.target_image(name)
+
+    def is_new(self, name: str) -> bool:
+        """Say whether a node was added by a revision, and its board has not answered yet."""
+        return self.records.boards[name].image == _UNKNOWN
+
+    def note(self, name: str, image: bytes) -> None:
+        self.records.note(name, image=b"" if image == self.target_image(name) else image, ordered=b"")
+
+    def _is_of_the_build(self, image: bytes) -> bool:
+        return label_in(image)[:_BUILD_BYTES] == self.target.labels[0][:_BUILD_BYTES]
+
+    def has_its_id(self, name: str) -> bool:
+        """Say whether a board holds the id that the target gives it."""
+        recorded = self.records.boards[name].image
+        if not self._is_of_the_build(recorded):
+            return True
+        return label_in(recorded).startswith(self.target.address(self.target.id_of(name)))
+
+    @property
+    def absent(self) -> set[str]:
+        return {name for name, board in self.records.boards.items() if board.is_absent and name in self.relays}
+
+    @property
+    def differing(self) -> list[str]:
+        """The boards that are absent, or may hold another image than the target's."""
+        boards = self.records.boards.items()
+        return [name for name, each in boards if name in self.target and (each.is_absent or each.image or each.ordered)]
+
+    @property
+    def is_as_targeted(self) -> bool:
+        """Whether every reachable board is there and holds the target's image, and no link is lost."""
+        differing = self.differing
+        return not (self.records.healing.lost_links or (differing and set(differing).intersection(self.reachable)))
+
+    def bundle(self) -> Bundle:
+        """Return the target with the labels that the boards hold, those of the absent too."""
+        labels = list(self.target.labels)
+        for name, board in self.records.boards.items():
+            if name in self.target and self._is_of_the_build(board.image) and self.has_its_id(name):
+                labels[self.target.id_of(name)] = label_in(board.image)
+        return self.target if labels == list(self.target.labels) else replace(self.target, labels=labels)
+
+    def labels_besides(self, wanted: Bundle) -> list[bytes]:
+        """List the labels that boards may hold under ids that a revision does not have."""
+        images = [self.image(name) for name in self.target.names if name not in wanted]
+        for name, board in self.records.boards.items():
+            if name not in wanted or not self.has_its_id(name):
+                images += [board.image, board.ordered]
+        labels = list(dict.fromkeys(label_in(image) for image in images if self._is_of_the_build(image)))
+        ids = node_ids(labels).tolist() if labels else []
+        return [label for label, each in zip(labels, ids, strict=True) if wanted.node_with(each) is None]
+
+    def marks(self) -> list[str]:
+        """Return the marks that the gateway may bear if nobody but this host has changed the labels."""
+        return self.records.healing.marks or [final_mark(self.target).hex()]
+
+    def retarget(self, new: "Holdings") -> None:
+        """Express the records in terms of another revision. A node that is new in it is absent until it answers."""
+        records = self.records
+        with records.together():
+            records.note_healing(marks=self.marks())
+            for name in self.target.names:
+                image = _UNKNOWN if self.is_new(name) else self.image(name)
+                if name not in new.target or image != new.target_image(name):
+                    records.note(name, image=image)
+                elif records.boards[name].image:
+                    records.note(name, image=b"")
+            leaves = set(new.reachable) - new.relays  # nothing leads through them, so nothing need wait for them
+            for name in new.target.names:
+                if name not in self.target and name not in leaves and not records.boards[name].image:
+                    records.note(name, is_absent=name in new.relays, image=_UNKNOWN)
+                elif records.boards[name].is_absent and name not in new.relays:
+                    records.note(name, is_absent=False)
+            links = [link for link in records.healing.lost_links if new.has_link(*link)]
+            records.note_healing(lost_links=links)
+
+    def forget(self) -> None:
+        """Note that the boards have been given a whole new build."""
+        records = self.records
+        with records.together():
+            for name, board in records.boards.items():
+                if board.is_absent or board.image or board.ordered:
+                    records.note(name, is_absent=False, image=b"", ordered=b"")
+            records.note_healing(marks=[], lost_links=[], trouble="")

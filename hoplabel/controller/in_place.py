@@ -1,0 +1,114 @@
+"""An update to another revision of the build that the gateway runs."""
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+from codec.mgmt import Opcode
+from codec.support.errors import CheckError, listing
+from hoplabel.controller.changes import unlinked
+from hoplabel.controller.forecast import forecast_seconds
+from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
+from hoplabel.controller.source_route import SourceRoute
+from hoplabel.controller.update import NO_ANSWER, NO_LINK, NOT_FLASHED, STOPPED, Observers, Outcome
+from hoplabel.controller.update_steps import Plan
+
+BEHIND_THE_SILENT = "it can be reached only through boards that did not answer"
+DISCONNECTED = "no links join it to the gateway, so it keeps its old label"
+
+
+class InPlace:
+    def __init__(
+        self, plan: Plan, reviser: Reviser, observers: Observers, update: Callable[[Plan], Awaitable[Outcome]]
+    ) -> None:
+        """`update` runs an ordinary update, which brings boards the application, the contacts or the build itself."""
+        self._plan, self._reviser, self._observers, self._update = plan, reviser, observers, update
+        self._holdings, self._session = reviser.holdings, reviser.runner.routes.session
+        self._gateway = reviser.holdings.gateway
+
+    async def run(self) -> Outcome:
+        plan, holdings, start_ms = self._plan, self._holdings, self._session.now_ms
+        changed = holdings.differing
+        forecast = forecast_seconds(
+            replace(plan, only={*changed, *plan.behind}), self._reviser.runner.topology, self._session.timing
+        )
+        self._observers.on_forecast(forecast)
+        can_revise = self._session.release != "0.2"
+        if can_revise:
+            await self._check_gateway()
+        elif not holdings.is_as_targeted:
+            raise NeedsWholeBuildError("a gateway of release 0.2 cannot change a label in place")
+        reasons: dict[str, str] = {}
+        stopped, labels = None, 0
+        if plan.behind:
+            outcome = await self._update(replace(plan, new=holdings.bundle(), only=plan.behind, needs_proof=False))
+            reasons, stopped, labels = outcome.missing, outcome.stopped, outcome.labels
+            reasons |= {name: NOT_FLASHED for name in reasons if reasons[name] == NO_ANSWER and holdings.is_new(name)}
+        if stopped:
+            reasons = dict.fromkeys(changed, STOPPED) | reasons
+        elif can_revise:
+            reasons = await self._revise(reasons) | reasons
+        missing = {
+            name: reasons[name] for name in (plan.new.names[node] for node in plan.new.site_order) if name in reasons
+        }
+        seconds = (self._session.now_ms - start_ms) / 1000
+        return Outcome(
+            self._gateway, not stopped, missing, stopped, seconds, forecast, labels + len(self._reviser.steps.revised)
+        )
+
+    async def _check_gateway(self) -> None:
+        reviser, old, new = self._reviser, self._plan.old, self._plan.new
+        is_expected = await reviser.read_gateway()
+        if old and not (is_expected or reviser.has_mark_of(old) or reviser.has_mark_of(new)):
+            raise NeedsWholeBuildError("the boards hold a revision that is neither of the two given")
+        renumbered = {name for name in self._holdings.reachable if not self._holdings.has_its_id(name)}
+        if renumbered and (contacts := sorted(renumbered.intersection(await self._contacts()))):
+            raise NeedsWholeBuildError(f"all boards hold the addresses of {listing(contacts)}, and those change")
+
+    async def _contacts(self) -> list[str]:
+        async def ask(route: SourceRoute, name: str) -> list[str]:
+            return [str(each) for each in json.loads(await route.ask(name, bytes([Opcode.CONTACTS])))]
+
+        outcomes = await self._reviser.runner.visit("Checking the gateway", [self._gateway], ask)
+        if not outcomes.done:
+            raise CheckError("the gateway does not tell its contacts")
+        return outcomes.done[self._gateway]
+
+    async def _revise(self, failed: dict[str, str]) -> dict[str, str]:
+        """Change the labels, and return why each board that is left out was not updated."""
+        plan, holdings, reviser = self._plan, self._holdings, self._reviser
+        candidates = (holdings.absent if plan.only is None else holdings.absent & set(plan.only)) - failed.keys()
+        reviser.join(await reviser.probe(candidates))
+        reviser.join(await reviser.probe(candidates - reviser.joining))  # a second chance, as in any update
+        failures = {name: reviser.refusals.get(name, "") for name in sorted(candidates - reviser.joining)}
+        reviser.leave_out(
+            [
+                name
+                for name, reason in failed.items()
+                if reason == NO_ANSWER and name in holdings.relays and name in holdings.differing
+            ]
+        )
+        # A bare bundle has no record of what boards were given meanwhile, so they should stay close to it.
+        from_target = bool(plan.old) or (plan.is_new and holdings.absent <= reviser.joining)
+        rollout = await reviser.revise(failures, from_target=from_target)
+        assert rollout
+        leaves = {name: image for name, image in rollout.leaves.items() if plan.only is None or name in plan.only}
+        failures |= await reviser.send_to_leaves(leaves)
+        await reviser.finish()
+        left_out = [name for name in holdings.reachable if name not in rollout.wanted]
+        if plan.old and left_out and (interim := rollout.wanted.changed_since(plan.new)):
+            self._observers.warn(
+                f"{len(interim):,} boards have labels that lead round the missing ones, until this update is run again"
+            )
+        reasons = self._explained(failures, left_out)
+        return {name: reason for name, reason in reasons.items() if plan.only is None or name in plan.only}
+
+    def _explained(self, failures: Failures, left_out: list[str]) -> dict[str, str]:
+        holdings = self._holdings
+        reasons = dict.fromkeys(left_out, BEHIND_THE_SILENT)
+        for name, refusal in failures.items():
+            reasons[name] = refusal or (NOT_FLASHED if holdings.is_new(name) else NO_ANSWER)
+        without_link = set(unlinked(holdings.target))
+        for name in set(holdings.differing).difference(holdings.reachable):
+            reasons[name] = NO_LINK if name in without_link else DISCONNECTED
+        return reasons

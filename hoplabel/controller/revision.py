@@ -1,0 +1,288 @@
+"""A revision in place: only the boards whose labels change are visited, in an order that keeps heights falling.
+
+Nothing is assumed of a board that is to change. It is checked first, and the order of sending is worked out from what
+the boards hold. So a revision may be broken off anywhere, and the next one begins from there.
+
+The gateway bears a *mark*, which changes before any label does. If the host finds a mark that it did not set, somebody
+else has changed labels, and every board is checked.
+"""
+
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
+from typing import Any, NamedTuple
+
+from codec.bundle import Bundle
+from codec.mgmt import MARK_BYTES
+from codec.node_config import final_mark
+from codec.support.errors import CheckError, listing
+from hoplabel.controller.holdings import Holdings, label_in
+from hoplabel.controller.jobs import Job, JobRunner
+from hoplabel.controller.revision_steps import RevisionSteps
+from hoplabel.controller.source_route import SourceRoute
+
+Compute = Callable[[Callable[[], Any]], Awaitable[Any]]  # runs a slow function, while the gateway is still polled
+Failures = dict[str, str]  # by board: why it refused, or an empty text if it was silent
+
+_MAX_MARKS = 8
+_REVISION_BYTES = 4  # at the start of a mark. The rest is 0 only once all boards hold that revision
+
+
+class NeedsWholeBuildError(Exception):
+    """The boards cannot be changed in place. The message says why."""
+
+
+class Rollout(NamedTuple):
+    wanted: Bundle  # without the nodes that are absent or cut off
+    waves: list[dict[str, bytes]]  # the images for the relays
+    leaves: dict[str, bytes]  # no route leads through a leaf, so these can go last
+
+    @property
+    def relays(self) -> list[str]:
+        return list(dict.fromkeys(name for wave in self.waves for name in wave))
+
+
+class Reviser:
+    def __init__(
+        self, holdings: Holdings, runner: JobRunner, key: bytes, nonces: Callable[[int], bytes], compute: Compute
+    ) -> None:
+        self.holdings, self.runner, self._nonces, self._compute = holdings, runner, nonces, compute
+        self._records, self._gateway = holdings.records, holdings.gateway
+        self.steps = RevisionSteps(holdings, runner.routes, key, nonces)
+        self.joining: set[str] = set()  # absent boards that have answered, and are to be mended in
+        self.refusals: Failures = {}  # of absent boards
+        self._unknown: set[str] = set()  # boards whose records cannot be trusted
+        self.mark = b""  # the gateway's, once it is read
+        self._has_marked = False
+        self.on_rollout: Callable[[Rollout], object] = lambda rollout: None  # once it is approved
+        target = holdings.target
+        for name in holdings.absent | {target.names[node] for node in target.leaves}:
+            runner.topology.make_dead_end(name, None)
+        for link in self._records.healing.lost_links:
+            runner.topology.penalise(*link)
+
+    async def visit(self, stage: str, names: Collection[str], job: Job[None], *, patient: bool = True) -> Failures:
+        outcomes = await self.runner.visit(stage, names, job, patient=patient)
+        return {name: outcomes.refusals.get(name, "") for name in names if name not in outcomes.done}
+
+    async def _visit_gateway(self, job: Job[None]) -> None:
+        if failures := await self.visit("Checking the gateway", [self._gateway], job):
+            raise CheckError(f"the gateway cannot be updated: {failures[self._gateway] or 'no answer'}")
+
+    async def read_gateway(self) -> bool:
+        """Read the gateway's mark, and return whether it is one that the records expect."""
+
+        async def read(route: SourceRoute, name: str) -> None:
+            if report := await self.steps.read(route, name):
+                self.mark = report.mark
+
+        await self._visit_gateway(read)
+        self._refuse_old_boards([self._gateway])
+        holdings = self.holdings
+        if self.mark == final_mark(holdings.target) and self.mark.hex() not in holdings.marks():
+            with self._records.together():
+                for name in set(holdings.reachable).intersection(holdings.differing) - holdings.absent:
+                    holdings.note(name, holdings.target_image(name))
+        elif self.mark.hex() not in holdings.marks() and self.mark != final_mark(holdings.bundle()):
+            self._unknown = set(holdings.target.names)
+            self.steps.statuses = {self._gateway: self.steps.statuses[self._gateway]}
+        return not self._unknown
+
+    def has_mark_of(self, bundle: Bundle) -> bool:
+        """Say whether the last change to the labels was meant to lead to this revision."""
+        return self.mark[:_REVISION_BYTES] == final_mark(bundle)[:_REVISION_BYTES]
+
+    def _refuse_old_boards(self, names: Collection[str]) -> None:
+        if old_boards := [name for name in names if name in self.steps.of_release_0_2]:
+            raise NeedsWholeBuildError(f"boards of release 0.2 cannot change a label in place: {listing(old_boards)}")
+
+    async def probe(self, names: Collection[str], through: Collection[str] = ()) -> set[str]:
+        """Check absent boards, and return those that answer. Each that does may open the way to others.
+
+        The way may also lead `through` some absent boards that have answered before.
+        """
+        topology, left = self.runner.topology, set(names)
+        answered: set[str] = set()
+        opened = self.holdings.absent.intersection(through) - self.joining if left else set()
+        try:
+            for name in opened:
+                topology.reopen(name)
+            topology.clear_failures(self.holdings.absent - opened - left)
+            while batch := [name for name in sorted(left) if topology.path(name) is not None]:
+                failures = await self.visit("Checking", batch, self.steps.check, patient=False)
+                self.refusals |= failures
+                left.difference_update(batch)
+                answered.update(name for name in batch if name not in failures)
+                for name in answered.intersection(batch):
+                    topology.reopen(name)
+        finally:
+            for name in opened | answered:
+                topology.make_dead_end(name, None)
+        return answered
+
+    async def test_link(self, a: str, b: str) -> bool | None:
+        """Say whether a request and its answer cross a link. Return None if that cannot be told from a silent end."""
+        topology = self.runner.topology
+        for near, far in ((a, b), (b, a)):
+            if far == self._gateway:
+                continue
+            topology.make_dead_end(far, near)
+            try:
+                topology.clear_failures(self.holdings.absent)
+                if topology.path(far) is None:
+                    continue
+                failures = await self.visit("", [far], self.steps.check, patient=False)
+            finally:
+                topology.reopen(far)
+            if failures.get(far) != "":
+                return True
+            silent_ends = await self.visit("", [a, b], self.steps.check, patient=False)
+            return None if "" in silent_ends.values() else False
+        return None
+
+    def join(self, names: Collection[str]) -> None:
+        """Have the next revision take these absent boards in again."""
+        self.joining.update(names)
+        for name in names:
+            self.runner.topology.reopen(name)
+
+    def admit(self, names: Collection[str]) -> None:
+        """Note that the labels suit these boards again."""
+        with self._records.together():
+            for name in sorted(names):
+                self._records.note(name, is_absent=False)
+        self.joining.clear()
+
+    def leave_out(self, names: Collection[str]) -> None:
+        with self._records.together():
+            for name in names:
+                self._records.note(name, is_absent=True)
+                self.joining.discard(name)
+                self.steps.statuses.pop(name, None)
+                self.runner.topology.make_dead_end(name, None)
+
+    async def revise(
+        self, failures: Failures, *, from_target: bool, approve: Callable[[Rollout], bool] = lambda rollout: True
+    ) -> Rollout | None:
+        """Bring the relays to labels that suit those that are there. Return None if a rollout is not approved.
+
+        The labels are mended from the target, or else from what the boards hold, which changes fewer. A board that
+        fails is added to `failures` and left out, and then the labels are mended again.
+        """
+        while True:
+            rollout, failed = await self._prepare(from_target)
+            if not (failed or approve(rollout)):
+                return None
+            if not (failed := failed or await self._send(rollout)):
+                return rollout
+            if self._gateway in failed:
+                raise CheckError(f"the gateway cannot be updated: {failed[self._gateway] or 'no answer'}")
+            failures |= failed
+            self.leave_out(failed)
+
+    async def _prepare(self, from_target: bool) -> tuple[Rollout, Failures]:
+        """Mend the labels, and check the relays that must change. The rollout holds only if none of them fails."""
+        while True:
+            start = self.holdings.target if from_target else self.holdings.bundle()
+            rollout: Rollout = await self._compute(self._planner(start))
+            ordered = [name for name, board in self._records.boards.items() if board.ordered]
+            doubtful = {*rollout.relays, *self._unknown, *ordered} - self.runner.topology.leaves
+            doubtful -= self.steps.statuses.keys() | self.steps.of_release_0_2
+            unchecked = [name for name in self.holdings.reachable if name in doubtful and name in rollout.wanted]
+            surprises = self.steps.surprises
+            failures = await self.visit("Checking", unchecked, self.steps.check)
+            if failures or surprises == self.steps.surprises:
+                self._refuse_old_boards(rollout.relays)
+                return rollout, failures
+
+    def _planner(self, start: Bundle) -> Callable[[], Rollout]:
+        """Return the slow part of planning. It may run in another thread, so it gets all that it needs beforehand."""
+        from host_preprocess.mending.revisions import present_part  # numba takes a second to import
+
+        holdings = self.holdings
+        part = present_part(start, self._gateway, holdings.absent - self.joining, self._records.healing.lost_links)
+        held = {name: holdings.image(name) for name in holdings.reachable if name in part}
+        renumbered = {name for name in held if not holdings.has_its_id(name)}
+        others = holdings.labels_besides(part)
+        needs_mending = start is not holdings.target or len(part) < len(start) or len(part.links) < len(start.links)
+        return partial(_plan, part, needs_mending, held, renumbered, others, holdings.image_with)
+
+    async def _send(self, rollout: Rollout) -> Failures:
+        """Change the relays, wave by wave. If one fails, stop: the labels must then be mended again."""
+        self.on_rollout(rollout)
+        self.leave_out(sorted(self.holdings.relays.difference(self.holdings.absent, rollout.wanted.names)))
+        if (rollout.waves or rollout.leaves or self._unknown) and not self._has_marked:
+            await self._set_mark(final_mark(self.holdings.target)[:_REVISION_BYTES] + self._unfinished())
+        self._unknown = set()
+        for done, wave in enumerate(rollout.waves):
+            self.runner.progress("Mending", done, len(rollout.waves))
+            if failures := await self.visit("", wave, partial(self._revise, wave)):
+                return failures
+        self.admit(self.joining.intersection(rollout.wanted.names))
+        unfit = self.steps.told_unfit - self.holdings.absent - self.runner.topology.leaves
+        await self.visit("", sorted(unfit), self.steps.check)
+        return {}
+
+    async def send_to_leaves(self, images: dict[str, bytes]) -> Failures:
+        """Wake the leaves, and change those among them that need it. One that fails holds up no other."""
+
+        async def check_and_revise(route: SourceRoute, name: str) -> None:
+            await self.steps.check(route, name)
+            if name not in self.steps.of_release_0_2:
+                await self._revise(images, route, name)
+
+        if not images:
+            return {}
+        await self.runner.wake_leaves()
+        failures = await self.visit("Mending leaves", images, check_and_revise)
+        await self.runner.release_leaves()
+        self._refuse_old_boards(images)
+        return failures
+
+    async def finish(self) -> None:
+        """Tell the gateway if all boards hold the target, so that another host can trust that."""
+        if self.holdings.is_as_targeted and self.mark != final_mark(self.holdings.target):
+            await self._set_mark(final_mark(self.holdings.target))
+
+    async def _revise(self, images: dict[str, bytes], route: SourceRoute, name: str) -> None:
+        await self.steps.revise(route, name, images[name])
+
+    def _unfinished(self) -> bytes:
+        """Return a random end for a mark, which is not all zeros."""
+        size = MARK_BYTES - _REVISION_BYTES
+        return (int.from_bytes(self._nonces(size)) or 1).to_bytes(size)
+
+    async def _set_mark(self, mark: bytes) -> None:
+        self._records.note_healing(marks=[*self.holdings.marks(), mark.hex()][-_MAX_MARKS:])
+        await self._visit_gateway(lambda route, name: self.steps.mark(route, name, mark))
+        self._records.note_healing(marks=[mark.hex()])
+        self.mark, self._has_marked = mark, mark != final_mark(self.holdings.target)
+
+
+def _plan(
+    part: Bundle,
+    needs_mending: bool,
+    held: dict[str, bytes],
+    renumbered: set[str],
+    others: list[bytes],
+    image_with: Callable[[str, bytes], bytes],
+) -> Rollout:
+    from host_preprocess.mending.revisions import mended
+    from host_preprocess.mending.rollout import rollout
+    from host_preprocess.mending.tables import Tables
+
+    wanted = mended(part) if needs_mending else part
+    images = {name: image_with(name, wanted.labels[wanted.id_of(name)]) for name in held}
+    was_leaf = Tables.of([label_in(image) for image in held.values()]).listing.is_leaf
+    leaves = {name for name, was in zip(held, was_leaf, strict=True) if was and wanted.is_leaf[wanted.id_of(name)]}
+    relays = [name for name in held if name not in leaves]
+    # No label leads to a new id yet, so a board can take one at once.
+    first = {name: images[name] for name in relays if name in renumbered}
+    before = [label_in(first.get(name, held[name])) for name in relays]
+    waves = [
+        {relays[row]: image_with(relays[row], label) for row, label in wave.items()}
+        for wave in rollout(before, [label_in(images[name]) for name in relays], others)
+    ]
+    visited = {name for wave in waves for name in wave}
+    first |= {name: images[name] for name in relays if name not in visited and images[name] != held[name]}
+    changed_leaves = {name: images[name] for name in held if name in leaves and images[name] != held[name]}
+    return Rollout(wanted, [first, *waves] if first else waves, changed_leaves)
