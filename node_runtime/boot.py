@@ -60,8 +60,10 @@ class Firmware:
         if self._leaf:
             self._leaf.poll_frame = LEAF_POLL + banks.address
         node.link.attach(MANAGEMENT, self._on_management_frame)
+        if role.get("reports_to"):
+            load("mgmt.watch").start(node)
         if banks.in_test_boot:
-            banks.time_test_boot(node)
+            load("mgmt.test_boot").start(banks, node)
         boot_log.count_start()
 
     def shut_down(self) -> None:

@@ -36,24 +36,12 @@ class Restart(BaseException):
 class Build:
     """What a relay keeps for one build: a forwarder, and a transport endpoint once a packet needs it."""
 
-    watch: "Any" = None  # if a host heals this build
-
     def __init__(self, relay: "Relay", forwarder: Forwarder, role: "Any") -> None:
         self._relay, self.forwarder, self.role = relay, forwarder, role
         self._added_at = relay.timers.now
         self._endpoint: Endpoint | None = None
         forwarder.deliver = lambda packet: self.endpoint().deliver(packet)
         forwarder.services.append(self)
-        if role.get("reports_to") and not role.get("is_leaf"):
-            self.watch = load("net.watch").Service(self)
-            forwarder.services.append(self.watch)
-
-    def is_current(self) -> bool:
-        return self._relay.builds[0] is self
-
-    def notify(self, items: bytes) -> None:
-        if items and self.is_current():
-            self.endpoint().notify(int(self.role["reports_to"], 16), items)
 
     def endpoint(self) -> "Endpoint":
         if not self._endpoint:
@@ -67,9 +55,6 @@ class Build:
             self.endpoint().floods.hear(frame.body[1:])
 
     def on_waiting(self, packet: "Packet") -> None:
-        pass
-
-    def on_new_table(self) -> None:
         pass
 
 
@@ -154,8 +139,6 @@ class Relay:
     def switch_builds(self) -> None:
         self.builds.reverse()
         self.forwarder = self.builds[0].forwarder
-        if self.builds[0].watch:
-            self.builds[0].watch.on_new_table()
 
     # `Node` extends these for its application.
 

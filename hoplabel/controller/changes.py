@@ -6,6 +6,7 @@ import numpy as np
 
 from codec.bundle import Bundle
 from codec.graph.links import islands_of
+from codec.graph.survey import pair_keys
 from codec.support.errors import listing
 
 _Place = tuple[float, ...]
@@ -37,6 +38,14 @@ def disconnected(bundle: Bundle, gateway: str) -> list[str]:
     """List the nodes that no path of links joins to the gateway."""
     joined = set(island_of(bundle, gateway))
     return [name for name in _names(bundle) if name not in joined]
+
+
+def with_new_links(old: Bundle, new: Bundle) -> list[str]:
+    """List the nodes that the new bundle links to one that the old bundle has too, and did not link them to."""
+    old_nodes = np.array([old.id_of(name) if name in old else -1 for name in new.names])
+    pairs = np.sort(old_nodes[new.links], axis=1)
+    is_new = (pairs[:, 0] >= 0) & ~np.isin(pair_keys(pairs), pair_keys(old.links))
+    return [new.names[node] for node in np.unique(new.links[is_new]).tolist()]
 
 
 @dataclass(frozen=True)

@@ -185,11 +185,9 @@ class Controller:
             raise InputError(f"the new bundle has no node {self.gateway!r}, which is the gateway")
         check_gateway(plan.new, self.gateway)
         holdings = Holdings(self.records, plan.new, self.gateway, heals=plan.healed_at is not None)
-        if plan.old and plan.old.digest == plan.new.digest:
+        if plan.old and plan.old.digest == plan.new.digest and not plan.has_records:
             Holdings(self.records, plan.old, self.gateway, heals=plan.healed_at is not None).retarget(holdings)
-        reviser = await self.reviser(holdings, plan.key, plan.nonces, observers.progress)
-        if plan.old:
-            reviser.runner.topology.add_bundle(plan.old, _OLD_LINK_SURCHARGE)
+        reviser = await self.reviser(holdings, plan.key, plan.nonces, observers.progress, plan.old)
         self.builds.add(holdings.bundle())
         quiet = replace(observers, on_forecast=lambda seconds: None, on_build=lambda bundle: None)
         try:
@@ -202,9 +200,14 @@ class Controller:
             self.builds.add(holdings.bundle())
 
     async def reviser(
-        self, holdings: Holdings, key: bytes, nonces: Callable[[int], bytes], progress: Progress = silent
+        self,
+        holdings: Holdings,
+        key: bytes,
+        nonces: Callable[[int], bytes],
+        progress: Progress = silent,
+        old: Bundle | None = None,
     ) -> Reviser:
-        reviser = Reviser(holdings, await self._runner(holdings.target, progress), key, nonces, self._compute)
+        reviser = Reviser(holdings, await self._runner(holdings.target, progress, old), key, nonces, self._compute)
         reviser.on_rollout = lambda rollout: setattr(self, "revised", rollout.wanted)
         return reviser
 
@@ -213,19 +216,19 @@ class Controller:
             self.builds.add(bundle)
             tell(bundle)
 
-        runner = await self._runner(plan.new, observers.progress)
+        runner = await self._runner(plan.new, observers.progress, plan.old)
         update = Update(plan, runner, self.messenger, self.records, replace(observers, on_build=on_build))
         try:
             return await self._guarded(update.run())
         finally:
             self.labels_sent += update.labels_sent
 
-    async def _runner(self, bundle: Bundle, progress: Progress) -> JobRunner:
-        """Prepare to visit this bundle's boards, over its links and those of the builds that the gateway serves."""
+    async def _runner(self, bundle: Bundle, progress: Progress, old: Bundle | None = None) -> JobRunner:
+        """Prepare to visit this bundle's boards, over its links, the `old` ones and those of the gateway's builds."""
         await self.connect()
         topology = Topology(self.gateway if self.messenger.current() else await self._guarded(self._ask_name(bundle)))
         topology.add_bundle(bundle)
-        for other in self.messenger.served():
+        for other in filter(None, [*self.messenger.served(), old]):
             topology.add_bundle(other, _OLD_LINK_SURCHARGE)
         boards = self.records.boards  # a straggler may sleep, although no build of the gateway's says so
         topology.leaves |= self.builds.leaves_among({name: each.build for name, each in boards.items() if each.build})

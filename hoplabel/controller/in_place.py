@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from codec.mgmt import Opcode
 from codec.support.errors import CheckError, listing
-from hoplabel.controller.changes import unlinked
+from hoplabel.controller.changes import unlinked, with_new_links
 from hoplabel.controller.forecast import forecast_seconds
 from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
 from hoplabel.controller.source_route import SourceRoute
+from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import NO_ANSWER, NO_LINK, NOT_FLASHED, STOPPED, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
 
@@ -39,8 +40,8 @@ class InPlace:
         elif not holdings.is_as_targeted:
             raise NeedsWholeBuildError("a gateway of release 0.2 cannot change a label in place")
         reasons: dict[str, str] = {}
-        stopped, labels = None, 0
-        if plan.behind:
+        stopped, labels = await self._prove() if can_revise and not plan.force else None, 0
+        if plan.behind and not stopped:
             outcome = await self._update(replace(plan, new=holdings.bundle(), only=plan.behind, needs_proof=False))
             reasons, stopped, labels = outcome.missing, outcome.stopped, outcome.labels
             reasons |= {name: NOT_FLASHED for name in reasons if reasons[name] == NO_ANSWER and holdings.is_new(name)}
@@ -59,7 +60,7 @@ class InPlace:
     async def _check_gateway(self) -> None:
         reviser, old, new = self._reviser, self._plan.old, self._plan.new
         is_expected = await reviser.read_gateway()
-        if old and not (is_expected or reviser.has_mark_of(old) or reviser.has_mark_of(new)):
+        if old and not (self._plan.has_records or is_expected or reviser.has_mark_of(old) or reviser.has_mark_of(new)):
             raise NeedsWholeBuildError("the boards hold a revision that is neither of the two given")
         renumbered = {name for name in self._holdings.reachable if not self._holdings.has_its_id(name)}
         if renumbered and (contacts := sorted(renumbered.intersection(await self._contacts()))):
@@ -73,6 +74,24 @@ class InPlace:
         if not outcomes.done:
             raise CheckError("the gateway does not tell its contacts")
         return outcomes.done[self._gateway]
+
+    async def _prove(self) -> str | None:
+        """Reach each relay that has a new link over the new links alone. Return why the revision is unfit, if it is."""
+        old, new, reviser = self._plan.old, self._plan.new, self._reviser
+        doubtful = self._holdings.relays.intersection(with_new_links(old, new) if old else ()) - self._holdings.absent
+        if not doubtful:
+            return None
+        drawn = Topology(self._gateway)
+        drawn.add_bundle(new)
+        with reviser.runner.keeping_to(drawn):
+            failures = await reviser.visit("Proving", sorted(doubtful), reviser.steps.check)
+        silent = [name for name, refusal in failures.items() if not refusal]
+        if misplaced := set(silent).difference(await reviser.visit("Proving", silent, reviser.steps.check)):
+            return (
+                f"these boards answer only over links that the new build lacks, so nothing was changed: "
+                f"{listing(sorted(misplaced))}. Check their positions, or survey and build again, or add --force"
+            )
+        return None
 
     async def _revise(self, failed: dict[str, str]) -> dict[str, str]:
         """Change the labels, and return why each board that is left out was not updated."""
@@ -89,14 +108,14 @@ class InPlace:
             ]
         )
         # A bare bundle has no record of what boards were given meanwhile, so they should stay close to it.
-        from_target = bool(plan.old) or (plan.is_new and holdings.absent <= reviser.joining)
+        from_target = not plan.has_records or (plan.is_new and holdings.absent <= reviser.joining)
         rollout = await reviser.revise(failures, from_target=from_target)
         assert rollout
         leaves = {name: image for name, image in rollout.leaves.items() if plan.only is None or name in plan.only}
         failures |= await reviser.send_to_leaves(leaves)
         await reviser.finish()
         left_out = [name for name in holdings.reachable if name not in rollout.wanted]
-        if plan.old and left_out and (interim := rollout.wanted.changed_since(plan.new)):
+        if not plan.has_records and left_out and (interim := rollout.wanted.changed_since(plan.new)):
             self._observers.warn(
                 f"{len(interim):,} boards have labels that lead round the missing ones, until this update is run again"
             )

@@ -2,7 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Callable, Collection, Coroutine, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -59,6 +60,16 @@ class JobRunner:
     @property
     def poll_slots(self) -> float:
         return self.routes.timing.poll_slots if self.topology.leaves else 0
+
+    @contextmanager
+    def keeping_to(self, links: Topology) -> Iterator[None]:
+        """Visit boards over these links alone."""
+        usual, self.routes.topology = self.topology, links
+        links.leaves = usual.leaves
+        try:
+            yield
+        finally:
+            self.routes.topology = usual
 
     def _has_room_for(self, name: str, free: list[SourceRoute]) -> bool:
         window = min(self.routes.window, self.routes.timing.window(len(self.topology.path(name) or ())))

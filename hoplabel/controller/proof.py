@@ -60,11 +60,6 @@ class Proof:
     async def _visit(self, check: Job[None], names: list[str]) -> list[str]:
         if not names:
             return []
-        routes = self._runner.routes
-        usual, routes.topology = routes.topology, self._links
-        self._links.leaves = usual.leaves
-        try:
+        with self._runner.keeping_to(self._links):
             outcomes = await self._runner.visit("Proving", names, check)
-        finally:
-            routes.topology = usual
         return [name for name in names if name not in outcomes.done]

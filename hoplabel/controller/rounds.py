@@ -5,7 +5,7 @@ import math
 from hoplabel.controller.detection import Detector, Link
 from hoplabel.controller.revision import Reviser
 from hoplabel.controller.session import Session
-from node_runtime.net.polling import watch_period_ms
+from node_runtime.mgmt import watch
 
 _SLOTS_PER_HOP = 192  # of rest for each hop that a check has made. On 802.15.4 that allows 8 s of airtime in an hour
 _PERIODS_PER_ROUND = 28  # of the boards' hellos: about an hour on ESP-NOW. Nothing is checked more often
@@ -21,7 +21,7 @@ class Rounds:
 
     @property
     def _period_ms(self) -> int:
-        return watch_period_ms(self._session.timing.slot_ms)
+        return watch.period_ms(self._session.timing.slot_ms)
 
     @property
     def is_due(self) -> bool:

@@ -95,7 +95,7 @@ class Topology:
         self._parents = {}
 
     def avoid(self, names: Collection[str]) -> None:
-        """Let paths lead through these boards only where no way round is nearly as short. This replaces the last set."""
+        """Let paths lead through these boards only where there is hardly a way round. This replaces the last set."""
         if set(names) != self._avoided:
             self._avoided, self._parents = set(names), {}
 

@@ -41,7 +41,8 @@ class Plan:
     needs_proof: bool = True
     healed_at: str | None = None  # the gateway, if a host heals the network
     # These are for an update in place, which visits only the boards that need it.
-    old: Bundle | None = None  # the revision that boards hold, unless the records know
+    old: Bundle | None = None  # the revision before
+    has_records: bool = False  # of what each board holds. Without them, all are taken to hold the old revision
     is_new: bool = True  # whether the boards have yet to be brought to this revision
     behind: Collection[str] = ()  # the boards that may lack the application, the contacts or the build itself
 

@@ -28,7 +28,7 @@ def _plan(state: State, key: bytes) -> Plan:
     target = state.target
     others = [build_id for digest, build_id in state.build_ids().items() if digest != target.digest]
     plan = Plan(state.bundle, key, target.app, target.contacts, taken_ids=others, replaced=state.facts.replaced)
-    return replace(plan, healed_at=target.gateway)
+    return replace(plan, healed_at=target.gateway, has_records=True)
 
 
 def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
@@ -56,8 +56,9 @@ async def apply(
         before = _fallback(state, controller.session.served[0].digest)
         is_new = target.revision != before.revision or not before.is_applied
         is_in_place = target.digest == controller.session.served[0].digest
+        old = state.load(before) if is_in_place and before.digest == target.digest else None
         set_target(state, replace(target, is_applied=False), before)
-        plan = replace(_plan(state, key), force=force, is_new=is_new)
+        plan = replace(_plan(state, key), force=force, is_new=is_new, old=old)
         plan = replace(plan, behind=boards_behind(state, plan.new, target, before))
         try:
             outcome = await controller.update(plan, replace(observers, on_build=keep))

@@ -23,7 +23,8 @@ FEATURES = {
     "unix port": ["drivers.unix_watchdog"],
 }
 # A later build may have labels of any kind and make any board a leaf, and a later update may bring an application.
-FEATURES["updates"] = ["mgmt.update", "mgmt.revision", "net.rescue", "net.mailbox", "net.watch", *_ANY_BUILD]
+FEATURES["updates"] = ["mgmt.update", "mgmt.test_boot", "mgmt.revision", "mgmt.watch", "net.rescue", "net.mailbox"]
+FEATURES["updates"] += _ANY_BUILD
 FEATURES["updates"] += FEATURES["leaf"] + FEATURES["application"]
 
 

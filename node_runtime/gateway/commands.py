@@ -91,16 +91,15 @@ class Gateway:
 
     def on_answer(self, pdu: "Pdu") -> None:
         flood = self._flood
-        if flood and self._flood_timer.running and pdu.kind == DONE and pdu.sequence == flood.sequence:
+        if pdu.kind == DONE and not any(pdu.sequence):  # a notice, which answers nothing
+            if len(self.events) < _MAX_NOTICES:
+                self.events.append(record(_NOTICE, pdu.source, self._endpoint.bundle[:4] + pdu.body))
+        elif flood and self._flood_timer.running and pdu.kind == DONE and pdu.sequence == flood.sequence:
             if len(self.events) < MAX_EVENTS:  # or else the host will ask that node again
                 self.events.append(record(_HEARD, flood.request_id, pdu.source.to_bytes(3, "big")))
             flood.awaited -= 1
             if not flood.awaited:
                 self._flood_timer.stop()
-
-    def on_notice(self, pdu: "Pdu") -> None:
-        if len(self.events) < _MAX_NOTICES:
-            self.events.append(record(_NOTICE, pdu.source, self._endpoint.bundle[:4] + pdu.body))
 
     # From the host
 

@@ -9,9 +9,7 @@ import json
 from hashlib import sha256
 
 from node_runtime.portable import const
-from node_runtime.relay import Restart
 from node_runtime.routing.router import Router
-from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -30,8 +28,6 @@ TEST_FAILED = const(3)
 
 _RECORD = "builds"
 _CHECK_BYTES = const(4)
-_MIN_TEST_MS = const(10_000)
-_MAX_TEST_HOURS = const(36)  # and otherwise one for each 8 ms of a slot: the host may have many boards to visit
 
 
 def app_bytes(app: str) -> int:
@@ -89,20 +85,6 @@ class BankStore:
     @property
     def in_test_boot(self) -> bool:
         return self.test_state == TEST_BEGUN
-
-    def time_test_boot(self, relay: "Relay") -> None:
-        """Restart unless the host reaches this board in time, since the application might have made that impossible."""
-
-        def allow_pass() -> None:
-            self.may_pass = True
-
-        def give_up() -> None:
-            if self.in_test_boot:
-                raise Restart
-
-        hours = min(max(1, relay.link.slot_ms // 8), _MAX_TEST_HOURS)
-        Timer(relay.timers, allow_pass).start(_MIN_TEST_MS)
-        Timer(relay.timers, give_up).start(3_600_000 * hours)
 
     def serve_spare(self, relay: "Relay") -> None:
         """Have the relay forward for the spare bank's build too.

@@ -13,6 +13,8 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.mgmt.banks import BankStore
+    from node_runtime.net.detour import Service as Detours
+    from node_runtime.net.forwarder import Forwarder
     from node_runtime.relay import Relay
 
 HASH_BYTES = const(4)
@@ -21,6 +23,7 @@ HASH_BYTES = const(4)
 _HAS_LEAVES = const(1)
 _REPORTS = const(2)
 
+_GROUP_BYTES = const(4)
 _GATEWAY_AT = const(5)  # after the flags and the group
 _LABEL_AT = const(8)
 _NO_GROUP = "00000000"
@@ -56,7 +59,7 @@ def revise(relay: "Relay", banks: "BankStore", order: bytes) -> bool:
     router, running = Router(image[_LABEL_AT:]), build.forwarder.framer.router
     require(router.address[:3] == running.address[:3] and router.id_bits == running.id_bits, "build")
     group = image[1:_GATEWAY_AT].hex()
-    role = {
+    role: dict[str, Any] = {
         "group": "" if group == _NO_GROUP else group,
         "is_leaf": getattr(router.table, "is_leaf", False),
         "has_leaves": bool(image[0] & _HAS_LEAVES),
@@ -71,6 +74,37 @@ def revise(relay: "Relay", banks: "BankStore", order: bytes) -> bool:
     is_alike = all((role[name] or None) == (bank["role"].get(name) or None) for name in _NEEDS_RESTART)
     set_role(banks, role, label=image[_LABEL_AT:].hex(), services=services)
     if router.id == running.id:
-        build.forwarder.set_table(router.table)
-        build.role["group"], build.role["is_revised"] = role["group"], True
+        _route_by(build.forwarder, router.table)
+        build.role["is_revised"] = True
+        if role["group"] != build.role.get("group", ""):
+            build.role["group"] = role["group"]
+            build.endpoint().groups = bytes(_GROUP_BYTES), bytes.fromhex(role["group"])
     return not (is_alike and router.id == running.id and services == bank["services"])
+
+
+def _route_by(forwarder: "Forwarder", table: "Any") -> None:
+    """Use another table from now on, for the packets that wait too."""
+    framer = forwarder.framer
+    framer.router.table = table
+    for packet in forwarder.queue:
+        step = framer.plan(packet.data[len(packet.id) :])
+        packet.hop, packet.potential = step.hop, step.potential
+    services: list[Any] = forwarder.services
+    for service in services:
+        if hasattr(service, "searches"):
+            _forget_detours(service, table)
+        elif hasattr(service, "on_new_table"):
+            service.on_new_table()
+    forwarder.advance()
+
+
+def _forget_detours(detours: "Detours", table: "Any") -> None:
+    """Forget this node's own detours, which end below its old heights. Packets on other nodes' detours go on.
+
+    This is here, and not with the detours, so that a board which is never revised need not hold it.
+    """
+    if detours.searches.listed_table:
+        detours.searches.listed_table = table
+    detours.own_paths.all.clear()
+    while detours.discoveries.all:
+        detours.discoveries.all.pop().timer.stop()

@@ -114,11 +114,11 @@ class Updater:
 
     def _label_status(self, kind: int, body: bytes) -> bytes:
         """Say which image a bank holds. A check also tells this node whether the host takes that image to be fit."""
-        revision, watch = load("mgmt.revision"), self._relay.builds[0].watch
+        revision = load("mgmt.revision")
         bank = self._banks.all[-1 if kind == _READ and body[:1] == b"\x01" else 0]
         image, role = revision.image_of(bank), bank["role"]
         image_hash = revision.hash_of(image)
-        if kind == _CHECK and watch:
+        if kind == _CHECK and role.get("reports_to") and (watch := load("mgmt.watch").watch_of(self._relay)):
             watch.fitness.set(body[: len(image_hash)] == image_hash)
         status: bytes = self._counter() + self._flags() + bytes.fromhex(role["bundle"][:8]) + image_hash
         return status + bytes.fromhex(role.get("revision", "00" * _MARK_BYTES)) + image if kind == _READ else status
@@ -167,6 +167,8 @@ class Updater:
             relay.switch_builds()  # it serves both already, so nothing need stop
             relay.introduce(banks.config["name"], both[0]["contacts"])
             self._restart.stop()
+            if both[0]["role"].get("reports_to"):
+                load("mgmt.watch").start(relay)
 
     def _tidy(self) -> None:
         """Remove the files of what the record no longer names."""

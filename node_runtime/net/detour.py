@@ -98,12 +98,6 @@ class Service:
         if packet.stuck and origin == forwarder.id and packet.potential >= 0:
             self._search(packet)
 
-    def on_new_table(self) -> None:
-        """Forget this node's own detours, which end below its old heights. Packets on other nodes' detours go on."""
-        self.own_paths.all.clear()
-        while self.discoveries.all:
-            self.discoveries.all.pop().timer.stop()
-
     def _search(self, packet: "Packet") -> None:
         link, discovery = self.forwarder.link, self._discovery_for(packet.target)
         if discovery and discovery.rings < len(_RADII) and not discovery.timer.running:

@@ -27,9 +27,6 @@ if False:  # for the type checker alone; this compiles to nothing
         def on_waiting(self, packet: Packet) -> None:
             """Look at a packet whose next hop cannot take it now. The service may `forward` it another way."""
 
-        def on_new_table(self) -> None:
-            """Note that the router has another table."""
-
 
 _QUEUE_PACKETS = const(16)
 _OVERFLOW_BYTES = const(16384)
@@ -41,7 +38,6 @@ _DELIVERED_IDS = const(1024)  # more, since a copy may have been held for long
 
 class Forwarder:
     deliver: "Callable[[Packet], object] | None" = None
-    is_fit = True  # whether its heights are known to suit its neighbours'. If not, it takes no part in searches
 
     def __init__(self, link: "Link", framer: "Framer", cache: int) -> None:
         self.link = link
@@ -58,17 +54,6 @@ class Forwarder:
         self._timer = Timer(link.timers, self._on_transmit_status)
         self.discovery = NeighbourDiscovery(link, framer, self.id)
         link.attach(framer.build, self._hear)
-
-    def set_table(self, table: "Any") -> None:
-        """Route by another table of the same build from now on, the packets that wait too."""
-        framer = self.framer
-        framer.router.table = table
-        for packet in self.queue:
-            step = framer.plan(packet.data[len(packet.id) :])
-            packet.hop, packet.potential = step.hop, step.potential
-        for service in self.services:
-            service.on_new_table()
-        self.advance()
 
     # Packets come in
 

@@ -165,7 +165,7 @@ class Neighbours:
 
 
 class NeighbourDiscovery:
-    """How neighbours meet: a node that starts asks everyone to say hello. Only `watch.py` adds later hellos."""
+    """How neighbours meet: a node that starts asks everyone to say hello. Only `mgmt/watch.py` adds later hellos."""
 
     def __init__(self, link: "Link", framer: "Framer", node: int) -> None:
         self._link = link

@@ -64,19 +64,22 @@ def read_potential(data: bytes) -> int:
 
 
 class Searches:
+    is_fit = True  # whether this node's heights are known to suit its neighbours'. If not, it keeps out of searches
+
     def __init__(self, forwarder: "Forwarder", paths: "Paths") -> None:
         self._link = forwarder.link
         self._framer = forwarder.framer
         self._id = forwarder.id
         self._paths = paths
-        self._forwarder = forwarder
+        router = forwarder.framer.router
+        self.listed_table: Any = None if router.takes_shortcuts else router.table
         self._serial = self._link.backoff_ms(0, 256) & 0xFF
         self.heard = ExpiringCache(self._link, _MAX_SEARCHES, _SEARCH_SLOTS)
         self._blacklist = ExpiringCache(self._link, _MAX_BLACKLISTED, _BLACKLIST_SLOTS)
 
     def ask(self, packet: "Packet", radius: int, any_link: bool) -> None:
         """Start a search that reaches `radius` hops."""
-        topic = _OPEN_QUESTION if any_link and not self._framer.router.takes_shortcuts else _QUESTION
+        topic = _OPEN_QUESTION if any_link and self.listed_table else _QUESTION
         self._serial = (self._serial + 1) & 0xFF
         absent = packet.hop if packet.hop >= 0 else self._id
         question = self.question(packet)
@@ -116,10 +119,9 @@ class Searches:
     def _on_question(self, frame: "Framer", topic: int, origin: int, serial: int, hops: int, question: bytes) -> None:
         to_beat, step = read_potential(question), frame.plan(question[POTENTIAL_BYTES:])
         require(POTENTIAL_BYTES + step.length == len(question), "length")
-        target, absent, router = step.target, frame.subject, frame.router
-        if not (self._forwarder.is_fit or target == self._id):
+        target, absent, listed_table = step.target, frame.subject, self.listed_table
+        if not (self.is_fit or target == self._id):
             return
-        listed_table: Any = None if router.takes_shortcuts else router.table
         if listed_table and (listed_table.is_leaf or not (topic == _OPEN_QUESTION or listed_table.lists(frame.sender))):
             return
         if hops and frame.sender == origin and self._id in (target, absent):

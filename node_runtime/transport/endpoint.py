@@ -1,6 +1,5 @@
 """The transport endpoint handles the packets for this node itself: it takes messages and floods, and answers pings."""
 
-from node_runtime.net.packets import address_of
 from node_runtime.portable import const, load
 from node_runtime.transport.flood import Floods
 from node_runtime.transport.pdu import DONE, GROUP, GROUP_BYTES, PING, Transport, to_int
@@ -30,8 +29,6 @@ if False:  # for the type checker alone; this compiles to nothing
 
         def on_answer(self, pdu: Pdu) -> None: ...
 
-        def on_notice(self, pdu: Pdu) -> None: ...
-
     class Owner(Protocol):
         """What an endpoint needs of the `Relay` that it belongs to."""
 
@@ -54,8 +51,6 @@ _FIRMWARE = const(253)  # the place of the release, and of what the board says o
 _RESTARTS = const(254)  # the place of the count of restarts
 _ROOM_FOR_FIRMWARE = const(18)  # in less, it would push the counters out
 _ERROR = b"\xff"  # the place of the last error
-_NOTICE = bytes(5)  # in place of a sequence number, which is never 0
-_ITEM_BYTES = const(4)  # of a notice
 _MAX_COUNT = const(0xFFFFFF)
 _LAP_SECONDS = const(536871)  # after which the clock wraps
 
@@ -63,7 +58,8 @@ _LAP_SECONDS = const(536871)  # after which the clock wraps
 class Endpoint:
     def __init__(self, relay: "Owner", forwarder: "Forwarder", role: "Any", added_at: int) -> None:
         self._relay = relay
-        self._role = role
+        self._has_leaves = role.get("has_leaves", False)
+        self.groups = bytes(GROUP_BYTES), bytes.fromhex(role.get("group", ""))
         self.bundle = bytes.fromhex(role.get("bundle", "00" * 8))
         cipher = None
         if role.get("encrypt"):
@@ -77,8 +73,8 @@ class Endpoint:
 
     def sender(self) -> "Sender":
         if not self._sender:  # a board that only answers never loads it
-            relay, has_leaves = self._relay, self._role.get("has_leaves", False)
-            self._sender = load("transport.sender").Sender(self.transport, relay.store, relay.seed, has_leaves)
+            relay = self._relay
+            self._sender = load("transport.sender").Sender(self.transport, relay.store, relay.seed, self._has_leaves)
         return self._sender
 
     def deliver(self, packet: "Packet") -> None:
@@ -89,26 +85,15 @@ class Endpoint:
             self.receiver.receive(pdu)
         elif pdu.kind == PING:
             self.transport.answer(pdu, DONE, self._status(self.transport.room(pdu.return_route)))
-        elif pdu.kind == DONE and pdu.sequence == _NOTICE:
-            if self.uplink:
-                self.uplink.on_notice(pdu)
-        elif self._sender:
-            self._sender.receive(pdu)
+        else:
+            if self._sender:
+                self._sender.receive(pdu)
             if self.uplink:
                 self.uplink.on_answer(pdu)
 
-    def notify(self, gateway: int, items: bytes) -> None:
-        """Send the gateway a notice, in as many packets as it takes. Nobody confirms it."""
-        transport = self.transport
-        route = [address_of(gateway, transport.forwarder.framer.router)]
-        size = max(1, transport.room(route) // _ITEM_BYTES) * _ITEM_BYTES
-        for at in range(0, len(items), size):
-            transport.forwarder.send(transport.packet(route, DONE, _NOTICE, items[at : at + size]))
-
     def _on_flood(self, packet: "Packet") -> None:
         pdu = self.transport.open(packet, lambda *plain: None)
-        groups = bytes(GROUP_BYTES), bytes.fromhex(self._role.get("group", ""))
-        if pdu and pdu.kind == GROUP and pdu.group in groups and pdu.source != self.transport.forwarder.id:
+        if pdu and pdu.kind == GROUP and pdu.group in self.groups and pdu.source != self.transport.forwarder.id:
             self.receiver.receive(pdu)
 
     def has_room(self, message_bytes: int) -> bool:

@@ -7,13 +7,14 @@ import sqlite3
 import stat
 from contextlib import closing
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import release
 from harness.support import ROOT, read_rows, unpack
 
 import hoplabel
-from hoplabel.folder import database
+from hoplabel.folder import building, database
 from hoplabel.folder.config import read_config
 from hoplabel.folder.folder import Folder
 
@@ -63,7 +64,7 @@ class TestInit:
         assert not any(key in Path("r.html").read_text() for key in keys)
 
     def test_it_builds_what_build_would(self, net):
-        assert hoplabel.load(net).digest == hoplabel.build("site.csv", 100, scheme="zones").digest
+        assert hoplabel.load(net).digest == hoplabel.build("site.csv", 100, spare=True).digest
         assert [row["name"] for row in read_rows(net / "site.csv")] == ["gateway", "a", "b", "'=c"]
 
     def test_a_site_in_degrees_keeps_them(self, cli):
@@ -93,7 +94,7 @@ class TestInit:
     def test_links_alone_will_do(self, cli):
         Path("air.csv").write_text("src,dst,pdr\ngw,-a,0.9\n-a,gw,0.8\n-a,b,1\nb,-a,1\n")
         assert cli("init", "net", "--links", "air.csv", "--gateway", "gw").status == 0
-        assert hoplabel.load("net").digest == hoplabel.build(links="air.csv").digest
+        assert hoplabel.load("net").digest == hoplabel.build(links="air.csv", spare=True).digest
 
     @pytest.mark.parametrize(("words", "key", "encrypt"), [("--radio nrf24", False, False), ("--board t3", True, True)])
     def test_it_chooses_what_a_frame_has_room_for(self, cli, words, key, encrypt):
@@ -176,7 +177,8 @@ class TestDatabase:
         unpack((ROOT / "tests/data/golden/folder_v1.tar.xz").read_bytes(), tmp_path)
         status = cli("status", "net", "--json").json
         assert (status["unpublished"], status["commands"], status["needs_apply"]) == (1, 1, False)
-        assert status["nodes"]["a"] == {"online": True, "last_seen": 1e9, "firmware": "0.3", "up_to_date": True}
+        stored = {"online": True, "last_seen": 1e9, "firmware": "0.3", "up_to_date": True}
+        assert status["nodes"]["a"] == stored | {"left_out": False}
         assert cli("flash", "net", "--status", "--json").json["flashed"] == ["a", "b"]
 
     def test_a_damaged_one_is_named(self, cli, net):
@@ -195,7 +197,7 @@ class TestWithoutAGateway:
         assert ("pump, d" in shown.out, "'pump' needs a cable" in shown.err, contents(net)) == (True, True, before)
         assert cli("apply", net, "--json").json["action"] == "built"
         assert (len(hoplabel.load(net)), len(list(net.glob("state/builds/*")))) == (5, 2)
-        assert hoplabel.load(net).build_id != first.build_id
+        assert (hoplabel.load(net).digest, hoplabel.load(net).revision != first.revision) == (first.digest, True)
 
     @pytest.mark.parametrize(
         ("file", "old", "new", "warning"),
@@ -232,7 +234,9 @@ class TestWithoutAGateway:
         edit(net / "site.csv", "a,60,0", "a,-60,0")
         assert "nothing reaches them: b, =c;" in cli("apply", net, "--dry-run").err
 
-    def test_a_change_of_groups_gets_another_build_id_and_going_back_the_first(self, cli, net):
+    def test_without_room_to_mend_a_change_of_groups_gets_another_build_id_and_going_back_the_first(self, cli, net):
+        edit(net / "network.toml", '"zones"', '"interval"')
+        assert cli("apply", net).status == 0
         ids = [hoplabel.load(net).build_id]
         for old, new in (("park", "square"), ("square", "yard"), ("yard", "park")):
             edit(net / "site.csv", old, new)
@@ -247,7 +251,7 @@ class TestWithoutAGateway:
             db.execute("DELETE FROM ledger")  # so that `apply` needs no gateway
         for number in range(12):
             (net / "site.csv").write_text(SITE.replace("park", f"park {number}"))
-            assert cli("apply", net).status == 0
+            assert cli("apply", net, "--rebuild").status == 0
         kept = [path.name for path in net.glob("state/builds/*")]
         assert (len(kept), any(flashed in name for name in kept)) == (9, True)
 
@@ -294,7 +298,7 @@ class TestEmulate:
         edit(net / "site.csv", "park", "square")
         before = contents(net)
         results = cli("emulate", net, "--apply", "--duration", 65, "--json").json
-        assert [results[key] for key in ("updated", "labels_sent", "sent", "delivered")] == [4, 4, 18, 18]
+        assert [results[key] for key in ("updated", "labels_sent", "sent", "delivered")] == [4, 2, 18, 18]
         assert (results["frames"]["upkeep"] > 0, contents(net)) == (True, before)
 
     def test_a_rehearsal_fails_where_the_real_thing_would(self, cli, net):
@@ -320,8 +324,11 @@ class TestAdopt:
         unpack((ROOT / "tests/released/0.2/stored.tar.xz").read_bytes(), tmp_path)
         words = "--gateway", "gateway", "--key", "network.key", "--update-key", "owner.key", "--encrypt"
         assert cli("init", "net", "--adopt", f"{name}.hop", *words).status == 0
-        assert cli("apply", "net", "--rebuild").out.startswith("Files  nothing has changed")
+        assert cli("apply", "net").out.startswith("Files  nothing has changed")
+        with mock.patch.object(building, "_has_room_to_mend", return_value=False):
+            assert cli("apply", "net", "--rebuild").out.startswith("Files  nothing has changed")
         assert hoplabel.load("net").digest == hoplabel.load(f"{name}.hop").digest
+        assert (cli("apply", "net", "--rebuild").status, bool(hoplabel.load("net").lineage)) == (0, True)
 
     def test_it_takes_the_ledger(self, cli, tmp_path):
         unpack((ROOT / "tests/released/0.2/stored.tar.xz").read_bytes(), tmp_path)

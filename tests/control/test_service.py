@@ -109,7 +109,7 @@ def test_a_notebook_gets_the_same_verbs(site, has_service):
             assert len(network.survey(2).links) > 4
             edit("net/site.csv", "park", "square")
             applied = network.apply()
-            assert (applied.reached, applied.missing, applied.labels) == (3, [], 4)
+            assert (applied.reached, applied.missing, applied.labels) == (3, [], 2)
             assert all(result.confirmed for result in network.send("off", group="square").values())
             assert all(node.up_to_date for node in network.status().nodes.values())
             with pytest.raises(hoplabel.InputError, match="no node is named"):
@@ -212,14 +212,14 @@ def test_apply_asks_first_and_takes_an_unfit_build_back(site, cli, monkeypatch):
     shutil.rmtree("net")
     assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--radio", "nrf24").status == 0
     site.emulate("--speed", 50)
-    first, port = hoplabel.load("net").digest, ("--port", site.url)
+    first, port = hoplabel.load("net").revision, ("--port", site.url)
     edit("net/site.csv", "b,120,0", "b,-80,0")
     monkeypatch.setattr("builtins.input", lambda *prompt: "n")
     declined = cli("apply", "net", *port)
     assert (declined.status, "Moved" in declined.out, "Nothing was changed" in declined.out) == (1, True, True)
     monkeypatch.setattr("builtins.input", lambda *prompt: "y")
     done = cli("apply", "net", *port, "--json")
-    assert (done.status, done.json["stopped"] is None, hoplabel.load("net").digest) == (1, False, first)
+    assert (done.status, done.json["stopped"] is None, hoplabel.load("net").revision) == (1, False, first)
     assert cli("ping", "net", *port, "--json").json["reached"] == 3
 
 
@@ -263,7 +263,7 @@ def test_a_command_that_waited_for_an_emulated_gateway_never_reaches_a_real_boar
 
 def test_an_unfit_change_is_taken_back_although_its_first_apply_was_broken_off(site, cli):
     service = site.emulate("--speed", 30).serve().wait_for("connected to node")
-    first = hoplabel.load("net").digest
+    first = hoplabel.load("net").revision
     edit("net/site.csv", "park", "square")
     Path("net/app.py").write_text("def setup(node): 1 / 0")
 
@@ -273,9 +273,9 @@ def test_an_unfit_change_is_taken_back_although_its_first_apply_was_broken_off(s
 
     with hoplabel.connect("net", progress=interrupt) as network, pytest.raises(InterruptedError):
         network.apply()
-    assert hoplabel.load("net").digest != first
+    assert hoplabel.load("net").revision != first
     assert "test boot" in cli("apply", "net", "--yes", "--json").json["stopped"]
-    assert (hoplabel.load("net").digest, cli("status", "net", "--json").json["needs_apply"]) == (first, True)
+    assert (hoplabel.load("net").revision, cli("status", "net", "--json").json["needs_apply"]) == (first, True)
     assert service.stop() == 0
 
 

@@ -60,7 +60,7 @@ class OldNode(HostedNode):
             self.node.builds[0].role["bundle"],
             self._banks.apps[0],
             self._banks.on_trial,
-            self._banks.all[0]["label"],
+            self._banks.editions[0]["label"],
         )
 
 

@@ -6,31 +6,31 @@ A watcher sends the gateway a *notice* when such a node falls silent, or appears
 host checks for itself.
 """
 
-from node_runtime.net.fitness import Fitness
+from node_runtime.mgmt.fitness import Fitness
 from node_runtime.net.frames import HELLO, WHO_HAS
-from node_runtime.net.polling import poll_interval_ms, watch_period_ms
+from node_runtime.net.packets import address_of
+from node_runtime.net.polling import poll_interval_ms
 from node_runtime.portable import const
 from node_runtime.timers import Timer
+from node_runtime.transport.pdu import DONE
 
 if False:  # for the type checker alone; this compiles to nothing
-    from typing import Any, Protocol
+    from typing import Any
 
-    from node_runtime.net.forwarder import Forwarder
     from node_runtime.net.frames import Framer, Packet
-
-    class Owner(Protocol):
-        forwarder: Forwarder
-        role: Any
-
-        def is_current(self) -> bool: ...
-        def notify(self, items: bytes) -> None: ...
-
+    from node_runtime.relay import Relay
 
 # What a notice says of a node
 _SILENT = const(0)
 _HEARD = const(1)
 _STARTED = const(2)  # the sender itself, which waits to be told that it is fit
 
+_NOTICE = bytes(5)  # in place of a sequence number, which is never 0
+_ITEM_BYTES = const(4)
+
+_PERIOD_SLOTS = const(16384)
+_MIN_PERIOD_MS = const(120_000)
+_MAX_PERIOD_MS = const(86_400_000)
 _OVERDUE = const(3)  # periods. Hellos get lost, so fewer would mean many more probes
 _REPORTS = (_OVERDUE, 7, 16, 64)  # a notice may be lost too, so it is repeated at these ages
 _FORGOTTEN = const(8)  # the age at which a node is no longer watched, unless the table names it
@@ -41,26 +41,47 @@ _PROBES = const(4)
 _PROBE_SLOTS = const(32)
 
 
-class Service:
-    def __init__(self, owner: "Owner") -> None:
-        self._owner, self._forwarder = owner, owner.forwarder
-        self._link = link = owner.forwarder.link
-        self._period_ms = watch_period_ms(link.slot_ms)
+def period_ms(slot_ms: int) -> int:
+    return min(max(_MIN_PERIOD_MS, _PERIOD_SLOTS * slot_ms), _MAX_PERIOD_MS)
+
+
+def watch_of(relay: "Relay") -> "Watch | None":
+    for service in relay.forwarder.services:
+        if isinstance(service, Watch):
+            return service
+    return None
+
+
+def start(relay: "Relay") -> None:
+    """Watch in the build that has become the current one. A leaf sleeps too much for that."""
+    if watch := watch_of(relay):
+        watch.on_new_table()
+    elif not relay.builds[0].role.get("is_leaf"):
+        relay.forwarder.services.append(Watch(relay))
+
+
+class Watch:
+    """A service of the forwarder."""
+
+    def __init__(self, relay: "Relay") -> None:
+        self._relay, self._build, self._forwarder = relay, relay.builds[0], relay.forwarder
+        self._link = link = relay.link
+        self._gateway = int(self._build.role["reports_to"], 16)
+        self._period_ms = period_ms(link.slot_ms)
         self._periods = 0  # since the start
         self._ages: dict[int, int] = {}  # for each watched node, the periods since its last hello
         self._news: dict[int, int] = {}  # for the next notice
         self._probes_left = 0
         self._timer, self._probe_timer = Timer(link.timers, self._on_period), Timer(link.timers, self._probe)
-        self.fitness = Fitness(owner.forwarder, owner.role)
+        self.fitness = Fitness(relay.forwarder, self._build.role)
         self.on_new_table()
 
     def on_new_table(self) -> None:
         """Name the watcher in this node's hellos, and start the periods if they are not running."""
         forwarder = self._forwarder
-        framer, gateway = forwarder.framer, int(self._owner.role["reports_to"], 16)
+        framer, gateway = forwarder.framer, self._gateway
         hop = framer.plan(framer.pack_id(gateway)).hop
-        watcher = forwarder.id if gateway == forwarder.id else gateway if hop < 0 else hop
-        forwarder.discovery.hello = framer.emit(HELLO, watcher)
+        forwarder.discovery.hello = framer.emit(HELLO, gateway if hop < 0 or gateway == forwarder.id else hop)
         if not self._timer.running:
             self._timer.start(self._link.backoff_ms(0, self._period_ms // self._link.slot_ms))
 
@@ -100,7 +121,7 @@ class Service:
     # What is sent
 
     def _on_period(self) -> None:
-        if not self._owner.is_current():
+        if self._relay.forwarder is not self._forwarder:  # another build has become the current one
             return
         self._timer.start(self._link.backoff_ms(self._period_ms // self._link.slot_ms - _PROBE_SLOTS, 2 * _PROBE_SLOTS))
         self._forwarder.discovery.answer()
@@ -142,4 +163,12 @@ class Service:
             self._ages[node] = max(self._ages.get(node, 0), _OVERDUE + 1)
         items = b"".join(bytes((news[node],)) + node.to_bytes(3, "big") for node in sorted(news))
         news.clear()
-        self._owner.notify(items)
+        if items and self._relay.forwarder is self._forwarder:
+            self._notify(items)
+
+    def _notify(self, items: bytes) -> None:
+        """Send a notice, in as many packets as it takes. Nobody confirms it."""
+        transport, route = self._build.endpoint().transport, [address_of(self._gateway, self._forwarder.framer.router)]
+        size = max(1, transport.room(route) // _ITEM_BYTES) * _ITEM_BYTES
+        for at in range(0, len(items), size):
+            self._forwarder.send(transport.packet(route, DONE, _NOTICE, items[at : at + size]))

@@ -29,17 +29,21 @@ class Fitness:
         # The two highest ids belong to no node. As the subject of a hello, they are the question and the objection.
         self._objection = (1 << forwarder.framer.router.id_bits) - 1
         self._question = self._objection - 1
+        self._is_fit = True
         self._waited = -1  # the periods since a neighbour has objected, or -1
         self._hello = Rebroadcast(link, _GAP_SLOTS)
         self._asking = Timer(link.timers, lambda: self.set(True))
         if not role.get("gateway"):
-            forwarder.is_fit = False
+            self.set(False)
             self._asking.start(_ASKING_SLOTS * link.slot_ms)
             self._say(self._question, _TIMES)
 
     def set(self, is_fit: bool) -> None:
         self._asking.stop()
-        self._forwarder.is_fit, self._waited = is_fit, -1
+        self._is_fit, self._waited = is_fit, -1
+        for service in self._forwarder.services:
+            if searches := getattr(service, "searches", None):
+                searches.is_fit = is_fit
 
     def on_hello(self, subject: int) -> None:
         if subject == self._objection and self._asking.running:
@@ -50,7 +54,7 @@ class Fitness:
             self._say(self._objection, 1)
 
     def _objects(self) -> bool:
-        return bool(self._role.get("is_revised")) or not (self._forwarder.is_fit or self._asking.running)
+        return bool(self._role.get("is_revised")) or not (self._is_fit or self._asking.running)
 
     def on_period(self) -> bool:
         """Count a period of waiting. Return True if the host should be told of the wait now."""
