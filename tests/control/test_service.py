@@ -19,7 +19,11 @@ from harness.serial_board import free_udp_ports
 from harness.support import HANG_SECONDS, ROOT, eventually, free_tcp_port, read_rows, unpack
 
 import hoplabel
+from codec.frame import FrameType, decode_frame
+from codec.mgmt import is_management
+from hoplabel.api.build import id_space
 from hoplabel.folder.folder import Folder
+from node_runtime import Router
 
 SITE = "name,x,y,group\ngateway,0,0,\na,60,0,park\nb,120,0,park\nc,60,60,\n"
 APP = """
@@ -366,7 +370,7 @@ def test_a_restored_backup_takes_the_network_back(site, cli, tmp_path):
 def test_boards_on_the_udp_radio(cli, micropython, background, tmp_path):
     Path("site.csv").write_text(SITE)
     Path("first.py").write_text(APP)
-    udp = "--radio", "udp", "--set", f"base_port={free_udp_ports(4)}"
+    udp = "--radio", "udp", "--set", f"base_port={free_udp_ports(id_space(4, spare=True))}"
     assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
     assert cli("flash", "net", "--all", "--dir", "boards").status == 0
     boards = {name: background([micropython, "main.py"], cwd=f"boards/{name}") for name in "abc"}
@@ -394,6 +398,87 @@ def test_boards_on_the_udp_radio(cli, micropython, background, tmp_path):
             for name, board in boards.items():
                 confirmed = set(re.findall(f"^confirmed {name} (.*)\n", board.out, re.M))
                 eventually(lambda name=name, due=confirmed: due <= set(payloads(watcher, f"hoplabel/{name}/up")))
+            assert service.stop() == 0
+        finally:
+            gateway.kill()
+    os.close(board_end), os.close(host_end)
+
+
+DIAMOND = "name,x,y\ngateway,0,0\nnear,70,10\naside,70,-70\nfar,140,0\n"  # far's best way is through near
+# The service, with a shorter wait before it believes in a death or a return
+HASTY_SERVICE = """
+from hoplabel.cli import main
+from hoplabel.controller.patience import Patience
+
+assert Patience.usual_ms
+Patience.usual_ms = 3000
+main()
+"""
+
+
+def stored_hop(name, address):
+    """Return the next hop by the label in a board's files."""
+    record = Path("boards", name, "state/builds").read_bytes()
+    return Router(bytes.fromhex(json.loads(record[4:])[0][0]["label"])).plan(address).hop
+
+
+def next_frame_from(port, sender, key):
+    """Listen on the port of a board that is off, and return the next frame in which `sender` passes a packet on."""
+    with socket.socket(type=socket.SOCK_DGRAM) as ear:
+        ear.bind(("127.0.0.1", port))
+        ear.settimeout(HANG_SECONDS)
+        while True:
+            frame = None if is_management(data := ear.recv(256)) else decode_frame(data, key)
+            if frame and frame.sender == sender and frame.type in (FrameType.DATA, FrameType.DETOUR):
+                return frame
+
+
+@pytest.mark.slow
+def test_boards_on_the_udp_radio_are_mended_round_a_dead_relay_and_with_it_again(cli, micropython, background):
+    Path("site.csv").write_text(DIAMOND)
+    Path("first.py").write_text(APP.replace("2000", "1000"))
+    base_port = free_udp_ports(id_space(4, spare=True))
+    udp = "--radio", "udp", "--set", f"base_port={base_port}"
+    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
+    assert cli("flash", "net", "--all", "--dir", "boards").status == 0
+    with Folder("net") as folder:
+        bundle, key = folder.state.bundle, folder.key
+    ids = dict(zip(bundle.names, bundle.ids.tolist(), strict=True))
+    to_gateway, to_far = (bundle.address(bundle.id_of(name)) for name in ("gateway", "far"))
+    assert Router(bundle.labels[bundle.id_of("far")]).plan(to_gateway).hop == ids["near"]
+
+    boards = {name: background([micropython, "main.py"], cwd=f"boards/{name}") for name in ("near", "aside", "far")}
+    board_end, host_end = pty.openpty()
+    tty.setraw(host_end)
+    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
+        try:
+            service = background(
+                [sys.executable, "-c", HASTY_SERVICE, "gateway", "net", "--port", os.ttyname(host_end)]
+            )
+
+            def hear_from_far():
+                service.wait_for('"node": "far"', service.out.count('"node": "far"') + 2)
+
+            hear_from_far()
+            boards["near"].process.kill()
+            boards["near"].process.wait()  # so that its port is free
+            service.wait_for("gone: near").wait_for("(1 gone)")
+            assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["aside"], ids["aside"])
+            frame = next_frame_from(base_port + ids["near"], ids["far"], key)
+            assert (frame.type, frame.subject) == (FrameType.DATA, ids["aside"])
+            hear_from_far()
+            nodes = cli("status", "net", "--json").json["nodes"]
+            assert [name for name, node in nodes.items() if node["left_out"] or not node["online"]] == ["near"]
+
+            background([micropython, "main.py"], cwd="boards/near")
+            service.wait_for("back: near").wait_for("(1 back)")
+            assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["near"], ids["near"])
+            assert cli("ping", "net", "--json").json["reached"] == 3
+            nodes = cli("status", "net", "--json").json["nodes"]
+            assert {(node["online"], node["left_out"]) for node in nodes.values()} == {(True, False)}
+            assert cli("verify", "net").status == 0
+            confirmed = set(re.findall("^confirmed far (.*)\n", boards["far"].out, re.M))
+            eventually(lambda: confirmed <= set(re.findall('"node": "far", "text": "(.*?)"', service.out)))
             assert service.stop() == 0
         finally:
             gateway.kill()
