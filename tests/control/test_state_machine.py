@@ -1,7 +1,7 @@
-"""The seeded state machine of harness/state_machine.py: a short run, and proof that it finds faults."""
+"""The seeded state machines of tests/harness: a short run of each, and proof that they find faults."""
 
 import pytest
-from harness import state_machine
+from harness import healing_machine, state_machine
 from harness.state_machine import BrokenError
 
 from hoplabel.controller.messenger import Messenger
@@ -14,6 +14,13 @@ from node_runtime.gateway.dispatcher import Dispatcher
 def test_no_invariant_breaks(seed):
     counts = state_machine.run(seed)
     assert min(counts["apply"], counts["checked by packets"], counts["confirmed reports"]) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_no_invariant_breaks_while_healing(seed):
+    counts = healing_machine.run(seed)
+    assert min(counts["states checked"], counts["checked by packets"], counts["confirmed reports"]) > 0
 
 
 def give_the_host_one_builds_arrivals(monkeypatch):

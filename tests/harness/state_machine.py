@@ -26,6 +26,7 @@ from dataclasses import replace
 from itertools import combinations, count, pairwise
 from pathlib import Path
 from random import Random
+from string import ascii_lowercase
 from types import SimpleNamespace
 from unittest import mock
 
@@ -41,7 +42,7 @@ from hoplabel.controller.jobs import JobRunner
 from hoplabel.controller.source_route import SourceRoutes
 from hoplabel.controller.topology import Topology, Waypoints
 from hoplabel.controller.update import Observers
-from hoplabel.folder import init, tables
+from hoplabel.folder import building, init, tables
 from hoplabel.folder.apply import apply
 from hoplabel.folder.config import FILE, Config, config_text
 from hoplabel.folder.folder import APP, Folder
@@ -65,7 +66,7 @@ def setup(node):
     def hear(sender, payload, reply):
         if node.name == "gw":
             probe.at_gateway.add(payload)
-        else:
+        elif payload != b"got":
             probe.acted[payload, node.name] += 1
             node.send(node.contacts["gw"], b"got " + payload + node.name.encode())
 
@@ -98,6 +99,8 @@ class Cable:
 
 
 class Machine:
+    has_room_to_mend = False  # so every change is a whole build. healing_machine.py has the changes in place
+
     def __init__(self, seed, path):
         self.seed, self.rng, self.path = seed, Random(seed), path
         self.history, self.counts = [], Counter()
@@ -110,13 +113,17 @@ class Machine:
 
     # The world
 
-    def _make_folder(self):
+    def draw_points(self):
         rng = self.rng
         points = [np.zeros(2)]
         for _ in range(rng.randint(3, 7)):
             angle, distance = rng.uniform(-1.6, 1.6), rng.uniform(0.5, 0.95)
             points.append(rng.choice(points[-2:]) + distance * np.array([np.cos(angle), np.sin(angle)]))
-        self.names = [GATEWAY, *"abcdefg"[: len(points) - 1]]
+        return points
+
+    def _make_folder(self):
+        rng, points = self.rng, self.draw_points()
+        self.names = [GATEWAY, *ascii_lowercase[: len(points) - 1]]
         self.places = dict(zip(self.names, np.round(points, 3), strict=True))
         self.links = {
             frozenset((a, b)) for a, b in combinations(self.names, 2) if np.hypot(*self.places[a] - self.places[b]) <= 1
@@ -191,10 +198,11 @@ class Machine:
         key = self.network.folder.update_key
         self.spawn(stragglers.watch(self.controller, self.network.state, key, lambda kind, text: None))
 
-    async def kill_host(self):
+    async def kill_host(self, check=True):
         """End the host as `kill -9` would: it says nothing more to the gateway, and stores nothing more."""
         self.cable.is_cut = True
-        self._raise_errors()
+        if check:
+            self._raise_errors()
         self.network.close()
         for task in self.tasks:
             task.cancel()
@@ -317,15 +325,16 @@ class Machine:
         self.named[payload] = {name}
         return payload, self.controller.send([name], payload)
 
+    def members_of(self, bundle, group):
+        return {name for node, name in enumerate(bundle.names) if not group or bundle.groups[node] == group}
+
     async def command(self):
         """Send to a node or a group, without waiting for the end."""
         await self.controller.session.identified()
         bundle, payload = self.controller.bundle, b"%d" % next(self._numbers)
         group = self.rng.choice([None, *sorted(set(bundle.groups) - {""})])
         if self.rng.random() < 0.5:
-            self.named[payload] = {
-                name for node, name in enumerate(bundle.names) if not group or bundle.groups[node] == group
-            }
+            self.named[payload] = self.members_of(bundle, group)
             await self.controller.flood(group, payload)
         else:
             await self.message(self.rng.choice(self.names[1:]))[1]
@@ -492,7 +501,7 @@ class Machine:
             self.history += [f"{name} serves {[each[:4] for each in self.served(name)]}" for name in self.names]
             raise
         finally:
-            await self.kill_host()
+            await self.kill_host(check=not sys.exception())
 
     def run(self):
         def script(host):
@@ -520,10 +529,11 @@ class Machine:
         )
 
 
-def run(seed):
+def run(seed, machine_type=Machine):
     """Play one seed, and return the counts of what it did. An error gets its history as a note."""
-    with tempfile.TemporaryDirectory() as scratch:
-        machine = Machine(seed, Path(scratch, "network"))
+    room = mock.patch.object(building, "_has_room_to_mend", return_value=machine_type.has_room_to_mend)
+    with tempfile.TemporaryDirectory() as scratch, room:
+        machine = machine_type(seed, Path(scratch, "network"))
         try:
             machine.run()
         except Exception as error:
@@ -533,19 +543,23 @@ def run(seed):
         return machine.counts
 
 
-def _run_and_tell(seed):
+def _run_and_tell(play, seed):
     try:
-        return run(seed)
+        return play(seed)
     except Exception as error:
         print("".join(traceback.format_exception(error, limit=0 if isinstance(error, BrokenError) else -6)), flush=True)
         return Counter({"FAILED": 1})
 
 
-if __name__ == "__main__":
+def main(play):
     import joblib
 
     first, seeds = map(int, sys.argv[1:])
-    runs = joblib.Parallel(n_jobs=-1)(joblib.delayed(_run_and_tell)(seed) for seed in range(first, first + seeds))
+    runs = joblib.Parallel(n_jobs=-1)(joblib.delayed(_run_and_tell)(play, seed) for seed in range(first, first + seeds))
     totals = sum(runs, Counter())
     print(f"{seeds} seeds, {totals.pop('FAILED', 0)} failed:", dict(sorted(totals.items())))
     sys.exit(any("FAILED" in each for each in runs))
+
+
+if __name__ == "__main__":
+    main(run)
