@@ -29,40 +29,50 @@ class Fitness:
         # The two highest ids belong to no node. As the subject of a hello, they are the question and the objection.
         self._objection = (1 << forwarder.framer.router.id_bits) - 1
         self._question = self._objection - 1
-        self._is_fit = True
-        self._waited = -1  # the periods since a neighbour has objected, or -1
+        self._waited = -1  # the periods for which it has been unfit, or -1
+        self._young_periods = 0  # for which it still heeds its next hops, since those may start later than it did
         self._hello = Rebroadcast(link, _GAP_SLOTS)
-        self._asking = Timer(link.timers, lambda: self.set(True))
+        self._asking = Timer(link.timers, lambda: self._set_waited(-1))
         if not role.get("gateway"):
-            self.set(False)
+            self._young_periods = _WAITING_PERIODS
+            self._let_search(False)
             self._asking.start(_ASKING_SLOTS * link.slot_ms)
             self._say(self._question, _TIMES)
 
-    def set(self, is_fit: bool) -> None:
-        self._asking.stop()
-        self._is_fit, self._waited = is_fit, -1
-        for service in self._forwarder.services:
-            if searches := getattr(service, "searches", None):
-                searches.is_fit = is_fit
+    def on_verdict(self, is_fit: bool) -> None:
+        """Take the host's word."""
+        self._young_periods = 0
+        self._set_waited(-1 if is_fit else _NOTICE_PERIODS[0])
 
-    def on_hello(self, subject: int) -> None:
-        if subject == self._objection and self._asking.running:
-            self._asking.stop()
-            self._waited = 0
-            self._say(self._objection, _TIMES)
+    def on_hello(self, sender: int, subject: int) -> None:
+        if subject == self._objection and self._waited < 0:
+            table: Any = self._forwarder.framer.router.table
+            if self._asking.running or (self._young_periods and any(hop == sender for hop in table.hops)):
+                self._young_periods = 0
+                self._set_waited(0)
+                self._say(self._objection, _TIMES)
         elif subject == self._question and self._objects() and not self._hello.running:
             self._say(self._objection, 1)
 
-    def _objects(self) -> bool:
-        return bool(self._role.get("is_revised")) or not (self._is_fit or self._asking.running)
-
     def on_period(self) -> bool:
-        """Count a period of waiting. Return True if the host should be told of the wait now."""
+        """Count a period. Return True if the host should be told now that this node is waiting."""
+        self._young_periods = max(0, self._young_periods - 1)
         if self._waited >= 0:
-            self._waited += 1
-            if self._waited == _WAITING_PERIODS:
-                self.set(True)
+            self._set_waited(self._waited + 1 if self._waited + 1 < _WAITING_PERIODS else -1)
         return self._waited in _NOTICE_PERIODS
+
+    def _objects(self) -> bool:
+        return self._waited >= 0 or bool(self._role.get("is_revised"))
+
+    def _set_waited(self, periods: int) -> None:
+        self._asking.stop()
+        self._waited = periods
+        self._let_search(periods < 0)
+
+    def _let_search(self, is_fit: bool) -> None:
+        for service in self._forwarder.services:
+            if searches := getattr(service, "searches", None):
+                searches.is_fit = is_fit
 
     def _say(self, subject: int, times: int) -> None:
         self._hello.frame, self._hello.times = self._forwarder.framer.emit(HELLO, subject), times

@@ -119,7 +119,7 @@ class Updater:
         image, role = revision.image_of(bank), bank["role"]
         image_hash = revision.hash_of(image)
         if kind == _CHECK and role.get("reports_to") and (watch := load("mgmt.watch").watch_of(self._relay)):
-            watch.fitness.set(body[: len(image_hash)] == image_hash)
+            watch.fitness.on_verdict(body[: len(image_hash)] == image_hash)
         status: bytes = self._counter() + self._flags() + bytes.fromhex(role["bundle"][:8]) + image_hash
         return status + bytes.fromhex(role.get("revision", "00" * _MARK_BYTES)) + image if kind == _READ else status
 

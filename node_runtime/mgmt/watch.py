@@ -100,7 +100,7 @@ class Watch:
         if frame.kind != HELLO:
             return
         node, names_me = frame.sender, frame.subject == self._forwarder.id
-        self.fitness.on_hello(frame.subject)
+        self.fitness.on_hello(node, frame.subject)
         age = self._ages.get(node)
         if node in self._news and self._news[node] == _SILENT:
             del self._news[node]
