@@ -12,7 +12,8 @@ from typing import TypeVar
 from codec.serial import News
 from codec.support.errors import listing
 from hoplabel.controller.patience import Patience
-from hoplabel.controller.revision import Reviser
+from hoplabel.controller.revision import Failures, Reviser
+from hoplabel.controller.revision_steps import OTHER_BUILD
 
 Link = tuple[str, str]  # with the names in order
 Subject = TypeVar("Subject", str, Link)
@@ -37,7 +38,7 @@ class Detector:
         self.suspects: dict[str, str] = {}  # to be checked now, each with the reason
         self.heard: dict[str, str] = {}  # absent nodes that may be back
         self.doubtful_links: dict[Link, str] = {}
-        self.waiting_for_word: set[str] = set()  # nodes that have restarted, and should be told that they are fit
+        self.waiting_for_word: set[str] = set()  # nodes that have restarted, and wait to be told whether they are fit
         self._silent: dict[str, _Case] = {}
         self._back: dict[str, _Case] = {}
         self._links: dict[Link, _Case] = {}
@@ -47,11 +48,11 @@ class Detector:
     # Hints
 
     def on_notice(self, reporter: str, news: int, name: str, *, is_absent: bool) -> None:
+        if news == News.STARTED:
+            self.waiting_for_word.add(name)
         if is_absent and news != News.SILENT:
             self._failed_ms.pop(name, None)
             self.hear(name, "it has started" if news == News.STARTED else "a neighbour has heard it")
-        elif news == News.STARTED:
-            self.waiting_for_word.add(name)
         elif news == News.SILENT and not is_absent:
             self.suspect(name, "a neighbour reported it silent")
             self.doubt_link(reporter, name, "one end reported the other silent")
@@ -78,6 +79,10 @@ class Detector:
     def is_settling(self) -> bool:
         """Whether more findings are likely soon, which one mending could serve too."""
         return bool(self.suspects or self.heard) or self._is_due_within(self._patience.usual_ms, {})
+
+    @property
+    def has_open_cases(self) -> bool:
+        return bool(self._silent or self._back)
 
     def _is_due_within(self, milliseconds: float, links: dict[Link, _Case]) -> bool:
         cases = [*self._silent.values(), *self._back.values(), *links.values()]
@@ -123,7 +128,20 @@ class Detector:
         await self._confirm_returned(reviser)
         await self._test_links(reviser)
 
-    async def _silent_among(self, reviser: Reviser, names: Collection[str]) -> list[str]:
+    async def give_word(self, reviser: Reviser, names: list[str]) -> None:
+        """Tell nodes that wait for it whether they are fit. One that is still absent must not stop waiting."""
+        self.waiting_for_word.difference_update(names)
+        holdings = reviser.holdings
+        members = [
+            name
+            for name in names
+            if name in holdings.relays and (name in reviser.joining or name not in holdings.absent)
+        ]
+        await reviser.visit("", members, reviser.steps.check, patient=False)
+        await reviser.probe([name for name in names if name in self._back], through=self._back)
+
+    async def _silent_among(self, reviser: Reviser, names: Collection[str]) -> Failures:
+        """Return the boards that are of no use to the routes: the silent, and those that run another build."""
         runner = reviser.runner
         runner.topology.avoid([*self.suspects, *self._silent])
         runner.least_window = 0 if runner.routes.timing.duty_factor else _CHECKS_AT_ONCE
@@ -131,7 +149,7 @@ class Detector:
             failures = await reviser.visit("", names, reviser.steps.check, patient=False)
         finally:
             runner.least_window = 0
-        return [name for name, refusal in failures.items() if not refusal]
+        return {name: refusal for name, refusal in failures.items() if refusal in ("", OTHER_BUILD)}
 
     async def _find_silent(self, reviser: Reviser) -> None:
         """Check the suspects, and the neighbours of each that is silent, since nodes often lose power together."""
@@ -143,7 +161,7 @@ class Detector:
             checked |= self.suspects.keys() - (members - batch.keys())
             self.suspects = {name: reason for name, reason in self.suspects.items() if name not in checked}
             for name in silent:
-                self._open(self._silent, name, batch[name])
+                self._open(self._silent, name, silent[name] or batch[name])
             for name in [*topology.failing(), *(other for each in silent for other in topology.neighbours(each))]:
                 if name in members and name not in checked:
                     self.suspect(name, "it was silent when a node beside it or behind it was checked")
@@ -158,7 +176,7 @@ class Detector:
             del self._silent[name]
         with records.together():
             for name in silent:
-                records.note(name, online=False)
+                records.note(name, online=bool(silent[name]))
         gone = self._close(self._silent, silent)
         reviser.leave_out(gone)
         self._tell("gone", gone)

@@ -46,7 +46,7 @@ class Healer:
         self._updates = -1  # the controller's count of them, when the healer last looked
         self._mend_since_ms: float | None = None  # since when a mending is needed
         self._not_before_ms = 0.0
-        self._silent_leaves: set[str] = set()
+        self._silent_leaves: dict[str, set[str]] = {}  # each with the relays that have reported it
         self._pinging: set[str] = set()
 
     def _now_ms(self) -> float:
@@ -65,7 +65,7 @@ class Healer:
                 if controller.managing.locked() or session.served[0].digest != self._target().digest:
                     continue
                 self._read_records()
-                for name in sorted(self._silent_leaves - self._pinging):
+                for name in sorted(self._silent_leaves.keys() - self._pinging):
                     tasks.create_task(self._ping_leaf(name))
                 if self._has_work():
                     async with controller.managing:  # a survey or an apply takes precedence
@@ -81,9 +81,11 @@ class Healer:
         if not bundle.is_leaf[bundle.id_of(name)]:
             self._detector.on_notice(reporter, news, name, is_absent=self._records.boards[name].is_absent)
         elif news != News.SILENT:
+            if self._records.boards[name].online is False:
+                self._note(f"back: {name} (a neighbour has heard it)")
             self._records.note(name, online=True)
-        elif self._records.boards[name].online is not False:
-            self._silent_leaves.add(name)
+        else:
+            self._silent_leaves.setdefault(name, set()).add(reporter)
 
     def _read_records(self) -> None:
         """Take hints from what messages, pings and reports have shown."""
@@ -98,14 +100,22 @@ class Healer:
         return bool(self._reviser and name in self._reviser.joining)
 
     async def _ping_leaf(self, name: str) -> None:
-        """Check a leaf by a ping, which waits for it to wake. No route leads through it, so nothing is to be mended."""
+        """Check a leaf by a ping, which waits for it to wake. If that fails, only a link to it may be lost."""
         self._pinging.add(name)
         since = self._controller.now()
-        if not (await self._controller.messenger.ping(name)).confirmed:
-            self._controller.messenger.on_silence(name, since)
-            self._note(f"gone: {name} (a neighbour reported it silent). It is a leaf, so no label changes")
+        is_confirmed = (await self._controller.messenger.ping(name)).confirmed
         self._pinging.remove(name)
-        self._silent_leaves.discard(name)
+        reporters = self._silent_leaves.pop(name)
+        if is_confirmed:
+            return
+        was_online = self._records.boards[name].online is not False
+        self._controller.messenger.on_silence(name, since)
+        if was_online and self._records.boards[name].online is False:
+            self._note(f"gone: {name} (a neighbour reported it silent). It is a leaf, so no label changes")
+        if was_online or self._records.boards[name].online:
+            lost_links = [link for link in self._records.healing.lost_links if name in link]
+            for link in [*lost_links, *((name, reporter) for reporter in sorted(reporters))]:
+                self._detector.doubt_link(*link, "a relay reported a leaf silent")
 
     # Work
 
@@ -130,15 +140,15 @@ class Healer:
     async def _work(self) -> None:
         try:
             reviser = await self._current_reviser()
+            self._read_records()
             await self._detector.look(reviser)
             if self._is_time_to_mend():
                 await self._mend(reviser)
             elif words := sorted(self._detector.waiting_for_word)[:_WORDS_AT_ONCE]:
-                self._detector.waiting_for_word.difference_update(words)
-                await reviser.visit("", reviser.holdings.relays.intersection(words), reviser.steps.check, patient=False)
+                await self._detector.give_word(reviser, words)
             elif self._rounds.is_due:
                 await self._rounds.check_one(reviser, self._controller.now())
-            self._note_passed(reviser)
+            await self._tidy(reviser)
         except NeedsWholeBuildError as error:
             self._give_up(str(error))
         except (CheckError, InputError) as error:
@@ -164,13 +174,24 @@ class Healer:
     def _can_mend(self, target: Bundle) -> bool:
         return bool(target.lineage) and self._session.release != "0.2"
 
+    async def _tidy(self, reviser: Reviser) -> None:
+        self._note_passed(reviser)
+        await reviser.release_leaves()
+        if reviser is self._reviser and reviser.steps.surprises and self._mend_since_ms is None:
+            self._mend_since_ms = self._now_ms()  # a board holds another label than was thought, as after a flashing
+        if self._mend_since_ms is None and not (self._detector.has_open_cases or self._detector.findings):
+            reviser.steps.statuses.clear()  # the next mending must check its boards anew
+
     def _note_passed(self, reviser: Reviser) -> None:
         """Note that the boards which have passed an answer on are alive."""
         passed = reviser.runner.routes.passed
         with self._records.together():
             for name in sorted(passed & reviser.holdings.relays):
-                if self._records.boards[name].online is not False:
-                    self._records.note(name, online=True, last_seen=round(self._controller.now(), 3))
+                board = self._records.boards[name]
+                if board.online is not False:
+                    self._records.note(name, online=True)
+                if board.online and board.build:  # or else it is still to be asked what it runs
+                    self._records.note(name, last_seen=round(self._controller.now(), 3))
         passed.clear()
 
     async def _mend(self, reviser: Reviser) -> None:
@@ -196,13 +217,13 @@ class Healer:
         finally:
             self._controller.labels_sent += len(revised)
             self._controller.builds.add(holdings.bundle())
-        if revised or detector.findings:
-            cause = (
-                ", ".join(f"{count:,} {what}" for what, count in detector.findings.items())
-                or "the boards did not hold what the host had on record"
-            )
-            seconds = (self._now_ms() - start_ms) / 1000
-            self._note(f"mended {len(revised):,} labels in {seconds:,.0f} s ({cause})")
+        cause = ", ".join(f"{count:,} {what}" for what, count in detector.findings.items())
+        if revised:
+            labels = f"{len(revised):,} {'label' if len(revised) == 1 else 'labels'}"
+            cause = cause or "the boards did not hold the labels that they should"
+            self._note(f"mended {labels} in {(self._now_ms() - start_ms) / 1000:,.1f} s ({cause})")
+        elif cause:
+            self._note(f"no label had to change ({cause})")
         self._give_up("")
         self._reviser = await self._new_reviser(holdings)
 
@@ -238,4 +259,6 @@ class Healer:
         if trouble != self._records.healing.trouble:
             self._records.note_healing(trouble=trouble)
         self._detector.findings.clear()
+        if self._reviser:
+            self._reviser.steps.surprises = 0
         self._mend_since_ms = None

@@ -10,10 +10,12 @@ from functools import cached_property
 
 from codec.bundle import Bundle
 from codec.bundle_file import node_ids
+from codec.label import Kind
 from codec.mgmt import IMAGE_SETTINGS_BYTES
 from codec.node_config import final_mark, image_for
 from hoplabel.controller.changes import island_of
 from hoplabel.controller.records import Records
+from node_runtime import Router
 
 _BUILD_BYTES = 3  # at the start of a label: its version, its kind and the build id
 _UNKNOWN = b"?"  # in place of the image of a new node, until its board has answered
@@ -40,8 +42,25 @@ class Holdings:
         """Those of the reachable boards that are no leaves. Only these can be absent."""
         return {name for name in self.reachable if not self.target.is_leaf[self.target.id_of(name)]}
 
+    @property
+    def sleepers(self) -> set[str]:
+        """The boards that are leaves now, whatever the target makes them."""
+        sleepers = {self.target.names[node] for node in self.target.leaves.tolist()}
+        for name in self.differing if self.target.kind == Kind.LISTED else ():
+            if getattr(Router(label_in(self.image(name))).table, "is_leaf", False):
+                sleepers.add(name)
+            else:
+                sleepers.discard(name)
+        return sleepers
+
     def has_link(self, a: str, b: str) -> bool:
-        return {a, b} <= self.relays and self.target.id_of(b) in self.target.neighbours(self.target.id_of(a))
+        target = self.target
+        return (
+            bool({a, b} & self.relays)
+            and a in target
+            and b in target
+            and target.id_of(b) in target.neighbours(target.id_of(a))
+        )
 
     def image_with(self, name: str, label: bytes) -> bytes:
         """Return a board's image with the target's settings and this label."""

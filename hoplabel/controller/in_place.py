@@ -117,7 +117,7 @@ class InPlace:
         left_out = [name for name in holdings.reachable if name not in rollout.wanted]
         if not plan.has_records and left_out and (interim := rollout.wanted.changed_since(plan.new)):
             self._observers.warn(
-                f"{len(interim):,} boards have labels that lead round the missing ones, until this update is run again"
+                f"until this update is run again, {len(interim):,} boards have labels that avoid the missing ones"
             )
         reasons = self._explained(failures, left_out)
         return {name: reason for name, reason in reasons.items() if plan.only is None or name in plan.only}

@@ -49,6 +49,7 @@ class JobRunner:
         self._on_answer, self._may_sleep = on_answer, may_sleep
         self.routes, self._session, self.progress = routes, routes.session, progress
         self.stay_awake_ms = 0.0  # how long leaves should stay awake, once they are woken
+        self.has_woken = False  # the leaves, and not released them since
         self.least_window = 0  # for boards that are likely to be silent, since waiting for those leaves the air free
         self._leaves_awake: Callable[[], bool] = lambda: True
         self._away: set[str] = set()
@@ -106,10 +107,11 @@ class JobRunner:
         if self.topology.leaves:
             slots = self.stay_awake_ms / self.routes.timing.slot_ms + (_LEAF_CHANCES + 1) * self.poll_slots
             await self.start_survey(_WAKE_ROUND_SLOTS, slots / _WAKE_ROUND_SLOTS)
-            self._leaves_awake = self._session.after(self.poll_slots)
+            self._leaves_awake, self.has_woken = self._session.after(self.poll_slots), True
 
     async def release_leaves(self) -> None:
-        if self.topology.leaves:
+        if self.topology.leaves or self.has_woken:
+            self.has_woken = False
             await self.start_survey(_WAKE_ROUND_SLOTS // 4, LEAD_IN_ROUNDS)
 
     async def visit(

@@ -54,13 +54,15 @@ class Reviser:
         self.mark = b""  # the gateway's, once it is read
         self._has_marked = False
         self.on_rollout: Callable[[Rollout], object] = lambda rollout: None  # once it is approved
-        target = holdings.target
-        for name in holdings.absent | {target.names[node] for node in target.leaves}:
+        runner.topology.leaves = holdings.sleepers
+        for name in holdings.absent | runner.topology.leaves:
             runner.topology.make_dead_end(name, None)
         for link in self._records.healing.lost_links:
             runner.topology.penalise(*link)
 
     async def visit(self, stage: str, names: Collection[str], job: Job[None], *, patient: bool = True) -> Failures:
+        if not (self.runner.has_woken or self.runner.topology.leaves.isdisjoint(names)):
+            await self.runner.wake_leaves()
         outcomes = await self.runner.visit(stage, names, job, patient=patient)
         return {name: outcomes.refusals.get(name, "") for name in names if name not in outcomes.done}
 
@@ -111,9 +113,11 @@ class Reviser:
                 failures = await self.visit("Checking", batch, self.steps.check, patient=False)
                 self.refusals |= failures
                 left.difference_update(batch)
-                answered.update(name for name in batch if name not in failures)
-                for name in answered.intersection(batch):
+                for name in [name for name in batch if name not in failures]:
+                    answered.add(name)
                     topology.reopen(name)
+                    left.update(other for other in topology.neighbours(name) if other in names)  # by a new way
+                left -= answered
         finally:
             for name in opened | answered:
                 topology.make_dead_end(name, None)
@@ -133,6 +137,8 @@ class Reviser:
                 failures = await self.visit("", [far], self.steps.check, patient=False)
             finally:
                 topology.reopen(far)
+                if far in topology.leaves:
+                    topology.make_dead_end(far, None)
             if failures.get(far) != "":
                 return True
             silent_ends = await self.visit("", [a, b], self.steps.check, patient=False)
@@ -185,7 +191,7 @@ class Reviser:
             start = self.holdings.target if from_target else self.holdings.bundle()
             rollout: Rollout = await self._compute(self._planner(start))
             ordered = [name for name, board in self._records.boards.items() if board.ordered]
-            doubtful = {*rollout.relays, *self._unknown, *ordered} - self.runner.topology.leaves
+            doubtful = {*rollout.relays, *self.holdings.relays.intersection([*self._unknown, *ordered])}
             doubtful -= self.steps.statuses.keys() | self.steps.of_release_0_2
             unchecked = [name for name in self.holdings.reachable if name in doubtful and name in rollout.wanted]
             surprises = self.steps.surprises
@@ -204,6 +210,8 @@ class Reviser:
         renumbered = {name for name in held if not holdings.has_its_id(name)}
         others = holdings.labels_besides(part)
         needs_mending = start is not holdings.target or len(part) < len(start) or len(part.links) < len(start.links)
+        # A relay that becomes a leaf does so last, when no route leads through it any more.
+        others += [label_in(held[name]) for name in sorted(held.keys() - holdings.relays - holdings.sleepers)]
         return partial(_plan, part, needs_mending, held, renumbered, others, holdings.image_with)
 
     async def _send(self, rollout: Rollout) -> Failures:
@@ -218,25 +226,27 @@ class Reviser:
             if failures := await self.visit("", wave, partial(self._revise, wave)):
                 return failures
         self.admit(self.joining.intersection(rollout.wanted.names))
-        unfit = self.steps.told_unfit - self.holdings.absent - self.runner.topology.leaves
+        self.runner.topology.leaves = self.holdings.sleepers
+        unfit = (self.steps.told_unfit & self.holdings.relays) - self.holdings.absent
         await self.visit("", sorted(unfit), self.steps.check)
         return {}
 
     async def send_to_leaves(self, images: dict[str, bytes]) -> Failures:
-        """Wake the leaves, and change those among them that need it. One that fails holds up no other."""
+        """Wake the leaves, and change those that need it. One that fails holds up no other."""
 
         async def check_and_revise(route: SourceRoute, name: str) -> None:
             await self.steps.check(route, name)
             if name not in self.steps.of_release_0_2:
                 await self._revise(images, route, name)
 
-        if not images:
-            return {}
-        await self.runner.wake_leaves()
         failures = await self.visit("Mending leaves", images, check_and_revise)
-        await self.runner.release_leaves()
+        await self.release_leaves()
         self._refuse_old_boards(images)
         return failures
+
+    async def release_leaves(self) -> None:
+        if self.runner.has_woken:
+            await self.runner.release_leaves()
 
     async def finish(self) -> None:
         """Tell the gateway if all boards hold the target, so that another host can trust that."""
@@ -268,12 +278,10 @@ def _plan(
 ) -> Rollout:
     from host_preprocess.mending.revisions import mended
     from host_preprocess.mending.rollout import rollout
-    from host_preprocess.mending.tables import Tables
 
     wanted = mended(part) if needs_mending else part
     images = {name: image_with(name, wanted.labels[wanted.id_of(name)]) for name in held}
-    was_leaf = Tables.of([label_in(image) for image in held.values()]).listing.is_leaf
-    leaves = {name for name, was in zip(held, was_leaf, strict=True) if was and wanted.is_leaf[wanted.id_of(name)]}
+    leaves = {name for name in held if wanted.is_leaf[wanted.id_of(name)]}
     relays = [name for name in held if name not in leaves]
     # No label leads to a new id yet, so a board can take one at once.
     first = {name: images[name] for name in relays if name in renumbered}

@@ -53,12 +53,12 @@ class Rounds:
 
         def is_due(name: str) -> bool:
             if name in absent:
-                return topology.path(name) is not None
+                return name not in topology.leaves and topology.path(name) is not None
             return name != holdings.gateway and 1000 * (now - (boards[name].last_seen or -math.inf)) > round_ms
 
         # A check shows that the boards on its way are alive too, so the far end of each path goes first.
         subjects: list[str | Link] = [
-            *holdings.records.healing.lost_links,
+            *filter(holdings.relays.issuperset, holdings.records.healing.lost_links),  # to spare the leaves
             *filter(is_due, topology.in_order(sorted(holdings.relays))[::-1]),
         ]
         subject = min(subjects, key=lambda each: self._tried_ms.get(each, -math.inf), default=None)
