@@ -27,6 +27,7 @@ Folder = Annotated[Path, Argument(metavar="FOLDER", help="A network folder.", sh
 
 _ADOPTING = "Taking over a running fleet"
 _MAX_ROWS = 50
+_NO_ROOM_ADOPTED = "this build has no room to mend, so it cannot heal: `hoplabel apply --rebuild` makes one that has"
 
 
 def init(
@@ -100,6 +101,12 @@ def init(
         with output:
             bundle, config = making.from_site(folder, nodes, links, config, app, output.progress, output.warn)
         notes = list(nodes.notes if nodes else ())
+    if not bundle.lineage:
+        output.warn(
+            _NO_ROOM_ADOPTED
+            if adopt
+            else f"this network cannot heal, since a frame on {config.radio} has no room for spare ids"
+        )
     facts = summary(bundle) | {"notes": notes, "warnings": output.warnings, "encrypt": config.encrypt}
     if as_json:
         show_json(facts)
@@ -189,7 +196,7 @@ def status(folder: Folder, as_json: opt.Json = False) -> None:
 
 def _row(name: str, node: "NodeStatus") -> tuple[str, ...]:
     if node.last_seen is None:
-        state, age = "never heard", ""
+        state, age = "online" if node.online else "offline" if node.left_out else "never heard", ""
     else:
         state = "online" if node.online else "offline"
         age = f"{timedelta(seconds=max(0, round(time.time() - node.last_seen)))} ago"
@@ -198,7 +205,7 @@ def _row(name: str, node: "NodeStatus") -> tuple[str, ...]:
 
 def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
     nodes = found.nodes.values()
-    behind = [name for name, node in found.nodes.items() if node.last_seen and not node.up_to_date]
+    behind = [name for name, node in found.nodes.items() if node.last_seen and not (node.up_to_date or node.left_out)]
     emulated = ", as an emulated gateway has told" if found.emulated else ""
     rows = [
         ("Service", "running" if found.running else f"not running; start it with `hoplabel gateway {folder}`"),
@@ -207,7 +214,7 @@ def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
         ("Waiting", f"{found.unpublished:,} to be published, {found.commands:,} to be sent"),
     ]
     if left_out := [name for name, node in found.nodes.items() if node.left_out]:
-        rows.append(("Led round", f"{len(left_out):,} absent: {listing(left_out)}"))
+        rows.append(("Left out", f"routes go around {len(left_out):,}: {listing(left_out)}"))
     if found.lost_links:
         rows.append(("Lost links", listing([" to ".join(link) for link in found.lost_links])))
     if found.cannot_mend:
@@ -217,4 +224,6 @@ def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
         rows.append(("Next", f"the files have changed: run `hoplabel apply {folder}`"))
     elif behind:
         rows.append(("Next", f"run `hoplabel apply {folder}` for {listing(behind)}"))
+    elif unheard := [name for name in left_out if not found.nodes[name].last_seen]:
+        rows.append(("Next", f"these have never answered, so check that they are flashed and on: {listing(unheard)}"))
     return rows

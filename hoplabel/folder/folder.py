@@ -44,7 +44,7 @@ def load(path: PathLike) -> Bundle:
         part = present_part(holdings.bundle(), holdings.gateway, holdings.absent, state.store.healing.lost_links)
         if absent := [name for name in holdings.reachable if name not in part]:
             warnings.warn(
-                f"the labels lead round these absent nodes, so they are left out: {listing(absent)}", stacklevel=1
+                f"the routes go around these absent nodes, so they are left out: {listing(absent)}", stacklevel=1
             )
         return mended(part)  # which changes nothing, unless a mending is under way
 

@@ -103,9 +103,9 @@ def _with_own_id(bundle: Bundle, state: State) -> Bundle:
 
 
 def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> list[tuple[str, str]]:
-    if old.revision == new.revision:
-        return []
     changes = Changes.between(old, new)
+    if old.revision == new.revision and not (new.lineage and (changes.moved or len(old.links) != len(new.links))):
+        return []
     for warning in changes.warnings():
         warn(warning)
     old_groups, new_groups = (dict(zip(each.names, each.groups, strict=False)) for each in (old, new))

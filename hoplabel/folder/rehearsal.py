@@ -26,7 +26,7 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
     if apply and arguments["serve"] is not None:
         raise InputError("--serve has no controller, so there is no --apply: run `hoplabel apply` against it")
     radio = config.emulated_radio if isinstance(arguments["radio"], Usual) else arguments["radio"]
-    flags, own_app = folder.flags(), arguments["app"]
+    flags, own_app, own_contacts = folder.flags(), arguments["app"], as_names(arguments["contacts"])
     arguments = (
         arguments
         | flags
@@ -34,7 +34,7 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
             "radio": radio,
             "settings": (config.air_settings if radio == config.emulated_radio else {})
             | dict(arguments["settings"] or {}),
-            "contacts": [*flags["contacts"], *as_names(arguments["contacts"])],
+            "contacts": [*flags["contacts"], *own_contacts],
             "app": arguments["app"] or flags["app"],
         }
     )
@@ -50,13 +50,13 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
         return run(state.bundle, arguments | bare, progress)
     with tempfile.TemporaryDirectory() as scratch:
         if apply:
-            arguments |= _change(folder, Path(scratch), progress)
+            arguments |= _change(folder, Path(scratch), progress, own_contacts)
         elif build_is_stale(folder, state):
             warnings.warn("the files have changed since the folder's build: add --apply to rehearse that", stacklevel=1)
         return run(state.bundle, arguments, progress, folder_gateway=config.gateway)
 
 
-def _change(folder: Folder, scratch: Path, progress: Progress) -> dict[str, Any]:
+def _change(folder: Folder, scratch: Path, progress: Progress, contacts: list[str]) -> dict[str, Any]:
     """Return the arguments with which boards start as the last `apply` left them, and get what the next would send."""
     from hoplabel.folder.proposal import propose
 
@@ -68,6 +68,6 @@ def _change(folder: Folder, scratch: Path, progress: Progress) -> dict[str, Any]
         "update": proposal.bundle,
         "app": scratch / APP if before.app else None,
         "update_app": folder.app_file,
-        "contacts": before.contacts or [],
-        "update_contacts": proposal.target.contacts,
+        "contacts": [*(before.contacts or ()), *contacts],
+        "update_contacts": None if proposal.target.contacts is None else [*proposal.target.contacts, *contacts],
     }

@@ -39,7 +39,7 @@ def mend_site(
     if not old.lineage:
         raise CannotMendError("the old build has no room to mend")
     if needs_listing(network) and old.kind != Kind.LISTED:
-        raise CannotMendError("the old labels do not list their neighbours, as leaves and links of your own need")
+        raise CannotMendError("leaves, measured links and blocked links need labels that list their neighbours")
     tables = Tables.of(old.labels)
     numbering = renumber(network, names, old, tables, gateway)
     order = np.argsort(numbering.ids)

@@ -142,7 +142,7 @@ def test_labels_stay_within_the_lineages_limit():
     ("change", "first", "cause"),
     [
         ({}, {"scheme": "zones"}, "the old build has no room to mend"),
-        ({"leaves": ["n0"]}, {"spare": True}, "do not list their neighbours"),
+        ({"leaves": ["n0"]}, {"spare": True}, "labels that list their neighbours"),
         ({"site": named([(0.01 * place, 0) for place in range(70)])}, {"spare": True}, "no spare id left"),
         ({"site": named([(0.5 * place + 9 * (place > 4), 0) for place in range(20)])}, {"spare": True}, "island of 15"),
     ],
