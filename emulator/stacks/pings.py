@@ -13,6 +13,8 @@ class PingFinder:
         self._cipher_key = cipher_key
 
     def is_ping_or_answer(self, build: bytes, packet: bytes) -> bool:
+        if build not in self._builds:  # an update has had to give the newest build another id
+            self._builds[build] = list(self._builds.values())[-1].with_build_id(build.hex())
         bundle = self._builds[build]
         version, width = COMPACT if bundle.compact else VERSION, id_bytes(bundle.id_space)
         frame = bytes([version << 5 | width << 3 | FrameType.DATA]) + build + bytes(2 * width) + packet
