@@ -20,6 +20,7 @@ from hoplabel.controller.jobs import Job, JobRunner
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.proof import Proof
 from hoplabel.controller.records import Records
+from hoplabel.controller.source_route import SourceRoute
 from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
 NO_ANSWER = "no answer"
@@ -169,6 +170,8 @@ class Update:
         """Make it safe to stage the new build. Return the boards to stage it on, but for the gateway."""
         await self._visit_gateway("Checking the gateway", self._steps.check)
         status = self._steps.statuses[self._gateway]
+        if self._plan.new.lineage and status.current[:4] != _prefix(self._plan.new) == status.other[:4]:
+            await self._visit_gateway("Checking the gateway", self._keep_apart_from_other_revisions)
         self._choose_build_id(status)
         new = self._plan.new
         if self._runner.topology.leaves.isdisjoint(self._others) and self._plan.only is not None:
@@ -189,6 +192,12 @@ class Update:
     async def _visit_gateway(self, stage: str, job: Job[None]) -> None:
         if not await self._visit(stage, [self._gateway], job):
             raise _StopError(f"the gateway cannot be updated: {self._reasons[self._gateway]}")
+
+    async def _keep_apart_from_other_revisions(self, route: SourceRoute, name: str) -> None:
+        """Give the new build another id if boards may run another revision of it, which staging would not replace."""
+        new = self._plan.new
+        if not await self._steps.has_spare_revision(route, name):
+            self._plan = replace(self._plan, new=new.apart_from([new.build_id, *self._plan.taken_ids]))
 
     def _choose_build_id(self, status: Any) -> None:
         """Give the new build an id that no other build on the boards has. A resumed update keeps its choice."""

@@ -10,7 +10,7 @@ from typing import Any
 from codec import mgmt
 from codec.bundle import Bundle
 from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode
-from codec.node_config import bank_for, image_for
+from codec.node_config import bank_for, final_mark, image_for
 from codec.serial import parse
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
 from hoplabel.controller.timing import Timing
@@ -120,9 +120,8 @@ class UpdateSteps:
             status = await self._settled(route, name)
             contacts = await self._contacts_of(route, name, status)
             config_hash = bytes.fromhex(self.plan.new.digest[:8]) + mgmt.contacts_hash(contacts)
-            is_outdated = status.current != config_hash == status.other and not await self._has_spare_label(
-                route, name, status
-            )
+            is_spare = status.current != config_hash == status.other
+            is_outdated = is_spare and not await self.has_spare_revision(route, name)
             for _ in range(TRIES):
                 if is_outdated or config_hash not in (status.current, status.other):
                     image = self.plan.config_image(name, contacts)
@@ -138,15 +137,16 @@ class UpdateSteps:
         finally:
             del self._staging[name]
 
-    async def _has_spare_label(self, route: SourceRoute, name: str, status: Any) -> bool:
-        """Say whether a board whose spare bank has the new build has the right revision of it too."""
+    async def has_spare_revision(self, route: SourceRoute, name: str) -> bool:
+        """Say whether a board whose spare bank has the new build has the new revision of it, just as it was staged."""
         new = self.plan.new
         if not new.lineage:
             return True
-        if not status.flags & Flag.AFTER_0_2:
+        if not self.statuses[name].flags & Flag.AFTER_0_2:
             return new.revision == new.digest
-        answer = await ask_genuine(route, name, self.plan.key, bytes([Opcode.READ, 1]) + self.plan.nonces(4))
-        return bool(parse(LABEL_REPORT, answer).image == image_for(new, new.id_of(name), self.plan.healed_at))
+        request = bytes([Opcode.READ, 1]) + self.plan.nonces(4)
+        report = parse(LABEL_REPORT, await ask_genuine(route, name, self.plan.key, request))
+        return (report.mark, report.image) == (final_mark(new), image_for(new, new.id_of(name), self.plan.healed_at))
 
     async def commit(self, route: SourceRoute, name: str) -> None:
         """Have a board switch to what is staged. One that must restart for that has not done so when this returns."""
