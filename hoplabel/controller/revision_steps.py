@@ -52,8 +52,9 @@ class RevisionSteps:
             status = await self._send(route, name, Opcode.REVISE, mgmt.order(old, image))
             if status.image_hash == mgmt.image_hash(image):
                 self._holdings.note(name, image)
-            if status.flags & Flag.UNSETTLED or status.image_hash != mgmt.image_hash(image):
-                await self.check(route, name)  # which waits for a restart
+            must_restart = status.flags & Flag.UNSETTLED and name in self._holdings.relays  # a leaf would sleep then
+            if must_restart or status.image_hash != mgmt.image_hash(image):
+                await self.check(route, name)  # which waits for the restart
         if self._holdings.image(name) != image:
             raise RefusedError("it does not take its new label")
         self.revised.add(name)

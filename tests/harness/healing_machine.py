@@ -12,6 +12,7 @@ fail. Invariants 1, 2 and 4 stay as they are, and these hold too:
 
 import asyncio
 from functools import cache, partial
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -44,7 +45,7 @@ class HealingMachine(Machine):
     def draw_points(self):
         """Return the corners of a ragged grid, whose diagonals are sometimes links."""
         rng = self.rng
-        cells = [(x, y) for x in range(rng.randint(3, 5)) for y in range(rng.randint(3, 4))]
+        cells = list(product(range(rng.randint(3, 5)), range(rng.randint(3, 4))))
         holes = rng.sample([(1, 1), (2, 1), (1, 2), (3, 2)], rng.randint(0, 1))
         shaken = (
             0.78 * np.array(cell) + [rng.uniform(-0.09, 0.09) for _ in cell] for cell in cells if cell not in holes
