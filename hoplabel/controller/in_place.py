@@ -46,7 +46,7 @@ class InPlace:
             reasons, stopped, labels = outcome.missing, outcome.stopped, outcome.labels
             reasons |= {name: NOT_FLASHED for name in reasons if reasons[name] == NO_ANSWER and holdings.is_new(name)}
         if stopped:
-            reasons = dict.fromkeys(changed, STOPPED) | reasons
+            reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
         elif can_revise:
             reasons = await self._revise(reasons) | reasons
         missing = {

@@ -159,7 +159,11 @@ class Reviser:
         self.joining.clear()
 
     def leave_out(self, names: Collection[str]) -> None:
+        """Count these boards as absent. Their lost links are forgotten, since nothing can test those now."""
+        lost_links = self._records.healing.lost_links
         with self._records.together():
+            if (kept := [(a, b) for a, b in lost_links if a not in names and b not in names]) != lost_links:
+                self._records.note_healing(lost_links=kept)
             for name in names:
                 self._records.note(name, is_absent=True)
                 self.joining.discard(name)
