@@ -153,18 +153,18 @@ class Detector:
 
     async def _find_silent(self, reviser: Reviser) -> None:
         """Check the suspects, and the neighbours of each that is silent, since nodes often lose power together."""
-        holdings, topology, checked = reviser.holdings, reviser.runner.topology, {reviser.holdings.gateway}
-        while self.suspects:
-            members = holdings.relays - holdings.absent - checked - self._silent.keys()
-            batch = {name: reason for name, reason in self.suspects.items() if name in members}
+        holdings, topology = reviser.holdings, reviser.runner.topology
+        unchecked = holdings.relays - holdings.absent - self._silent.keys() - {holdings.gateway}
+        while batch := {name: reason for name, reason in self.suspects.items() if name in unchecked}:
             silent = await self._silent_among(reviser, batch)
-            checked |= self.suspects.keys() - (members - batch.keys())
-            self.suspects = {name: reason for name, reason in self.suspects.items() if name not in checked}
+            unchecked -= batch.keys()
             for name in silent:
                 self._open(self._silent, name, silent[name] or batch[name])
+            self.suspects = {name: reason for name, reason in self.suspects.items() if name in unchecked}
             for name in [*topology.failing(), *(other for each in silent for other in topology.neighbours(each))]:
-                if name in members and name not in checked:
+                if name in unchecked:
                     self.suspect(name, "it was silent when a node beside it or behind it was checked")
+        self.suspects.clear()
 
     async def _confirm_silent(self, reviser: Reviser) -> None:
         records, due = reviser.holdings.records, self._due(self._silent)
@@ -215,8 +215,6 @@ class Detector:
         answered = await reviser.probe(reviser.holdings.absent.intersection(due), through=self._back)
         for name in set(due).difference(answered):
             del self._back[name]
-            if reviser.holdings.records.boards[name].is_absent:
-                reviser.holdings.records.note(name, online=False)
         returned = self._close(self._back, sorted(answered))
         reviser.join(returned)
         self._tell("back", returned)

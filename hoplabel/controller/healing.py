@@ -16,7 +16,8 @@ from hoplabel.controller.controller import Controller, Log
 from hoplabel.controller.detection import Detector
 from hoplabel.controller.holdings import Holdings
 from hoplabel.controller.patience import Patience, WriteBudget
-from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser, Rollout
+from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
+from hoplabel.controller.revision_plan import Rollout
 from hoplabel.controller.rounds import Rounds
 
 _LOOK_SLOTS = 512
@@ -48,6 +49,7 @@ class Healer:
         self._not_before_ms = 0.0
         self._silent_leaves: dict[str, set[str]] = {}  # each with the relays that have reported it
         self._pinging: set[str] = set()
+        self._gone_leaves: set[str] = set()
 
     def _now_ms(self) -> float:
         return self._session.now_ms
@@ -81,8 +83,6 @@ class Healer:
         if not bundle.is_leaf[bundle.id_of(name)]:
             self._detector.on_notice(reporter, news, name, is_absent=self._records.boards[name].is_absent)
         elif news != News.SILENT:
-            if self._records.boards[name].online is False:
-                self._note(f"back: {name} (a neighbour has heard it)")
             self._records.note(name, online=True)
         else:
             self._silent_leaves.setdefault(name, set()).add(reporter)
@@ -95,6 +95,9 @@ class Healer:
                 self._detector.suspect(name, "a message or a ping got no answer")
             elif board.online and board.is_absent and name in relays and not self._is_joining(name):
                 self._detector.hear(name, "the host has heard from it")
+            elif board.online and name in self._gone_leaves:
+                self._gone_leaves.remove(name)
+                self._note(f"back: {name} (it has been heard again)")
 
     def _is_joining(self, name: str) -> bool:
         return bool(self._reviser and name in self._reviser.joining)
@@ -111,6 +114,7 @@ class Healer:
         was_online = self._records.boards[name].online is not False
         self._controller.messenger.on_silence(name, since)
         if was_online and self._records.boards[name].online is False:
+            self._gone_leaves.add(name)
             self._note(f"gone: {name} (a neighbour reported it silent). It is a leaf, so no label changes")
         if was_online or self._records.boards[name].online:
             lost_links = [link for link in self._records.healing.lost_links if name in link]
@@ -150,7 +154,7 @@ class Healer:
                 await self._rounds.check_one(reviser, self._controller.now())
             await self._tidy(reviser)
         except NeedsWholeBuildError as error:
-            self._give_up(str(error))
+            self._end_mending(str(error))
         except (CheckError, InputError) as error:
             self._log("warning", f"cannot mend the labels: {error}")
             self._not_before_ms = self._now_ms() + _RETRY_WAITS * self._patience.usual_ms
@@ -199,7 +203,7 @@ class Healer:
         if not self._can_mend(holdings.target):
             reviser.admit(reviser.joining)
             cause = "its gateway is of release 0.2" if holdings.target.lineage else "its build has no room to mend"
-            self._give_up(cause if holdings.absent or self._records.healing.lost_links else "")
+            self._end_mending(cause if holdings.absent or self._records.healing.lost_links else "")
             return
         failures: Failures = {}
         absent_before, revised = holdings.absent - reviser.joining, reviser.steps.revised
@@ -224,7 +228,7 @@ class Healer:
             self._note(f"mended {labels} in {(self._now_ms() - start_ms) / 1000:,.1f} s ({cause})")
         elif cause:
             self._note(f"no label had to change ({cause})")
-        self._give_up("")
+        self._end_mending("")
         self._reviser = await self._new_reviser(holdings)
 
     def _note_left_out(self, holdings: Holdings, rollout: Rollout, absent_before: set[str], failures: Failures) -> None:
@@ -252,7 +256,7 @@ class Healer:
         self._budget.spend(writes)
         return True
 
-    def _give_up(self, trouble: str) -> None:
+    def _end_mending(self, trouble: str) -> None:
         """End the need to mend. `trouble` says why the labels could not be mended, and is empty if they are."""
         if trouble:
             self._log("warning", f"cannot mend this network, since {trouble}: run `hoplabel status`")

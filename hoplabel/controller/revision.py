@@ -9,14 +9,15 @@ else has changed labels, and every board is checked.
 
 from collections.abc import Awaitable, Callable, Collection
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from codec.bundle import Bundle
 from codec.mgmt import MARK_BYTES
 from codec.node_config import final_mark
 from codec.support.errors import CheckError, listing
-from hoplabel.controller.holdings import Holdings, label_in
+from hoplabel.controller.holdings import Holdings
 from hoplabel.controller.jobs import Job, JobRunner
+from hoplabel.controller.revision_plan import Planner, Rollout
 from hoplabel.controller.revision_steps import RevisionSteps
 from hoplabel.controller.source_route import SourceRoute
 
@@ -29,16 +30,6 @@ _REVISION_BYTES = 4  # at the start of a mark. The rest is 0 only once all board
 
 class NeedsWholeBuildError(Exception):
     """The boards cannot be changed in place. The message says why."""
-
-
-class Rollout(NamedTuple):
-    wanted: Bundle  # without the nodes that are absent or cut off
-    waves: list[dict[str, bytes]]  # the images for the relays
-    leaves: dict[str, bytes]  # no route leads through a leaf, so these can go last
-
-    @property
-    def relays(self) -> list[str]:
-        return list(dict.fromkeys(name for wave in self.waves for name in wave))
 
 
 class Reviser:
@@ -112,6 +103,9 @@ class Reviser:
             while batch := [name for name in sorted(left) if topology.path(name) is not None]:
                 failures = await self.visit("Checking", batch, self.steps.check, patient=False)
                 self.refusals |= failures
+                for name in batch:
+                    if failures.get(name) == "" and self._records.boards[name].online:
+                        self._records.note(name, online=False)
                 left.difference_update(batch)
                 for name in [name for name in batch if name not in failures]:
                     answered.add(name)
@@ -175,8 +169,7 @@ class Reviser:
     ) -> Rollout | None:
         """Bring the relays to labels that suit those that are there. Return None if a rollout is not approved.
 
-        The labels are mended from the target, or else from what the boards hold, which changes fewer. A board that
-        fails is added to `failures` and left out, and then the labels are mended again.
+        A board that fails is added to `failures` and left out, and then the labels are mended again.
         """
         while True:
             rollout, failed = await self._prepare(from_target)
@@ -192,8 +185,8 @@ class Reviser:
     async def _prepare(self, from_target: bool) -> tuple[Rollout, Failures]:
         """Mend the labels, and check the relays that must change. The rollout holds only if none of them fails."""
         while True:
-            start = self.holdings.target if from_target else self.holdings.bundle()
-            rollout: Rollout = await self._compute(self._planner(start))
+            planner = Planner(self.holdings, self.joining, from_target=from_target)
+            rollout: Rollout = await self._compute(planner.rollout)
             ordered = [name for name, board in self._records.boards.items() if board.ordered]
             doubtful = {*rollout.relays, *self.holdings.relays.intersection([*self._unknown, *ordered])}
             doubtful -= self.steps.statuses.keys() | self.steps.of_release_0_2
@@ -203,20 +196,6 @@ class Reviser:
             if failures or surprises == self.steps.surprises:
                 self._refuse_old_boards(rollout.relays)
                 return rollout, failures
-
-    def _planner(self, start: Bundle) -> Callable[[], Rollout]:
-        """Return the slow part of planning. It may run in another thread, so it gets all that it needs beforehand."""
-        from host_preprocess.mending.revisions import present_part  # numba takes a second to import
-
-        holdings = self.holdings
-        part = present_part(start, self._gateway, holdings.absent - self.joining, self._records.healing.lost_links)
-        held = {name: holdings.image(name) for name in holdings.reachable if name in part}
-        renumbered = {name for name in held if not holdings.has_its_id(name)}
-        others = holdings.labels_besides(part)
-        needs_mending = start is not holdings.target or len(part) < len(start) or len(part.links) < len(start.links)
-        # A relay that becomes a leaf does so last, when no route leads through it any more.
-        others += [label_in(held[name]) for name in sorted(held.keys() - holdings.relays - holdings.sleepers)]
-        return partial(_plan, part, needs_mending, held, renumbered, others, holdings.image_with)
 
     async def _send(self, rollout: Rollout) -> Failures:
         """Change the relays, wave by wave. If one fails, stop: the labels must then be mended again."""
@@ -270,31 +249,3 @@ class Reviser:
         await self._visit_gateway(lambda route, name: self.steps.mark(route, name, mark))
         self._records.note_healing(marks=[mark.hex()])
         self.mark, self._has_marked = mark, mark != final_mark(self.holdings.target)
-
-
-def _plan(
-    part: Bundle,
-    needs_mending: bool,
-    held: dict[str, bytes],
-    renumbered: set[str],
-    others: list[bytes],
-    image_with: Callable[[str, bytes], bytes],
-) -> Rollout:
-    from host_preprocess.mending.revisions import mended
-    from host_preprocess.mending.rollout import rollout
-
-    wanted = mended(part) if needs_mending else part
-    images = {name: image_with(name, wanted.labels[wanted.id_of(name)]) for name in held}
-    leaves = {name for name in held if wanted.is_leaf[wanted.id_of(name)]}
-    relays = [name for name in held if name not in leaves]
-    # No label leads to a new id yet, so a board can take one at once.
-    first = {name: images[name] for name in relays if name in renumbered}
-    before = [label_in(first.get(name, held[name])) for name in relays]
-    waves = [
-        {relays[row]: image_with(relays[row], label) for row, label in wave.items()}
-        for wave in rollout(before, [label_in(images[name]) for name in relays], others)
-    ]
-    visited = {name for wave in waves for name in wave}
-    first |= {name: images[name] for name in relays if name not in visited and images[name] != held[name]}
-    changed_leaves = {name: images[name] for name in held if name in leaves and images[name] != held[name]}
-    return Rollout(wanted, [first, *waves] if first else waves, changed_leaves)
