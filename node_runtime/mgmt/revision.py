@@ -58,6 +58,9 @@ def revise(relay: "Relay", banks: "BankStore", order: bytes) -> bool:
     image = old[: int.from_bytes(order[HASH_BYTES : HASH_BYTES + 2], "big")] + order[HASH_BYTES + 2 :]
     router, running = Router(image[_LABEL_AT:]), build.forwarder.framer.router
     require(router.address[:3] == running.address[:3] and router.id_bits == running.id_bits, "build")
+    require(
+        not (image[0] & _REPORTS and int.from_bytes(image[_GATEWAY_AT:_LABEL_AT], "big") >> router.id_bits), "gateway"
+    )
     group = image[1:_GATEWAY_AT].hex()
     role: dict[str, Any] = {
         "group": "" if group == _NO_GROUP else group,

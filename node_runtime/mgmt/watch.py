@@ -133,7 +133,7 @@ class Watch:
             if node >= 0 and node not in ages and len(ages) < _MAX_WATCHED:
                 ages[node] = 0
         leaf_periods = 1 + _LEAF_POLLS * poll_interval_ms(self._link.slot_ms) // (_OVERDUE * self._period_ms)
-        for node in list(ages):
+        for node in sorted(ages):  # MicroPython's dicts keep no order
             if node in leaves and self._periods % leaf_periods:  # a leaf says hello less often, so it ages slowly
                 continue
             ages[node] = min(ages[node] + 1, _REPORTS[-1] + 1)
@@ -152,7 +152,7 @@ class Watch:
     def _probe(self) -> None:
         """Ask the silent nodes a few times to say hello, and then send the notice."""
         link, news = self._link, self._news
-        silent = [node for node in news if news[node] == _SILENT]
+        silent = [node for node in sorted(news) if news[node] == _SILENT]
         if silent and self._probes_left:
             self._probes_left -= 1
             self._probe_timer.start(link.backoff_ms(_PROBE_SLOTS, _PROBE_SLOTS))
