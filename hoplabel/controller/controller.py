@@ -24,6 +24,7 @@ from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.operation import Operation, Results, members
 from hoplabel.controller.records import Arrival, Records
 from hoplabel.controller.revision import NeedsWholeBuildError, Reviser
+from hoplabel.controller.revision_plan import Rollout
 from hoplabel.controller.serial import Port
 from hoplabel.controller.session import Received, Session
 from hoplabel.controller.source_route import SourceRoutes
@@ -161,7 +162,9 @@ class Controller:
         on_forecast: Callable[[float], object] = lambda seconds: None,
     ) -> Findings:
         async with self.managing:
-            return await self._guarded(Survey(bundle, await self._runner(bundle, progress), beacons).run(on_forecast))
+            await self.connect()
+            runner = await self._runner(bundle, progress, self.messenger.served())
+            return await self._guarded(Survey(bundle, runner, beacons).run(on_forecast))
 
     async def update(self, plan: Plan, observers: Observers | None = None) -> Outcome:
         """Update the boards, in place if that can be. The caller must hold `managing`."""
@@ -187,7 +190,8 @@ class Controller:
         holdings = Holdings(self.records, plan.new, self.gateway, heals=plan.healed_at is not None)
         if plan.old and plan.old.digest == plan.new.digest and not plan.has_records:
             Holdings(self.records, plan.old, self.gateway, heals=plan.healed_at is not None).retarget(holdings)
-        reviser = await self.reviser(holdings, plan.key, plan.nonces, observers.progress, plan.old)
+        runner = await self._runner(plan.new, observers.progress, self._other_builds(plan))
+        reviser = self._reviser(holdings, runner, plan.key, plan.nonces)
         self.builds.add(holdings.bundle())
         quiet = replace(observers, on_forecast=lambda seconds: None, on_build=lambda bundle: None)
         try:
@@ -199,36 +203,36 @@ class Controller:
             self.labels_sent += len(reviser.steps.revised)
             self.builds.add(holdings.bundle())
 
-    async def reviser(
-        self,
-        holdings: Holdings,
-        key: bytes,
-        nonces: Callable[[int], bytes],
-        progress: Progress = silent,
-        old: Bundle | None = None,
-    ) -> Reviser:
-        reviser = Reviser(holdings, await self._runner(holdings.target, progress, old), key, nonces, self._compute)
-        reviser.on_rollout = lambda rollout: setattr(self, "revised", rollout.wanted)
-        return reviser
+    async def reviser(self, holdings: Holdings, key: bytes, nonces: Callable[[int], bytes]) -> Reviser:
+        """Return a reviser that keeps to the target's links, since only those can carry a board's packets."""
+        return self._reviser(holdings, await self._runner(holdings.target, silent, []), key, nonces)
+
+    def _reviser(self, holdings: Holdings, runner: JobRunner, key: bytes, nonces: Callable[[int], bytes]) -> Reviser:
+        def on_rollout(rollout: Rollout) -> None:
+            self.revised = rollout.wanted
+
+        return Reviser(holdings, runner, key, nonces, self._compute, on_rollout)
 
     async def _update_whole(self, plan: Plan, observers: Observers) -> Outcome:
         def on_build(bundle: Bundle, tell: Callable[[Bundle], object] = observers.on_build) -> None:
             self.builds.add(bundle)
             tell(bundle)
 
-        runner = await self._runner(plan.new, observers.progress, plan.old)
+        runner = await self._runner(plan.new, observers.progress, self._other_builds(plan))
         update = Update(plan, runner, self.messenger, self.records, replace(observers, on_build=on_build))
         try:
             return await self._guarded(update.run())
         finally:
             self.labels_sent += update.labels_sent
 
-    async def _runner(self, bundle: Bundle, progress: Progress, old: Bundle | None = None) -> JobRunner:
-        """Prepare to visit this bundle's boards, over its links, the `old` ones and those of the gateway's builds."""
-        await self.connect()
+    def _other_builds(self, plan: Plan) -> list[Bundle]:
+        return [*self.messenger.served(), *filter(None, [plan.old])]
+
+    async def _runner(self, bundle: Bundle, progress: Progress, others: list[Bundle]) -> JobRunner:
+        """Prepare to visit this bundle's boards, over its links and if need be over those of the other builds."""
         topology = Topology(self.gateway if self.messenger.current() else await self._guarded(self._ask_name(bundle)))
         topology.add_bundle(bundle)
-        for other in filter(None, [*self.messenger.served(), old]):
+        for other in others:
             topology.add_bundle(other, _OLD_LINK_SURCHARGE)
         boards = self.records.boards  # a straggler may sleep, although no build of the gateway's says so
         topology.leaves |= self.builds.leaves_among({name: each.build for name, each in boards.items() if each.build})

@@ -34,8 +34,15 @@ class NeedsWholeBuildError(Exception):
 
 class Reviser:
     def __init__(
-        self, holdings: Holdings, runner: JobRunner, key: bytes, nonces: Callable[[int], bytes], compute: Compute
+        self,
+        holdings: Holdings,
+        runner: JobRunner,
+        key: bytes,
+        nonces: Callable[[int], bytes],
+        compute: Compute,
+        on_rollout: Callable[[Rollout], object],
     ) -> None:
+        """`on_rollout` is told of each rollout just before it is sent."""
         self.holdings, self.runner, self._nonces, self._compute = holdings, runner, nonces, compute
         self._records, self._gateway = holdings.records, holdings.gateway
         self.steps = RevisionSteps(holdings, runner.routes, key, nonces)
@@ -44,7 +51,7 @@ class Reviser:
         self._unknown: set[str] = set()  # boards whose records cannot be trusted
         self.mark = b""  # the gateway's, once it is read
         self._has_marked = False
-        self.on_rollout: Callable[[Rollout], object] = lambda rollout: None  # once it is approved
+        self._on_rollout = on_rollout
         runner.topology.leaves = holdings.sleepers
         for name in holdings.absent | runner.topology.leaves:
             runner.topology.make_dead_end(name, None)
@@ -199,7 +206,7 @@ class Reviser:
 
     async def _send(self, rollout: Rollout) -> Failures:
         """Change the relays, wave by wave. If one fails, stop: the labels must then be mended again."""
-        self.on_rollout(rollout)
+        self._on_rollout(rollout)
         self.leave_out(sorted(self.holdings.relays.difference(self.holdings.absent, rollout.wanted.names)))
         if (rollout.waves or rollout.leaves or self._unknown) and not self._has_marked:
             await self._set_mark(final_mark(self.holdings.target)[:_REVISION_BYTES] + self._unfinished())
