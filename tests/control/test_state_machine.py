@@ -1,13 +1,16 @@
 """The seeded state machines of tests/harness: a short run of each, and proof that they find faults."""
 
+import numpy as np
 import pytest
 from harness import healing_machine, state_machine
 from harness.state_machine import BrokenError
 
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.update import Update
+from host_preprocess.mending import rollout
 from node_runtime.gateway.arrivals import Arrivals
 from node_runtime.gateway.dispatcher import Dispatcher
+from node_runtime.mgmt.fitness import Fitness
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 25))])
@@ -72,3 +75,26 @@ def test_it_finds_a_fault_whose_fix_is_taken_out(monkeypatch, take_out_a_fix, in
         if invariant in broken:
             break
     assert invariant in broken
+
+
+def send_in_any_order(monkeypatch):
+    monkeypatch.setattr(rollout, "_rules", lambda pieces, ids: (np.empty(0, int), np.empty(0, int)))
+
+
+def let_obsolete_heights_answer(monkeypatch):
+    monkeypatch.setattr(Fitness, "_let_search", lambda fitness, is_fit: None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("take_out_a_fix", "invariant"), [(send_in_any_order, 5), (let_obsolete_heights_answer, 6)])
+def test_it_finds_a_loop_only_if_a_guard_is_taken_out(monkeypatch, take_out_a_fix, invariant):
+    def play(seed):
+        try:
+            state_machine.run(seed, healing_machine.DistrictMachine)
+        except BrokenError as error:
+            return error.invariant
+
+    with monkeypatch.context() as patch:
+        take_out_a_fix(patch)
+        seed = next(seed for seed in range(20, 500, 5) if play(seed) == invariant)
+    assert play(seed) is None

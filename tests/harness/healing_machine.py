@@ -12,7 +12,7 @@ fail. Invariants 1, 2 and 4 stay as they are, and these hold too:
 
 import asyncio
 from functools import cache, partial
-from itertools import product
+from itertools import pairwise, product
 from unittest import mock
 
 import numpy as np
@@ -103,7 +103,9 @@ class HealingMachine(Machine):
         for name in district:
             self.set_power(name, on=False)
         await self.settle()
-        victim = rng.choice([name for name in by_distance[:8] if name not in self.dead] or [None])
+        traps = self._traps(district)
+        victim, *ends = rng.choice(traps or [(name,) for name in by_distance[:8] if name not in self.dead] or [(None,)])
+        self.counts["traps"] += bool(traps)
         self.note("its return, and the death of", victim)
         for name in district:
             self.set_power(name, on=True)
@@ -111,7 +113,32 @@ class HealingMachine(Machine):
             self.set_power(victim, on=False)
         for _ in range(0 if self.config.radio == "lora" else 12):
             await self.sleep(200)
-            self.chatter(6)
+            self.chatter(5)
+            if ends:
+                self.host.mesh.send(*map(self.world.id_of, ends), b"got", reply=False)
+
+    def _traps(self, district):
+        """List the deaths after which a board of the district could lead a detour back, each with a packet's ends."""
+        tables = {
+            name: cached_entries(bytes.fromhex(self._firmware(name)._banks.all[0]["label"])) for name in self.names
+        }
+        names = {node: name for name, (node, _, _) in tables.items()}
+        living, traps = [name for name in self.names if name not in self.dead], []
+        if len({self.served(name)[0] for name in self.names}) > 1:
+            return []
+        for stale, target in product(district, living):
+            node, route = tables[target][0], [stale]
+            while (hop := names.get(tables[route[-1]][1][node])) and len(route) < len(self.names):
+                route.append(hop)
+            traps += [
+                (victim, origin, target)
+                for origin, victim in pairwise(route[1:])
+                if origin in living
+                and victim not in (GATEWAY, target)
+                and victim in living
+                and tables[stale][2][node] < tables[origin][2][node]
+            ]
+        return traps
 
     async def step(self):
         if self.rng.random() < 0.5:
@@ -262,6 +289,21 @@ class HealingMachine(Machine):
             mock.patch.object(Forwarder, "accept", hook(self.on_accept)(Forwarder.accept)),
         ):
             super().run()
+
+
+class DistrictMachine(HealingMachine):
+    """This plays only the returns of districts, and so comes to a rare loop sooner."""
+
+    async def play(self):
+        await self.start_host()
+        try:
+            for _ in range(3):
+                await self.return_of_a_district()
+                self._raise_errors()
+                self.end_faults()
+                await self.settle()
+        finally:
+            await self.kill_host(check=False)
 
 
 run = partial(state_machine.run, machine_type=HealingMachine)
