@@ -1,0 +1,262 @@
+"""A network folder's boards in the emulator, with its controller beside them, all in emulated time.
+
+The test edits the folder, cuts power and links, and reads what the boards really hold, which the controller never sees.
+"""
+
+import asyncio
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from unittest import mock
+
+import hoplabel
+from codec.frame import decode_frame
+from codec.mgmt import is_management
+from codec.support.progress import silent
+from emulator import experiment
+from emulator.engines import cpython
+from emulator.scenario import LinkChange, Scenario
+from harness import tables
+from harness.emulated_host import Host
+from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.controller import Controller
+from hoplabel.controller.healing import Healer
+from hoplabel.controller.update import Observers
+from hoplabel.folder import rehearsal
+from hoplabel.folder.apply import apply
+from hoplabel.folder.folder import Folder
+from hoplabel.folder.proposal import propose
+from hoplabel.folder.status import status_of
+from hoplabel.service import stragglers
+from hoplabel.service.network import FolderNetwork
+
+GATEWAY = "gw"
+
+
+def write_site(path, places, groups=None, leaves=()):
+    rows = [
+        f"{name},{x},{y},{'leaf' if name in leaves else ''},{(groups or {}).get(name, '')}\n"
+        for name, (x, y) in places.items()
+    ]
+    Path(path).write_text("name,x,y,role,group\n" + "".join(rows))
+
+
+def ladder(rungs):
+    """Return the places of two rows of lamps, a1, a2... and b1, b2..., with the gateway at one end. The range is 100.
+
+    Each lamp hears the one across the street, and the next in its own row. So its own row is its best way home.
+    """
+    rows = {"a": 40, "b": -40}
+    return {GATEWAY: (0, 0)} | {f"{row}{n}": (80 * n, y) for row, y in rows.items() for n in range(1, rungs + 1)}
+
+
+def init(cli, places, *words, **site):
+    write_site("site.csv", places, **site)
+    made = cli("init", "net", "site.csv", "--range", 100, "--gateway", GATEWAY, *words)
+    assert made.status == 0, made.err
+    return hoplabel.load("net")
+
+
+def proposed(path="net", rebuild=False):
+    with Folder(path) as folder:
+        return propose(folder, folder.state, silent, lambda text: None, rebuild)
+
+
+class Boards(Host):
+    """The boards of an emulated mesh. `on_write` is called before and after a board stores its banks."""
+
+    def __init__(self, bundle, advance, board):
+        super().__init__(bundle, advance, board)
+        self.writes, self.on_write = Counter(), lambda name, is_done: None
+        self.aired = []  # of each frame: the time, the sender's name and the bytes
+        self._traffic, on_air = self.mesh.stack.on_restart.__self__, self.mesh.on_air
+        start_us = self.mesh.now_us
+
+        def note_frame(sender, frame, *rest):
+            self.aired.append(((self.mesh.now_us - start_us) / 1e6, bundle.names[sender], frame))
+            on_air(sender, frame, *rest)
+
+        self.mesh.on_air = note_frame
+
+    def firmware(self, name):
+        return self.mesh.stack._engine._nodes[self.bundle.id_of(name)]
+
+    def label(self, name):
+        """Return the label that a board would start with."""
+        return bytes.fromhex(self.mesh.stack.state(self.bundle.id_of(name)).label)
+
+    def living(self):
+        return [name for node, name in enumerate(self.bundle.names) if self.mesh.alive[node]]
+
+    def labels(self):
+        return {name: self.label(name) for name in self.living()}
+
+    def rises(self, without=()):
+        """List where the heights do not fall among the living boards."""
+        return tables.rises([tables.entries(label) for name, label in self.labels().items() if name not in without])
+
+    def loops(self):
+        return tables.loops(map(tables.entries, self.labels().values()))
+
+    def way(self, source, target):
+        """Follow the tables that the boards run, and return the names on the way, or None where they lead nowhere."""
+        routers = {name: self.firmware(name).node.forwarder.framer.router for name in self.bundle.names}
+        names, path = {router.id: name for name, router in routers.items()}, [source]
+        while path[-1] != target:
+            hop = routers[path[-1]].plan(routers[target].address).hop
+            if hop >= 0 and hop not in names:
+                return None
+            path.append(target if hop < 0 else names[hop])
+            assert len(path) <= len(names), f"a packet loops: {path}"
+        return path
+
+    def frames(self, since=0, key=None):
+        """Yield the time, the sender and the fields of each frame but those of management."""
+        for time, sender, frame in self.aired:
+            if time >= since and not is_management(frame):
+                yield time, sender, decode_frame(frame, key)
+
+    def kill(self, *names):
+        for name in names:
+            self._traffic.kill(self.bundle.id_of(name))
+
+    def revive(self, *names):
+        for name in names:
+            self._traffic.launch(self._traffic._revival(self.bundle.id_of(name), 0))
+
+    def set_link(self, a, b, pdr):
+        """Let this share of frames cross a link, both ways."""
+        for ends in (a, b), (b, a):
+            self.mesh.medium.channel.begin(*map(self.bundle.id_of, ends), pdr)
+        self.mesh.forget_reach()
+
+
+class FolderHost(Boards):
+    """`start` joins what the service joins, and `stop` ends it as `kill -9` would."""
+
+    max_pause_seconds = 5.0  # these networks are quiet, and polling is most of the work
+    network = None
+
+    def start(self, path="net", *, heals=True):
+        self.network = network = FolderNetwork(Path(path))
+        network.store.database.run("PRAGMA synchronous = OFF")  # no power is really cut
+        network.store.is_listening = True
+        self.key, self.notices, self.availability = network.folder.key, [], []
+        network.store.on_availability = lambda name, online: self.availability.append((name, online))
+
+        def log(kind, text):
+            self.log.append(text)
+
+        self.controller = controller = Controller(self, network.builds(), network.store, log, network.check, self.now)
+        controller.on_notice = lambda *notice: self.notices.append(notice)
+        self.run(controller.__aenter__())
+        key, nonces = network.folder.update_key, self.mesh._rng.randbytes
+        works = [controller.fail_with_polling(), stragglers.watch(controller, network.state, key, log)]
+        if heals:
+            works.append(Healer(controller, lambda: network.bundle, key, log, nonces).run())
+        self._serving = super().start(first_of(*works))
+        self.run(controller.connect())
+        return self
+
+    def stop(self):
+        if self.network:
+            self.network.close()
+            self.network, tasks = None, [self._serving, self.controller._polling]
+            for task in tasks:
+                task.cancel()
+            self.run(asyncio.wait(tasks))
+
+    def close(self):
+        self.stop()
+        super().close()
+
+    def do(self, work):
+        """Run a coroutine while the service runs, and fail if that does."""
+        return self.run(first_of(work, asyncio.shield(self._serving)) if self.network else work)
+
+    def wait(self, seconds):
+        self.do(asyncio.sleep(seconds))
+
+    def until(self, condition, within, step=1):
+        """Wait until the condition holds, and return how many seconds that took."""
+
+        async def poll():
+            start = self.now()
+            while not condition():
+                assert self.now() - start < within, f"not within {within} s: {self.log}"
+                await asyncio.sleep(step)
+            return self.now() - start
+
+        return self.do(poll())
+
+    def until_logged(self, text, within, times=1):
+        return self.until(lambda: len(self.logged(text)) >= times, within)
+
+    def logged(self, text):
+        return [line for line in self.log if text in line]
+
+    def applying(self, *, rebuild=False, force=False, progress=silent):
+        state, folder = self.network.state, Folder(self.network.path)  # which reads the files anew
+        with folder:
+            proposal = propose(folder, state, silent, self.log.append, rebuild)
+        state.save(proposal.bundle)
+        observers = Observers(progress, warn=self.log.append)
+        return apply(self.controller, state, proposal.target, folder.update_key, observers, force=force)
+
+    def apply(self, **options):
+        return self.do(self.applying(**options))
+
+    def answering(self):
+        """Return the boards that answer a ping, which goes by the labels."""
+        names = [name for name in self.network.bundle.names if name != GATEWAY]
+        return {name for name, result in self.do(self.controller.ping(names)).items() if result.confirmed}
+
+    def status(self):
+        with Folder(self.network.path) as folder:
+            return status_of(folder, folder.state, running=True)
+
+    def left_out(self):
+        return {name for name, node in self.status().nodes.items() if node.left_out}
+
+
+def emulated(script, net="net", world=None, host_type=FolderHost, **options):
+    """Run `script(host)` against a folder's boards, or a bundle's, and return its result.
+
+    A `world` is a later revision, which has the nodes and the links. Its new nodes are flashed with it.
+    """
+    flashed = net if isinstance(net, hoplabel.Bundle) else hoplabel.load(net)
+    hosts, outcome, bundle = [], [], world or flashed
+
+    class Files(dict):
+        def __setitem__(self, file, data):
+            if not (hosts and file == "builds"):
+                return super().__setitem__(file, data)
+            name = bundle.names[hosts[0].mesh.active]
+            hosts[0].on_write(name, False)
+            super().__setitem__(file, data)
+            hosts[0].writes[name] += 1
+            return hosts[0].on_write(name, True)
+
+    class Server:
+        url = "nowhere"
+
+        def __init__(self, port):
+            self.close = lambda: None
+
+        def run(self, advance, board, *pace):
+            with closing(host_type(bundle, advance, board)) as host:
+                hosts.append(host)
+                outcome.append(script(host))
+
+    def run(bundle, arguments, *rest, run=rehearsal.run, **more):
+        return run(bundle, arguments | {"update": world}, *rest, **more)
+
+    never = LinkChange(*bundle.names[:2], start=1e8)  # with which the emulator lets links change
+    options = {"scenario": Scenario(links=[never]), "update": world if net is flashed else None} | options
+    with (
+        mock.patch.object(experiment, "Server", Server),
+        mock.patch.object(cpython, "Files", Files),
+        mock.patch.object(rehearsal, "run", run),
+    ):
+        hoplabel.emulate(net, serve=0, **options)
+    return outcome[0]
