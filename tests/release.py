@@ -70,7 +70,12 @@ COMMANDS = {
     "init": "init net site.csv --range 1 --gateway 0",
     "apply": "apply net --dry-run",
     "status": "status net",
+    "emulate a folder": "emulate net --scenario outage.toml --duration 90",
+    "build with room": "build site.csv --range 1 --spare -o spare.hop",
+    "mend": "build site.csv --mend spare.hop --without 1 -o mended.hop",
+    "inspect a revision": "inspect mended.hop",
 }
+OUTAGE = '[[outage]]\nnode = "1"\n[[flow]]\nsource = "*"\ntarget = "1"\n'  # which a folder's controller finds
 HOST_COMMANDS = {
     "send": "send line.hop on --all",
     "ping": "ping line.hop b",
@@ -205,6 +210,7 @@ def served(words):
 
 def outputs():
     build_line()
+    Path("outage.toml").write_text(OUTAGE)
     for title, words in COMMANDS.items():
         yield from json_keys(command(words), f"json {title}: ")
     Path("owner.key").write_text(KEY[::-1])
