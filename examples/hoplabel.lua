@@ -15,6 +15,12 @@ local MANAGEMENT_KINDS = {
     [32] = "down", [33] = "up", [35] = "beacon",
 }
 local MANAGEMENT_BROADCASTS = { [3] = true, [4] = true, [35] = true }
+local REQUESTS = {
+    [0] = "start survey", "link report", "status", "contacts", "fragment", "stage", "fetch", "commit",
+    "revise", "mark", "check", "read",
+}
+local NOTICE_HEAD, NOTICE_HEAD_BYTES, ITEM_BYTES = "040000000000", 6, 4
+local NEWS = { [0] = "silent", "heard", "started" }
 
 local fields = {
     version = ProtoField.uint8("hoplabel.version", "Version", base.DEC, { [0] = "compact", "full" }, 0xE0),
@@ -40,6 +46,9 @@ local fields = {
     upkeep = ProtoField.uint8("hoplabel.upkeep", "Management frame", base.DEC, MANAGEMENT_KINDS),
     from = ProtoField.bytes("hoplabel.from", "From the board"),
     to = ProtoField.bytes("hoplabel.to", "To the board"),
+    request = ProtoField.uint8("hoplabel.request", "Request", base.DEC, REQUESTS),
+    news = ProtoField.uint8("hoplabel.news", "News", base.DEC, NEWS),
+    about = ProtoField.uint24("hoplabel.about", "About the node"),
 }
 hoplabel.fields = fields
 local malformed = ProtoExpert.new("hoplabel.malformed", "Malformed frame", expert.group.MALFORMED, expert.severity.ERROR)
@@ -144,12 +153,29 @@ function Cursor:packet_id()
     return source, has_reply
 end
 
+-- If the transport's PDU at this place is a notice, shows its items and returns a summary. An encrypted one is not found.
+function Cursor:notice(at)
+    local left = self.frame:len() - at - NOTICE_HEAD_BYTES
+    if left < ITEM_BYTES or self.frame(at, NOTICE_HEAD_BYTES):bytes():tohex() ~= NOTICE_HEAD then return "" end
+    local items = {}
+    for item = at + NOTICE_HEAD_BYTES, self.frame:len() - ITEM_BYTES, ITEM_BYTES do
+        local news, node = self.frame(item, 1), self.frame(item + 1, 3)
+        self.tree:add(fields.news, news)
+        self.tree:add(fields.about, node)
+        items[#items + 1] = shown(node:uint()) .. " " .. (NEWS[news:uint()] or "unknown")
+    end
+    return ", a notice: " .. table.concat(items, ", ")
+end
+
 function Cursor:packet()
     local source, has_reply = self:packet_id()
+    local is_pdu = self.is_compact and has_reply and self.frame(self.at - 3, 1):bitfield(1, 1) == 1
     local target = self:name("target_name", self:address("target"))
     if has_reply and not self.is_compact then self:address("reply") end
+    local payload_at = self.at
     self:rest()
-    return string.format(", a packet from %s to %s", shown(source), shown(target))
+    local notice = is_pdu and self:notice(payload_at) or ""
+    return string.format(", a packet from %s to %s%s", shown(source), shown(target), notice)
 end
 
 function Cursor:search()
@@ -165,6 +191,17 @@ function Cursor:search()
     return string.format(", %s for %s", assert(TOPICS[topic]), shown(self:name("target_name", self:id("target"))))
 end
 
+-- If the body of a "down" frame at this place has the start of a request, shows its opcode and returns its name.
+function Cursor:request(at)
+    if at + 4 > self.frame:len() then return "" end
+    local fragment_at = at + 4 + 4 * self.frame(at + 3, 1):bitfield(4, 4)
+    if fragment_at + 3 > self.frame:len() then return "" end
+    local head, opcode = self.frame(fragment_at, 2), self.frame(fragment_at + 2, 1)
+    if head:bitfield(0, 2) > 1 or head:bitfield(2, 14) > 0 then return "" end
+    self.tree:add(fields.request, opcode)
+    return ", " .. (REQUESTS[opcode:uint()] or "an unknown request")
+end
+
 function Cursor:management(columns)
     local kind = self:show("upkeep", 1):uint()
     columns.src = self:show("from", 4):bytes():tohex(true)
@@ -173,8 +210,9 @@ function Cursor:management(columns)
     else
         columns.dst = self:show("to", 4):bytes():tohex(true)
     end
+    local name, body_at = assert(MANAGEMENT_KINDS[kind]), self.at
     self:rest()
-    return "management, " .. assert(MANAGEMENT_KINDS[kind])
+    return "management, " .. name .. (name == "down" and self:request(body_at) or "")
 end
 
 -- Shows the frame's fields, and returns a summary of it.

@@ -7,11 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from harness.emulated_folder import init, ladder
 from harness.support import ROOT, captured, tool
 
 import hoplabel
 from codec.frame import FrameType, decode_frame
-from codec.mgmt import FRAME, is_management
+from codec.mgmt import FRAME, Opcode, is_management
 from hoplabel.fuzzing import executor
 from hoplabel.fuzzing.targets import foreign
 from node_runtime import Router
@@ -254,3 +255,26 @@ def test_wireshark_reads_802_15_4_and_an_update_and_marks_what_is_malformed(cli)
     assert found == [expected_fields(frame, None) for frame in frames]
     assert {frame.get("version") for frame in found} == {None, "0", "1"}
     assert any("fault" in frame for frame in dissected("air.pcap", "-ohoplabel.keyed:true"))
+
+
+def test_wireshark_names_the_requests_and_the_notices_of_healing(cli):
+    bundle = init(cli, ladder(3))
+    config = Path("net/network.toml")
+    config.write_text(config.read_text().replace("encrypt = true", "encrypt = false"))
+    plan = hoplabel.Scenario([hoplabel.Flow("b3", "gw")], [hoplabel.Outage("b2")])
+    hoplabel.emulate("net", scenario=plan, duration=90, pcap="air.pcap")
+    hoplabel.export(bundle, "nodes.csv")
+    command = [tool("tshark"), f"-Xlua_script:{ROOT}/examples/hoplabel.lua", "-rair.pcap", "-Tfields"]
+    command += ["-ohoplabel.keyed:true", "-ohoplabel.names:nodes.csv"]
+    command += ["-ehoplabel.request", "-ehoplabel.news", "-ehoplabel.about", "-e_ws.expert", "-e_ws.col.Info"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    rows = {tuple(line.split("\t")) for line in lines}
+    opcodes = Opcode.REVISE, Opcode.CHECK  # a MARK and a READ go to the gateway alone, so they are not on the air
+    assert {(row[0], row[4]) for row in rows if row[0]} == {
+        (str(opcode.value), f"management, down, {opcode.name.lower()}") for opcode in opcodes
+    }
+    about = str(bundle.ids[bundle.id_of("b2")])
+    assert {(*row[1:4], row[4].replace("detour", "data")) for row in rows if row[1]} == {
+        ("0", about, "", "data, a packet from b3 to gw, a notice: b2 silent")
+    }
+    assert {row[3] for row in rows} == {""}
