@@ -9,7 +9,7 @@ from codec.label import Kind
 from hoplabel.fuzzing import rules, samples
 from hoplabel.fuzzing.cases import GENERATORS, valid_inputs
 from hoplabel.fuzzing.mutation import MAX_BYTES, mutate
-from hoplabel.fuzzing.targets import mgmt
+from hoplabel.fuzzing.targets import mgmt, watch
 
 _BUNDLE_SHARE = 0.5  # of the inputs, until each of its labels has run
 _GENERATED_SHARE = 0.35  # of the inputs that are not known in advance
@@ -24,7 +24,8 @@ class Origin(Enum):
 
 
 def seeds(target: str) -> list[bytes]:
-    return mgmt.seeds() if target == "upkeep" else samples.seeds(target) + rules.inputs(target)
+    own = {"upkeep": mgmt.seeds, "watch": watch.seeds}
+    return own[target]() if target in own else samples.seeds(target) + rules.inputs(target)
 
 
 class Inputs:

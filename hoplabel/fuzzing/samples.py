@@ -20,10 +20,12 @@ from codec.serial import (
     BUILDS,
     FLOOD,
     IDENTITY,
+    NOTICE,
     RESULT,
     SEGMENT,
     Command,
     Event,
+    News,
     Record,
     SegmentKind,
     encode_batch,
@@ -45,6 +47,7 @@ IN_STEPS = {
     "letter": "pdu",
     "line": "segment",
     "upkeep": "management frame",
+    "watch": "frame or request",
 }
 _OTHER_BUILD_SAMPLING = 8
 
@@ -212,6 +215,8 @@ def conversations(bundle: Bundle) -> list[list[bytes]]:
     builds = BUILDS.build({"release": 3, "is_emulated": False, "current": identity, "spare": None})
     arrival = ARRIVAL.build({"age_ms": 9, "bundle": identity["bundle"][:4], "id": bytes(6), "payload": b"21.5"})
     events = [Record(Event.UP, 1, b"21.5"), Record(Event.BUILDS, 0, builds), Record(Event.ARRIVAL, 1, arrival)]
+    items = [{"news": news, "node": node} for news, node in zip(News, (0, 9, len(bundle)), strict=True)]
+    events.append(Record(Event.NOTICE, 1, NOTICE.build({"bundle": identity["bundle"][:4], "items": items})))
     events.append(Record(Event.HEARD, 1, bytes(3)))
     events += [
         Record(outcome, request_id, result)

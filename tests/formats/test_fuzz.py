@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from random import Random
@@ -18,6 +19,7 @@ from codec.bundle import decode_bundle
 from codec.bundle_file import encode_bundle
 from codec.label import decode_address, encode_address
 from hoplabel.fuzzing import samples
+from hoplabel.fuzzing.inputs import seeds
 from hoplabel.fuzzing.mutation import mutate
 from hoplabel.fuzzing.targets.checks import TARGETS, Checks
 
@@ -61,6 +63,14 @@ def test_bundles_with_a_lineage_are_among_the_seeds_and_their_mutants_are_mended
     assert outcomes == {"built", "refused"}
 
 
+def test_the_watch_targets_seeds_reach_orders_refusals_and_notices(micropython):
+    with closing(Checks.with_any_micropython()) as checks:
+        outcomes = " ".join(map(checks.watch, seeds("watch")))
+    assert set(re.findall(r"bad (\w+)", outcomes)) >= {"build", "gateway", "length"}
+    assert {"[0, 1]", "[2]"} <= set(re.findall(r"\[[\d, ]+\]", outcomes))  # the news that the board has sent
+    assert "] True" in outcomes  # a gateway holds notices for its host
+
+
 def test_an_unusable_bundle_is_refused(cli):
     Path("text.hop").write_text("not a bundle")
     samples.networks()[0].save("net.hop")
@@ -91,6 +101,7 @@ EXECUTIONS = {
     "transport/pdu.py": 500,
     "transport/receiver.py": 500,
     "gateway/serial.py": 1000,
+    "mgmt/revision.py": 100,
 }
 
 
@@ -125,6 +136,7 @@ EXECUTIONS = {
         ("letter", "transport/pdu.py", "size in (-1, len(body))", "True", "disagree"),
         ("letter", "transport/receiver.py", "window.add(pdu.source, pdu.sequence)", "pass", "twice"),
         ("line", "gateway/serial.py", 'is_valid and _encode(segment) == text + b"\\n"', "is_valid", "disagree"),
+        ("watch", "mgmt/revision.py", "order[:HASH_BYTES] != hash_of(old)", "False", "not ordered"),
         ("label", "routing/bits.py", "width = order\n", "width = order + 0 * order.bit_length()\n", "on MicroPython"),
     ],
 )

@@ -6,7 +6,7 @@ from typing import Any
 
 from codec import mgmt
 from codec.mgmt import FragmentKind, FrameKind, Opcode
-from codec.node_config import bank_for, flashed_for
+from codec.node_config import bank_for, flashed_for, image_for
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import KEY, LISTENER
 from hoplabel.fuzzing.targets.violation import require
@@ -17,8 +17,8 @@ _FRAME_BYTES = 100
 
 @cache
 def _board() -> tuple[Any, str]:
-    bundle = samples.pdu_network(0)[0]
-    bank = bank_for(bundle, LISTENER, [])
+    bundle = samples.revisions()[0]
+    bank = bank_for(bundle, LISTENER, [], healed_at=bundle.names[0])
     return flashed_for(bundle, LISTENER, bank, _APP, "udp", encrypt=False, gateway=None), bundle.labels[LISTENER].hex()
 
 
@@ -50,11 +50,16 @@ def seeds() -> list[bytes]:
         return bytes(mgmt.REQUEST_FRAGMENT.build({"head": {"kind": kind, "offset": offset}, "data": data}))
 
     parameters = mgmt.SURVEY_PARAMETERS.build({"slots": 8, "rounds": 9, "first": 1, "beacons": 4})
+    image = image_for(samples.revisions()[0], LISTENER, samples.revisions()[0].names[0])
     bodies = {
         Opcode.START_SURVEY: parameters,
         Opcode.FRAGMENT: app[:4] + bytes(9),
         Opcode.FETCH: app + far + bytes(12),
         Opcode.COMMIT: bytes(24),
+        Opcode.REVISE: mgmt.order(image, image[:1] + b"park" + image[5:]) + bytes(12),
+        Opcode.MARK: bytes(mgmt.MARK_BYTES + 12),
+        Opcode.CHECK: mgmt.image_hash(image) + bytes(4),
+        Opcode.READ: b"\1" + bytes(4),
     }
     requests = [
         down(opcode, fragment(FragmentKind.LAST, bytes([opcode]) + bodies.get(opcode, b""))) for opcode in Opcode

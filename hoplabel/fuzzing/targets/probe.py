@@ -3,7 +3,9 @@
 from node_runtime import LabelError, Router
 from node_runtime.boot import BootLog, Firmware
 from node_runtime.mgmt.banks import BankStore
+from node_runtime.mgmt.watch import watch_of
 from node_runtime.node import Node
+from node_runtime.relay import Restart
 from node_runtime.timers import CLOCK_MASK
 
 try:
@@ -168,3 +170,38 @@ def run_management(config: "Any", label: str, app: str, radio: "Any", key: str, 
     for _, frame in replay.steps(script, 4, lambda delay: bool(delay & 1)):
         node.receive(frame, _port_of(frame), replay.now)
     return [replay.frames, sorted(node.drops), sorted(store)]
+
+
+def run_watching(config: "Any", label: str, radio: "Any", key: str, script: "Script") -> "Any":
+    """Feed frames to a board of a healed network. Each of its timers fires on time, and it restarts when it wants to.
+
+    Return the frames that it sent, the notices that wait for its host, the most that it ever watched or had to tell,
+    and the id that it has after one more start.
+    """
+    store: dict[str, bytes] = {}
+
+    def start() -> Node:
+        node: Node = _flashed(config, label, "", radio, bytes.fromhex(key), store).node
+        return node
+
+    node, frames, most = start(), [], 0
+    for delay, frame in script:
+        while True:
+            try:
+                wait = node.tick(node.timers.now)
+                while node.outbox:
+                    frames.append(node.outbox.pop(0)[0].hex())
+                    node.sent(bool(len(frames) % 8), node.timers.now)
+                if not delay:
+                    break
+                step = delay if wait is None else min(max(wait, 1), delay)
+                delay -= step
+                node.tick((node.timers.now + step) & CLOCK_MASK)
+            except Restart:
+                node = start()
+        if frame:
+            node.receive(bytes.fromhex(frame), 1, node.timers.now)
+        if watch := watch_of(node):
+            most = max(most, sum(len(each) for each in watch.__dict__.values() if isinstance(each, dict)))
+    uplink: Any = node.builds[0].endpoint().uplink
+    return [frames, [each.hex() for each in uplink.events] if uplink else [], most, start().forwarder.framer.router.id]
