@@ -18,6 +18,7 @@ from codec.support.files import write_file
 from codec.support.inputs import read_key, read_update_key
 from codec.support.progress import Progress
 from hoplabel.controller.builds import Builds
+from hoplabel.controller.holdings import Holdings
 from hoplabel.folder import building, tables
 from hoplabel.folder.config import FILE, Config, check, config_text
 from hoplabel.folder.folder import APP, LINKS, NETWORK_KEY, STATE, UPDATE_KEY, digest_of_inputs
@@ -107,6 +108,7 @@ def adopt(
         owner_key = read_update_key(update_key, network_key) if update_key else _new_key()
         _finish(draft, config, bundle, app, network_key, owner_key, ledger.entries)
         _keep_earlier_builds(draft, net, bundle, ledger)
+        _note_bare_images(draft, bundle)
     return bundle, config
 
 
@@ -138,6 +140,15 @@ def _keep_earlier_builds(draft: Path, net: Path, bundle: Bundle, ledger: Ledger)
         for digest in {entry.build for entry in ledger.entries.values()} - {"", bundle.digest}:
             if earlier := beside.find(digest):
                 state.save(earlier)
+
+
+def _note_bare_images(draft: Path, bundle: Bundle) -> None:
+    """Note that boards which were flashed from a bare bundle do not watch their neighbours yet."""
+    if bundle.lineage:
+        with closing(State(draft / STATE)) as state, state.store.together():
+            holdings = Holdings(state.store, bundle, state.target.gateway, heals=False)
+            for name in bundle.names:
+                state.store.note(name, image=holdings.target_image(name))
 
 
 def _write_site(draft: Path, site: Site, config: Config) -> None:
