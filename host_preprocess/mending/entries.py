@@ -1,4 +1,4 @@
-"""Mending the entries for one top zone. docs/proofs.md has the proof.
+"""Mending the entries for one top zone. docs/design.md has the proof.
 
 An old entry stays if its next hop is still a lower neighbour, and passes the build's test on the new graph. Any other
 is found again as a fresh build finds it.

@@ -5,7 +5,7 @@ Each table is cut into *pieces*, ranges of ids with one old and one new value. F
 - If a piece's new next hop is still too high, that hop's piece changes first.
 - If a piece's old next hop is going to be too high, the piece changes before that hop's.
 
-These rules never form a cycle; docs/proofs.md shows why.
+These rules never form a cycle; docs/design.md shows why.
 """
 
 from collections.abc import Sequence
