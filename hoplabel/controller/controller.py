@@ -63,7 +63,7 @@ class Controller:
         self.on_notice: Callable[[str, int, str], object] = lambda reporter, news, name: None
         self._compute = port.compute
         self.revised: Bundle | None = None  # what the latest revision in place has aimed for
-        self.updates = 0  # how many have ended
+        self.disruptions = 0  # the updates and the gateway's restarts, after which any label may be another
         self._unknown_builds: set[str] = set()
         self.labels_sent = 0
         self._flooding = Turn()
@@ -181,7 +181,7 @@ class Controller:
                     plan = replace(plan, new=plan.new.apart_from([plan.new.build_id, *plan.taken_ids]))
             return await self._update_whole(plan, observers)
         finally:
-            self.updates += 1
+            self.disruptions += 1
 
     async def _update_in_place(self, plan: Plan, observers: Observers) -> Outcome:
         if self.gateway not in plan.new:
@@ -195,7 +195,6 @@ class Controller:
         self.builds.add(holdings.bundle())
         quiet = replace(observers, on_forecast=lambda seconds: None, on_build=lambda bundle: None)
         try:
-            observers.on_build(plan.new)
             return await self._guarded(
                 InPlace(plan, reviser, observers, lambda rest: self._update_whole(rest, quiet)).run()
             )
@@ -277,6 +276,7 @@ class Controller:
         self.on_change()
 
     def on_restart(self) -> None:
+        self.disruptions += 1
         self._log("note" if self.session.is_updating else "warning", "the gateway board has restarted")
 
     def on_noticed(self, source: int, notice: Any) -> None:

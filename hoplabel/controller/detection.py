@@ -4,6 +4,7 @@ A *hint* says where to look: a neighbour's notice, a message that got no answer,
 host then checks the node itself, by a source route. It acts only if a second check, after a wait, has the same result.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ Subject = TypeVar("Subject", str, Link)
 _CHECKS_AT_ONCE = 6  # with more, they jam the air near the gateway
 _LINK_WAITS = 8  # a link must fail for so many times longer than a node, since links fade and recover
 _RETRY_WAITS = 8  # before an absent node that did not answer is checked again on a hint
+_REFUSAL_MS = (
+    86_400_000  # for which a board that has refused its label stays absent. Each try costs its neighbours writes
+)
 
 
 @dataclass
@@ -43,6 +47,7 @@ class Detector:
         self._back: dict[str, _Case] = {}
         self._links: dict[Link, _Case] = {}
         self._failed_ms: dict[str, float] = {}  # when each absent node was last checked in vain
+        self._refused_ms: dict[str, float] = {}
         self.findings: Counter[str] = Counter()  # what the next mending is for
 
     # Hints
@@ -51,8 +56,7 @@ class Detector:
         if news == News.STARTED:
             self.waiting_for_word.add(name)
         if is_absent and news != News.SILENT:
-            self._failed_ms.pop(name, None)
-            self.hear(name, "it has started" if news == News.STARTED else "a neighbour has heard it")
+            self.hear(name, "it has started" if news == News.STARTED else "a neighbour has heard it", is_fresh=True)
         elif news == News.SILENT and not is_absent:
             self.suspect(name, "a neighbour reported it silent")
             self.doubt_link(reporter, name, "one end reported the other silent")
@@ -61,10 +65,10 @@ class Detector:
         if name not in self._silent:
             self.suspects.setdefault(name, reason)
 
-    def hear(self, name: str, reason: str) -> None:
-        failed_ms = self._failed_ms.get(name)
-        may_retry = failed_ms is None or self._now_ms() - failed_ms > _RETRY_WAITS * self._patience.usual_ms
-        if name not in self._back and may_retry:
+    def hear(self, name: str, reason: str, *, is_fresh: bool = False) -> None:
+        """Take a hint that an absent node is back. Unless it `is_fresh`, a recent check that failed outweighs it."""
+        since_failure_ms = self._now_ms() - self._failed_ms.get(name, -math.inf)
+        if name not in self._back and (is_fresh or since_failure_ms > _RETRY_WAITS * self._patience.usual_ms):
             self.heard.setdefault(name, reason)
 
     def doubt_link(self, a: str, b: str, reason: str) -> None:
@@ -189,9 +193,13 @@ class Detector:
             self._failed_ms[name] = self._now_ms()
         self._tell("gone", reasons)
 
+    def note_refusing(self, names: Iterable[str]) -> None:
+        self._refused_ms |= dict.fromkeys(names, self._now_ms())
+
     async def _find_returned(self, reviser: Reviser) -> None:
         """Check the nodes that were heard, and the absent ones round them, which may have returned with them."""
         absent, heard = reviser.holdings.absent - reviser.joining, dict(self.heard)
+        absent -= {name for name, time in self._refused_ms.items() if self._now_ms() - time < _REFUSAL_MS}
         district = [name for name in heard if name in absent]
         for name in district:  # which grows meanwhile
             absent.discard(name)

@@ -9,20 +9,22 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from codec.bundle import Bundle
-from codec.serial import News
 from codec.support.errors import CheckError, InputError, listing
 from hoplabel.controller.concurrency import first_of, task_group
 from hoplabel.controller.controller import Controller, Log
 from hoplabel.controller.detection import Detector
 from hoplabel.controller.holdings import Holdings
+from hoplabel.controller.leaf_healing import LeafHealer
 from hoplabel.controller.patience import Patience, WriteBudget
 from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
 from hoplabel.controller.revision_plan import Rollout
+from hoplabel.controller.revision_steps import OTHER_BUILD
 from hoplabel.controller.rounds import Rounds
 
 _LOOK_SLOTS = 512
 _MAX_DELAY_WAITS = 6  # for which a mending waits for further findings
-_RETRY_WAITS = 100  # after a mending has failed
+_FIRST_RETRY_WAITS = 4  # after a mending has failed. They double with each failure
+_MAX_RETRY_WAITS = 2048
 _WORDS_AT_ONCE = 32
 _LINKS_PER_CHECK = 2  # that are tried before a board counts as silent. The next check tries others
 
@@ -43,13 +45,12 @@ class Healer:
         self._budget = WriteBudget(self._now_ms)
         self._detector = Detector(self._patience, self._now_ms, self._note)
         self._rounds = Rounds(self._session, self._detector)
+        self._leaves = LeafHealer(controller, self._detector, self._note)
         self._reviser: Reviser | None = None
-        self._updates = -1  # the controller's count of them, when the healer last looked
+        self._disruptions = -1  # the controller's count of them, when the healer last looked
         self._mend_since_ms: float | None = None  # since when a mending is needed
         self._not_before_ms = 0.0
-        self._silent_leaves: dict[str, set[str]] = {}  # each with the relays that have reported it
-        self._pinging: set[str] = set()
-        self._gone_leaves: set[str] = set()
+        self._retry_ms, self._retry_waits = 0.0, _FIRST_RETRY_WAITS
 
     def _now_ms(self) -> float:
         return self._session.now_ms
@@ -67,8 +68,8 @@ class Healer:
                 if controller.managing.locked() or session.served[0].digest != self._target().digest:
                     continue
                 self._read_records()
-                for name in sorted(self._silent_leaves.keys() - self._pinging):
-                    tasks.create_task(self._ping_leaf(name))
+                for name in self._leaves.to_ping:
+                    tasks.create_task(self._leaves.ping(name))
                 if self._has_work():
                     async with controller.managing:  # a survey or an apply takes precedence
                         await first_of(self._work(), session.until(lambda: controller.managing.waiting))
@@ -78,14 +79,15 @@ class Healer:
 
     def _on_notice(self, reporter: str, news: int, name: str) -> None:
         bundle = self._target()
-        if name not in bundle:
+        if name not in bundle or reporter not in bundle:
             return
-        if not bundle.is_leaf[bundle.id_of(name)]:
-            self._detector.on_notice(reporter, news, name, is_absent=self._records.boards[name].is_absent)
-        elif news != News.SILENT:
-            self._records.note(name, online=True)
+        boards = self._records.boards
+        if bundle.is_leaf[bundle.id_of(name)]:
+            self._leaves.on_notice(reporter, news, name)
         else:
-            self._silent_leaves.setdefault(name, set()).add(reporter)
+            self._detector.on_notice(reporter, news, name, is_absent=boards[name].is_absent)
+        if boards[reporter].is_absent and not self._is_joining(reporter):
+            self._detector.hear(reporter, "it has sent a notice", is_fresh=True)
 
     def _read_records(self) -> None:
         """Take hints from what messages, pings and reports have shown."""
@@ -95,46 +97,27 @@ class Healer:
                 self._detector.suspect(name, "a message or a ping got no answer")
             elif board.online and board.is_absent and name in relays and not self._is_joining(name):
                 self._detector.hear(name, "the host has heard from it")
-            elif board.online and name in self._gone_leaves:
-                self._gone_leaves.remove(name)
-                self._note(f"back: {name} (it has been heard again)")
+        self._leaves.note_returns()
 
     def _is_joining(self, name: str) -> bool:
         return bool(self._reviser and name in self._reviser.joining)
 
-    async def _ping_leaf(self, name: str) -> None:
-        """Check a leaf by a ping, which waits for it to wake. If that fails, only a link to it may be lost."""
-        self._pinging.add(name)
-        since = self._controller.now()
-        is_confirmed = (await self._controller.messenger.ping(name)).confirmed
-        self._pinging.remove(name)
-        reporters = self._silent_leaves.pop(name)
-        if is_confirmed:
-            return
-        was_online = self._records.boards[name].online is not False
-        self._controller.messenger.on_silence(name, since)
-        if was_online and self._records.boards[name].online is False:
-            self._gone_leaves.add(name)
-            self._note(f"gone: {name} (a neighbour reported it silent). It is a leaf, so no label changes")
-        if was_online or self._records.boards[name].online:
-            lost_links = [link for link in self._records.healing.lost_links if name in link]
-            for link in [*lost_links, *((name, reporter) for reporter in sorted(reporters))]:
-                self._detector.doubt_link(*link, "a relay reported a leaf silent")
-
     # Work
 
     def _has_work(self) -> bool:
-        detector, is_stale = self._detector, self._updates != self._controller.updates
+        if not self._reviser or self._disruptions != self._controller.disruptions:
+            return True
         return (
-            is_stale
-            or detector.has_work
-            or bool(detector.waiting_for_word)
+            self._detector.has_work
+            or bool(self._detector.waiting_for_word)
+            or self._leaves.has_work(self._reviser)
             or self._rounds.is_due
             or self._is_time_to_mend()
         )
 
     def _is_time_to_mend(self) -> bool:
-        if self._detector.findings and self._mend_since_ms is None:
+        is_retry = self._records.healing.trouble and self._now_ms() >= self._retry_ms
+        if (self._detector.findings or is_retry) and self._mend_since_ms is None:
             self._mend_since_ms = self._now_ms()
         if self._mend_since_ms is None or self._now_ms() < self._not_before_ms:
             return False
@@ -150,24 +133,28 @@ class Healer:
                 await self._mend(reviser)
             elif words := sorted(self._detector.waiting_for_word)[:_WORDS_AT_ONCE]:
                 await self._detector.give_word(reviser, words)
+            elif self._leaves.has_work(reviser):
+                await self._leaves.work(reviser)
             elif self._rounds.is_due:
                 await self._rounds.check_one(reviser, self._controller.now())
             await self._tidy(reviser)
-        except NeedsWholeBuildError as error:
+        except (NeedsWholeBuildError, CheckError, InputError) as error:
             self._end_mending(str(error))
-        except (CheckError, InputError) as error:
-            self._log("warning", f"cannot mend the labels: {error}")
-            self._not_before_ms = self._now_ms() + _RETRY_WAITS * self._patience.usual_ms
+        except MemoryError:
+            self._end_mending("the host has too little memory")
 
     async def _current_reviser(self) -> Reviser:
-        """Return the reviser. After an update, or at the start, the labels may be unfinished or not as recorded."""
-        controller, target = self._controller, self._target()
-        if self._reviser and self._updates == controller.updates and self._reviser.holdings.target is target:
+        """Return the reviser. At the start, and after a disruption, the labels may be unfinished or not as recorded."""
+        controller, target, disruptions = self._controller, self._target(), self._controller.disruptions
+        if self._reviser and self._disruptions == disruptions and self._reviser.holdings.target is target:
             return self._reviser
         holdings = Holdings(self._records, target, controller.gateway, heals=True)
-        self._reviser, self._updates = await self._new_reviser(holdings), controller.updates
-        if self._can_mend(target) and not (await self._reviser.read_gateway() and holdings.is_as_targeted):
-            self._mend_since_ms = self._now_ms()
+        self._reviser, self._disruptions, self._retry_ms = await self._new_reviser(holdings), disruptions, 0
+        self._leaves.plan({})
+        if self._can_mend(target) and self._mend_since_ms is None:
+            self._mend_since_ms = self._now_ms()  # which stands if the look at the gateway is broken off
+            if await self._reviser.read_gateway() and holdings.is_as_targeted:
+                self._mend_since_ms = None
         return self._reviser
 
     async def _new_reviser(self, holdings: Holdings) -> Reviser:
@@ -180,7 +167,8 @@ class Healer:
 
     async def _tidy(self, reviser: Reviser) -> None:
         self._note_passed(reviser)
-        await reviser.release_leaves()
+        if not self._leaves.images:
+            await reviser.release_leaves()
         if reviser is self._reviser and reviser.steps.surprises and self._mend_since_ms is None:
             self._mend_since_ms = self._now_ms()  # a board holds another label than was thought, as after a flashing
         if self._mend_since_ms is None and not (self._detector.has_open_cases or self._detector.findings):
@@ -208,16 +196,16 @@ class Healer:
         failures: Failures = {}
         absent_before, revised = holdings.absent - reviser.joining, reviser.steps.revised
         revised.clear()
+        if self._not_before_ms:  # it has waited, and boards may have died since they were checked
+            self._not_before_ms = 0
+            reviser.steps.forget_checks()
         try:
             await reviser.read_gateway()
             rollout = await reviser.revise(failures, from_target=False, approve=self._approve)
             if not rollout:
                 return
             self._note_left_out(holdings, rollout, absent_before, failures)
-            boards = self._records.boards
-            leaves = {name: image for name, image in rollout.leaves.items() if not boards[name].is_straggler}
-            for name in await reviser.send_to_leaves(leaves):
-                self._records.note(name, is_straggler=True)
+            self._leaves.plan(rollout.leaves)
         finally:
             self._controller.labels_sent += len(revised)
             self._controller.builds.add(holdings.bundle())
@@ -227,21 +215,22 @@ class Healer:
             cause = cause or "the boards did not hold the labels that they should"
             self._note(f"mended {labels} in {(self._now_ms() - start_ms) / 1000:,.1f} s ({cause})")
         elif cause:
-            self._note(f"no label had to change ({cause})")
+            self._note(f"no {'relay' if self._leaves.images else 'label'} had to change ({cause})")
         self._end_mending("")
         self._reviser = await self._new_reviser(holdings)
 
     def _note_left_out(self, holdings: Holdings, rollout: Rollout, absent_before: set[str], failures: Failures) -> None:
         left_out = [name for name in holdings.reachable if name not in rollout.wanted and name not in absent_before]
         reasons = dict.fromkeys(left_out, "it is cut off")
-        reasons |= {
-            name: refusal or "it did not answer when its label had to change" for name, refusal in failures.items()
-        }
+        for name, refusal in failures.items():
+            reasons[name] = f"its label had to change, but {f'it refused: {refusal}' if refusal else 'it was silent'}"
         with self._records.together():
             for name in reasons:
                 if not failures.get(name):
                     self._records.note(name, online=False)
         self._detector.note_gone({name: reason for name, reason in reasons.items() if name in holdings.relays})
+        self._detector.note_refusing(name for name, refusal in failures.items() if refusal not in ("", OTHER_BUILD))
+        self._leaves.note_cut_off(reasons.keys() - holdings.relays)
 
     def _approve(self, rollout: Rollout) -> bool:
         """Say whether the boards' flash can bear a rollout now, and if so count its writes."""
@@ -258,11 +247,16 @@ class Healer:
 
     def _end_mending(self, trouble: str) -> None:
         """End the need to mend. `trouble` says why the labels could not be mended, and is empty if they are."""
-        if trouble:
+        is_news = trouble != self._records.healing.trouble
+        if trouble and (is_news or self._detector.findings):
             self._log("warning", f"cannot mend this network, since {trouble}: run `hoplabel status`")
-        if trouble != self._records.healing.trouble:
+        if is_news:
             self._records.note_healing(trouble=trouble)
+        self._retry_ms = self._now_ms() + self._retry_waits * self._patience.usual_ms
+        self._retry_waits = min(2 * self._retry_waits, _MAX_RETRY_WAITS) if trouble else _FIRST_RETRY_WAITS
         self._detector.findings.clear()
+        if trouble:
+            self._leaves.plan({})
         if self._reviser:
-            self._reviser.steps.surprises = 0
+            self._reviser.steps.forget_checks()
         self._mend_since_ms = None

@@ -5,6 +5,7 @@ records have the image of each board that does. They also say which boards are *
 round those.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -85,6 +86,17 @@ class Holdings:
     def note(self, name: str, image: bytes) -> None:
         self.records.note(name, image=b"" if image == self.target_image(name) else image, ordered=b"")
 
+    def doubt(self, names: Iterable[str]) -> None:
+        """Note that these boards must be checked, since they may hold other images than the records say."""
+        with self.records.together():
+            for name in sorted(set(self.reachable).intersection(names)):
+                self.records.note(name, ordered=self.records.boards[name].ordered or self.image(name))
+
+    @property
+    def doubted(self) -> set[str]:
+        """The boards whose records are not to be trusted until they are checked."""
+        return {name for name in self.differing if self.records.boards[name].ordered or self.is_new(name)}
+
     def _is_of_the_build(self, image: bytes) -> bool:
         return label_in(image)[:_BUILD_BYTES] == self.target.labels[0][:_BUILD_BYTES]
 
@@ -134,7 +146,7 @@ class Holdings:
         return self.records.healing.marks or [final_mark(self.target).hex()]
 
     def retarget(self, new: "Holdings") -> None:
-        """Express the records in terms of another revision. A node that is new in it is absent until it answers."""
+        """Express the records in terms of another revision. A relay that is new in it is absent until it answers."""
         records = self.records
         with records.together():
             records.note_healing(marks=self.marks())
@@ -144,9 +156,8 @@ class Holdings:
                     records.note(name, image=image)
                 elif records.boards[name].image:
                     records.note(name, image=b"")
-            leaves = set(new.reachable) - new.relays  # nothing leads through them, so nothing need wait for them
             for name in new.target.names:
-                if name not in self.target and name not in leaves and not records.boards[name].image:
+                if name not in self.target and not records.boards[name].image:
                     records.note(name, is_absent=name in new.relays, image=_UNKNOWN)
                 elif records.boards[name].is_absent and name not in new.relays:
                     records.note(name, is_absent=False)

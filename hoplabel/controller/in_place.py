@@ -4,6 +4,9 @@ import json
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
+import numpy as np
+
+from codec.bundle import Bundle
 from codec.mgmt import Opcode
 from codec.support.errors import CheckError, listing
 from hoplabel.controller.changes import unlinked, with_new_links
@@ -40,14 +43,20 @@ class InPlace:
         elif not holdings.is_as_targeted:
             raise NeedsWholeBuildError("a gateway of release 0.2 cannot change a label in place")
         reasons: dict[str, str] = {}
-        stopped, labels = await self._prove() if can_revise and not plan.force else None, 0
+        stopped, labels = None, 0
+        if can_revise and not plan.force:
+            stopped = await self._prove() or await self._find_cut_off()
+        if not stopped:
+            self._observers.on_build(plan.new)
         if plan.behind and not stopped:
-            outcome = await self._update(replace(plan, new=holdings.bundle(), only=plan.behind, needs_proof=False))
+            outcome = await self._update(replace(plan, new=self._as_held(), only=plan.behind, needs_proof=False))
             reasons, stopped, labels = outcome.missing, outcome.stopped, outcome.labels
             reasons |= {name: NOT_FLASHED for name in reasons if reasons[name] == NO_ANSWER and holdings.is_new(name)}
         if stopped:
             reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
         elif can_revise:
+            if not plan.is_new:  # the user wants to make sure of these boards, or they have been away
+                holdings.doubt(set(plan.behind) - reasons.keys())
             reasons = await self._revise(reasons) | reasons
         missing = {
             name: reasons[name] for name in (plan.new.names[node] for node in plan.new.site_order) if name in reasons
@@ -56,6 +65,11 @@ class InPlace:
         return Outcome(
             self._gateway, not stopped, missing, stopped, seconds, forecast, labels + len(self._reviser.steps.revised)
         )
+
+    def _as_held(self) -> Bundle:
+        """Return the labels and the roles that the boards have now. Only a rollout may change those."""
+        held = self._holdings.bundle()
+        return replace(held, leaves=np.array(sorted(map(held.id_of, self._holdings.sleepers)), np.int64))
 
     async def _check_gateway(self) -> None:
         reviser, old, new = self._reviser, self._plan.old, self._plan.new
@@ -78,8 +92,8 @@ class InPlace:
     async def _prove(self) -> str | None:
         """Reach each relay that has a new link over the new links alone. Return why the revision is unfit, if it is."""
         old, new, reviser = self._plan.old, self._plan.new, self._reviser
-        doubtful = self._holdings.relays.intersection(with_new_links(old, new) if old else ()) - self._holdings.absent
-        if not doubtful:
+        moved = self._holdings.relays.intersection(with_new_links(old, new) if old else ())
+        if not (doubtful := [name for name in moved if not self._holdings.is_new(name)]):
             return None
         drawn = Topology(self._gateway)
         drawn.add_bundle(new)
@@ -90,6 +104,30 @@ class InPlace:
             return (
                 f"these boards answer only over links that the new build lacks, so nothing was changed: "
                 f"{listing(sorted(misplaced))}. Check their positions, or survey and build again, or add --force"
+            )
+        return None
+
+    async def _find_cut_off(self) -> str | None:
+        """Return why the revision is unfit, if working boards would depend on absent ones, such as a new node."""
+        from host_preprocess.mending.revisions import present_part  # numba takes a second to import
+
+        holdings, reviser = self._holdings, self._reviser
+
+        def behind(absent: set[str]) -> set[str]:
+            return holdings.relays.difference(
+                holdings.absent, present_part(holdings.target, self._gateway, absent).names
+            )
+
+        if not (self._plan.is_new and behind(holdings.absent)):
+            return None
+        answered = await reviser.probe(holdings.absent)
+        silent = {name for name in holdings.absent - answered if not reviser.refusals.get(name)}
+        cut_off = behind(silent)
+        if working := cut_off.difference(await reviser.visit("Proving", sorted(cut_off), reviser.steps.check)):
+            return (
+                f"these boards work, but the new build reaches them only through boards that do not answer, so nothing "
+                f"was changed: {listing(sorted(working))}. Keep their relays in the site until the new ones are "
+                f"flashed, or add --force"
             )
         return None
 
@@ -107,12 +145,15 @@ class InPlace:
                 if reason == NO_ANSWER and name in holdings.relays and name in holdings.differing
             ]
         )
+        if plan.only is None:
+            await reviser.test_lost_links()
         # A bare bundle has no record of what boards were given meanwhile, so they should stay close to it.
         from_target = not plan.has_records or (plan.is_new and holdings.absent <= reviser.joining)
         rollout = await reviser.revise(failures, from_target=from_target)
         assert rollout
         leaves = {name: image for name, image in rollout.leaves.items() if plan.only is None or name in plan.only}
         failures |= await reviser.send_to_leaves(leaves)
+        await reviser.release_leaves()
         await reviser.finish()
         left_out = [name for name in holdings.reachable if name not in rollout.wanted]
         if not plan.has_records and left_out and (interim := rollout.wanted.changed_since(plan.new)):

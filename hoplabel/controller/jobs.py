@@ -20,7 +20,7 @@ Job = Callable[[SourceRoute, str], Coroutine[Any, Any, T]]
 LEAD_IN_ROUNDS = 3  # in which a survey's announcement spreads
 _MAX_ROUNDS = 0xFFFF
 _WAKE_ROUND_SLOTS = 512
-_LEAF_CHANCES = 3
+LEAF_CHANCES = 3
 _RETRY_SLOTS = 512
 _RESTART_MS = 4000  # a second try waits at least as long as a board takes to restart
 
@@ -51,7 +51,7 @@ class JobRunner:
         self.stay_awake_ms = 0.0  # how long leaves should stay awake, once they are woken
         self.has_woken = False  # the leaves, and not released them since
         self.least_window = 0  # for boards that are likely to be silent, since waiting for those leaves the air free
-        self._leaves_awake: Callable[[], bool] = lambda: True
+        self.leaves_are_awake: Callable[[], bool] = lambda: True  # False only while they are waking
         self._away: set[str] = set()
 
     @property
@@ -105,9 +105,9 @@ class JobRunner:
 
     async def wake_leaves(self) -> None:
         if self.topology.leaves:
-            slots = self.stay_awake_ms / self.routes.timing.slot_ms + (_LEAF_CHANCES + 1) * self.poll_slots
+            slots = self.stay_awake_ms / self.routes.timing.slot_ms + (LEAF_CHANCES + 1) * self.poll_slots
             await self.start_survey(_WAKE_ROUND_SLOTS, slots / _WAKE_ROUND_SLOTS)
-            self._leaves_awake, self.has_woken = self._session.after(self.poll_slots), True
+            self.leaves_are_awake, self.has_woken = self._session.after(self.poll_slots), True
 
     async def release_leaves(self) -> None:
         if self.topology.leaves or self.has_woken:
@@ -150,16 +150,16 @@ class JobRunner:
                     return
 
         everyone = list(names)
-        if not self._leaves_awake():
+        if not self.leaves_are_awake():
             await visit_in_rounds([name for name in everyone if name not in self.topology.leaves])
-        for chance in range(_LEAF_CHANCES if wake and patient else 1):
+        for chance in range(LEAF_CHANCES if wake and patient else 1):
             waiting = [name for name in everyone if name not in outcomes]
             if chance:
                 self.add_possible_leaves(waiting)
             if not self.topology.leaves.isdisjoint(waiting):
                 if chance:
                     await self.wake_leaves()
-                await self._wait(self._leaves_awake, "Waiting for leaves", self.poll_slots)
+                await self._wait(self.leaves_are_awake, "Waiting for leaves", self.poll_slots)
             elif chance:
                 break
             await visit_in_rounds(everyone)

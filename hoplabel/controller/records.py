@@ -36,7 +36,7 @@ class Board:
     is_straggler: bool = False  # it has missed an update, or seems to have
     # These three are for a build that is revised in place; see holdings.py.
     image: bytes = b""  # what it holds, unless that is the target's
-    ordered: bytes = b""  # an image that it was sent, and has not confirmed
+    ordered: bytes = b""  # an image that it may hold instead. It is to be checked before its record is trusted
     is_absent: bool = False
 
 

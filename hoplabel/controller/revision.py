@@ -48,7 +48,6 @@ class Reviser:
         self.steps = RevisionSteps(holdings, runner.routes, key, nonces)
         self.joining: set[str] = set()  # absent boards that have answered, and are to be mended in
         self.refusals: Failures = {}  # of absent boards
-        self._unknown: set[str] = set()  # boards whose records cannot be trusted
         self.mark = b""  # the gateway's, once it is read
         self._has_marked = False
         self._on_rollout = on_rollout
@@ -69,7 +68,7 @@ class Reviser:
             raise CheckError(f"the gateway cannot be updated: {failures[self._gateway] or 'no answer'}")
 
     async def read_gateway(self) -> bool:
-        """Read the gateway's mark, and return whether it is one that the records expect."""
+        """Return whether the gateway's mark is one that the records expect. If not, put the records in doubt."""
 
         async def read(route: SourceRoute, name: str) -> None:
             if report := await self.steps.read(route, name):
@@ -78,14 +77,16 @@ class Reviser:
         await self._visit_gateway(read)
         self._refuse_old_boards([self._gateway])
         holdings = self.holdings
-        if self.mark == final_mark(holdings.target) and self.mark.hex() not in holdings.marks():
-            with self._records.together():
-                for name in set(holdings.reachable).intersection(holdings.differing) - holdings.absent:
-                    holdings.note(name, holdings.target_image(name))
-        elif self.mark.hex() not in holdings.marks() and self.mark != final_mark(holdings.bundle()):
-            self._unknown = set(holdings.target.names)
-            self.steps.statuses = {self._gateway: self.steps.statuses[self._gateway]}
-        return not self._unknown
+        if self.mark.hex() in holdings.marks():
+            return True
+        # With the target's last mark, another host may have finished that, or the gateway may be as it was flashed.
+        is_final = self.mark == final_mark(holdings.target)
+        is_expected = not is_final and self.mark == final_mark(holdings.bundle())
+        with self._records.together():
+            if not is_expected:
+                holdings.doubt(holdings.differing if is_final else holdings.reachable)
+            self._records.note_healing(marks=[self.mark.hex()])
+        return is_expected
 
     def has_mark_of(self, bundle: Bundle) -> bool:
         """Say whether the last change to the labels was meant to lead to this revision."""
@@ -120,7 +121,7 @@ class Reviser:
                     left.update(other for other in topology.neighbours(name) if other in names)  # by a new way
                 left -= answered
         finally:
-            for name in opened | answered:
+            for name in (opened | answered) - self.joining:
                 topology.make_dead_end(name, None)
         return answered
 
@@ -146,6 +147,13 @@ class Reviser:
             return None if "" in silent_ends.values() else False
         return None
 
+    async def test_lost_links(self) -> None:
+        """Use the lost links again that work now."""
+        for link in self._records.healing.lost_links:
+            if await self.test_link(*link):
+                kept = [each for each in self._records.healing.lost_links if each != link]
+                self._records.note_healing(lost_links=kept)
+
     def join(self, names: Collection[str]) -> None:
         """Have the next revision take these absent boards in again."""
         self.joining.update(names)
@@ -161,15 +169,20 @@ class Reviser:
 
     def leave_out(self, names: Collection[str]) -> None:
         """Count these boards as absent. Their lost links are forgotten, since nothing can test those now."""
-        lost_links = self._records.healing.lost_links
         with self._records.together():
-            if (kept := [(a, b) for a, b in lost_links if a not in names and b not in names]) != lost_links:
-                self._records.note_healing(lost_links=kept)
+            self._forget_lost_links(names)
             for name in names:
                 self._records.note(name, is_absent=True)
                 self.joining.discard(name)
                 self.steps.statuses.pop(name, None)
                 self.runner.topology.make_dead_end(name, None)
+
+    def _forget_lost_links(self, names: Collection[str]) -> bool:
+        """Forget the lost links of these boards, and say whether there were any."""
+        lost_links = self._records.healing.lost_links
+        if (kept := [(a, b) for a, b in lost_links if a not in names and b not in names]) != lost_links:
+            self._records.note_healing(lost_links=kept)
+        return kept != lost_links
 
     async def revise(
         self, failures: Failures, *, from_target: bool, approve: Callable[[Rollout], bool] = lambda rollout: True
@@ -191,12 +204,14 @@ class Reviser:
 
     async def _prepare(self, from_target: bool) -> tuple[Rollout, Failures]:
         """Mend the labels, and check the relays that must change. The rollout holds only if none of them fails."""
+        relays = self.holdings.relays
         while True:
             planner = Planner(self.holdings, self.joining, from_target=from_target)
             rollout: Rollout = await self._compute(planner.rollout)
-            ordered = [name for name, board in self._records.boards.items() if board.ordered]
-            doubtful = {*rollout.relays, *self.holdings.relays.intersection([*self._unknown, *ordered])}
-            doubtful -= self.steps.statuses.keys() | self.steps.of_release_0_2
+            if self._forget_lost_links(set(self.holdings.reachable).difference(relays, rollout.wanted.names)):
+                continue  # a leaf with no other link has nothing to lose by trying a lost one again
+            doubtful = {*rollout.relays, *self.joining} - self.steps.statuses.keys() | (self.holdings.doubted & relays)
+            doubtful -= self.steps.of_release_0_2
             unchecked = [name for name in self.holdings.reachable if name in doubtful and name in rollout.wanted]
             surprises = self.steps.surprises
             failures = await self.visit("Checking", unchecked, self.steps.check)
@@ -208,9 +223,8 @@ class Reviser:
         """Change the relays, wave by wave. If one fails, stop: the labels must then be mended again."""
         self._on_rollout(rollout)
         self.leave_out(sorted(self.holdings.relays.difference(self.holdings.absent, rollout.wanted.names)))
-        if (rollout.waves or rollout.leaves or self._unknown) and not self._has_marked:
+        if (rollout.waves or rollout.leaves) and not self._has_marked:
             await self._set_mark(final_mark(self.holdings.target)[:_REVISION_BYTES] + self._unfinished())
-        self._unknown = set()
         for done, wave in enumerate(rollout.waves):
             self.runner.progress("Mending", done, len(rollout.waves))
             if failures := await self.visit("", wave, partial(self._revise, wave)):
@@ -221,7 +235,7 @@ class Reviser:
         await self.visit("", sorted(unfit), self.steps.check)
         return {}
 
-    async def send_to_leaves(self, images: dict[str, bytes]) -> Failures:
+    async def send_to_leaves(self, images: dict[str, bytes], *, patient: bool = True) -> Failures:
         """Wake the leaves, and change those that need it. One that fails holds up no other."""
 
         async def check_and_revise(route: SourceRoute, name: str) -> None:
@@ -229,9 +243,8 @@ class Reviser:
             if name not in self.steps.of_release_0_2:
                 await self._revise(images, route, name)
 
-        failures = await self.visit("Mending leaves", images, check_and_revise)
-        await self.release_leaves()
-        self._refuse_old_boards(images)
+        failures = await self.visit("Mending leaves", images, check_and_revise, patient=patient)
+        self._refuse_old_boards([name for name, image in images.items() if image != self.holdings.image(name)])
         return failures
 
     async def release_leaves(self) -> None:

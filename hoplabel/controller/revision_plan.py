@@ -34,7 +34,7 @@ class Planner:
         # A relay that becomes a leaf does so last, when no route leads through it any more.
         retiring = sorted(self._held.keys() - holdings.relays - holdings.sleepers)
         self._leaving = holdings.labels_besides(part) + [label_in(self._held[name]) for name in retiring]
-        self._image_with = holdings.image_with
+        self._image_with, self._doubted = holdings.image_with, holdings.doubted
 
     def rollout(self) -> Rollout:
         from host_preprocess.mending.revisions import mended
@@ -52,5 +52,6 @@ class Planner:
         ]
         visited = {name for wave in waves for name in wave}
         first |= {name: changed[name] for name in relays if name in changed and name not in visited}  # for settings
-        leaves = {name: image for name, image in changed.items() if wanted.is_leaf[wanted.id_of(name)]}
+        unsure = changed.keys() | self._doubted
+        leaves = {name: images[name] for name in held if name in unsure and wanted.is_leaf[wanted.id_of(name)]}
         return Rollout(wanted, [first, *waves] if first else waves, leaves)

@@ -25,6 +25,12 @@ class RevisionSteps:
         self.revised: set[str] = set()
         self.told_unfit: set[str] = set()
 
+    def forget_checks(self) -> None:
+        """Have the next revision check its boards anew."""
+        self.statuses.clear()
+        self.of_release_0_2.clear()
+        self.surprises = 0
+
     async def check(self, route: SourceRoute, name: str) -> None:
         """Find out what a board holds, and tell it whether it is fit to answer searches."""
         expected = mgmt.image_hash(self._holdings.image(name))
@@ -57,7 +63,8 @@ class RevisionSteps:
                 await self.check(route, name)  # which waits for the restart
         if self._holdings.image(name) != image:
             raise RefusedError("it does not take its new label")
-        self.revised.add(name)
+        if old != image:
+            self.revised.add(name)
 
     async def mark(self, route: SourceRoute, name: str, mark: bytes) -> None:
         for _ in range(TRIES):
@@ -91,8 +98,9 @@ class RevisionSteps:
         self._records.note(name, build=self._holdings.target.digest)
         if is_old:
             self.of_release_0_2.add(name)
-            self._records.note(name, firmware="0.2")
+            self._records.note(name, firmware="0.2", ordered=b"")
             return None
+        self.of_release_0_2.discard(name)
         if self._records.boards[name].firmware in (None, "0.2"):
             self._records.note(name, firmware="0.3")
         self.statuses[name] = status

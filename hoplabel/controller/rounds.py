@@ -9,6 +9,7 @@ from node_runtime.mgmt import watch
 
 _SLOTS_PER_HOP = 192  # of rest for each hop that a check has made. On 802.15.4 that allows 8 s of airtime in an hour
 _PERIODS_PER_ROUND = 28  # of the boards' hellos: about an hour on ESP-NOW. Nothing is checked more often
+_ROUNDS_PER_LEAF_TEST = 24  # a test of a leaf's lost link wakes all leaves
 _DUTY_FACTOR = 25  # under a duty cycle, the rest doubles for this much
 _REASON = "found by a routine check"
 
@@ -56,9 +57,15 @@ class Rounds:
                 return name not in topology.leaves and topology.path(name) is not None
             return name != holdings.gateway and 1000 * (now - (boards[name].last_seen or -math.inf)) > round_ms
 
+        def is_link_due(link: Link) -> bool:
+            if holdings.relays.issuperset(link):
+                return True
+            now_ms = self._session.now_ms
+            return now_ms - self._tried_ms.setdefault(link, now_ms) > _ROUNDS_PER_LEAF_TEST * round_ms
+
         # A check shows that the boards on its way are alive too, so the far end of each path goes first.
         subjects: list[str | Link] = [
-            *filter(holdings.relays.issuperset, holdings.records.healing.lost_links),  # to spare the leaves
+            *filter(is_link_due, holdings.records.healing.lost_links),
             *filter(is_due, topology.in_order(sorted(holdings.relays))[::-1]),
         ]
         subject = min(subjects, key=lambda each: self._tried_ms.get(each, -math.inf), default=None)

@@ -42,7 +42,7 @@ class Observers:
     progress: Progress = silent
     on_forecast: Callable[[float], object] = lambda seconds: None
     warn: Callable[[str], object] = lambda text: None
-    on_build: Callable[[Bundle], object] = lambda bundle: None  # gets the new build, with the id that it has on the air
+    on_build: Callable[[Bundle], object] = lambda bundle: None  # gets the build just before it is sent, with its id
 
 
 @dataclass
