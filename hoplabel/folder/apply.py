@@ -21,7 +21,14 @@ def set_target(state: State, target: Target, fallback: Target | None = None) -> 
             state.set_facts(replaced=[*facts.replaced, facts.target.digest][-_MAX_REPLACED:])
         if facts.target and facts.target.digest == target.digest and facts.target.revision != target.revision:
             state.holdings(facts.target).retarget(state.holdings(target))
-        state.set_facts(target=target, fallback=fallback)
+        state.set_facts(target=target, fallback=fallback, is_unproven=fallback is not None)
+
+
+def take_back_unproven(state: State) -> None:
+    """Undo an `apply` that was broken off while it tested its target, or else healing would send that."""
+    facts = state.facts
+    if facts.is_unproven and facts.fallback:
+        set_target(state, facts.fallback)
 
 
 def _plan(state: State, key: bytes) -> Plan:
@@ -47,6 +54,7 @@ async def apply(
     """Make this the folder's target, and update every board. A target that turns out to be unfit is taken back."""
 
     def keep(bundle: Bundle) -> None:
+        state.set_facts(is_unproven=False)
         if bundle.digest != state.target.digest:  # the gateway has a build that the folder lacks, with the same id
             state.save(bundle)
             state.change_target(digest=bundle.digest, revision=revision_of(bundle))
@@ -64,6 +72,9 @@ async def apply(
             outcome = await controller.update(plan, replace(observers, on_build=keep))
         except NeedsCableError:
             set_target(state, before)
+            raise
+        except BaseException:
+            take_back_unproven(state)
             raise
         with state.store.together():
             if outcome.stopped not in (None, ALONE):

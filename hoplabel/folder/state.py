@@ -47,6 +47,7 @@ def revision_of(bundle: Bundle) -> str:
 class Facts:
     target: Target | None = None
     fallback: Target | None = None  # the target from before an `apply` that has not ended yet
+    is_unproven: bool = False  # whether that `apply` is still testing the target, and has sent nothing
     replaced: list[str] = field(default_factory=list)  # the digests of earlier targets
     is_emulated: bool = False  # whether the records of the boards come from an emulated gateway
 

@@ -12,6 +12,7 @@ from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller, Log
 from hoplabel.controller.records import Records
 from hoplabel.controller.serial import Port
+from hoplabel.folder.apply import take_back_unproven
 from hoplabel.folder.database import Database
 from hoplabel.folder.folder import EMULATED_STATE, Folder, is_folder
 from hoplabel.folder.state import State
@@ -127,6 +128,8 @@ class FolderNetwork:
             self._start_emulation()
         else:
             self.state.set_facts(is_emulated=True)
+        if not controller.managing.locked():
+            take_back_unproven(self.state)
 
     def locked(self) -> AbstractContextManager[None]:
         return self.folder.locked(_LOCK_SECONDS)
