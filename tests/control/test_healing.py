@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from itertools import permutations
 from pathlib import Path
 
@@ -243,7 +244,8 @@ class TestNodes:
         def script(host):
             assert host.way("a4", GATEWAY)[1] == "a3"
             host.kill("a3")
-            mended(host, 20 * MINUTE)
+            host.until(lambda: host.writes["a4"], 20 * MINUTE)  # once it has woken
+            host.wait(MINUTE)
             assert_led_round(host, "a3")
             assert (host.way("a4", GATEWAY)[1], "a4" in host.answering()) == ("b4", True)
 
@@ -278,6 +280,31 @@ class TestLinks:
             mended(host, 1.5 * HOUR)
             assert host.logged("link working again: b2 to b3")
             assert (host.status().lost_links, host.way("b3", GATEWAY)[1]) == ([], "b2")
+            assert_led_round(host)
+
+        healed(script)
+
+    def test_a_district_that_was_cut_off_returns_without_a_restart(self, net):
+        def script(host):
+            loops = watch_for_loops(host)
+            for row in "ab":
+                host.set_link(f"{row}3", f"{row}4", 0)
+            host.until(lambda: host.left_out() == {"a4", "b4", "a5", "b5"}, FOUND, step=20)
+            host.kill("b3")
+            host.until(lambda: "b3" in host.left_out(), FOUND, step=20)
+            host.set_link("a3", "a4", 1)
+            host.until(lambda: host.left_out() == {"b3"}, FOUND, step=20)
+            host.wait(20)
+            assert_led_round(host, "b3")
+            assert loops == []
+
+        healed(script)
+
+    def test_a_link_that_fails_one_way_is_lost(self, net):
+        def script(host):
+            host.mesh.medium.channel.begin(net.id_of("b3"), net.id_of("b2"), 0)
+            mended(host, 20 * MINUTE)
+            assert (host.status().lost_links, host.way("b3", GATEWAY)[1]) == ([("b2", "b3")], "a3")
             assert_led_round(host)
 
         healed(script)
@@ -438,6 +465,83 @@ class TestTheFolder:
 
         healed(script)
 
+    def test_a_restored_backup_finds_out_what_healing_has_done_since(self, net):
+        shutil.copytree("net", "backup")
+
+        def script(host):
+            host.kill("b2")
+            mended(host)
+            host.stop()
+            host.revive("b2")
+            host.kill("a4")
+            loops = watch_for_loops(host)
+            host.start("backup").wait(FOUND)
+            assert_led_round(host, "a4")
+            assert (loops, host.answering()) == ([], set(LAMPS) - {GATEWAY, "a4"})
+
+        healed(script)
+
+    @pytest.mark.parametrize("name", ["b3", GATEWAY])
+    def test_a_board_that_has_lost_its_mended_label_gets_it_again(self, net, name):
+        def script(host):
+            host.kill("b1", "b2")
+            mended(host)
+            assert host.label(name) != net.labels[net.id_of(name)]
+            host.kill(name)
+            host.mesh.stack._engine._stores[net.id_of(name)].clear()  # so it is as it was flashed
+            host.revive(name)
+            host.wait(FOUND)
+            assert_led_round(host, "b1", "b2")
+
+        healed(script)
+
+    def test_the_gateway_may_lose_power_during_a_mending(self, net):
+        def script(host):
+            host.kill("b2")
+            host.until(lambda: host.writes.total() >= 2, FOUND, step=0.02)
+            host.kill(GATEWAY)
+            host.wait(5 * MINUTE)
+            host.revive(GATEWAY)
+            host.wait(FOUND)
+            assert_led_round(host, "b2")
+            assert [line.split()[1] for line in host.logged("gone:")] == ["b2"]
+
+        healed(script)
+
+    def test_a_node_that_was_away_for_a_whole_build_is_brought_to_it_and_mended_in(self, net):
+        def script(host):
+            host.kill("b2")
+            mended(host)
+            config = Path("net/network.toml")
+            config.write_text(re.sub("(?m)^(# )?cost = .*", 'cost = "hops"', config.read_text()))
+            assert set(host.apply().missing) == {"b2"}
+            assert host.network.bundle.digest != net.digest
+            host.wait(FOUND)
+            assert_led_round(host, "b2")
+            host.revive("b2")
+            host.until(lambda: host.status().nodes["b2"].up_to_date and not host.left_out(), 1.5 * HOUR, step=MINUTE)
+            host.wait(20)
+            assert_led_round(host)
+            assert host.answering() == set(LAMPS) - {GATEWAY}
+
+        healed(script)
+
+    def test_a_node_that_was_away_for_a_new_application_and_group_gets_both(self, net):
+        def script(host):
+            host.kill("b2")
+            mended(host)
+            Path("net/app.py").write_text(app := "def setup(node): node.on_packet = lambda *packet: None\n")
+            write_site("net/site.csv", LAMPS, groups={"b2": "park"})
+            assert set(host.apply().missing) == {"b2"}
+            host.revive("b2")
+            host.until(lambda: host.status().nodes["b2"].up_to_date and not host.left_out(), FOUND, step=20)
+            host.wait(MINUTE)
+            assert_led_round(host)
+            assert host.firmware("b2").updated_app() == app
+            assert host.do(host.controller.flood("park", b"on"))["b2"].confirmed
+
+        healed(script)
+
     def test_export_verify_route_and_flash_give_the_labels_that_the_boards_hold(self, net, cli):
         def script(host):
             host.kill("b2")
@@ -474,6 +578,7 @@ class TestEmulate:
         assert {path: path.read_bytes() for path in files} == files
         assert cli(*words).json | {"wall_seconds": 0} == healing | {"wall_seconds": 0}  # a seed decides everything
 
+    @pytest.mark.slow
     def test_the_controllers_traffic_counts_in_the_airtime_alone(self, cli):
         init(cli, LAMPS, leaves=["a4"])
         plan = Scenario(outages=[Outage("b2"), Outage("a4")])
