@@ -233,6 +233,7 @@ class TestUpdate:
             moment += 1
         assert moment >= len(differing(old, new)) + 2
 
+    @pytest.mark.slow
     def test_a_board_that_falls_silent_at_any_wave_is_led_round_and_a_second_run_takes_it_in(self, old, new):
         def script(host, wave=None, victim=None):
             host.kill("b2")
@@ -673,6 +674,18 @@ class TestRehearsals:
         with boards_of_0_2(lambda name: cause == "release 0.2"):
             results, err, old, _ = self.rehearse(cli, how, "islands join", contact="y")
         assert (WHOLE in err, cause in err, results["labels_sent"] >= len(old)) == (True, True, True)
+
+    def test_a_node_that_gets_its_first_measured_link(self, cli):
+        write_site("site.csv", {GATEWAY: (0, 0), "a": (80, 0), "b": (160, 0)})
+        Path("air.csv").write_text("src,dst,pdr\ngw,a,1\n")
+        assert cli("init", "net", "site.csv", "--links", "air.csv", "--gateway", GATEWAY).status == 0
+        Path("net/links.csv").write_text("src,dst,pdr\ngw,a,1\na,b,1\n")
+        old, new = hoplabel.load("net"), proposed().bundle
+        old.save("old.hop"), new.save("new.hop")
+        for words in ("net", "--apply"), ("old.hop", "--update", "new.hop"):
+            done = cli("emulate", *words, "--packets", 0, "--json")
+            assert (done.json["updated"], done.json["labels_sent"]) == (3, len(differing(old, new)))
+            assert WHOLE not in done.err
 
     @pytest.mark.parametrize(("how", "change"), [("--update", "islands join"), ("--apply", "to a leaf")])
     def test_on_micropython(self, cli, micropython, how, change):
