@@ -329,6 +329,19 @@ class TestUpdate:
 
         served(old, script)
 
+    def test_a_whole_update_to_another_revision_of_the_spare_build_goes_under_another_id(self, old, new):
+        between = hoplabel.build(hoplabel.Site.of(list(LAMPS.values()), list(LAMPS)), 100, scheme="portal")
+
+        def script(host):
+            host.kill("b3")  # which then goes on running the old revision
+            assert set(update(host, old, between).missing) == {"b3"}
+            host.revive("b3")
+            assert update(host, between, new).missing == {}
+            build_id = host.label(GATEWAY)[1:3].hex()
+            assert (build_id != old.build_id, holds(host, new.with_build_id(build_id))) == (True, True)
+
+        served(old, script)
+
     def test_a_link_that_the_air_lacks_stops_it_before_any_write(self, old):
         wrong = built(LAMPS | {"b5": (80, 120)}, old)
 
