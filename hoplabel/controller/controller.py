@@ -64,7 +64,7 @@ class Controller:
         self._compute = port.compute
         self.revised: Bundle | None = None  # what the latest revision in place has aimed for
         self.disruptions = 0  # the updates and the gateway's restarts, after which any label may be another
-        self._unknown_builds: set[str] = set()
+        self._warned_of: set[str] = set()
         self.labels_sent = 0
         self._flooding = Turn()
         self.managing = Turn()  # a survey and an update each announce themselves, and would end each other
@@ -290,17 +290,27 @@ class Controller:
         with self.records.together():
             self.records.keep([self._arrival(each) for each in received])
 
+    def _warn_once(self, subject: str, text: str) -> None:
+        if subject not in self._warned_of:
+            self._warned_of.add(subject)
+            self._log("warning", text)
+
     def _arrival(self, received: Received) -> Arrival:
         build_id = next((each.build_id for each in self.session.served if each.digest.startswith(received.digest)), "")
         bundle = self.builds.find(received.digest, build_id)
         arrived = round(self.now() - received.age_ms / 1000, 3)
         if bundle and (name := bundle.name_with(received.source)):
-            self.messenger.on_arrival(name, bundle, arrived)
+            if name in bundle:
+                self.messenger.on_arrival(name, bundle, arrived)
+            else:
+                self._warn_once(
+                    name, f"{name} has been removed from the site, but its board still sends: switch it off"
+                )
         else:
             name = f"unknown-{received.digest}-{received.source}"
-            if received.digest not in self._unknown_builds:
-                self._unknown_builds.add(received.digest)
-                self._log("warning", f"the host lacks the bundle that a sender runs, so it calls that node {name}")
+            self._warn_once(
+                received.digest, f"the host lacks the bundle that a sender runs, so it calls that node {name}"
+            )
         facts = received.id + name.encode() + received.payload
         identity = hashlib.sha256(facts).hexdigest()[:16] if received.id else secrets.token_hex(8)
         return Arrival(name, received.payload, arrived, identity)
