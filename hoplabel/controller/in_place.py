@@ -1,7 +1,7 @@
 """An update to another revision of the build that the gateway runs."""
 
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from codec.support.errors import CheckError, listing
 from hoplabel.controller.changes import unlinked, with_new_links
 from hoplabel.controller.forecast import forecast_seconds
 from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
+from hoplabel.controller.revision_steps import OTHER_BUILD
 from hoplabel.controller.source_route import SourceRoute
 from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import NO_ANSWER, NO_LINK, NOT_FLASHED, STOPPED, Observers, Outcome
@@ -29,6 +30,7 @@ class InPlace:
         self._plan, self._reviser, self._observers, self._update = plan, reviser, observers, update
         self._holdings, self._session = reviser.holdings, reviser.runner.routes.session
         self._gateway = reviser.holdings.gateway
+        self._labels = 0  # that ordinary updates have sent
 
     async def run(self) -> Outcome:
         plan, holdings, start_ms = self._plan, self._holdings, self._session.now_ms
@@ -43,28 +45,29 @@ class InPlace:
         elif not holdings.is_as_targeted:
             raise NeedsWholeBuildError("a gateway of release 0.2 cannot change a label in place")
         reasons: dict[str, str] = {}
-        stopped, labels = None, 0
+        stopped = None
         if can_revise and not plan.force:
             stopped = await self._prove() or await self._find_cut_off()
         if not stopped:
             self._observers.on_build(plan.new)
         if plan.behind and not stopped:
-            outcome = await self._update(replace(plan, new=self._as_held(), only=plan.behind, needs_proof=False))
-            reasons, stopped, labels = outcome.missing, outcome.stopped, outcome.labels
-            reasons |= {name: NOT_FLASHED for name in reasons if reasons[name] == NO_ANSWER and holdings.is_new(name)}
+            reasons, stopped = await self._catch_up(plan.behind)
         if stopped:
             reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
         elif can_revise:
-            if not plan.is_new:  # the user wants to make sure of these boards, or they have been away
-                holdings.doubt(set(plan.behind) - reasons.keys())
-            reasons = await self._revise(reasons) | reasons
+            reasons = await self._revise_all(reasons)
         missing = {
             name: reasons[name] for name in (plan.new.names[node] for node in plan.new.site_order) if name in reasons
         }
-        seconds = (self._session.now_ms - start_ms) / 1000
-        return Outcome(
-            self._gateway, not stopped, missing, stopped, seconds, forecast, labels + len(self._reviser.steps.revised)
-        )
+        seconds, labels = (self._session.now_ms - start_ms) / 1000, self._labels + len(self._reviser.steps.revised)
+        return Outcome(self._gateway, not stopped, missing, stopped, seconds, forecast, labels)
+
+    async def _catch_up(self, names: Collection[str]) -> tuple[dict[str, str], str | None]:
+        """Give these boards an ordinary update. Return why each that missed it did, and why it stopped if it did."""
+        outcome = await self._update(replace(self._plan, new=self._as_held(), only=names, needs_proof=False))
+        self._labels += outcome.labels
+        unflashed = [name for name, why in outcome.missing.items() if why == NO_ANSWER and self._holdings.is_new(name)]
+        return outcome.missing | dict.fromkeys(unflashed, NOT_FLASHED), outcome.stopped
 
     def _as_held(self) -> Bundle:
         """Return the labels and the roles that the boards have now. Only a rollout may change those."""
@@ -131,6 +134,23 @@ class InPlace:
             )
         return None
 
+    async def _revise_all(self, failed: dict[str, str]) -> dict[str, str]:
+        """Change the labels, also of boards that turn out to run another build. Return why any was not updated."""
+        plan, holdings = self._plan, self._holdings
+        if not plan.is_new:  # the user wants to make sure of these boards, or they have been away
+            holdings.doubt(holdings.relays.intersection(plan.behind) - failed.keys())
+        if plan.only is None:
+            await self._reviser.test_lost_links()
+        reasons = await self._revise(failed) | failed
+        if others := [name for name, reason in reasons.items() if reason == OTHER_BUILD and name not in failed]:
+            failed = failed | (await self._catch_up(others))[0]
+            reasons = await self._revise(failed) | failed
+        if not plan.has_records and (interim := set(holdings.bundle().changed_since(plan.new)) - reasons.keys()):
+            self._observers.warn(
+                f"until this update is run again, {len(interim):,} boards have labels that avoid the missing ones"
+            )
+        return reasons
+
     async def _revise(self, failed: dict[str, str]) -> dict[str, str]:
         """Change the labels, and return why each board that is left out was not updated."""
         plan, holdings, reviser = self._plan, self._holdings, self._reviser
@@ -145,8 +165,6 @@ class InPlace:
                 if reason == NO_ANSWER and name in holdings.relays and name in holdings.differing
             ]
         )
-        if plan.only is None:
-            await reviser.test_lost_links()
         # A bare bundle has no record of what boards were given meanwhile, so they should stay close to it.
         from_target = not plan.has_records or (plan.is_new and holdings.absent <= reviser.joining)
         rollout = await reviser.revise(failures, from_target=from_target)
@@ -156,10 +174,6 @@ class InPlace:
         await reviser.release_leaves()
         await reviser.finish()
         left_out = [name for name in holdings.reachable if name not in rollout.wanted]
-        if not plan.has_records and left_out and (interim := rollout.wanted.changed_since(plan.new)):
-            self._observers.warn(
-                f"until this update is run again, {len(interim):,} boards have labels that avoid the missing ones"
-            )
         reasons = self._explained(failures, left_out)
         return {name: reason for name, reason in reasons.items() if plan.only is None or name in plan.only}
 
