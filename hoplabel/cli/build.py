@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
+from codec.support.errors import InputError
 from codec.support.files import check_outputs
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import Output, complain, progress_bar, say, show_json
@@ -105,6 +106,8 @@ def build(
     options, fit = _options(scheme, epsilon, cost, prune, spare), Fit(radio, payload, reply, keyed, max_address)
     check_outputs([output], [site, links, block])
     nodes = read_site(site, x=x, y=y, name=name, crs=crs, layer=layer) if site else None
+    if mend and mend.is_dir():
+        raise InputError(f"--mend takes a bundle, and {mend} is a folder: `hoplabel apply` mends a network folder")
     old = load(mend) if mend else None
     linked = link_like(old, nodes, radio_range, min_pdr, leaves or (), survey=links, block=block, without=without or ())
     bundle, facts = _label(linked, options, fit, old)

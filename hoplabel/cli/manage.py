@@ -157,7 +157,8 @@ def update(
         advice = ""
         if NO_ANSWER in outcome.missing.values():
             advice = " Run the same command again for those that did not answer."
-        say(f"The gateway runs {new if outcome.gateway_has_switched else net}.{advice}")
+        sent = f"Labels sent: {outcome.labels:,}. " if bundle.lineage else ""
+        say(f"{sent}The gateway runs {new if outcome.gateway_has_switched else net}.{advice}")
     raise Exit(1 if outcome.missing else 0)
 
 

@@ -95,8 +95,11 @@ class Update(Verb, frozen=True):
                 f"wrong bundle: the gateway runs build {controller.session.served[0].build_id}, and this bundle is "
                 f"build {given.build_id}. Give the bundle that the boards run, or if it is lost, add --force"
             )
-        is_in_place = bool(plan.new.lineage) and given.digest == plan.new.digest == controller.session.served[0].digest
+        is_mended = bool(plan.new.lineage) and given.digest == plan.new.digest
+        is_in_place = is_mended and given.digest == controller.session.served[0].digest
         is_only_labels = is_in_place and given.revision != plan.new.revision and not plan.app and plan.contacts is None
+        if is_mended and not is_in_place and given.revision != plan.new.revision:
+            call.log("warning", "every board gets a whole new build, since the gateway's has another id than these two")
         plan = replace(plan, old=given if is_in_place else plan.new, behind=() if is_only_labels else plan.new.names)
         if old and (file := controller.builds.file_of.get(old.digest)):
             call.log("note", f"the gateway runs {file}, so the update starts from that")
