@@ -79,11 +79,13 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
     store, bundle, target = state.store, state.bundle, state.target
     store.read_boards()
     wanted = replace(target, app=folder.app)
-    cabled = set(needing_a_cable(folder, state))
+    lacking = set(needing_a_cable(folder, state))
+    if state.facts.fallback and bundle.lineage:  # an `apply` has not ended
+        lacking.update(state.holdings().differing)
     nodes, can_mend = {}, bool(bundle.lineage) and not store.healing.trouble
     for name in (bundle.names[node] for node in bundle.site_order):
         board = store.boards[name]
-        has_it_all = is_up_to_date(board, wanted, target) and name not in cabled
+        has_it_all = is_up_to_date(board, wanted, target) and name not in lacking
         nodes[name] = NodeStatus(
             bool(board.online), board.last_seen, board.firmware, has_it_all, board.is_absent and can_mend
         )
