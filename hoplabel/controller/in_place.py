@@ -147,7 +147,7 @@ class InPlace:
             reasons = await self._revise(failed) | failed
         if not plan.has_records and (interim := set(holdings.bundle().changed_since(plan.new)) - reasons.keys()):
             self._observers.warn(
-                f"until this update is run again, {len(interim):,} boards have labels that avoid the missing ones"
+                f"until this update is run again, labels avoid the missing boards on: {listing(sorted(interim))}"
             )
         return reasons
 

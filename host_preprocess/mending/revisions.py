@@ -38,6 +38,8 @@ def mend_site(
     """Mend a bundle for a changed site. Return the nodes in the order of their ids, their labels, and the lineage."""
     if not old.lineage:
         raise CannotMendError("the old build has no room to mend")
+    if not any(name in old for name in names):
+        raise CannotMendError("the old build has no node of this site")
     if needs_listing(network) and old.kind != Kind.LISTED:
         raise CannotMendError("leaves, measured links and blocked links need labels that list their neighbours")
     tables = Tables.of(old.labels)
