@@ -24,21 +24,30 @@ from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
 from hoplabel.controller.update_steps import Plan
 
+TOWN = Path(hoplabel.__file__).with_name("example_town.csv")
 KEY = b"the benchmark's update key"
 APP = (b"def setup(node):\n    pass\n# " + Random(0).randbytes(2048).hex().encode())[:4096]
 SEEDS = 3
 AWAY_SECONDS = 1500
 
 
-def changed(site: Site, radio_range: float, seed: int, count: int = 4) -> tuple[Bundle, Bundle]:
-    """Build the site twice: as it is, and with `count` nodes moved by a quarter of the range and as many added."""
+def changed_site(site: Site, radio_range: float, seed: int, *, dead: int = 0, moved: int = 0, added: int = 0) -> Site:
+    """Remove nodes, move others by a quarter of the range, and add some as far from others. The first node stays."""
     rng = np.random.default_rng(seed)
     points = site.points.copy()
-    picks = 1 + rng.choice(len(points) - 1, 2 * count, replace=False)
-    angles = rng.uniform(0, 2 * np.pi, 2 * count)
+    picks = 1 + rng.choice(len(points) - 1, moved + added + dead, replace=False)
+    angles = rng.uniform(0, 2 * np.pi, len(picks))
     shifted = points[picks] + radio_range / 4 * np.c_[np.cos(angles), np.sin(angles)]
-    points[picks[:count]] = shifted[:count]
-    after = Site.of(np.r_[points, shifted[count:]], [*site.names, *(f"added-{n}" for n in range(count))])
+    points[picks[:moved]] = shifted[:moved]
+    points = np.r_[points, shifted[moved : moved + added]]
+    names = [*site.names, *(f"added-{seed}-{n}" for n in range(added))]
+    kept = np.setdiff1d(np.arange(len(names)), picks[moved + added :])
+    return Site.of(points[kept], [names[node] for node in kept])
+
+
+def changed(site: Site, radio_range: float, seed: int, count: int = 4) -> tuple[Bundle, Bundle]:
+    """Build the site twice: as it is, and with `count` nodes moved and as many added."""
+    after = changed_site(site, radio_range, seed, moved=count, added=count)
     old, new = (hoplabel.build(each, radio_range, scheme="zones") for each in (site, after))
     return old, new
 
@@ -50,12 +59,11 @@ def emulate_update(title: str, builds: tuple[Bundle, Bundle], away: float = 0, s
     gateway = old.names[int(old.rows.argmin())]
     absent = Random(seed).sample(sorted(set(old.names) - {gateway}), round(away * len(old)))
 
-    def update(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: Plan) -> int:
+    def update(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: Plan) -> None:
         for start in [0, AWAY_SECONDS] if away else [0]:
             port.run(asyncio.sleep(start - port.now()))
             run = port.run(controller.update(plan))
             runs.append(f"{len(new) - len(run.missing)} in {run.seconds:.0f} s (forecast {run.forecast_seconds:.0f})")
-        return controller.labels_sent
 
     outages = hoplabel.Scenario(outages=[hoplabel.Outage(name, end=AWAY_SECONDS) for name in absent])
     with mock.patch.object(EmulatedHost, "_update", update):
@@ -73,7 +81,7 @@ def emulate_update(title: str, builds: tuple[Bundle, Bundle], away: float = 0, s
 
 
 def town() -> None:
-    site = hoplabel.read_site(Path(hoplabel.__file__).with_name("example_town.csv"))
+    site = hoplabel.read_site(TOWN)
     for seed in range(SEEDS):
         builds = changed(site, 100, seed)
         options = {"radio": "espnow", "edge_success": 0.8, "rate": 2, "seed": seed}
