@@ -1,9 +1,13 @@
-"""hoplabel, RPL and flooding on the same air, traffic and deaths. Prints a Markdown table, and draws it."""
+"""hoplabel, RPL and flooding on the same air, traffic and deaths. Prints Markdown tables, and draws the first."""
 
 import argparse
 import math
+import re
+import tempfile
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -17,12 +21,16 @@ from scipy.sparse.csgraph import dijkstra
 
 import hoplabel
 from emulator.cluster import run_all
-from hoplabel import Bundle, Flow, Scenario
+from hoplabel import Bundle, Flow, Results, Scenario
 from hoplabel.api.emulated_host import EmulatedHost
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
+from hoplabel.folder.config import Config
+from hoplabel.folder.init import adopt
 
-PROTOCOLS = {"hoplabel": "hoplabel", "rpl": "RPL", "flooding": "flooding"}
+PROTOCOLS = {"healing": "hoplabel", "hoplabel": "hoplabel, no host", "rpl": "RPL", "flooding": "flooding"}
+RIVALS = ("rpl", "flooding")
+STYLES = {"healing": "C0o-", "hoplabel": "C7x--", "rpl": "C1s-", "flooding": "C2^-"}
 DIRECTIONS = ("up", "down", "node to node")
 DEAD = (0, 0.05, 0.2)
 PACKETS, INTERVAL_S = 300, 2
@@ -31,9 +39,12 @@ FIRST_PAIRS, FIRST_INTERVAL_S, FIRST_TRIES = 9, 5, {"hoplabel": 12, "rpl": 300, 
 BEACONS = 64
 DRAWN_RANGE = 10  # of the labels with which a measured site is first flashed
 
+Cell = tuple[str, str, str, float]  # a site, a direction, a protocol, and the share that dies
+
 
 class Place(NamedTuple):
     bundle: Bundle
+    mendable: Bundle  # the same nodes in the same order, with room to mend
     options: dict[str, Any]
     settings: dict[str, dict[str, object]]  # each rival's best here
 
@@ -52,6 +63,7 @@ class Run(NamedTuple):
     latency_ms: float
     airtime_s: float
     firsts_s: list[float]
+    mended_s: float  # from the deaths until the last mending that sent a label, or 0 if none did
 
 
 class Figures(NamedTuple):
@@ -74,9 +86,11 @@ TITLES = ("Delivered, %", "Median latency, ms", "Airtime, s", "First packet, s")
 
 
 def town() -> Place:
-    bundle = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones", cost="hops")
+    site = Path(hoplabel.__file__).with_name("example_town.csv")
+    bundle, mendable = (hoplabel.build(site, 100, scheme="zones", cost="hops", spare=spare) for spare in (False, True))
+    assert bundle.names == mendable.names  # a seed picks the dead by their places in this order
     options = {"radio": "802.15.4", "gateway": "gateway", "packets": 0, "edge_success": 0.8}
-    return Place(bundle, options, {"flooding": {"role": "router", "hop_limit": 64}, "rpl": {"dao_s": 30}})
+    return Place(bundle, mendable, options, {"flooding": {"role": "router", "hop_limit": 64}, "rpl": {"dao_s": 30}})
 
 
 def testbed(folder: Path) -> Place:
@@ -87,25 +101,39 @@ def testbed(folder: Path) -> Place:
     gateway = truth.names[dijkstra(truth.costs).sum(axis=0).argmin()]
     options = {"radio": "802.15.4", "gateway": gateway, "packets": 0, "air": air}
     drawn = hoplabel.build(folder / "nodes.csv", DRAWN_RANGE, scheme="zones")
-    return Place(drawn, options, {"flooding": {"slot_ms": 1}})
+    return Place(drawn, drawn, options, {"flooding": {"slot_ms": 1}})
 
 
 def set_up(place: Place, seed: int) -> Setup:
     """Survey the air through the place's bundle, build from what was heard, and send those labels to the nodes."""
     links = []
 
-    def survey(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: object) -> int:
+    def survey(host: EmulatedHost, port: EmulatedPort, controller: Controller, plan: object) -> None:
         links.extend(link[:3] for link in port.run(controller.survey(place.bundle, BEACONS)).links)
-        return 0
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         with mock.patch.object(EmulatedHost, "_update", survey):
             surveying = hoplabel.emulate(place.bundle, update=place.bundle, seed=seed, **place.options)
         site = hoplabel.Site.of(place.bundle.points, place.bundle.names)
-        bundle = hoplabel.build(site, links=links, cost="etx")
+        bundle = hoplabel.build(site, links=links, cost="etx", spare=True)
         updating = hoplabel.emulate(place.bundle, update=bundle, seed=seed, **place.options)
     runs = surveying, updating
     return Setup(bundle, sum(run.airtime_seconds for run in runs), sum(run.update_seconds for run in runs))
+
+
+@contextmanager
+def keyless_folder(place: Place) -> Iterator[Path]:
+    """Yield a network folder for the place. It has no network key, since the rivals have none."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, net = Path(scratch, "network"), Path(scratch, "net.hop")
+        place.mendable.save(net)
+        config = Config([place.options["gateway"]], radio=place.options["radio"])
+        adopt(folder, net, config, app=None, key=None, update_key=None, warn=lambda text: None)
+        yield folder
+
+
+def mended_s(run: Results) -> float:
+    return max([0, *(each["time"] for each in run.healing if re.match(r"mended [1-9]", each["text"]))])
 
 
 def pairs(place: Place, direction: str, count: int, seed: int) -> list[tuple[str, str]]:
@@ -120,7 +148,7 @@ def traffic(place: Place, direction: str, seed: int) -> Scenario:
     return Scenario([Flow(*pair, start=REPAIR_S + INTERVAL_S * number) for number, pair in enumerate(ends)])
 
 
-def first_packets(place: Place, direction: str, options: dict[str, Any]) -> list[float]:
+def first_packets(place: Place, net: Bundle | Path, direction: str, options: dict[str, Any]) -> list[float]:
     """Return, for each connected pair, the seconds from power-on until one of its packets has arrived."""
     tries = FIRST_TRIES[options["protocol"]]
     flows = [
@@ -128,7 +156,7 @@ def first_packets(place: Place, direction: str, options: dict[str, Any]) -> list
         for number, pair in enumerate(pairs(place, direction, FIRST_PAIRS, options["seed"]))
     ]
     arrivals = defaultdict(list)
-    for packet in hoplabel.emulate(place.bundle, scenario=Scenario(flows), warm_up=0, **options).packets:
+    for packet in hoplabel.emulate(net, scenario=Scenario(flows), warm_up=0, **options).packets:
         if packet["reachable"]:
             latency_ms = math.inf if packet["latency_ms"] is None else packet["latency_ms"]
             arrivals[packet["source"], packet["target"]].append(packet["sent_s"] + latency_ms / 1000)
@@ -138,29 +166,30 @@ def first_packets(place: Place, direction: str, options: dict[str, Any]) -> list
 def measure(place: Place, setup_s: float, direction: str, protocol: str, dead: float, seed: int) -> Run:
     """Run one cell with one seed. hoplabel is charged `setup_s` of airtime for what it knows of the links."""
     options = place.options | {
-        "protocol": protocol,
+        "protocol": protocol if protocol in RIVALS else "hoplabel",
         "settings": place.settings.get(protocol),
         "dead": dead,
         "seed": seed,
     }
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        run = hoplabel.emulate(place.bundle, scenario=traffic(place, direction, seed), warm_up=DEATHS_S, **options)
-        firsts_s = first_packets(place, direction, options)
-    airtime_s = run.airtime_seconds + (setup_s if protocol == "hoplabel" else 0)
-    return Run(run.delivered, run.reachable, run.latency_ms["p50"] or math.inf, airtime_s, firsts_s)
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        keyless_folder(place) if protocol == "healing" else nullcontext(place.bundle) as net,
+    ):
+        run = hoplabel.emulate(net, scenario=traffic(place, direction, seed), warm_up=DEATHS_S, **options)
+        firsts_s = first_packets(place, net, direction, options)
+    airtime_s = run.airtime_seconds + (0 if protocol in RIVALS else setup_s)
+    return Run(run.delivered, run.reachable, run.latency_ms["p50"] or math.inf, airtime_s, firsts_s, mended_s(run))
 
 
-def draw(figures: dict[tuple[str, str, str, float], Figures], sites: list[str], path: Path) -> None:
+def draw(figures: dict[Cell, Figures], sites: list[str], path: Path) -> None:
     figure = Figure(figsize=(13, 6.4), layout="constrained")
     for site, panels in zip(sites, figure.subplots(len(sites), len(TITLES), sharey="col", squeeze=False), strict=True):
         for column, axes in enumerate(panels):
-            for (group, direction), (style, protocol) in product(enumerate(DIRECTIONS), enumerate(PROTOCOLS)):
+            for (group, direction), protocol in product(enumerate(DIRECTIONS), PROTOCOLS):
                 values = [figures[site, direction, protocol, dead][column] for dead in DEAD]
-                title = PROTOCOLS[protocol] if protocol == "hoplabel" else f"{PROTOCOLS[protocol]} (model)"
+                title = f"{PROTOCOLS[protocol]} (model)" if protocol in RIVALS else PROTOCOLS[protocol]
                 name = title if group == 0 else None  # the legend names each protocol once
-                axes.plot(
-                    [4 * group + step for step in range(3)], values, marker="os^"[style], color=f"C{style}", label=name
-                )
+                axes.plot([4 * group + step for step in range(3)], values, STYLES[protocol], label=name)
             ticks = [4 * group + step for group in range(3) for step in range(3)]
             labels = [
                 f"{100 * dead:g}\n{direction}" if dead == DEAD[1] else f"{100 * dead:g}"
@@ -171,8 +200,22 @@ def draw(figures: dict[tuple[str, str, str, float], Figures], sites: list[str], 
             axes.yaxis.set_major_formatter("{x:g}")
             axes.grid(alpha=0.25)
     figure.supxlabel("% of nodes dead, for each direction")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(PROTOCOLS))
     figure.savefig(path, dpi=90)
+
+
+def report(runs: dict[Cell, list[Run]], sites: list[str], picture: Path) -> None:
+    figures = {cell: Figures.of(each) for cell, each in runs.items()}
+    print("| Site | Direction | Protocol | " + " | ".join(TITLES) + " |\n|---|---|---|" + "---|" * len(TITLES))
+    for row in product(sites, DIRECTIONS, PROTOCOLS):
+        columns = zip(*(figures[*row, dead] for dead in DEAD), strict=True)
+        cells = [" / ".join(f"{value:.{0 if value >= 100 else 1}f}" for value in column) for column in columns]
+        print(f"| {row[0]} | {row[1]} | {PROTOCOLS[row[2]]} | " + " | ".join(cells) + " |")
+    print("\n| Site | Dead | Until mended, s: least | Median | Most |\n|---|---:|---:|---:|---:|")
+    for site, dead in product(sites, DEAD):
+        times = [run.mended_s for direction in DIRECTIONS for run in runs[site, direction, "healing", dead]]
+        print(f"| {site} | {dead:.0%} | {min(times):,.0f} | {median(times):,.0f} | {max(times):,.0f} |")
+    draw(figures, sites, picture)
 
 
 def main() -> None:
@@ -196,18 +239,14 @@ def main() -> None:
     def job(site: str, direction: str, protocol: str, dead: float, seed: int) -> partial[Run]:
         place, setup_s = places[site], 0.0
         if site == measured:  # the town's labels are built from its positions, and need no survey
-            place, setup_s = place._replace(bundle=setups[site, seed].bundle), setups[site, seed].airtime_s
+            bundle, setup_s, _ = setups[site, seed]
+            place = place._replace(bundle=bundle, mendable=bundle)
         return partial(measure, place, setup_s, direction, protocol, dead, seed)
 
     cells = list(product(places, DIRECTIONS, PROTOCOLS, DEAD))
     with run_all([job(*cell, seed) for cell in cells for seed in seeds], arguments.scheduler) as results:
-        figures = {cell: Figures.of([next(results) for _ in seeds]) for cell in cells}
-    print("| Site | Direction | Protocol | " + " | ".join(TITLES) + " |\n|---|---|---|" + "---|" * len(TITLES))
-    for row in product(places, DIRECTIONS, PROTOCOLS):
-        columns = zip(*(figures[*row, dead] for dead in DEAD), strict=True)
-        cells = [" / ".join(f"{value:.{0 if value >= 100 else 1}f}" for value in column) for column in columns]
-        print(f"| {row[0]} | {row[1]} | {PROTOCOLS[row[2]]} | " + " | ".join(cells) + " |")
-    draw(figures, list(places), arguments.picture)
+        runs = {cell: [next(results) for _ in seeds] for cell in cells}
+    report(runs, list(places), arguments.picture)
 
 
 if __name__ == "__main__":
