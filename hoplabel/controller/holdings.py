@@ -159,10 +159,19 @@ class Holdings:
             for name in new.target.names:
                 if name not in self.target and not records.boards[name].image:
                     records.note(name, is_absent=name in new.relays, image=_UNKNOWN)
-                elif records.boards[name].is_absent and name not in new.relays:
-                    records.note(name, is_absent=False)
             links = [link for link in records.healing.lost_links if new.has_link(*link)]
             records.note_healing(lost_links=links)
+
+    def commit(self) -> None:
+        """Note that labels of the target are being sent, which lead round the nodes that it has removed.
+
+        Until then `retarget` can be undone without a trace.
+        """
+        with self.records.together():
+            for name, board in self.records.boards.items():
+                is_absent = board.is_absent and name in self.relays if name in self.target else bool(board.image)
+                if is_absent != board.is_absent:
+                    self.records.note(name, is_absent=is_absent)
 
     def forget(self) -> None:
         """Note that the boards have been given a whole new build."""

@@ -222,6 +222,7 @@ class Reviser:
     async def _send(self, rollout: Rollout) -> Failures:
         """Change the relays, wave by wave. If one fails, stop: the labels must then be mended again."""
         self._on_rollout(rollout)
+        self.holdings.commit()
         self.leave_out(sorted(self.holdings.relays.difference(self.holdings.absent, rollout.wanted.names)))
         if (rollout.waves or rollout.leaves) and not self._has_marked:
             await self._set_mark(final_mark(self.holdings.target)[:_REVISION_BYTES] + self._unfinished())

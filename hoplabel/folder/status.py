@@ -82,13 +82,12 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
     lacking = set(needing_a_cable(folder, state))
     if state.facts.fallback and bundle.lineage:  # an `apply` has not ended
         lacking.update(state.holdings().differing)
-    nodes, can_mend = {}, bool(bundle.lineage) and not store.healing.trouble
+    left_out = state.holdings().absent if bundle.lineage and not store.healing.trouble else set()
+    nodes = {}
     for name in (bundle.names[node] for node in bundle.site_order):
         board = store.boards[name]
         has_it_all = is_up_to_date(board, wanted, target) and name not in lacking
-        nodes[name] = NodeStatus(
-            bool(board.online), board.last_seen, board.firmware, has_it_all, board.is_absent and can_mend
-        )
+        nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, has_it_all, name in left_out)
     return NetworkStatus(
         nodes,
         bundle.build_id,

@@ -172,6 +172,17 @@ class TestApply:
 
         emulated(script)
 
+    def test_a_stopped_one_leaves_the_absent_absent(self, cli):
+        init(cli, LAMPS)
+
+        def script(host):
+            host.start().kill("a4")
+            mended(host)
+            write_site("net/site.csv", LAMPS | {"a4": (9000, 0), "b5": (140, 130)})
+            assert (bool(host.apply().stopped), host.left_out()) == (True, {"a4"})
+
+        emulated(script)
+
     def test_new_contacts_do_not_put_a_relay_to_sleep_while_routes_lead_through_it(self, cli):
         init(cli, LAMPS, leaves=["b5"])
 
