@@ -52,6 +52,10 @@ class HealingMachine(Machine):
         )
         return list(shaken)
 
+    def period_ms(self):
+        """Report less often on LoRa, where one relay's duty cycle cannot carry the reports of so many nodes."""
+        return super().period_ms() * (3 if self.config.radio == "lora" else 1)
+
     async def start_host(self):
         await super().start_host()
         network = self.network
