@@ -92,6 +92,6 @@ def test_the_comparison_with_the_rivals_gives_the_same_table(cluster, tmp_path):
     ]
     tasks = cluster.scheduler.n_tasks
     remote = subprocess.check_output([*command, "--scheduler", cluster.scheduler_address], text=True)
-    assert cluster.scheduler.n_tasks == tasks + 1 + 27
+    assert cluster.scheduler.n_tasks == tasks + 1 + 36
     assert remote == subprocess.check_output(command, text=True)
     assert remote.count("| RPL |") == 3
