@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codec.bitrows import BitRows, counted, fixed, golomb, join
-from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, ZONE_KINDS, Kind, Order, with_crc
+from codec.label import MAX_ID_BITS, NODE_ID_OFFSET, VERSION, WIDTH_BITS, ZONE_KINDS, Kind, Order, kind_in, with_crc
 from codec.support.arrays import Flags, Ints, bit_length, offsets, owners, row_max
 
 
@@ -222,7 +222,7 @@ def seal(drafts: Sequence[Draft], names: Sequence[str]) -> list[bytes]:
     digest = hashlib.sha256()
     for draft, name in zip(drafts, names, strict=True):
         digest.update(draft.address + draft.table)
-        if draft.address[0] & 0xF in ZONE_KINDS:  # for other kinds it would change the ids that boards hold
+        if kind_in(draft.address) in ZONE_KINDS:  # for other kinds it would change the ids that boards hold
             digest.update(hashlib.sha256(name.encode()).digest())
     return stamp(drafts, digest.digest()[:2])
 

@@ -14,7 +14,7 @@ import numpy as np
 from codec.bundle_file import MAX_BYTES, Contents, decode_contents, encode_bundle, node_ids
 from codec.graph.links import link_costs, link_matrix
 from codec.graph.survey import MIN_PDR
-from codec.label import CRC_BYTES, ZONE_KINDS, Kind, with_crc
+from codec.label import CRC_BYTES, ZONE_KINDS, Kind, id_bits_in, kind_in, with_crc
 from codec.support.arrays import Flags, Floats, Ints
 from codec.support.errors import FormatError, InputError
 from codec.support.files import PathLike, read_file, write_file
@@ -73,7 +73,7 @@ class Bundle(Contents):
     @property
     def kind(self) -> Kind:
         try:
-            return Kind(self.labels[0][0] & 0xF)
+            return Kind(kind_in(self.labels[0]))
         except ValueError:
             raise InputError("the bundle's labels are of a kind that needs a newer hoplabel") from None
 
@@ -118,7 +118,7 @@ class Bundle(Contents):
     @property
     def id_space(self) -> int:
         """A bound on the ids, which decides how many bytes an id takes in a frame."""
-        return 1 << (self.labels[0][3] >> 3) if self.lineage else len(self)
+        return 1 << id_bits_in(self.labels[0]) if self.lineage else len(self)
 
     def node_with(self, node_id: int) -> int | None:
         """Return the index of the node that has this id in frames, if there is one."""

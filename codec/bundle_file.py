@@ -31,7 +31,7 @@ from construct import (
 
 from codec.graph.links import COSTS
 from codec.graph.survey import LOWEST_MIN_PDR, Survey, pair_keys
-from codec.label import CRC_BYTES, MAX_ID_BITS, NODE_ID_OFFSET, ZONE_KINDS, with_crc
+from codec.label import CRC_BYTES, MAX_ID_BITS, NODE_ID_OFFSET, ZONE_KINDS, id_bits_in, kind_in, with_crc
 from codec.support.arrays import Floats, Ints, offsets
 from codec.support.errors import FormatError
 
@@ -135,7 +135,7 @@ class Contents:
 def node_ids(labels: Sequence[bytes]) -> Ints:
     """Return the id in each of these labels, which are of one build."""
     heads = np.frombuffer(b"".join(label[:8].ljust(8, b"\0") for label in labels), ">u8")
-    return np.asarray(heads << NODE_ID_OFFSET >> 64 - (labels[0][3] >> 3), np.int64)
+    return np.asarray(heads << NODE_ID_OFFSET >> 64 - id_bits_in(labels[0]), np.int64)
 
 
 def with_digest(body: bytes) -> bytes:
@@ -283,9 +283,9 @@ class _Checker:
         stored = self.content.lineage
         if not stored:
             return None
-        heads = {(label[:3], label[3] >> 3) for label in labels}
-        self.require(len(heads) == 1 and labels[0][0] & 0xF in ZONE_KINDS, "labels", "these cannot be mended")
-        bits = labels[0][3] >> 3
+        heads = {(label[:3], id_bits_in(label)) for label in labels}
+        self.require(len(heads) == 1 and kind_in(labels[0]) in ZONE_KINDS, "labels", "these cannot be mended")
+        bits = id_bits_in(labels[0])
         self.require(0 < bits <= MAX_ID_BITS, "labels", "their ids are too wide, or have no width")
         ids = node_ids(labels)
         self.require((np.diff(ids) > 0).all(), "labels", "their ids are out of order")

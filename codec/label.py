@@ -267,6 +267,15 @@ def id_bits(nodes: int) -> int:
     return max(1, (nodes - 1).bit_length())
 
 
+def id_bits_in(label: bytes) -> int:
+    """Return the width of the ids in a label or an address, without parsing it."""
+    return label[3] >> 3
+
+
+def kind_in(label: bytes) -> int:
+    return label[0] & 0xF
+
+
 def address_bits(nodes: int, entries: int, entry_bits: int) -> int:
     """Return the length of a tree address before its padding."""
     count_bits = 2 * (entries + (1 << Order.ENTRIES)).bit_length() - Order.ENTRIES - 1

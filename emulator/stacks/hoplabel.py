@@ -14,7 +14,7 @@ from codec.frame import (
     link_header_bytes,
     packet_id_bytes,
 )
-from codec.label import NODE_ID_OFFSET, ZONE_KINDS
+from codec.label import NODE_ID_OFFSET, ZONE_KINDS, id_bits_in, kind_in
 from codec.mgmt import is_management
 from emulator.engines.engine import Engine, Running
 from emulator.stacks.stack import Observer, Waiting
@@ -33,14 +33,14 @@ def header_bytes(frame: bytes) -> int:
 def id_in(address: bytes) -> int:
     reader = Reader(address)
     reader.at = NODE_ID_OFFSET
-    return reader.take(address[3] >> 3)
+    return reader.take(id_bits_in(address))
 
 
 def target_id(packet: bytes, any_address: bytes) -> int:
     """Return the id of a packet's target. Any address of the packet's build tells how the packet is laid out."""
-    width = ((any_address[3] >> 3) + 7) // 8
+    width = (id_bits_in(any_address) + 7) // 8
     target = packet[width + 3 :]
-    return int.from_bytes(target[:width]) if any_address[0] & 0xF in ZONE_KINDS else id_in(target)
+    return int.from_bytes(target[:width]) if kind_in(any_address) in ZONE_KINDS else id_in(target)
 
 
 class HoplabelStack:

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from codec.bundle import Bundle
 from codec.graph.links import link_matrix
-from codec.label import Kind
+from codec.label import Kind, id_bits_in
 from codec.support.arrays import Ints
 from codec.support.errors import InputError
 from node_runtime import ARRIVED, NO_ROUTE, LabelError, Router
@@ -23,7 +23,7 @@ def router_of(bundle: Bundle, node: int) -> Router:
     except LabelError as error:
         raise InputError(f"the bundle's label for node {bundle.names[node]!r} is damaged: {error}") from None
     first = bundle.labels[0]
-    same_build = router.address[:3] == first[:3] and router.address[3] >> 3 == first[3] >> 3
+    same_build = router.address[:3] == first[:3] and id_bits_in(router.address) == id_bits_in(first)
     if router.id != bundle.ids[node] or router.address != bundle.address(node) or not same_build:
         raise InputError(f"the bundle's label for node {bundle.names[node]!r} belongs to another node or build")
     return router

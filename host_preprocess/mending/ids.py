@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from codec.bundle import Bundle
+from codec.label import id_bits_in
 from codec.support.arrays import Flags, Ints, offsets
 from host_preprocess.graph.hierarchy import halving_order
 from host_preprocess.graph.network import Network
@@ -26,7 +27,7 @@ def renumber(network: Network, names: Sequence[str], old: Bundle, tables: Tables
     Of the parts of an island that has split, the gateway's keeps the ids, or else the largest.
     """
     assert old.lineage
-    zones, bits = tables.zones, old.labels[0][3] >> 3
+    zones, bits = tables.zones, id_bits_in(old.labels[0])
     _check_islands(tables)
     is_taken = np.zeros(1 << bits, bool)
     is_taken[[*old.lineage.retired, *old.ids.tolist()]] = True

@@ -8,7 +8,7 @@ import numpy as np
 
 from codec import bulk
 from codec.graph.survey import pair_keys
-from codec.label import Kind
+from codec.label import Kind, kind_in
 from codec.support.arrays import Flags, Ints, owners
 from codec.support.progress import Progress
 from host_preprocess.graph.network import Network
@@ -106,7 +106,7 @@ def _labels_for(new: Tables, old: _Old, numbering: Numbering, like: bytes) -> tu
     survivors = new.only(old.nodes)
     pieces = Pieces.of(old.tables.zones, survivors.zones)
     is_changed[old.nodes] = np.bincount(pieces.row[pieces.differ], minlength=len(old.nodes)) > 0
-    if like[0] & 0xF == Kind.LISTED:
+    if kind_in(like) == Kind.LISTED:
         is_changed[old.nodes] |= _lists_differ(old.tables.listing, survivors.listing, numbering)
     changed = np.flatnonzero(is_changed)
     labels = dict(zip(old.nodes.tolist(), old.labels, strict=True))

@@ -10,7 +10,7 @@ from codec.bundle import Bundle
 from codec.bundle_file import Lineage
 from codec.graph.links import islands_of
 from codec.graph.survey import pair_keys
-from codec.label import Kind
+from codec.label import Kind, id_bits_in
 from codec.support.arrays import Flags, Ints
 from codec.support.progress import Progress, silent
 from host_preprocess.graph.network import Network, default_unit
@@ -113,6 +113,6 @@ def mended(bundle: Bundle, progress: Progress = silent) -> Bundle:
     unit = default_unit(settings.epsilon, settings.cost)
     graph = bundle.points, bundle.links, settings.radio_range, settings.epsilon, settings.cost, unit
     network = Network(*graph, settings.disk_graph, bundle.leaves, bundle.survey)
-    numbering = Numbering(bundle.ids, tables.zones.island_first, tables.zones.island_end, bundle.labels[0][3] >> 3)
+    numbering = Numbering(bundle.ids, tables.zones.island_first, tables.zones.island_end, id_bits_in(bundle.labels[0]))
     labels = mend_labels(network, numbering, bundle.labels, tables, bundle.lineage.max_label_bytes, progress)
     return replace(bundle, labels=labels)

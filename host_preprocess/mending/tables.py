@@ -7,7 +7,7 @@ import numpy as np
 
 from codec import bulk
 from codec.bundle_file import node_ids
-from codec.label import MAX_ID_BITS, Kind
+from codec.label import MAX_ID_BITS, Kind, id_bits_in, kind_in
 from codec.support.arrays import Flags, Ints, offsets, owners, spans
 from codec.support.compiled import kernel
 from host_preprocess.mending.unpacking import unpack_zones
@@ -50,8 +50,8 @@ class Tables(NamedTuple):
         zones = self.zones
         counts, first, end, run = _largest_zones(*zones)
         joined = zones._replace(counts=counts, first=first, end=end, via=zones.via[run], height=zones.height[run])
-        listing = self.listing if like[0] & 0xF == Kind.LISTED else None
-        return bulk.stamp(bulk.pack_zones(self.ids, like[3] >> 3, joined, listing), like[1:3])
+        listing = self.listing if kind_in(like) == Kind.LISTED else None
+        return bulk.stamp(bulk.pack_zones(self.ids, id_bits_in(like), joined, listing), like[1:3])
 
 
 class Pieces(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from codec import bulk
 from codec.bits import MAX_BITS
-from codec.label import CRC_BYTES, MAX_HEIGHT, NODE_ID_OFFSET, Kind, Order
+from codec.label import CRC_BYTES, MAX_HEIGHT, NODE_ID_OFFSET, Kind, Order, id_bits_in, kind_in
 from codec.support.arrays import Ints, offsets
 from codec.support.compiled import kernel
 from codec.support.errors import InputError
@@ -25,7 +25,7 @@ def unpack_zones(labels: Sequence[bytes]) -> tuple[bulk.Zones, bulk.Listing]:
     zones = np.zeros((4, len(bits) // _LEAST_BITS_PER_ZONE), np.int64)
     neighbours = np.zeros((2, len(bits) // _LEAST_BITS_PER_NEIGHBOUR), np.int64)
     try:
-        _unpack(bits, starts, labels[0][3] >> 3, labels[0][0] & 0xF == Kind.LISTED, nodes, zones, neighbours)
+        _unpack(bits, starts, id_bits_in(labels[0]), kind_in(labels[0]) == Kind.LISTED, nodes, zones, neighbours)
     except ValueError:
         raise InputError("a label is damaged, so it cannot be mended: `hoplabel verify` names it") from None
     zone_counts, low, high, neighbour_counts, is_leaf = nodes
