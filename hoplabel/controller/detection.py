@@ -15,6 +15,7 @@ from codec.support.errors import listing
 from hoplabel.controller.patience import Patience
 from hoplabel.controller.revision import Failures, Reviser
 from hoplabel.controller.revision_steps import OTHER_BUILD
+from hoplabel.controller.update import NO_ANSWER
 
 Link = tuple[str, str]  # with the names in order
 Subject = TypeVar("Subject", str, Link)
@@ -42,7 +43,9 @@ class Detector:
         self.suspects: dict[str, str] = {}  # to be checked now, each with the reason
         self.heard: dict[str, str] = {}  # absent nodes that may be back
         self.doubtful_links: dict[Link, str] = {}
-        self.waiting_for_word: set[str] = set()  # nodes that have restarted, and wait to be told whether they are fit
+        self.waiting_for_verdict: set[str] = (
+            set()
+        )  # nodes that have restarted, and wait to be told whether they are fit
         self._silent: dict[str, _Case] = {}
         self._back: dict[str, _Case] = {}
         self._links: dict[Link, _Case] = {}
@@ -54,7 +57,7 @@ class Detector:
 
     def on_notice(self, reporter: str, news: int, name: str, *, is_absent: bool) -> None:
         if news == News.STARTED:
-            self.waiting_for_word.add(name)
+            self.waiting_for_verdict.add(name)
         if is_absent and news != News.SILENT:
             self.hear(name, "it has started" if news == News.STARTED else "a neighbour has heard it", is_fresh=True)
         elif news == News.SILENT and not is_absent:
@@ -132,9 +135,9 @@ class Detector:
         await self._confirm_returned(reviser)
         await self._test_links(reviser)
 
-    async def give_word(self, reviser: Reviser, names: list[str]) -> None:
+    async def give_verdicts(self, reviser: Reviser, names: list[str]) -> None:
         """Tell nodes that wait for it whether they are fit. One that is still absent must not stop waiting."""
-        self.waiting_for_word.difference_update(names)
+        self.waiting_for_verdict.difference_update(names)
         holdings = reviser.holdings
         members = [
             name
@@ -153,7 +156,7 @@ class Detector:
             failures = await reviser.visit("", names, reviser.steps.check, patient=False)
         finally:
             runner.least_window = 0
-        return {name: refusal for name, refusal in failures.items() if refusal in ("", OTHER_BUILD)}
+        return {name: refusal for name, refusal in failures.items() if refusal in (NO_ANSWER, OTHER_BUILD)}
 
     async def _find_silent(self, reviser: Reviser) -> None:
         """Check the suspects, and the neighbours of each that is silent, since nodes often lose power together."""
@@ -163,7 +166,7 @@ class Detector:
             silent = await self._silent_among(reviser, batch)
             unchecked -= batch.keys()
             for name in silent:
-                self._open(self._silent, name, silent[name] or batch[name])
+                self._open(self._silent, name, batch[name] if silent[name] == NO_ANSWER else silent[name])
             self.suspects = {name: reason for name, reason in self.suspects.items() if name in unchecked}
             for name in [*topology.failing(), *(other for each in silent for other in topology.neighbours(each))]:
                 if name in unchecked:
@@ -180,7 +183,7 @@ class Detector:
             del self._silent[name]
         with records.together():
             for name in silent:
-                records.note(name, online=bool(silent[name]))
+                records.note(name, online=silent[name] != NO_ANSWER)
         gone = self._close(self._silent, silent)
         reviser.leave_out(gone)
         self._tell("gone", gone)

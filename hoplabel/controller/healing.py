@@ -20,12 +20,13 @@ from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
 from hoplabel.controller.revision_plan import Rollout
 from hoplabel.controller.revision_steps import OTHER_BUILD
 from hoplabel.controller.rounds import Rounds
+from hoplabel.controller.update import NO_ANSWER
 
 _LOOK_SLOTS = 512
 _MAX_DELAY_WAITS = 6  # for which a mending waits for further findings
 _FIRST_RETRY_WAITS = 4  # after a mending has failed. They double with each failure
 _MAX_RETRY_WAITS = 2048
-_WORDS_AT_ONCE = 32
+_VERDICTS_AT_ONCE = 32
 _LINKS_PER_CHECK = 2  # that are tried before a board counts as silent. The next check tries others
 
 
@@ -109,7 +110,7 @@ class Healer:
             return True
         return (
             self._detector.has_work
-            or bool(self._detector.waiting_for_word)
+            or bool(self._detector.waiting_for_verdict)
             or self._leaves.has_work(self._reviser)
             or self._rounds.is_due
             or self._is_time_to_mend()
@@ -131,8 +132,8 @@ class Healer:
             await self._detector.look(reviser)
             if self._is_time_to_mend():
                 await self._mend(reviser)
-            elif words := sorted(self._detector.waiting_for_word)[:_WORDS_AT_ONCE]:
-                await self._detector.give_word(reviser, words)
+            elif waiting := sorted(self._detector.waiting_for_verdict)[:_VERDICTS_AT_ONCE]:
+                await self._detector.give_verdicts(reviser, waiting)
             elif self._leaves.has_work(reviser):
                 await self._leaves.work(reviser)
             elif self._rounds.is_due:
@@ -169,7 +170,7 @@ class Healer:
         self._note_passed(reviser)
         if not self._leaves.images:
             await reviser.release_leaves()
-        if reviser is self._reviser and reviser.steps.surprises and self._mend_since_ms is None:
+        if reviser is self._reviser and reviser.steps.mismatches and self._mend_since_ms is None:
             self._mend_since_ms = self._now_ms()  # a board holds another label than was thought, as after a flashing
         if self._mend_since_ms is None and not (self._detector.has_open_cases or self._detector.findings):
             reviser.steps.statuses.clear()  # the next mending must check its boards anew
@@ -223,13 +224,16 @@ class Healer:
         left_out = [name for name in holdings.reachable if name not in rollout.wanted and name not in absent_before]
         reasons = dict.fromkeys(left_out, "it is cut off")
         for name, refusal in failures.items():
-            reasons[name] = f"its label had to change, but {f'it refused: {refusal}' if refusal else 'it was silent'}"
+            answer = "it was silent" if refusal == NO_ANSWER else f"it refused: {refusal}"
+            reasons[name] = f"its label had to change, but {answer}"
         with self._records.together():
             for name in reasons:
-                if not failures.get(name):
+                if failures.get(name, NO_ANSWER) == NO_ANSWER:
                     self._records.note(name, online=False)
         self._detector.note_gone({name: reason for name, reason in reasons.items() if name in holdings.relays})
-        self._detector.note_refusing(name for name, refusal in failures.items() if refusal not in ("", OTHER_BUILD))
+        self._detector.note_refusing(
+            name for name, refusal in failures.items() if refusal not in (NO_ANSWER, OTHER_BUILD)
+        )
         self._leaves.note_cut_off(reasons.keys() - holdings.relays)
 
     def _approve(self, rollout: Rollout) -> bool:

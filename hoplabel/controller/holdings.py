@@ -19,7 +19,7 @@ from hoplabel.controller.records import Records
 from node_runtime import Router
 
 _BUILD_BYTES = 3  # at the start of a label: its version, its kind and the build id
-_UNKNOWN = b"?"  # in place of the image of a new node, until its board has answered
+_NEVER_ANSWERED = b"?"  # in place of the image of a new node, until its board has answered
 
 
 def label_in(image: bytes) -> bytes:
@@ -79,9 +79,9 @@ class Holdings:
         recorded = self.records.boards[name].image
         return recorded if self._is_of_the_build(recorded) else self.target_image(name)
 
-    def is_new(self, name: str) -> bool:
+    def has_never_answered(self, name: str) -> bool:
         """Say whether a node was added by a revision, and its board has not answered yet."""
-        return self.records.boards[name].image == _UNKNOWN
+        return self.records.boards[name].image == _NEVER_ANSWERED
 
     def note(self, name: str, image: bytes) -> None:
         self.records.note(name, image=b"" if image == self.target_image(name) else image, ordered=b"")
@@ -95,7 +95,7 @@ class Holdings:
     @property
     def doubted(self) -> set[str]:
         """The boards whose records are not to be trusted until they are checked."""
-        return {name for name in self.differing if self.records.boards[name].ordered or self.is_new(name)}
+        return {name for name in self.differing if self.records.boards[name].ordered or self.has_never_answered(name)}
 
     def _is_of_the_build(self, image: bytes) -> bool:
         return label_in(image)[:_BUILD_BYTES] == self.target.labels[0][:_BUILD_BYTES]
@@ -151,14 +151,14 @@ class Holdings:
         with records.together():
             records.note_healing(marks=self.marks())
             for name in self.target.names:
-                image = _UNKNOWN if self.is_new(name) else self.image(name)
+                image = _NEVER_ANSWERED if self.has_never_answered(name) else self.image(name)
                 if name not in new.target or image != new.target_image(name):
                     records.note(name, image=image)
                 elif records.boards[name].image:
                     records.note(name, image=b"")
             for name in new.target.names:
                 if name not in self.target and not records.boards[name].image:
-                    records.note(name, is_absent=name in new.relays, image=_UNKNOWN)
+                    records.note(name, is_absent=name in new.relays, image=_NEVER_ANSWERED)
             links = [link for link in records.healing.lost_links if new.has_link(*link)]
             records.note_healing(lost_links=links)
 

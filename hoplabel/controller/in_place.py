@@ -19,7 +19,7 @@ from hoplabel.controller.update import NO_ANSWER, NO_LINK, NOT_FLASHED, STOPPED,
 from hoplabel.controller.update_steps import Plan
 
 BEHIND_THE_SILENT = "it can be reached only through boards that did not answer"
-DISCONNECTED = "no links join it to the gateway, so it keeps its old label"
+NOT_JOINED = "no links join it to the gateway, so it keeps its old label"
 
 
 class InPlace:
@@ -66,7 +66,11 @@ class InPlace:
         """Give these boards an ordinary update. Return why each that missed it did, and why it stopped if it did."""
         outcome = await self._update(replace(self._plan, new=self._as_held(), only=names, needs_proof=False))
         self._labels += outcome.labels
-        unflashed = [name for name, why in outcome.missing.items() if why == NO_ANSWER and self._holdings.is_new(name)]
+        unflashed = [
+            name
+            for name, why in outcome.missing.items()
+            if why == NO_ANSWER and self._holdings.has_never_answered(name)
+        ]
         return outcome.missing | dict.fromkeys(unflashed, NOT_FLASHED), outcome.stopped
 
     def _as_held(self) -> Bundle:
@@ -96,13 +100,13 @@ class InPlace:
         """Reach each relay that has a new link over the new links alone. Return why the revision is unfit, if it is."""
         old, new, reviser = self._plan.old, self._plan.new, self._reviser
         moved = self._holdings.relays.intersection(with_new_links(old, new) if old else ())
-        if not (doubtful := [name for name in moved if not self._holdings.is_new(name)]):
+        if not (doubtful := [name for name in moved if not self._holdings.has_never_answered(name)]):
             return None
         drawn = Topology(self._gateway)
         drawn.add_bundle(new)
         with reviser.runner.keeping_to(drawn):
             failures = await reviser.visit("Proving", sorted(doubtful), reviser.steps.check)
-        silent = [name for name, refusal in failures.items() if not refusal]
+        silent = [name for name, refusal in failures.items() if refusal == NO_ANSWER]
         if misplaced := set(silent).difference(await reviser.visit("Proving", silent, reviser.steps.check)):
             return (
                 f"these boards answer only over links that the new build lacks, so nothing was changed: "
@@ -124,7 +128,7 @@ class InPlace:
         if not (self._plan.is_new and behind(holdings.absent)):
             return None
         answered = await reviser.probe(holdings.absent)
-        silent = {name for name in holdings.absent - answered if not reviser.refusals.get(name)}
+        silent = {name for name in holdings.absent - answered if reviser.refusals.get(name, NO_ANSWER) == NO_ANSWER}
         cut_off = behind(silent)
         if working := cut_off.difference(await reviser.visit("Proving", sorted(cut_off), reviser.steps.check)):
             return (
@@ -157,7 +161,7 @@ class InPlace:
         candidates = (holdings.absent if plan.only is None else holdings.absent & set(plan.only)) - failed.keys()
         reviser.join(await reviser.probe(candidates))
         reviser.join(await reviser.probe(candidates - reviser.joining))  # a second chance, as in any update
-        failures = {name: reviser.refusals.get(name, "") for name in sorted(candidates - reviser.joining)}
+        failures = {name: reviser.refusals.get(name, NO_ANSWER) for name in sorted(candidates - reviser.joining)}
         reviser.leave_out(
             [
                 name
@@ -181,8 +185,8 @@ class InPlace:
         holdings = self._holdings
         reasons = dict.fromkeys(left_out, BEHIND_THE_SILENT)
         for name, refusal in failures.items():
-            reasons[name] = refusal or (NOT_FLASHED if holdings.is_new(name) else NO_ANSWER)
+            reasons[name] = NOT_FLASHED if refusal == NO_ANSWER and holdings.has_never_answered(name) else refusal
         without_link = set(unlinked(holdings.target))
         for name in set(holdings.differing).difference(holdings.reachable):
-            reasons[name] = NO_LINK if name in without_link else DISCONNECTED
+            reasons[name] = NO_LINK if name in without_link else NOT_JOINED
         return reasons

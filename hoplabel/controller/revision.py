@@ -20,9 +20,10 @@ from hoplabel.controller.jobs import Job, JobRunner
 from hoplabel.controller.revision_plan import Planner, Rollout
 from hoplabel.controller.revision_steps import RevisionSteps
 from hoplabel.controller.source_route import SourceRoute
+from hoplabel.controller.update import NO_ANSWER
 
 Compute = Callable[[Callable[[], Any]], Awaitable[Any]]  # runs a slow function, while the gateway is still polled
-Failures = dict[str, str]  # by board: why it refused, or an empty text if it was silent
+Failures = dict[str, str]  # by board: why it refused, or else `NO_ANSWER`
 
 _MAX_MARKS = 8
 _REVISION_BYTES = 4  # at the start of a mark. The rest is 0 only once all boards hold that revision
@@ -61,11 +62,11 @@ class Reviser:
         if not (self.runner.has_woken or self.runner.topology.leaves.isdisjoint(names)):
             await self.runner.wake_leaves()
         outcomes = await self.runner.visit(stage, names, job, patient=patient)
-        return {name: outcomes.refusals.get(name, "") for name in names if name not in outcomes.done}
+        return {name: outcomes.refusals.get(name, NO_ANSWER) for name in names if name not in outcomes.done}
 
     async def _visit_gateway(self, job: Job[None]) -> None:
         if failures := await self.visit("Checking the gateway", [self._gateway], job):
-            raise CheckError(f"the gateway cannot be updated: {failures[self._gateway] or 'no answer'}")
+            raise CheckError(f"the gateway cannot be updated: {failures[self._gateway]}")
 
     async def read_gateway(self) -> bool:
         """Return whether the gateway's mark is one that the records expect. If not, put the records in doubt."""
@@ -112,7 +113,7 @@ class Reviser:
                 failures = await self.visit("Checking", batch, self.steps.check, patient=False)
                 self.refusals |= failures
                 for name in batch:
-                    if failures.get(name) == "" and self._records.boards[name].online:
+                    if failures.get(name) == NO_ANSWER and self._records.boards[name].online:
                         self._records.note(name, online=False)
                 left.difference_update(batch)
                 for name in [name for name in batch if name not in failures]:
@@ -141,10 +142,10 @@ class Reviser:
                 topology.reopen(far)
                 if far in topology.leaves:
                     topology.make_dead_end(far, None)
-            if failures.get(far) != "":
+            if failures.get(far) != NO_ANSWER:
                 return True
             silent_ends = await self.visit("", [a, b], self.steps.check, patient=False)
-            return None if "" in silent_ends.values() else False
+            return None if NO_ANSWER in silent_ends.values() else False
         return None
 
     async def test_lost_links(self) -> None:
@@ -198,7 +199,7 @@ class Reviser:
             if not (failed := failed or await self._send(rollout)):
                 return rollout
             if self._gateway in failed:
-                raise CheckError(f"the gateway cannot be updated: {failed[self._gateway] or 'no answer'}")
+                raise CheckError(f"the gateway cannot be updated: {failed[self._gateway]}")
             failures |= failed
             self.leave_out(failed)
 
@@ -213,9 +214,9 @@ class Reviser:
             doubtful = {*rollout.relays, *self.joining} - self.steps.statuses.keys() | (self.holdings.doubted & relays)
             doubtful -= self.steps.of_release_0_2
             unchecked = [name for name in self.holdings.reachable if name in doubtful and name in rollout.wanted]
-            surprises = self.steps.surprises
+            mismatches = self.steps.mismatches
             failures = await self.visit("Checking", unchecked, self.steps.check)
-            if failures or surprises == self.steps.surprises:
+            if failures or mismatches == self.steps.mismatches:
                 self._refuse_old_boards(rollout.relays)
                 return rollout, failures
 

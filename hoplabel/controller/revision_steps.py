@@ -21,7 +21,7 @@ class RevisionSteps:
         self._key, self._nonces = key, nonces
         self.statuses: dict[str, Any] = {}  # the latest of each board that can be revised
         self.of_release_0_2: set[str] = set()
-        self.surprises = 0  # how often a board has held another image than the records said
+        self.mismatches = 0  # how often a board has held another image than the records said
         self.revised: set[str] = set()
         self.told_unfit: set[str] = set()
 
@@ -29,7 +29,7 @@ class RevisionSteps:
         """Have the next revision check its boards anew."""
         self.statuses.clear()
         self.of_release_0_2.clear()
-        self.surprises = 0
+        self.mismatches = 0
 
     async def check(self, route: SourceRoute, name: str) -> None:
         """Find out what a board holds, and tell it whether it is fit to answer searches."""
@@ -115,5 +115,5 @@ class RevisionSteps:
 
     def _hold(self, name: str, image: bytes) -> None:
         if image != self._holdings.image(name):
-            self.surprises += 1
+            self.mismatches += 1
         self._holdings.note(name, image)

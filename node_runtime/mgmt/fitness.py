@@ -2,7 +2,7 @@
 
 The labels may have been mended while it was away. Its heights would then be obsolete, and a detour that ended at it
 could lead back to where it began. That needs a neighbour whose label was rewritten. So a node that starts asks its
-neighbours, and is fit if none of them objects. Otherwise it waits for the host's word, and objects to the nodes that
+neighbours, and is fit if none of them objects. Otherwise it waits for the host's verdict, and objects to the nodes that
 have started with it, since a whole district may return at once.
 """
 
@@ -40,7 +40,7 @@ class Fitness:
             self._say(self._question, _TIMES)
 
     def on_verdict(self, is_fit: bool) -> None:
-        """Take the host's word."""
+        """Take the host's verdict."""
         self._young_periods = 0
         self._set_waited(-1 if is_fit else _NOTICE_PERIODS[0])
 
