@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import chdir, closing
+from functools import partial
 from pathlib import Path
 
 from common import ask, site_arguments
@@ -15,6 +16,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from harness.qemu import Mcu
 from harness.qemu_relay import Relay
+from harness.serial_board import free_udp_ports
 
 TARGETS = 300
 FRAMES = 100_000
@@ -81,6 +83,37 @@ def squeeze_update(bundle: hoplabel.Bundle, other: hoplabel.Bundle) -> None:
         print(f"during an update, with two builds and encryption: {least_kib(is_enough)} KiB")
 
 
+def squeeze_folder() -> None:
+    """Find the least heap for a board of a network folder, which also watches its neighbours and can be revised."""
+    with closing(Mcu(patience_seconds=PATIENCE_SECONDS)) as mcu, closing(Mcu()) as gateway:
+
+        def is_enough(kib: int, *, is_whole: bool) -> bool:
+            folder = Path(tempfile.mkdtemp(dir="."))
+            Path("pair.csv").write_text("name,x,y\ngateway,0,0\nrelay,80,0\n")
+            radio = ("--radio", "udp", "--set", f"base_port={free_udp_ports(256)}")
+            ask("init", folder, "pair.csv", "--range", 100, "--gateway", "gateway", *radio, "--json")
+            mcu.restart_with_heap(0)
+            for name, board in ("relay", mcu), ("gateway", gateway):
+                ask("flash", folder, "--node", name, "--port", board.port, "--force", "--json")
+            mcu.restart_with_heap(kib)
+            port = ("--port", gateway.port, "--json")
+
+            def applies(site: str, *words: str) -> bool:
+                (folder / "site.csv").write_text(site)
+                return bool(ask("apply", folder, "--yes", *words, *port).get("reached"))
+
+            return bool(
+                mcu.has_started()
+                and ask("ping", folder, "relay", *port)["reached"]
+                and applies("name,x,y,group\ngateway,0,0,\nrelay,80,0,east\n")
+                and (not is_whole or applies("name,x,y,group\ngateway,0,0,\nrelay,70,0,west\n", "--rebuild"))
+                and b"Error" not in mcu.printed
+            )
+
+        for is_whole, what in (False, "an update in place"), (True, "that and then a whole update"):
+            print(f"a folder's board, for {what}: {least_kib(partial(is_enough, is_whole=is_whole))} KiB", flush=True)
+
+
 def main() -> None:
     parser = site_arguments(__doc__)
     parser.add_argument("--scheme", default="zones")
@@ -92,6 +125,7 @@ def main() -> None:
         count(bundle)
         squeeze(bundle)
         squeeze_update(bundle, other)
+        squeeze_folder()
 
 
 if __name__ == "__main__":
