@@ -189,7 +189,9 @@ def draw(figures: dict[Cell, Figures], sites: list[str], path: Path) -> None:
                 values = [figures[site, direction, protocol, dead][column] for dead in DEAD]
                 title = f"{PROTOCOLS[protocol]} (model)" if protocol in RIVALS else PROTOCOLS[protocol]
                 name = title if group == 0 else None  # the legend names each protocol once
-                axes.plot([4 * group + step for step in range(3)], values, STYLES[protocol], label=name)
+                size, layer = (4, 3) if protocol == "healing" else (7, 2)  # so that a tie does not hide it
+                places = [4 * group + step for step in range(3)]
+                axes.plot(places, values, STYLES[protocol], label=name, markersize=size, zorder=layer)
             ticks = [4 * group + step for group in range(3) for step in range(3)]
             labels = [
                 f"{100 * dead:g}\n{direction}" if dead == DEAD[1] else f"{100 * dead:g}"
