@@ -173,7 +173,7 @@ def dark_district(folder: Path, seed: int, days: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--city", type=Path, help="a site, for a range of 100")
-    parser.add_argument("--districts", type=int, nargs="*", default=[4, 8], help="their numbers in mending.py")
+    parser.add_argument("--districts", type=int, nargs="*", default=[0, 4], help="their numbers in mending.py")
     parser.add_argument("--days", type=int, default=2, help="for which each district is emulated")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
