@@ -79,6 +79,7 @@ async def apply(
         with state.store.together():
             if outcome.stopped not in (None, ALONE):
                 set_target(state, before)
+                _note_strays(state)
             else:
                 state.change_target(is_applied=outcome.gateway not in outcome.missing)
                 _note_stragglers(state, list(state.bundle.names), outcome)
@@ -118,6 +119,14 @@ async def catch_up(controller: Controller, state: State, names: list[str], key: 
     with state.store.together():
         _note_stragglers(state, names, outcome)
     return outcome
+
+
+def _note_strays(state: State) -> None:
+    """Have the service bring back the boards that switched to a build which was then taken back."""
+    digest = state.target.digest
+    for name, board in state.store.boards.items():
+        if board.build not in ("", digest):
+            state.store.note(name, is_straggler=True)
 
 
 def _note_stragglers(state: State, names: list[str], outcome: Outcome) -> None:
