@@ -104,6 +104,8 @@ class InPlace:
             return None
         drawn = Topology(self._gateway)
         drawn.add_bundle(new)
+        for leaf in drawn.leaves:  # one that is awake passes management frames on, but it will carry no packets
+            drawn.make_dead_end(leaf, None)
         with reviser.runner.keeping_to(drawn):
             failures = await reviser.visit("Proving", sorted(doubtful), reviser.steps.check)
         silent = [name for name, refusal in failures.items() if refusal == NO_ANSWER]

@@ -10,8 +10,12 @@ from harness.emulated_folder import GATEWAY, Boards, emulated, init, ladder, wri
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
+from codec.support.progress import silent
 from hoplabel.controller import patience
 from hoplabel.controller.concurrency import first_of
+from hoplabel.controller.jobs import JobRunner
+from hoplabel.controller.source_route import SourceRoutes
+from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import Observers
 from hoplabel.controller.update_steps import WRONG_KEY, Plan
 from hoplabel.folder.folder import Folder
@@ -169,6 +173,36 @@ class TestApply:
                 host.start("as-killed")
             host.wait(10 * MINUTE)
             assert (host.writes, host.left_out(), host.status().needs_apply) == ({}, set(), True)
+
+        emulated(script)
+
+    def test_a_leaf_cannot_vouch_for_a_misplaced_relay(self, cli):
+        square = {GATEWAY: (0, 0), "n1": (80, 0), "n2": (160, 0), "leaf": (80, 80), "far": (160, 80), "m": (0, -80)}
+        init(cli, square, leaves=["leaf"])
+
+        async def keep_leaves_awake(controller):
+            topology = Topology(GATEWAY)
+            topology.add_bundle(controller.bundle)
+            await JobRunner(SourceRoutes(controller.session, topology), silent).wake_leaves()
+            await asyncio.sleep(7 * MINUTE)
+
+        def script(host):
+            write_site("net/site.csv", square | {"far": (0, 90)}, leaves=["leaf"])
+            host.start(heals=False).do(keep_leaves_awake(host.controller))
+            assert "far" in host.apply().stopped
+
+        emulated(script)
+
+    def test_the_boards_that_tried_a_build_which_was_taken_back_return_by_themselves(self, cli):
+        init(cli, LAMPS)
+
+        def script(host):
+            host.start().apply()
+            before, config = host.labels(), Path("net/network.toml")
+            config.write_text(config.read_text().replace("epsilon = 0.25", "epsilon = 1"))
+            Path("net/app.py").write_text("def setup(node):\n    1 / 0\n")
+            assert (bool(host.apply().stopped), host.labels() == before) == (True, False)
+            host.until(lambda: host.labels() == before, 2 * MINUTE)
 
         emulated(script)
 
