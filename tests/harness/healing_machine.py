@@ -69,7 +69,17 @@ class HealingMachine(Machine):
         try:
             return await super().apply(*arguments)
         finally:
-            self.builds |= {each.digest: each for each in self.controller.messenger.served()}
+            self._note_builds()
+
+    def _note_builds(self):
+        """Learn the builds that an update has given another id, and the revisions that have taken effect."""
+        found = filter(None, map(self.controller.builds.find, self.served(GATEWAY)))
+        self.builds |= {each.digest: each for each in found}
+
+    def _known_to_be_connected(self, bundle):
+        if not self.cable.is_cut:
+            self._note_builds()
+        return super()._known_to_be_connected(bundle)
 
     def is_up_to_date(self, name, proposal):
         banks, bundle = self._firmware(name)._banks, self.network.bundle
@@ -193,7 +203,7 @@ class HealingMachine(Machine):
         self.counts["states checked"] += 1
         if looping := loops(tables.values()):
             self._break(5, f"the tables lead in a circle for the ids {looping}")
-        if self.network.bundle.digest == digest:
+        if not self.cable.is_cut and self.network.bundle.digest == digest:  # a killed host has no records to read
             holdings = self.network.state.holdings()
             members = [
                 name for name in holdings.relays - holdings.absent if name in banks and holdings.has_its_id(name)
