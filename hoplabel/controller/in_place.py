@@ -48,10 +48,12 @@ class InPlace:
         stopped = None
         if can_revise and not plan.force:
             stopped = await self._prove() or await self._find_cut_off()
-        if not stopped:
+        if stopped:
+            reasons = dict.fromkeys(plan.new.names, STOPPED)
+        else:
             self._observers.on_build(plan.new)
-        if plan.behind and not stopped:
-            reasons, stopped = await self._catch_up(plan.behind)
+            if plan.behind:
+                reasons, stopped = await self._catch_up(plan.behind)
         if stopped:
             reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
         elif can_revise:

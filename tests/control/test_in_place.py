@@ -348,6 +348,7 @@ class TestUpdate:
         def script(host):
             outcome = update(host, old, wrong)
             assert ("b5" in outcome.stopped, host.writes, holds(host, old)) == (True, {}, True)
+            assert set(outcome.missing) == set(wrong.names)
 
         served(old, script)
 
