@@ -140,7 +140,7 @@ def apply(
     from hoplabel.folder.apply import WORTH_ANOTHER_TRY
     from hoplabel.service.verbs import duration
 
-    def confirm(proposal: "Proposal", will_send: bool) -> bool:
+    def approve(proposal: "Proposal", will_send: bool) -> bool:
         rows = proposal.changes or [("Files", "nothing has changed")]
         if will_send or dry_run:
             behind = f"{len(proposal.behind):,} to bring up to date, of {len(proposal.bundle):,} with the gateway"
@@ -154,9 +154,9 @@ def apply(
             except EOFError:
                 raise InputError("nothing was sent, since there is nobody to ask: add --yes") from None
 
-    with Output() as output, connection(folder, port, output) as network:
+    with Output() as output, connection(folder, port, output, approve) as network:
         try:
-            applied = network.apply(dry_run=dry_run, rebuild=rebuild, force=force, confirm=confirm)
+            applied = network.apply(dry_run=dry_run, rebuild=rebuild, force=force)
         except KeyboardInterrupt:
             complain("note", "the mesh works as it is. Run `hoplabel apply` again to finish")
             raise

@@ -20,7 +20,7 @@ from hoplabel.cli.output import Output, complain, log_with_time, say, show_json,
 
 if TYPE_CHECKING:
     from hoplabel.controller.operation import Results
-    from hoplabel.service.connection import Connection
+    from hoplabel.service.connection import Approve, Connection
 
 Timeout = Annotated[
     float | None,
@@ -132,10 +132,10 @@ def show_missing(headline: str, reasons: Mapping[str, str]) -> None:
         say(f"{reason[:1].upper()}{reason[1:]}: {', '.join(names)}")
 
 
-def connection(net: Path, port: str | None, output: Output) -> "Connection":
+def connection(net: Path, port: str | None, output: Output, approve: "Approve | None" = None) -> "Connection":
     from hoplabel.service.connection import Connection
 
-    return Connection(net, port, output.progress, complain)
+    return Connection(net, port, output.progress, complain, approve)
 
 
 def gateway(

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 BEACONS = 64
 
+# It is given what `apply` proposes and whether that would be sent, and tells whether to go on.
+Approve = Callable[["Proposal", bool], bool]
+
 
 @dataclass(frozen=True)
 class Applied:
@@ -59,8 +62,11 @@ def connect(path: PathLike, port: str | None = None, *, progress: Progress = sil
 class Connection:
     """A network to operate. It reaches for the gateway when it is first needed, and holds it until `close`."""
 
-    def __init__(self, path: Path, port: str | None, progress: Progress, log: Log) -> None:
+    def __init__(
+        self, path: Path, port: str | None, progress: Progress, log: Log, approve: Approve | None = None
+    ) -> None:
         self._network, self._port, self._progress, self._log = open_network(path), port, progress, log
+        self._approve = approve
         self._client: Client | None = None
         self._is_closed = False
         self.stop = Event()  # setting it ends a message or a ping with what is known so far
@@ -162,15 +168,8 @@ class Connection:
         network = self._folder()
         return status_of(network.folder, network.state, running=service_of(network) is not None)
 
-    def apply(
-        self,
-        *,
-        dry_run: bool = False,
-        rebuild: bool = False,
-        force: bool = False,
-        confirm: "Callable[[Proposal, bool], bool]" = lambda proposal, will_send: True,
-    ) -> Applied:
-        """Build from the folder's files, and bring the result to the boards. `confirm` is for the command line."""
+    def apply(self, *, dry_run: bool = False, rebuild: bool = False, force: bool = False) -> Applied:
+        """Build from the folder's files, and bring the result to the boards."""
         from hoplabel.folder.proposal import propose
 
         network = self._folder()
@@ -184,7 +183,8 @@ class Connection:
         state = network.state
         state.store.read_boards()
         proposal = propose(network.folder, state, self._progress, lambda text: self._log("warning", text), rebuild)
-        if not confirm(proposal, has_gateway and not dry_run) or dry_run:
+        is_approved = not self._approve or self._approve(proposal, has_gateway and not dry_run)
+        if dry_run or not is_approved:
             return Applied(
                 "shown" if dry_run else "declined",
                 labels=proposal.labels,
