@@ -23,9 +23,8 @@ Subject = TypeVar("Subject", str, Link)
 _CHECKS_AT_ONCE = 6  # with more, they jam the air near the gateway
 _LINK_WAITS = 8  # a link must fail for so many times longer than a node, since links fade and recover
 _RETRY_WAITS = 8  # before an absent node that did not answer is checked again on a hint
-_REFUSAL_MS = (
-    86_400_000  # for which a board that has refused its label stays absent. Each try costs its neighbours writes
-)
+# A board that has refused its label stays absent for so long, since each try costs its neighbours writes.
+_REFUSAL_MS = 86_400_000
 
 
 @dataclass
@@ -43,9 +42,7 @@ class Detector:
         self.suspects: dict[str, str] = {}  # to be checked now, each with the reason
         self.heard: dict[str, str] = {}  # absent nodes that may be back
         self.doubtful_links: dict[Link, str] = {}
-        self.waiting_for_verdict: set[str] = (
-            set()
-        )  # nodes that have restarted, and wait to be told whether they are fit
+        self.waiting_for_verdict: set[str] = set()  # restarted nodes, to be told whether they are fit
         self._silent: dict[str, _Case] = {}
         self._back: dict[str, _Case] = {}
         self._links: dict[Link, _Case] = {}
@@ -234,18 +231,15 @@ class Detector:
         """Test each doubtful link, and count it as lost, or as working again, if a later test agrees."""
         holdings = reviser.holdings
         for link in [*self.doubtful_links, *self._due(self._links)]:
-            lost = list(holdings.records.healing.lost_links)
             is_between_members = not any(name in self._silent or name in holdings.absent for name in link)
             works = await reviser.test_link(*link) if is_between_members and holdings.has_link(*link) else None
             reason = self.doubtful_links.pop(link, None)
-            if works is None or works == (link not in lost):
+            if works is None or works == (link not in holdings.records.healing.lost_links):
                 self._links.pop(link, None)
             elif reason:
                 self._open(self._links, link, reason, _LINK_WAITS)
             elif closed := self._close(self._links, [link], _LINK_WAITS):
-                holdings.records.note_healing(
-                    lost_links=[each for each in lost if each != link] if works else [*lost, link]
-                )
+                holdings.note_link(link, is_lost=not works)
                 self._tell("link working again" if works else "link lost", closed)
 
 

@@ -86,6 +86,10 @@ class Holdings:
     def note(self, name: str, image: bytes) -> None:
         self.records.note(name, image=b"" if image == self.target_image(name) else image, ordered=b"")
 
+    def note_link(self, link: tuple[str, str], *, is_lost: bool) -> None:
+        others = [each for each in self.records.healing.lost_links if each != link]
+        self.records.note_healing(lost_links=[*others, link] if is_lost else others)
+
     def doubt(self, names: Iterable[str]) -> None:
         """Note that these boards must be checked, since they may hold other images than the records say."""
         with self.records.together():

@@ -152,8 +152,7 @@ class Reviser:
         """Use the lost links again that work now."""
         for link in self._records.healing.lost_links:
             if await self.test_link(*link):
-                kept = [each for each in self._records.healing.lost_links if each != link]
-                self._records.note_healing(lost_links=kept)
+                self.holdings.note_link(link, is_lost=False)
 
     def join(self, names: Collection[str]) -> None:
         """Have the next revision take these absent boards in again."""
