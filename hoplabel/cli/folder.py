@@ -195,11 +195,11 @@ def status(folder: Folder, as_json: opt.Json = False) -> None:
 
 
 def _row(name: str, node: "NodeStatus") -> tuple[str, ...]:
-    if node.last_seen is None:
-        state, age = "online" if node.online else "offline" if node.left_out else "never heard", ""
-    else:
-        state = "online" if node.online else "offline"
+    state, age = "online" if node.online else "offline", ""
+    if node.last_seen is not None:
         age = f"{timedelta(seconds=max(0, round(time.time() - node.last_seen)))} ago"
+    elif not (node.online or node.left_out):
+        state = "never heard"
     return name, state, age, node.firmware or "", "yes" if node.up_to_date else "no"
 
 

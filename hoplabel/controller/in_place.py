@@ -44,7 +44,6 @@ class InPlace:
             await self._check_gateway()
         elif not holdings.is_as_targeted:
             raise NeedsWholeBuildError("a gateway of release 0.2 cannot change a label in place")
-        reasons: dict[str, str] = {}
         stopped = None
         if can_revise and not plan.force:
             stopped = await self._prove() or await self._find_cut_off()
@@ -52,12 +51,11 @@ class InPlace:
             reasons = dict.fromkeys(plan.new.names, STOPPED)
         else:
             self._observers.on_build(plan.new)
-            if plan.behind:
-                reasons, stopped = await self._catch_up(plan.behind)
-        if stopped:
-            reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
-        elif can_revise:
-            reasons = await self._revise_all(reasons)
+            reasons, stopped = await self._catch_up(plan.behind) if plan.behind else ({}, None)
+            if stopped:
+                reasons = dict.fromkeys([*changed, *(() if reasons else plan.behind)], STOPPED) | reasons
+            elif can_revise:
+                reasons = await self._revise_all(reasons)
         missing = {
             name: reasons[name] for name in (plan.new.names[node] for node in plan.new.site_order) if name in reasons
         }
