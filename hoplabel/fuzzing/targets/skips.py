@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import product
 
 from codec.frame import COMPACT, VERSION, FrameType
-from codec.label import ZONE_KINDS, Kind
+from codec.label import ZONE_KINDS, Kind, kind_in
 
 _SKIPS_TO_GIVE_UP = 8  # more than one, since a decoder may skip only some inputs of a kind, such as those with wide ids
 _LONG_BYTES = 4096  # a longer input of a kind that the decoder implements is skipped for its length
@@ -21,7 +21,7 @@ def _frame_class(version: int, frame_type: int) -> str:
 
 def _class_of(verb: str, data: bytes) -> str:
     """Name the class of a question by the first byte of its label or frame."""
-    return _frame_class(data[0] >> 5, data[0] & 7) if verb == "frame" else _label_class(verb, data[0] & 0xF)
+    return _frame_class(data[0] >> 5, data[0] & 7) if verb == "frame" else _label_class(verb, kind_in(data))
 
 
 def _frame_classes(kind: Kind) -> list[str]:
