@@ -12,8 +12,8 @@ import numpy as np
 
 import hoplabel
 from hoplabel import Bundle, Flow, LinkChange, Outage, Scenario
+from hoplabel.cli.options import EXAMPLE_SITE
 
-TOWN = Path(hoplabel.__file__).with_name("example_town.csv")
 SEEDS = 5
 
 
@@ -68,7 +68,7 @@ def overload(town: Bundle) -> None:
 
 def batteries(town: Bundle) -> None:
     leaves = [name for name in Random(0).sample(list(town.names), 10) if name != "gateway"]
-    bundle = hoplabel.build(TOWN, 100, leaves=leaves)
+    bundle = hoplabel.build(EXAMPLE_SITE, 100, leaves=leaves)
     flows = [Flow(leaf, "gateway", count=96, interval=900, start=80 * place) for place, leaf in enumerate(leaves)]
     flows += [Flow("gateway", leaf, count=10, interval=7777, start=300 * place) for place, leaf in enumerate(leaves)]
     run = hoplabel.emulate(bundle, radio="lora", scenario=Scenario(flows), battery=2500)
@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("field", type=Path, help="a site for a range of 1")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    town = hoplabel.build(TOWN, 100, scheme="zones")
+    town = hoplabel.build(EXAMPLE_SITE, 100, scheme="zones")
     poor_direct_link()
     with tempfile.TemporaryDirectory() as scratch:
         links_gone(arguments.field, Path(scratch))

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 import hoplabel
 from hoplabel import Bundle
+from hoplabel.cli.options import EXAMPLE_SITE
 
 AIR = ["--radio", "espnow", "--edge-success", "0.7"]
 SEEDS = 5
@@ -89,7 +90,7 @@ def ping(town: Bundle, seed: int) -> None:
 
 
 def main() -> None:
-    town = hoplabel.build(Path(hoplabel.__file__).with_name("example_town.csv"), 100, scheme="zones")
+    town = hoplabel.build(EXAMPLE_SITE, 100, scheme="zones")
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         town.save("town.hop")
         for seed in range(SEEDS):

@@ -20,11 +20,11 @@ from scipy.sparse.csgraph import connected_components
 import hoplabel
 from hoplabel import Bundle, Site
 from hoplabel.api.emulated_host import EmulatedHost
+from hoplabel.cli.options import EXAMPLE_SITE
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
 from hoplabel.controller.update_steps import Plan
 
-TOWN = Path(hoplabel.__file__).with_name("example_town.csv")
 KEY = b"the benchmark's update key"
 APP = (b"def setup(node):\n    pass\n# " + Random(0).randbytes(2048).hex().encode())[:4096]
 SEEDS = 3
@@ -81,7 +81,7 @@ def emulate_update(title: str, builds: tuple[Bundle, Bundle], away: float = 0, s
 
 
 def town() -> None:
-    site = hoplabel.read_site(TOWN)
+    site = hoplabel.read_site(EXAMPLE_SITE)
     for seed in range(SEEDS):
         builds = changed(site, 100, seed)
         options = {"radio": "espnow", "edge_success": 0.8, "rate": 2, "seed": seed}

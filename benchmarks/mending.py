@@ -12,12 +12,13 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from management import TOWN, changed_site
+from management import changed_site
 from scipy.spatial import KDTree
 
 import hoplabel
 from codec.graph.links import islands_of
 from hoplabel import Bundle, Site
+from hoplabel.cli.options import EXAMPLE_SITE
 from host_preprocess.mending.revisions import mended, present_part
 from host_preprocess.mending.rollout import rollout
 
@@ -83,7 +84,7 @@ def next_site(site: Site, seeds: Iterator[int], cut_off: str) -> Site:
 
 
 def chain(number: int, cut_off: str) -> None:
-    site, seeds = read_site(TOWN), count(number, CHAINS)
+    site, seeds = read_site(EXAMPLE_SITE), count(number, CHAINS)
     bundle = hoplabel.build(site, RANGE, spare=True)
     sizes, counts, causes = [largest(bundle)], [], []
     for step in range(MENDINGS):
@@ -123,7 +124,7 @@ def planned_writes(bundle: Bundle, dark: list[str], days: int) -> list[int]:
 
 
 def districts(cost: str) -> None:
-    bundle = hoplabel.build(TOWN, RANGE, cost=cost, spare=True)
+    bundle = hoplabel.build(EXAMPLE_SITE, RANGE, cost=cost, spare=True)
     months = [planned_writes(bundle, district(bundle, seed), DAYS) for seed in range(DISTRICTS)]
     print(f"town by {cost}, most writes in 24 hours for each district: {[max(month) for month in months]}")
     print(f"  after the first day: {[max(month[2:]) for month in months]}", flush=True)

@@ -23,6 +23,7 @@ import hoplabel
 from emulator.cluster import run_all
 from hoplabel import Bundle, Flow, Results, Scenario
 from hoplabel.api.emulated_host import EmulatedHost
+from hoplabel.cli.options import EXAMPLE_SITE
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
 from hoplabel.folder.config import Config
@@ -86,7 +87,7 @@ TITLES = ("Delivered, %", "Median latency, ms", "Airtime, s", "First packet, s")
 
 
 def town() -> Place:
-    site = Path(hoplabel.__file__).with_name("example_town.csv")
+    site = EXAMPLE_SITE
     bundle, mendable = (hoplabel.build(site, 100, scheme="zones", cost="hops", spare=spare) for spare in (False, True))
     assert bundle.names == mendable.names  # a seed picks the dead by their places in this order
     options = {"radio": "802.15.4", "gateway": "gateway", "packets": 0, "edge_success": 0.8}
