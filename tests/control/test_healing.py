@@ -8,7 +8,20 @@ from pathlib import Path
 
 import pytest
 from harness.broker import Broker, payloads
-from harness.emulated_folder import GATEWAY, emulated, init, ladder, proposed, write_site
+from harness.emulated_folder import (
+    FOUND,
+    GATEWAY,
+    HOUR,
+    LAMPS,
+    MINUTE,
+    emulated,
+    init,
+    ladder,
+    mended,
+    proposed,
+    without,
+    write_site,
+)
 from harness.old_firmware import boards_of_0_2
 from harness.support import free_tcp_port, read_rows
 
@@ -18,12 +31,9 @@ from hoplabel.controller import patience
 from hoplabel.controller.patience import Patience, WriteBudget
 from hoplabel.controller.update import NOT_FLASHED
 
-LAMPS = ladder(5)
 GRID = {GATEWAY: (0, 0)} | {
     f"{row}{n}": (75 * n, y) for row, y in zip("abc", (60, -15, -90), strict=True) for n in range(1, 6)
 }
-MINUTE, HOUR = 60, 3600
-FOUND = 10 * MINUTE  # the time within which a death on a quiet mesh is to be found
 
 
 @pytest.fixture
@@ -37,11 +47,6 @@ def healed(script, **options):
         return script(host)
 
     return emulated(start_and_run, **options)
-
-
-def mended(host, within=FOUND):
-    """Wait for the end of the next mending."""
-    return host.until_logged("mended", within, len(host.logged("mended")) + 1)
 
 
 def assert_led_round(host, *absent):
@@ -405,7 +410,7 @@ class TestWhereItCannotMend:
 
         def script(host):
             self.assert_status_asks_for_apply(host, cli, "no room to mend")
-            write_site("net/site.csv", {name: place for name, place in LAMPS.items() if name != "b2"})
+            write_site("net/site.csv", without("b2"))
             assert host.apply(rebuild=True).missing == {}
             host.wait(MINUTE)
             assert (host.status().needs_apply, host.status().cannot_mend) == (False, None)

@@ -3,13 +3,13 @@
 import asyncio
 import shutil
 from contextlib import suppress
-from dataclasses import replace
 from itertools import count, permutations
 from pathlib import Path
 
 import pytest
 import release
-from harness.emulated_folder import GATEWAY, Boards, emulated, init, ladder, proposed, write_site
+from harness.emulated_folder import GATEWAY, LAMPS, Boards, built, emulated, init, ladder, proposed, without, write_site
+from harness.emulated_host import job_runner
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
@@ -19,27 +19,14 @@ from codec.node_config import final_mark, image_for
 from codec.support.progress import silent
 from emulator.scenario import Flow, Scenario
 from hoplabel.controller.concurrency import first_of
-from hoplabel.controller.jobs import JobRunner
-from hoplabel.controller.source_route import SourceRoutes
-from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import NO_ANSWER, NOT_FLASHED, Observers
 from hoplabel.controller.update_steps import WRONG_KEY, Plan
 from node_runtime.mgmt.update import Updater
 from node_runtime.relay import Restart
 
 KEY = b"the owner's own key"
-LAMPS = ladder(5)
 WHOLE = "every board gets a whole new build"
 HEARING = "def setup(node):\n    node.on_packet = lambda sender, payload, reply: None\n"
-
-
-def without(*names, places=LAMPS):
-    return {name: place for name, place in places.items() if name not in names}
-
-
-def built(places, mend=None, groups=None, **options):
-    site = replace(hoplabel.Site.of(list(places.values()), list(places)), groups=groups or {})
-    return hoplabel.build(site, 100, scheme="zones", spare=True, mend=mend, **options)
 
 
 def labels_of(bundle):
@@ -100,10 +87,7 @@ def update(host, old, new, progress=silent, key=KEY, **plan):
 
 def ask(host, name, request):
     async def work(controller):
-        topology = Topology(GATEWAY)
-        topology.add_bundle(host.bundle)
-        runner = JobRunner(SourceRoutes(controller.session, topology), silent)
-        return await runner.visit("", [name], lambda route, name: route.ask(name, request))
+        return await job_runner(controller, host.bundle).visit("", [name], lambda route, name: route.ask(name, request))
 
     outcomes = host.operate(work)
     return outcomes.done.get(name) or outcomes.refusals[name]

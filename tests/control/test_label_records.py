@@ -6,31 +6,30 @@ import shutil
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, Boards, emulated, init, ladder, write_site
+from harness.emulated_folder import (
+    GATEWAY,
+    HOUR,
+    LAMPS,
+    MINUTE,
+    Boards,
+    built,
+    emulated,
+    init,
+    mended,
+    without,
+    write_site,
+)
+from harness.emulated_host import job_runner
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
-from codec.support.progress import silent
 from hoplabel.controller import patience
 from hoplabel.controller.concurrency import first_of
-from hoplabel.controller.jobs import JobRunner
-from hoplabel.controller.source_route import SourceRoutes
-from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import Observers
 from hoplabel.controller.update_steps import WRONG_KEY, Plan
 from hoplabel.folder.folder import Folder
 
-LAMPS = ladder(5)
-MINUTE, HOUR = 60, 3600
 REPORTING = "def setup(node):\n    node.every(30_000, lambda: node.send(node.contacts['gw'], b'x'))\n"
-
-
-def without(*names):
-    return {name: place for name, place in LAMPS.items() if name not in names}
-
-
-def mended(host, within=20 * MINUTE):
-    return host.until_logged("mended", within, len(host.logged("mended")) + 1)
 
 
 def not_as_recorded(host):
@@ -59,9 +58,9 @@ class TestRecords:
         def script(host):
             host.start().wait(20)
             host.kill("b2")
-            mended(host)
+            mended(host, 20 * MINUTE)
             host.revive("b2")
-            mended(host)
+            mended(host, 20 * MINUTE)
             assert len(host.network.state.holdings().differing) > 1
             host.stop()
             lose_record(host, GATEWAY)
@@ -181,9 +180,7 @@ class TestApply:
         init(cli, square, leaves=["leaf"])
 
         async def keep_leaves_awake(controller):
-            topology = Topology(GATEWAY)
-            topology.add_bundle(controller.bundle)
-            await JobRunner(SourceRoutes(controller.session, topology), silent).wake_leaves()
+            await job_runner(controller, controller.bundle).wake_leaves()
             await asyncio.sleep(7 * MINUTE)
 
         def script(host):
@@ -211,7 +208,7 @@ class TestApply:
 
         def script(host):
             host.start().kill("a4")
-            mended(host)
+            mended(host, 20 * MINUTE)
             write_site("net/site.csv", LAMPS | {"a4": (9000, 0), "b5": (140, 130)})
             assert (bool(host.apply().stopped), host.left_out()) == (True, {"a4"})
 
@@ -243,7 +240,7 @@ class TestApply:
         def script(host):
             host.start().wait(20)
             host.set_link("a2", "a3", 0)
-            mended(host)
+            mended(host, 20 * MINUTE)
             assert (host.apply().missing, host.status().lost_links) == ({}, [("a2", "a3")])
             host.set_link("a2", "a3", 1)
             assert (host.apply().missing, host.status().lost_links, host.way("a4", "a1")[1:3]) == ({}, [], ["a3", "a2"])
@@ -252,12 +249,9 @@ class TestApply:
 
 
 def test_an_update_in_place_brings_back_a_board_that_runs_another_build(tmp_path, monkeypatch):
-    def built(places, **options):
-        return hoplabel.build(hoplabel.Site.of(list(places.values()), list(places)), 100, scheme="zones", **options)
-
     monkeypatch.chdir(tmp_path)
     Path("owner.key").write_bytes(key := b"the owner's own key")
-    flashed, whole = built(LAMPS), built(LAMPS, spare=True)
+    flashed, whole = built(LAMPS, spare=False), built(LAMPS)
     smaller = built(without("b2"), mend=whole)
 
     def script(host):
@@ -333,7 +327,7 @@ class TestHealing:
 
             host.start().on_write = full_flash
             host.kill("b2")
-            mended(host)
+            mended(host, 20 * MINUTE)
             writes = host.writes.total()
             host.wait(HOUR)
             assert (host.writes.total(), host.left_out()) == (writes, {"b2", "b3"})
@@ -347,7 +341,7 @@ class TestHealing:
         def script(host):
             host.start().wait(20)
             host.kill("a3", "b3")
-            mended(host)
+            mended(host, 20 * MINUTE)
             host.revive("a3", "b3")
             host.until_logged("to spare the flash", 15 * MINUTE)
             host.wait(5 * MINUTE)
@@ -380,7 +374,7 @@ class TestHealing:
             old.clear()
             host.kill("b3")
             host.revive("b3")
-            mended(host)
+            mended(host, 20 * MINUTE)
             assert (host.status().cannot_mend, is_routed_through(host, "b2")) == (None, False)
 
         with boards_of_0_2(old.__contains__):

@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import tty
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -366,42 +367,56 @@ def test_a_restored_backup_takes_the_network_back(site, cli, tmp_path):
 # On real MicroPython
 
 
+def flash_for_udp(cli):
+    """Make a folder of site.csv and first.py, and write its boards to boards/. Return the port of the id 0."""
+    base_port = free_udp_ports(id_space(4, spare=True))
+    udp = "--radio", "udp", "--set", f"base_port={base_port}"
+    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
+    assert cli("flash", "net", "--all", "--dir", "boards").status == 0
+    return base_port
+
+
+@contextmanager
+def gateway_board(micropython):
+    """Run the gateway's board, and yield the name of its serial port."""
+    board_end, host_end = pty.openpty()
+    tty.setraw(host_end)
+    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
+        try:
+            yield os.ttyname(host_end)
+        finally:
+            gateway.kill()
+    os.close(board_end), os.close(host_end)
+
+
 @pytest.mark.slow
 def test_boards_on_the_udp_radio(cli, micropython, background, tmp_path):
     Path("site.csv").write_text(SITE)
     Path("first.py").write_text(APP)
-    udp = "--radio", "udp", "--set", f"base_port={free_udp_ports(id_space(4, spare=True))}"
-    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
-    assert cli("flash", "net", "--all", "--dir", "boards").status == 0
+    flash_for_udp(cli)
     boards = {name: background([micropython, "main.py"], cwd=f"boards/{name}") for name in "abc"}
-    board_end, host_end = pty.openpty()
-    tty.setraw(host_end)
     broker = Broker(background, tmp_path).start()
     watcher = broker.subscribe()
-    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
-        try:
-            service = background(["hoplabel", "gateway", "net", "--port", os.ttyname(host_end), "--mqtt", broker.url])
-            watcher.wait_for("hoplabel/b/up first")
-            assert cli("ping", "net", "--json").json["reached"] == 3
-            assert cli("survey", "net", "--beacons", 2, "--json").json["reached"] == 3
-            boards["c"].process.kill()
-            edit("net/site.csv", "park", "square")
-            edit("net/app.py", "first", "second")
-            assert cli("apply", "net", "--yes", "--json").json["missing"] == ["c"]
-            broker.publish("hoplabel/group/square/down", "dim")
-            boards["b"].wait_for("acted b dim")
-            background([micropython, "main.py"], cwd="boards/c")
-            service.wait_for("brought up to date: c")
-            watcher.wait_for("hoplabel/c/up second")
-            status = cli("status", "net", "--json").json
-            assert (status["emulated"], {node["up_to_date"] for node in status["nodes"].values()}) == (False, {True})
-            for name, board in boards.items():
-                confirmed = set(re.findall(f"^confirmed {name} (.*)\n", board.out, re.M))
-                eventually(lambda name=name, due=confirmed: due <= set(payloads(watcher, f"hoplabel/{name}/up")))
-            assert service.stop() == 0
-        finally:
-            gateway.kill()
-    os.close(board_end), os.close(host_end)
+    with gateway_board(micropython) as port:
+        service = background(["hoplabel", "gateway", "net", "--port", port, "--mqtt", broker.url])
+        watcher.wait_for("hoplabel/b/up first")
+        assert cli("ping", "net", "--json").json["reached"] == 3
+        assert cli("survey", "net", "--beacons", 2, "--json").json["reached"] == 3
+        boards["c"].process.kill()
+        edit("net/site.csv", "park", "square")
+        edit("net/app.py", "first", "second")
+        assert cli("apply", "net", "--yes", "--json").json["missing"] == ["c"]
+        broker.publish("hoplabel/group/square/down", "dim")
+        boards["b"].wait_for("acted b dim")
+        background([micropython, "main.py"], cwd="boards/c")
+        service.wait_for("brought up to date: c")
+        watcher.wait_for("hoplabel/c/up second")
+        status = cli("status", "net", "--json").json
+        assert (status["emulated"], {node["up_to_date"] for node in status["nodes"].values()}) == (False, {True})
+        for name, board in boards.items():
+            confirmed = set(re.findall(f"^confirmed {name} (.*)\n", board.out, re.M))
+            eventually(lambda name=name, due=confirmed: due <= set(payloads(watcher, f"hoplabel/{name}/up")))
+        assert service.stop() == 0
 
 
 DIAMOND = "name,x,y\ngateway,0,0\nnear,70,10\naside,70,-70\nfar,140,0\n"  # far's best way is through near
@@ -437,10 +452,7 @@ def next_frame_from(port, sender, key):
 def test_boards_on_the_udp_radio_are_mended_round_a_dead_relay_and_with_it_again(cli, micropython, background):
     Path("site.csv").write_text(DIAMOND)
     Path("first.py").write_text(APP.replace("2000", "1000"))
-    base_port = free_udp_ports(id_space(4, spare=True))
-    udp = "--radio", "udp", "--set", f"base_port={base_port}"
-    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
-    assert cli("flash", "net", "--all", "--dir", "boards").status == 0
+    base_port = flash_for_udp(cli)
     with Folder("net") as folder:
         bundle, key = folder.state.bundle, folder.key
     ids = dict(zip(bundle.names, bundle.ids.tolist(), strict=True))
@@ -448,41 +460,33 @@ def test_boards_on_the_udp_radio_are_mended_round_a_dead_relay_and_with_it_again
     assert Router(bundle.labels[bundle.id_of("far")]).plan(to_gateway).hop == ids["near"]
 
     boards = {name: background([micropython, "main.py"], cwd=f"boards/{name}") for name in ("near", "aside", "far")}
-    board_end, host_end = pty.openpty()
-    tty.setraw(host_end)
-    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
-        try:
-            service = background(
-                [sys.executable, "-c", HASTY_SERVICE, "gateway", "net", "--port", os.ttyname(host_end)]
-            )
+    with gateway_board(micropython) as port:
+        service = background([sys.executable, "-c", HASTY_SERVICE, "gateway", "net", "--port", port])
 
-            def hear_from_far():
-                service.wait_for('"node": "far"', service.out.count('"node": "far"') + 2)
+        def hear_from_far():
+            service.wait_for('"node": "far"', service.out.count('"node": "far"') + 2)
 
-            hear_from_far()
-            boards["near"].process.kill()
-            boards["near"].process.wait()  # so that its port is free
-            service.wait_for("gone: near").wait_for("(1 gone)")
-            assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["aside"], ids["aside"])
-            frame = next_frame_from(base_port + ids["near"], ids["far"], key)
-            assert (frame.type, frame.subject) == (FrameType.DATA, ids["aside"])
-            hear_from_far()
-            nodes = cli("status", "net", "--json").json["nodes"]
-            assert [name for name, node in nodes.items() if node["left_out"] or not node["online"]] == ["near"]
+        hear_from_far()
+        boards["near"].process.kill()
+        boards["near"].process.wait()  # so that its port is free
+        service.wait_for("gone: near").wait_for("(1 gone)")
+        assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["aside"], ids["aside"])
+        frame = next_frame_from(base_port + ids["near"], ids["far"], key)
+        assert (frame.type, frame.subject) == (FrameType.DATA, ids["aside"])
+        hear_from_far()
+        nodes = cli("status", "net", "--json").json["nodes"]
+        assert [name for name, node in nodes.items() if node["left_out"] or not node["online"]] == ["near"]
 
-            background([micropython, "main.py"], cwd="boards/near")
-            service.wait_for("back: near").wait_for("(1 back)")
-            assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["near"], ids["near"])
-            assert cli("ping", "net", "--json").json["reached"] == 3
-            nodes = cli("status", "net", "--json").json["nodes"]
-            assert {(node["online"], node["left_out"]) for node in nodes.values()} == {(True, False)}
-            assert cli("verify", "net").status == 0
-            confirmed = set(re.findall("^confirmed far (.*)\n", boards["far"].out, re.M))
-            eventually(lambda: confirmed <= set(re.findall('"node": "far", "text": "(.*?)"', service.out)))
-            assert service.stop() == 0
-        finally:
-            gateway.kill()
-    os.close(board_end), os.close(host_end)
+        background([micropython, "main.py"], cwd="boards/near")
+        service.wait_for("back: near").wait_for("(1 back)")
+        assert (stored_hop("far", to_gateway), stored_hop("gateway", to_far)) == (ids["near"], ids["near"])
+        assert cli("ping", "net", "--json").json["reached"] == 3
+        nodes = cli("status", "net", "--json").json["nodes"]
+        assert {(node["online"], node["left_out"]) for node in nodes.values()} == {(True, False)}
+        assert cli("verify", "net").status == 0
+        confirmed = set(re.findall("^confirmed far (.*)\n", boards["far"].out, re.M))
+        eventually(lambda: confirmed <= set(re.findall('"node": "far", "text": "(.*?)"', service.out)))
+        assert service.stop() == 0
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from collections import Counter
 from itertools import pairwise
 
 import pytest
-from harness.emulated_folder import GATEWAY, Boards, emulated, init, ladder, write_site
+from harness.emulated_folder import GATEWAY, Boards, built, emulated, init, ladder, without, write_site
 
 import hoplabel
 from codec.frame import COMPACT, FrameType, Topic, encode_frame, id_bytes, tag
@@ -66,7 +66,7 @@ class TestHellos:
 
         def script(host):
             assert host.way("a3", GATEWAY)[1] == "a2"
-            write_site("net/site.csv", {name: place for name, place in LAMPS.items() if name != "a2"})
+            write_site("net/site.csv", without("a2", places=LAMPS))
             assert host.apply().missing == {}
             since = host.now()
             host.wait(1.1 * period_of(host))
@@ -77,7 +77,7 @@ class TestHellos:
 
     @pytest.mark.parametrize("spare", [False, True])
     def test_boards_without_a_folder_fall_silent(self, spare):
-        bundle = hoplabel.build(hoplabel.Site.of(list(LAMPS.values()), list(LAMPS)), 100, scheme="zones", spare=spare)
+        bundle = built(LAMPS, spare=spare)
 
         def script(host):
             host.kill("a2", "b4")

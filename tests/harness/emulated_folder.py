@@ -5,7 +5,7 @@ The test edits the folder, cuts power and links, and reads what the boards reall
 
 import asyncio
 from collections import Counter
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -13,11 +13,10 @@ import hoplabel
 from codec.frame import decode_frame
 from codec.mgmt import is_management
 from codec.support.progress import silent
-from emulator import experiment
 from emulator.engines import cpython
 from emulator.scenario import LinkChange, Scenario
 from harness import tables
-from harness.emulated_host import Host
+from harness.emulated_host import Host, rehearse
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.healing import Healer
@@ -31,6 +30,8 @@ from hoplabel.service import stragglers
 from hoplabel.service.network import FolderNetwork
 
 GATEWAY = "gw"
+MINUTE, HOUR = 60, 3600
+FOUND = 10 * MINUTE  # the time within which a death on a quiet mesh is to be found
 
 
 def write_site(path, places, groups=None, leaves=()):
@@ -48,6 +49,23 @@ def ladder(rungs):
     """
     rows = {"a": 40, "b": -40}
     return {GATEWAY: (0, 0)} | {f"{row}{n}": (80 * n, y) for row, y in rows.items() for n in range(1, rungs + 1)}
+
+
+LAMPS = ladder(5)
+
+
+def without(*names, places=LAMPS):
+    return {name: place for name, place in places.items() if name not in names}
+
+
+def built(places, mend=None, groups=None, spare=True, **options):
+    site = replace(hoplabel.Site.of(list(places.values()), list(places)), groups=groups or {})
+    return hoplabel.build(site, 100, scheme="zones", spare=spare, mend=mend, **options)
+
+
+def mended(host, within=FOUND):
+    """Wait for the end of the next mending."""
+    return host.until_logged("mended", within, len(host.logged("mended")) + 1)
 
 
 def init(cli, places, *words, **site):
@@ -225,7 +243,7 @@ def emulated(script, net="net", world=None, host_type=FolderHost, **options):
     A `world` is a later revision, which has the nodes and the links. Its new nodes are flashed with it.
     """
     flashed = net if isinstance(net, hoplabel.Bundle) else hoplabel.load(net)
-    hosts, outcome, bundle = [], [], world or flashed
+    hosts, bundle = [], world or flashed
 
     class Files(dict):
         def __setitem__(self, file, data):
@@ -237,26 +255,14 @@ def emulated(script, net="net", world=None, host_type=FolderHost, **options):
             hosts[0].writes[name] += 1
             return hosts[0].on_write(name, True)
 
-    class Server:
-        url = "nowhere"
-
-        def __init__(self, port):
-            self.close = lambda: None
-
-        def run(self, advance, board, *pace):
-            with closing(host_type(bundle, advance, board)) as host:
-                hosts.append(host)
-                outcome.append(script(host))
+    def make_host(advance, board):
+        hosts.append(host_type(bundle, advance, board))
+        return hosts[0]
 
     def run(bundle, arguments, *rest, run=rehearsal.run, **more):
         return run(bundle, arguments | {"update": world}, *rest, **more)
 
     never = LinkChange(*bundle.names[:2], start=1e8)  # with which the emulator lets links change
     options = {"scenario": Scenario(links=[never]), "update": world if net is flashed else None} | options
-    with (
-        mock.patch.object(experiment, "Server", Server),
-        mock.patch.object(cpython, "Files", Files),
-        mock.patch.object(rehearsal, "run", run),
-    ):
-        hoplabel.emulate(net, serve=0, **options)
-    return outcome[0]
+    with mock.patch.object(cpython, "Files", Files), mock.patch.object(rehearsal, "run", run):
+        return rehearse(net, script, make_host, **options)[0]

@@ -2,15 +2,20 @@
 
 import asyncio
 from contextlib import closing
+from functools import partial
 from unittest import mock
 
 import hoplabel
+from codec.support.progress import silent
 from emulator import experiment
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
+from hoplabel.controller.jobs import JobRunner
 from hoplabel.controller.operation import members
 from hoplabel.controller.records import Records
+from hoplabel.controller.source_route import SourceRoutes
+from hoplabel.controller.topology import Topology
 
 
 class Collecting(Records):
@@ -85,9 +90,16 @@ class Host(EmulatedPort):
             self.mesh.kill(node)
 
 
-def rehearse(bundle, script, **options):
+def job_runner(controller, bundle):
+    """Return a runner that visits boards over this bundle's links."""
+    topology = Topology(controller.gateway)
+    topology.add_bundle(bundle)
+    return JobRunner(SourceRoutes(controller.session, topology), silent)
+
+
+def rehearse(bundle, script, make_host=None, **options):
     """Run `script(host)` against an emulated network. Return its result, and the run's results."""
-    outcome = []
+    outcome, make_host = [], make_host or partial(Host, bundle)
 
     class Server:
         url = "nowhere"
@@ -96,7 +108,7 @@ def rehearse(bundle, script, **options):
             self.close = lambda: None
 
         def run(self, advance, board, *pace):
-            with closing(Host(bundle, advance, board)) as host:
+            with closing(make_host(advance, board)) as host:
                 outcome.append(script(host))
 
     with mock.patch.object(experiment, "Server", Server):
