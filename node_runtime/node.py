@@ -1,6 +1,7 @@
 """A relay with the interface that an application uses. docs/manual/applications.md describes it."""
 
 from node_runtime.net.packets import new_header
+from node_runtime.portable import load
 from node_runtime.relay import Relay
 from node_runtime.routing.bits import LabelError
 from node_runtime.schedule import Schedule
@@ -9,6 +10,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
+    from node_runtime.app_store import AppStore
     from node_runtime.relay import Build
     from node_runtime.schedule import Alarm
 
@@ -24,6 +26,7 @@ class Node(Relay):
         self._former: dict[bytes, str] = {}  # the contacts' addresses in earlier builds, which an application may keep
         self._schedule: Schedule | None = None
         self._after: Alarm | None = None
+        self._store: AppStore | None = None
 
     # For applications
 
@@ -68,6 +71,12 @@ class Node(Relay):
         if replaced:
             replaced.cancel()
         return self._after
+
+    @property
+    def store(self) -> "AppStore":
+        if self._store is None:
+            self._store = load("app_store").AppStore(self.files, self.timers)
+        return self._store
 
     def sense(self, name: str, read: "Callable[[], Any]") -> "Any":
         """Return what `read` returns, unless an emulator has values for a sensor of this name."""

@@ -85,12 +85,12 @@ class Relay:
         `store` is a dict of bytes that outlasts a restart, and `role` is a `codec.node_config.Role`. `aes` stands in
         for `cryptolib.aes` where there is none.
         """
-        self.store = {} if store is None else store
+        self.files = {} if store is None else store
         self.seed, self.started_at, self.key, self.aes = seed, now, key, aes
         self.boot_log, self._cache = boot_log, cache
         self.timers = Timers(now)
         link = radio, self.timers, seed, key, observer
-        self.link: Link = load("net.duty_cycle").Link(duty, self.store, *link) if duty else Link(*link)
+        self.link: Link = load("net.duty_cycle").Link(duty, self.files, *link) if duty else Link(*link)
         self.outbox = self.link.outbox
         self.drops = self.link.drops
         self.builds: list[Build] = []  # the current one first

@@ -31,6 +31,10 @@ class Timers:
         self.retimed = False
         return (self.first.due - self.now) & CLOCK_MASK if self.first else None
 
+    def total_ms(self) -> int:
+        """Return the time on a clock that never wraps. That may be a big integer, so the hot path must not ask."""
+        return ((self.laps + 1 if self.now < self.ticked else self.laps) << 29) + self.now
+
     def since(self, time: int) -> int:
         """Return the milliseconds from `time` until now."""
         return (self.now - time) & CLOCK_MASK

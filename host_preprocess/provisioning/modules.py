@@ -16,7 +16,7 @@ FEATURES = {
     "key": ["net.auth"],
     "encryption": ["transport.cipher"],
     "duty cycle": ["net.duty_cycle"],
-    "application": ["node", "transport.sender"],
+    "application": ["node", "transport.sender", "app_store"],
     "gateway": ["gateway.dispatcher", "board.console"],
     "leaf": ["net.leaf", "board.sleep"],
     "power chip": ["drivers.axp"],

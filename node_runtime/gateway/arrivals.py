@@ -59,9 +59,7 @@ class Arrivals:
 
     def _now_less(self, milliseconds: bytes) -> bytes:
         """Turn a time into an age, or an age into a time. This clock takes 34 years to wrap."""
-        timers = self._timers
-        laps = timers.laps + 1 if timers.now < timers.ticked else timers.laps
-        return (((laps << 29) + timers.now - to_int(milliseconds)) % (1 << 40)).to_bytes(5, "big")
+        return ((self._timers.total_ms() - to_int(milliseconds)) % (1 << 40)).to_bytes(5, "big")
 
     def _turned(self, arrival: bytes) -> bytes:
         return arrival[:_TIME_AT] + self._now_less(arrival[_TIME_AT:_BUNDLE_AT]) + arrival[_BUNDLE_AT:]

@@ -41,7 +41,7 @@ class Dispatcher:
     def __init__(self, relay: "Relay", get_agent: "Callable[[], Any]", config: "Any") -> None:
         self._relay, self._get_agent, self._is_emulated = relay, get_agent, "is_emulated" in config
         self.serial = SerialProtocol(self)
-        self.arrivals = Arrivals(relay.timers, relay.store, relay.seed)
+        self.arrivals = Arrivals(relay.timers, relay.files, relay.seed)
         self.events: list[bytes] = []
         self._at_work: list[Gateway] = []  # those that have a request under way
         self._bundle = ""  # of the build that requests are for

@@ -33,7 +33,7 @@ if False:  # for the type checker alone; this compiles to nothing
         """What an endpoint needs of the `Relay` that it belongs to."""
 
         builds: Any
-        store: Any
+        files: Any
         seed: int
         started_at: int
         key: bytes | None
@@ -64,9 +64,9 @@ class Endpoint:
         cipher = None
         if role.get("encrypt"):
             aes, id_bytes = relay.aes or __import__("cryptolib").aes, forwarder.framer.packet_id_bytes
-            cipher = load("transport.cipher").Cipher(aes, relay.key, self.bundle, id_bytes, relay.store, relay.seed)
+            cipher = load("transport.cipher").Cipher(aes, relay.key, self.bundle, id_bytes, relay.files, relay.seed)
         self.transport = Transport(forwarder, cipher)
-        self.receiver = Receiver(self.transport, relay.store, self, added_at, role)
+        self.receiver = Receiver(self.transport, relay.files, self, added_at, role)
         self.floods = Floods(forwarder, not role.get("is_leaf"), self._on_flood)
         self._sender: Sender | None = None
         self.uplink = relay.uplink(self) if relay.uplink else None
@@ -74,7 +74,7 @@ class Endpoint:
     def sender(self) -> "Sender":
         if not self._sender:  # a board that only answers never loads it
             relay = self._relay
-            self._sender = load("transport.sender").Sender(self.transport, relay.store, relay.seed, self._has_leaves)
+            self._sender = load("transport.sender").Sender(self.transport, relay.files, relay.seed, self._has_leaves)
         return self._sender
 
     def deliver(self, packet: "Packet") -> None:

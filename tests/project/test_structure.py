@@ -22,7 +22,7 @@ LAYERS = {
     "node_runtime": [
         "portable",
         "timers routing",
-        "__init__ net schedule",
+        "__init__ net schedule app_store",
         "transport",
         "relay",
         "node gateway mgmt",
