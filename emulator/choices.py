@@ -86,7 +86,13 @@ def check_frames(bundle: Bundle, options: RunOptions, plan: Scenario, radio: Rad
 
 
 def engine_for(
-    bundle: Bundle, options: RunOptions, inputs: Inputs, plan: Scenario, radio: Radio, hosting: Hosting | None
+    bundle: Bundle,
+    options: RunOptions,
+    inputs: Inputs,
+    plan: Scenario,
+    radio: Radio,
+    hosting: Hosting | None,
+    scratch: str,
 ) -> Engine:
     """Check that the firmware can run as asked, and return the engine for it. The caller must close that."""
     app = inputs.app
@@ -94,7 +100,13 @@ def engine_for(
         bundle = replace(bundle, leaves=bundle.leaves[:0])
     source = "a function" if callable(app) else app or ""
     shared = SharedConfig(
-        radio=radio.profile, duty=radio.duty, key=inputs.key, cache=options.cache, app=source, sensors=plan.traces()
+        radio=radio.profile,
+        duty=radio.duty,
+        key=inputs.key,
+        cache=options.cache,
+        app=source,
+        scratch=scratch,
+        sensors=plan.traces(),
     )
     builds = [hosting.flashed, bundle] if hosting else [bundle]
     for build in builds:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, takewhile
 from random import Random
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from codec.bundle import Bundle
@@ -173,8 +174,9 @@ class Experiment:
         managed = None
 
         def engine() -> Engine:
+            scratch = cleanup.enter_context(TemporaryDirectory(prefix="hoplabel-", ignore_cleanup_errors=True))
             return cleanup.enter_context(
-                closing(choices.engine_for(bundle, options, inputs, plan, radio, self.hosting))
+                closing(choices.engine_for(bundle, options, inputs, plan, radio, self.hosting, scratch))
             )
 
         if inputs.protocol:

@@ -23,6 +23,7 @@ class SharedConfig(TypedDict):
     key: bytes | None
     cache: int
     app: str  # its source, or else what stands for it
+    scratch: str  # a folder, in which each node's application gets one for its files
     sensors: dict[str, dict[str, Trace]]  # by the node's name, then by the sensor's
 
 

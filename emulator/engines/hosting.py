@@ -1,5 +1,8 @@
 """What a board's main.py and files do for a node, done for an emulated one. This runs on MicroPython and CPython."""
 
+from hashlib import sha256
+
+from emulator.engines.app_files import AppFiles
 from emulator.engines.stand_ins import importer
 from emulator.engines.waits import waits_in
 from node_runtime.boot import BootLog, Firmware
@@ -51,6 +54,7 @@ class HostedNode:
         )
         self.node: Node = self._firmware.node
         self._booted_ms, self._seed = now_ms, seed
+        self._app_files = AppFiles(shared["scratch"] + "/" + sha256(config["name"].encode()).digest()[:16].hex())
         for owner in (EVERY_NODE, config["name"]):
             for sensor, trace in shared["sensors"].get(owner, {}).items():
                 self.node.sensors[sensor] = self._reader(trace)
@@ -65,7 +69,7 @@ class HostedNode:
         return read
 
     def importer(self) -> "Callable[..., Any]":
-        return importer(self.node.now, self._seed)
+        return importer(self.node.now, self._seed, self._app_files)
 
     def updated_app(self) -> "str | None":
         """Return the application's source if it came over the air, or else None."""
@@ -76,7 +80,7 @@ class HostedNode:
         """Run the application's compiled file with globals of its own, and then its `setup`."""
 
         def setup(node: Node) -> None:
-            namespace["__name__"] = "app"
+            namespace["__name__"], namespace["open"] = "app", self._app_files.confined(open)
             exec(code, namespace)
             namespace["setup"](node)
 

@@ -9,7 +9,13 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
     from typing import Any
 
+    from emulator.engines.app_files import AppFiles
+
 _TICKS = 1 << 30  # a board's ticks wrap here
+_PATH_FUNCTIONS = (  # those that take one path, and those that take two
+    "open listdir ilistdir scandir mkdir makedirs rmdir remove unlink stat statvfs exists isfile isdir getsize",
+    "rename replace",
+)
 _real_import = __import__
 
 
@@ -124,11 +130,24 @@ class Random(_StandIn):
         return items[self.getrandbits(64) % max(len(items), 1)]
 
 
-class Os(_StandIn):
-    _real = "os"
+class _WithFiles(_StandIn):
+    """A module some of whose functions take paths."""
 
-    def __init__(self, seed: object) -> None:
-        self.urandom = Random(f"urandom {seed}").randbytes
+    def __init__(self, real: str, files: "AppFiles") -> None:
+        self._real = real
+        module = _real_import(real)
+        for paths, names in enumerate(_PATH_FUNCTIONS, 1):
+            for name in names.split():
+                if hasattr(module, name):
+                    setattr(self, name, files.confined(getattr(module, name), paths))
+
+
+class Os(_WithFiles):
+    def __init__(self, seed: object, files: "AppFiles") -> None:
+        super().__init__("os", files)
+        self.urandom, self.getcwd, self.chdir = Random(f"urandom {seed}").randbytes, files.getcwd, files.chdir
+        if path := getattr(_real_import("os"), "path", None):  # boards have none
+            self.path = _WithFiles(path.__name__, files)
 
 
 class MicroPython(_StandIn):
@@ -138,12 +157,18 @@ class MicroPython(_StandIn):
         self.const = const
 
 
-def importer(now_ms: "Callable[[], int]", seed: int) -> "Callable[..., Any]":
+def importer(now_ms: "Callable[[], int]", seed: int, files: "AppFiles") -> "Callable[..., Any]":
     """Return one node's `__import__`."""
-    modules = {"time": Time(now_ms), "random": Random(seed), "os": Os(seed), "micropython": MicroPython()}
+    modules: dict[str, Any] = {"time": Time(now_ms), "random": Random(seed), "micropython": MicroPython()}
 
     def import_module(name: str, *context: "Any") -> "Any":
         plain = name[1:] if name.startswith("u") else name  # MicroPython still takes `utime`
+        if plain in ("os", "os.path") and "os" not in modules:
+            modules["os"] = Os(seed, files)
+        if plain == "os.path":
+            return modules["os"].path if context[2:] and context[2] else modules["os"]
+        if plain == "io":
+            return _WithFiles("io", files)
         if plain in modules:
             return modules[plain]
         module = _real_import(name, *context)

@@ -333,3 +333,85 @@ def test_a_board_with_a_damaged_key_does_not_start(board, damage):
     assert lines_printed(power_up(), 2)[1] == "started"
     Path("out/key.bin").unlink() if damage is None else Path("out/key.bin").write_bytes(damage)
     assert power_up().communicate(timeout=HANG_SECONDS)[0].startswith("hoplabel: damaged key, not forwarding:")
+
+
+COUNTS_ITS_STARTS = """
+def setup(node):
+    node.store[node.name] = node.store.get(node.name, b"") + b"|"
+    say(node.name, len(node.store), node.store[node.name].decode())
+"""
+RESTART_OF_A = Scenario(outages=[Outage("a", 1, 2)])
+
+
+def test_each_emulated_node_has_a_store_that_outlasts_a_power_cut(emulated):
+    assert sorted(emulated(COUNTS_ITS_STARTS, scenario=RESTART_OF_A)) == ["a 1 |", "a 1 ||", "bé 1 |"]
+
+
+def test_a_boards_store_outlasts_a_power_cut_and_new_files(board):
+    start = board(COUNTS_ITS_STARTS)
+    starts = [start, start, lambda: board(COUNTS_ITS_STARTS + "# another")()]
+    assert [lines_printed(each(), 2)[1] for each in starts] == ["bé 1 |", "bé 1 ||", "bé 1 |||"]
+
+
+STORE = """
+def attempt(change):
+    try:
+        change()
+    except (TypeError, ValueError, KeyError, OSError) as error:
+        say(type(error).__name__)
+
+def setup(node):
+    if node.name == "a":
+        return
+    store = node.store
+    store["é"], store["b"], store["gone"] = b"", bytearray(b"two"), b"soon"
+    del store["gone"]
+    say(store.items() == [("b", b"two"), ("é", b"")], "gone" in store, store.pop("gone", 7), store.pop("b") == b"two")
+    attempt(lambda: store.__setitem__("text", "is no value"))
+    attempt(lambda: store["missing"])
+    attempt(lambda: store.__setitem__("big", bytes(3988)))
+    store["big"] = bytes(3987)
+    for count in range(100):
+        store["big"] = bytes(3987)  # the same again costs no write
+    for count in range(54):
+        store["big"] = bytes([count])
+    attempt(lambda: store.__setitem__("big", b"one too many"))
+    say(store["big"][0])
+"""
+STORE_SAYS = ["True False 7 True", "TypeError", "KeyError", "ValueError", "OSError", "53"]
+
+
+def test_the_store_is_a_dict_with_limits_in_the_emulator(emulated):
+    later = "    node.timer(60_000, lambda: (store.pop('big'), say('a minute later')))\n"
+    assert emulated(STORE + later, duration=61) == [*STORE_SAYS, "a minute later"]
+
+
+def test_the_store_is_a_dict_with_limits_on_a_board(board):
+    assert lines_printed(board(STORE)(), 1 + len(STORE_SAYS))[1:] == STORE_SAYS
+
+
+def test_an_emulated_application_has_files_of_its_own(emulated, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.txt").write_text("the user's")
+    source = """
+import io
+import os
+
+def setup(node):
+    say(node.name, sorted(os.listdir()))
+    if not os.listdir("/"):
+        with open("mine.txt", "w") as file:
+            file.write(node.name)
+        os.rename("/mine.txt", "../../kept.txt")
+        os.mkdir("/tmp")
+        os.chdir("tmp")
+        io.open("/tmp/deep", "w").close()
+        assert (os.listdir(), os.getcwd()) == (["deep"], "/tmp")
+        os.remove("deep")
+        os.rmdir("/tmp")
+    with open("/kept.txt") as file:
+        assert file.read() == node.name
+"""
+    assert sorted(emulated(source, scenario=RESTART_OF_A)) == ["a ['kept.txt']", "a []", "bé []"]
+    assert sorted(os.listdir()) == ["app.py", "mine.txt", "said"]
+    assert Path("mine.txt").read_text() == "the user's"

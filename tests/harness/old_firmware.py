@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 from emulator.engines import cpython
+from emulator.engines.app_files import AppFiles
 from emulator.engines.hosting import HostedNode
 from harness.support import ROOT
 from node_runtime.relay import Restart
@@ -47,7 +48,7 @@ class OldNode(HostedNode):
         options |= {"seed": seed, "now": now_ms & CLOCK_MASK, "observer": observer, "aes": aes}
         logbook = _module("logbook").Logbook(store)
         self.node = _module("boot").boot(_module("node").Node, self._banks, logbook, update_key, b"", **options)
-        self._seed = seed
+        self._seed, self._app_files = seed, AppFiles(shared["scratch"])
 
     def serial(self, data):
         return self.node.serial(data)
