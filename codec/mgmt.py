@@ -3,7 +3,10 @@
 import hashlib
 import hmac
 import json
+import re
+from binascii import unhexlify
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
 from typing import Any
 
@@ -12,6 +15,7 @@ from construct import (
     BitsInteger,
     BitStruct,
     Bytes,
+    BytesInteger,
     Flag as BitFlag,
     GreedyBytes,
     GreedyRange,
@@ -41,8 +45,10 @@ MAX_HEARD = 255
 CHUNK_BYTES = 2048
 GAP = 0xFFFF  # in place of a length: a fragment is missing
 WANTS_ACK = 0x20
+ENCRYPTED = b"\1"  # after the address of the neighbour to fetch from
 _COMMAND_TAG_BYTES = 12
 _STATUS_TAG_BYTES = 8
+_SEAL_TAG_BYTES = 10
 
 
 class FrameKind(IntEnum):
@@ -56,6 +62,12 @@ class FrameKind(IntEnum):
     DOWN_WANTS_ACK = DOWN | WANTS_ACK
     UP_WANTS_ACK = UP | WANTS_ACK
     BEACON = 0x23
+    ENCRYPTED_FETCH = 0x25
+    ENCRYPTED_FRAGMENT = 0x26
+    TIME_POLL = 0x40
+    TIME_ANSWER = 0x41
+    ENVELOPE = 0x42
+    HEX_ENVELOPE = 0x43
 
 
 class Delivery(IntEnum):
@@ -75,7 +87,7 @@ class FragmentKind(IntEnum):
 
 
 class Opcode(IntEnum):
-    """The kinds of request. STAGE to MARK are commands, which need a tag made with the board's key."""
+    """The kinds of request. STAGE to MARK and CONFIGURE to KEEP_FIRMWARE are commands, which need a tag."""
 
     START_SURVEY = 0
     LINK_REPORT = 1
@@ -89,6 +101,33 @@ class Opcode(IntEnum):
     MARK = 9
     CHECK = 10
     READ = 11
+    SEALED = 12
+    CONFIG_STATUS = 13
+    CONFIGURE = 14
+    CHANGE_KEY = 15
+    FETCH_FIRMWARE = 16
+    TEST_FIRMWARE = 17
+    KEEP_FIRMWARE = 18
+    FIRMWARE_FRAGMENT = 19
+    FIRMWARE_STATUS = 20
+
+
+class KeyStep(IntEnum):
+    """The steps by which a board takes up a new network key."""
+
+    ACCEPT = 0
+    SEND = 1
+    DROP_OTHERS = 2
+
+
+class Installation(IntEnum):
+    """How far a board is with a new firmware."""
+
+    WAITING = 0  # for the host, since no neighbour gives it what it lacks
+    AT_WORK = 1
+    READY = 2
+    TESTING = 3
+    TESTED = 4  # for long enough to be kept
 
 
 class Flag(IntFlag):
@@ -120,6 +159,10 @@ ANSWER_FRAGMENT = Struct("length" / Int16ub, "data" / GreedyBytes)
 SURVEY_PARAMETERS = Struct("slots" / Int16ub, "rounds" / Int16ub, "first" / Int16ub, "beacons" / Int16ub)
 APP_FRAGMENT = Struct("app" / Bytes(4), "offset" / Int16ub, "data" / GreedyBytes)
 _ANNOUNCEMENT = Struct("serial" / Bytes(2), "round" / Int16ub, "survey" / Bytes(2), "parameters" / SURVEY_PARAMETERS)
+ZONE = Struct("offset" / Int8ub, "next_offset" / Int8ub, "change" / Int16ub)  # in quarters of an hour
+TIME_OF_DAY = Struct("milliseconds" / BytesInteger(6), "zone" / ZONE)
+_TIME_POLL = Struct("nonce" / Bytes(6), "age" / Int16ub)
+_FETCH = Struct("app" / Bytes(4), "offset" / Int16ub)
 _BODIES = {
     FrameKind.DOWN: DOWN,
     FrameKind.DOWN_WANTS_ACK: DOWN,
@@ -129,14 +172,20 @@ _BODIES = {
     FrameKind.ANNOUNCE: _ANNOUNCEMENT,
     FrameKind.BEACON: _ANNOUNCEMENT,
     FrameKind.LEAF_POLL: Struct(),
-    FrameKind.FETCH: Struct("app" / Bytes(4), "offset" / Int16ub),
+    FrameKind.FETCH: _FETCH,
     FrameKind.FRAGMENT: APP_FRAGMENT,
+    FrameKind.ENCRYPTED_FETCH: _FETCH,
+    FrameKind.ENCRYPTED_FRAGMENT: APP_FRAGMENT,
+    FrameKind.TIME_POLL: _TIME_POLL,
+    FrameKind.TIME_ANSWER: Struct(*_TIME_POLL.subcons, "time" / TIME_OF_DAY),
+    FrameKind.ENVELOPE: GreedyBytes,
+    FrameKind.HEX_ENVELOPE: GreedyBytes,
 }
+_FOR_EVERYONE = FrameKind.ANNOUNCE, FrameKind.BEACON, FrameKind.LEAF_POLL, *range(0x40, 0x44)
 FRAME = Struct(
     "kind" / OneOf(Int8ub, list(FrameKind)),
-    "sender" / _ADDRESS,
-    "addressee"
-    / If(lambda this: this.kind not in (FrameKind.ANNOUNCE, FrameKind.BEACON, FrameKind.LEAF_POLL), _ADDRESS),
+    "sender" / _ADDRESS,  # in an envelope, the key's generation
+    "addressee" / If(lambda this: this.kind not in _FOR_EVERYONE, _ADDRESS),
     "body" / Switch(lambda this: this.kind, _BODIES),
     Terminated,
 )
@@ -185,6 +234,43 @@ LABEL_REPORT = Struct(
     "tag" / Bytes(_STATUS_TAG_BYTES),
 )
 
+# Settings, keys and firmware
+_HASH = Bytes(4)
+CONFIG_STATUS = Struct(
+    *STATUS_HEAD.subcons,
+    "firmware" / Bytes(3),
+    "key_generation" / Int32ub,
+    "is_gateway" / BitFlag,
+    "settings" / _HASH,
+    "gateways" / _HASH,
+    "envelopes" / _HASH,
+    "key_checks" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyRange(_HASH)),
+    "tag" / Bytes(_STATUS_TAG_BYTES),
+)
+FIRMWARE_STATUS = Struct(
+    *STATUS_HEAD.subcons,
+    "firmware" / Bytes(3),
+    "state" / Int8ub,
+    "lacking_bytes" / Int24ub,
+    "file" / _HASH,
+    "offset" / Int16ub,
+    "error" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyBytes),
+    "tag" / Bytes(_STATUS_TAG_BYTES),
+)
+
+
+@dataclass(frozen=True)
+class UpdateKey:
+    """The owner's key, from which each board's own is derived. A node that was revoked gets another one."""
+
+    secret: bytes = field(repr=False)
+    revoked: Mapping[str, int] = field(default_factory=dict)  # the generation of the network key that shut each out
+
+    def of(self, name: str) -> bytes:
+        if name in self.revoked:
+            return hmac.digest(self.secret, f"hoplabel revoked {self.revoked[name]} {name}".encode(), "sha256")
+        return hmac.digest(self.secret, b"hoplabel update " + name.encode(), "sha256")
+
 
 def is_management(frame: bytes) -> bool:
     """Say whether a frame is a management frame. Any other gives a width for its ids."""
@@ -195,13 +281,37 @@ def address_of(name: str) -> bytes:
     return hashlib.sha256(name.encode()).digest()[:ADDRESS_BYTES]
 
 
-def board_key(update_key: bytes, name: str) -> bytes:
-    return hmac.digest(update_key, b"hoplabel update " + name.encode(), "sha256")
-
-
 def describe_app(source: bytes) -> bytes:
     """Return an application's SHA-256 and its size. The first four bytes are the application's id."""
     return hashlib.sha256(source).digest() + min(len(source), MAX_APP_BYTES).to_bytes(2)
+
+
+def key_check(key: bytes) -> bytes:
+    return hashlib.sha256(key).digest()[:4]
+
+
+def list_hash(parts: Iterable[str]) -> bytes:
+    """Hash a board's gateways, its envelopes, or the names and values of its settings."""
+    return hashlib.sha256("\0".join(parts).encode()).digest()[:4]
+
+
+def crypt(key: bytes, nonce: bytes, data: bytes) -> bytes:
+    """Encrypt or decrypt, with HMAC-SHA256 in counter mode."""
+    blocks = (hmac.digest(key, b"stream" + nonce + at.to_bytes(2), "sha256") for at in range(0, len(data), 32))
+    return bytes(a ^ b for a, b in zip(data, b"".join(blocks), strict=False))
+
+
+def seal(key: bytes, header: bytes, text: bytes) -> bytes:
+    """Return the header, a tag over it and the text, and the text encrypted."""
+    tag = hmac.digest(key, b"sealed" + header + text, "sha256")[:_SEAL_TAG_BYTES]
+    return header + tag + crypt(key, tag, text)
+
+
+def envelope(own_key: bytes, generation: int, network_key: bytes) -> bytes:
+    """Encode the frame that gives a network key to the board with this key of its own."""
+    if re.fullmatch(rb"([0-9a-f]{2})+", network_key):  # which halves it, so that an nRF24's frame has room
+        return seal(own_key, bytes([FrameKind.HEX_ENVELOPE]) + generation.to_bytes(4), unhexlify(network_key))
+    return seal(own_key, bytes([FrameKind.ENVELOPE]) + generation.to_bytes(4), network_key)
 
 
 def contacts_hash(names: Iterable[str]) -> bytes:

@@ -1,14 +1,18 @@
 """Which parts of the firmware each node needs, and what it is told. Boards and emulated nodes get the same."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, NotRequired, TypedDict
 
 from codec.bundle import Bundle
+from codec.firmware import Firmware
 from codec.label import Kind
-from codec.mgmt import IMAGE, MARK_BYTES, describe_app
+from codec.mgmt import IMAGE, MARK_BYTES, describe_app, key_check
 from codec.pdu import group_tag
 from codec.support.errors import InputError
+
+MAX_GATEWAYS = 8  # every board holds their names and addresses
 
 
 class Modules(NamedTuple):
@@ -55,9 +59,7 @@ def final_mark(bundle: Bundle) -> bytes:
     return bytes.fromhex(bundle.revision[:8]).ljust(MARK_BYTES, b"\0")
 
 
-def role_for(
-    bundle: Bundle, node: int, *, encrypt: bool = False, gateway: str | None = None, healed_at: str | None = None
-) -> Role:
+def role_for(bundle: Bundle, node: int, *, healed_at: str | None = None) -> Role:
     """Return a board's role. `healed_at` is the gateway of a host that heals the network."""
     group = bundle.groups[node] if bundle.groups else ""
     role = Role(
@@ -65,8 +67,8 @@ def role_for(
         group=group_tag(group).hex() if group else "",
         is_leaf=bool(bundle.is_leaf[node]),
         has_leaves=bool(len(bundle.leaves)),
-        encrypt=encrypt,
-        gateway=bundle.names[node] == gateway,
+        encrypt=False,  # these two are no part of a build
+        gateway=False,
     )
     if bundle.lineage:
         role["revision"] = final_mark(bundle).hex()
@@ -111,27 +113,52 @@ class Flashed(Bank):
     name: str
     app: str  # its description in hex; or empty
     one_build: bool  # its radio is addressed by the node's id, so it cannot be in two builds at once
+    gateways: list[str]
+    settings: dict[str, str]  # for its application
+    firmware: str  # its id, if it can be updated
+    key_check: str | None  # of the network key, in hex
+    key_generation: str  # in hex. A board takes only a key of a later one
     origin: str  # a digest of the rest and the label. An update holds only for what it was made on
 
 
+@dataclass(frozen=True)
+class Provision:
+    """What boards are given besides a build and an application."""
+
+    gateways: Sequence[str] = ()
+    settings: Mapping[str, Mapping[str, str]] = field(default_factory=dict, repr=False)  # by the node's name
+    firmware: Firmware | None = None
+    key: bytes | None = field(default=None, repr=False)  # of the network
+    key_generation: int = 0
+
+
 def flashed_for(
-    bundle: Bundle, node: int, bank: Bank, app: str | None, radio: str, *, encrypt: bool, gateway: str | None
+    bundle: Bundle, node: int, bank: Bank, app: str | None, radio: str, provision: Provision, *, encrypt: bool = False
 ) -> Flashed:
+    name = bundle.names[node]
     flashed = Flashed(
-        role=bank["role"] | {"encrypt": encrypt, "gateway": bundle.names[node] == gateway},
+        role=bank["role"] | {"encrypt": encrypt, "gateway": name in provision.gateways},
         services=bank["services"],
         contacts=bank["contacts"],
-        name=bundle.names[node],
+        name=name,
         app=describe_app(app.encode()).hex() if app else "",
         one_build=radio == "nrf24",
+        gateways=list(provision.gateways),
+        settings=dict(provision.settings.get(name, {})),
+        firmware=provision.firmware.id if provision.firmware else "",
+        key_check=key_check(provision.key).hex() if provision.key else None,
+        key_generation=f"{provision.key_generation:08x}",
         origin="",
     )
     flashed["origin"] = hashlib.sha256(repr(flashed).encode() + bundle.labels[node]).hexdigest()[:8]
     return flashed
 
 
-def check_gateway(bundle: Bundle, name: str) -> None:
-    if bundle.is_leaf[bundle.id_of(name)]:
-        raise InputError(
-            f"{name!r} is a leaf, and deaf to its serial port while it sleeps: the gateway must be a relay"
-        )
+def check_gateways(bundle: Bundle, names: Sequence[str]) -> None:
+    if len(names) > MAX_GATEWAYS:
+        raise InputError(f"a network has at most {MAX_GATEWAYS} gateways")
+    for name in names:
+        if bundle.is_leaf[bundle.id_of(name)]:
+            raise InputError(
+                f"{name!r} is a leaf, and deaf to its serial port while it sleeps: the gateway must be a relay"
+            )

@@ -21,6 +21,7 @@ MIN_BODY_BYTES = 6  # that a frame must have room for, since an answer can need 
 EPOCH_BYTES = 3
 CIPHER_TAG_BYTES = 4
 EVERY_GROUP = bytes(4)
+HAS_REPORTS = 2  # in a PDU's reserved bits
 _SEALED = 1 << 23
 DROPS = (
     "no_route",
@@ -48,6 +49,8 @@ class PduKind(IntEnum):
 
 
 def _suits_flags(kind: int, pdu: Context) -> bool:
+    if pdu.reserved:
+        return kind == PduKind.MESSAGE
     if kind in (PduKind.MESSAGE, PduKind.GROUP):
         return True
     return kind != PduKind.VIA and not pdu.is_piece and (kind == PduKind.PLAIN or not pdu.wants_reply)
@@ -77,7 +80,7 @@ _BODIES = {
 }
 
 PDU = Struct(
-    "reserved" / Valid(Bits(3), lambda value, _: value == 0, "is not 0; the PDU may be encrypted"),
+    "reserved" / Valid(Bits(3), lambda value, _: value in (0, HAS_REPORTS), "is not 0 or 2; the PDU may be encrypted"),
     "is_piece" / Bits(1),
     "wants_reply" / Bits(1),
     "kind" / Valid(Bits(3), _suits_flags, "is no kind of PDU with these flags"),

@@ -54,8 +54,9 @@ class Command(IntEnum):
     FOLLOW_UP = 3
     MANAGE = 4
     CLOCK = 5
-    SELECT = 6  # a gateway of release 0.2 refuses this and the next
+    SELECT = 6  # a gateway of release 0.2 refuses this and the rest
     CANCEL = 7
+    SET_TIME = 8
 
 
 class Event(IntEnum):
@@ -73,6 +74,7 @@ class Event(IntEnum):
     ARRIVAL = 9
     BUILDS = 10
     NOTICE = 11
+    REPORTS = 12
 
 
 class News(IntEnum):
@@ -92,7 +94,7 @@ class Segment(NamedTuple):
 
 class Record(NamedTuple):
     kind: int
-    request_id: int  # in an UP, ARRIVAL or NOTICE record, the source's id
+    request_id: int  # in an UP, ARRIVAL, NOTICE or REPORTS record, the source's id
     body: bytes
 
 
@@ -114,10 +116,17 @@ BUILDS = Struct(
     "spare" / Optional(Struct(*_BUILD)),
 )
 ARRIVAL = Struct("age_ms" / BytesInteger(5), "bundle" / Bytes(4), "id" / Bytes(6), "payload" / GreedyBytes)
+REPORTS = GreedyRange(
+    Struct(
+        "number" / BytesInteger(5),
+        "made" / BitStruct("is_age" / Flag, "centiseconds" / BitsInteger(39)),  # since 1970, or else before now
+        "payload" / Prefixed(Int16ub, GreedyBytes),
+    )
+)
 NOTICE = Struct("bundle" / Bytes(4), "items" / GreedyRange(Struct("news" / Int8ub, "node" / Int24ub)))
 FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
 RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
-FIRMWARE, RESTARTS, _ERROR = 253, 254, 255  # places in a status, beyond those of the drops
+APP_ID, FIRMWARE_ID, FIRMWARE, RESTARTS, _ERROR = range(251, 256)  # places in a status, beyond those of the drops
 FIRMWARE_COUNT = BitStruct("release" / BitsInteger(7), "is_spare" / Flag, "other_build" / BitsInteger(16))
 STATUS = Struct(
     "uptime_seconds" / Int32ub,
