@@ -5,15 +5,17 @@ radio -> Relay -> Forwarder -> Endpoint -> the application, and on a gateway the
            +-> management frames -> Agent <- Dispatcher <- the gateway's serial port
 """
 
-from node_runtime.net.link import LEAF_POLL, MANAGEMENT
+from node_runtime.net.link import ENVELOPE, LEAF_POLL, MANAGEMENT, TIME_ANSWER, TIME_POLL
 from node_runtime.portable import const, load
 
 if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable
     from typing import Any
 
     from node_runtime.gateway.dispatcher import Dispatcher
     from node_runtime.mgmt.agent import Agent
     from node_runtime.mgmt.banks import BankStore
+    from node_runtime.mgmt.keys import Keys
 
 _LOG_FILE = "logbook"
 _ERROR_AT = const(5)
@@ -31,13 +33,22 @@ class Firmware:
         boot_log: "BootLog",
         update_key: "bytes | None",
         serial_number: bytes,
+        get_disk: "Callable[[], Any]",
         **options: "Any",
     ) -> None:
-        """`node_type` is `Relay` or `Node`, and gets the `options`. `serial_number` is empty if the chip has none."""
-        self._banks, self._update_key, self._serial_number = banks, update_key, serial_number
-        self._agent: Agent | None = None
+        """`node_type` is `Relay` or `Node`, and gets the `options`. `serial_number` is empty if the chip has none.
 
-        bank = banks.all[0]
+        `get_disk` returns the `board.disk.Disk` that holds the firmware's files.
+        """
+        self.banks, self.update_key, self.get_disk, self._serial_number = banks, update_key, get_disk, serial_number
+        self._agent: Agent | None = None
+        self._keys: Keys | None = None
+
+        bank, config = banks.all[0], banks.config
+        config["app_id"] = banks.apps[0][:6]
+        keys = [bytes.fromhex(key) for key in config.get("keys", ())]  # if they have changed since the flashing
+        if keys:
+            options["key"] = keys[0]
         role, services = banks.role(bank), bank["services"]
         self.node = node = node_type(
             bytes.fromhex(bank["label"]),
@@ -45,12 +56,16 @@ class Firmware:
             role=role,
             store=banks.store,
             boot_log=boot_log,
+            config=config,
             **options,
         )
+        node.keys += keys[1:]
+        if update_key:
+            node.link.on_bad_tag = self._on_bad_tag
         self.host: Dispatcher | None = None  # on a gateway, the way to its host
         if role["gateway"]:
-            self.host = load("gateway.dispatcher").Dispatcher(node, self._get_agent, banks.config)
-        node.introduce(banks.config["name"], bank["contacts"])
+            self.host = load("gateway.dispatcher").Dispatcher(node, self._get_agent)
+        node.introduce(config["name"], bank["contacts"])
         try:
             banks.serve_spare(node)
         except MemoryError:  # an update can do without it
@@ -68,18 +83,29 @@ class Firmware:
 
     def shut_down(self) -> None:
         """Prepare for a restart that the board has chosen."""
+        if reports := getattr(self.node, "reports", None):
+            reports.save()
         if self.host:
             self.host.arrivals.save()
 
     def _on_management_frame(self, frame: bytes, port: "Any") -> None:
-        if not self._agent and frame[:1] == LEAF_POLL:
-            return  # no survey is running, so spare the heap
-        self._get_agent().receive(frame, port)
+        if frame and frame[0] in (TIME_POLL, TIME_ANSWER):
+            load("net.clock").clock_of(self.node).hear(frame)
+        elif self._agent or frame[:1] != LEAF_POLL:  # or else no survey is running, so spare the heap
+            self._get_agent().receive(frame, port)
+
+    def _on_bad_tag(self, frame: bytes) -> bytes:
+        is_changing = len(self.node.keys) > 1 or self.banks.config.get("envelopes")
+        return self.get_keys().on_bad_tag(frame) if is_changing or (frame and frame[0] & ~1 == ENVELOPE) else b""
+
+    def get_keys(self) -> "Keys":
+        if not self._keys:
+            self._keys = load("mgmt.keys").Keys(self.node, self.banks, self.update_key)
+        return self._keys
 
     def _get_agent(self) -> "Agent":
         if not self._agent:
-            agent_type = load("mgmt.agent").Agent
-            self._agent = agent_type(self.node, self._banks, self._leaf, self._update_key, self._serial_number)
+            self._agent = load("mgmt.agent").Agent(self, self._leaf, self._serial_number)
         return self._agent
 
 

@@ -11,8 +11,19 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.app_store import AppStore
+    from node_runtime.net.clock import Clock
     from node_runtime.relay import Build
     from node_runtime.schedule import Alarm
+    from node_runtime.transport.reports import Reports
+
+
+def _as_bytes(payload: "bytes | str") -> bytes:
+    return payload.encode() if isinstance(payload, str) else b"" + payload  # bytes(5) would not refuse a number
+
+
+def _check_done(done: object) -> None:
+    if not (done is None or callable(done)):
+        raise TypeError("done needs a function to call")
 
 
 class Node(Relay):
@@ -27,6 +38,8 @@ class Node(Relay):
         self._schedule: Schedule | None = None
         self._after: Alarm | None = None
         self._store: AppStore | None = None
+        self.reports: Reports | None = None
+        self.clock: Clock | None = None
 
     # For applications
 
@@ -43,15 +56,37 @@ class Node(Relay):
         """
         if isinstance(address, str):
             raise LabelError("a name is no address: use node.contacts[name]")
-        data = payload.encode() if isinstance(payload, str) else b"" + payload  # bytes(5) would not refuse a number
+        data = _as_bytes(payload)
+        _check_done(done)
         build, address = self._build_for(address)
         if done is not None:
-            if not callable(done):
-                raise TypeError("done needs a function to call")
             return build.endpoint().sender().send_confirmed(address, data, reply, done)
         if build.role.get("encrypt"):
             return build.endpoint().sender().send_plain(address, data, reply)
         return build.forwarder.send(new_header(build.forwarder.framer, address, reply, len(data)) + data)
+
+    def report(self, payload: "bytes | str", done: "Callable[[bool], object] | None" = None) -> bool:
+        """Send to the host, through any gateway. Return False if the backlog is full.
+
+        `done` is later told that a gateway has the report.
+        """
+        _check_done(done)
+        return self._get_reports().add(_as_bytes(payload), done)
+
+    def time(self) -> "int | None":
+        """Return the seconds since 1970 in UTC, or None until they are known."""
+        self.start_clock()
+        milliseconds = self.clock.milliseconds() if self.clock else None
+        return None if milliseconds is None else milliseconds // 1000
+
+    @property
+    def utc_offset(self) -> int:
+        self.start_clock()
+        return self.clock.utc_offset() if self.clock else 0
+
+    @property
+    def settings(self) -> "dict[str, str]":
+        return dict(self.config.get("settings", {}))
 
     def now(self) -> int:
         """Return the milliseconds since the application started."""
@@ -108,7 +143,16 @@ class Node(Relay):
             self._schedule = Schedule(self.timers)
         return self._schedule
 
+    def _get_reports(self) -> "Reports":
+        if not self.reports:
+            self.start_clock()
+            self.reports = load("transport.reports").Reports(self)
+        return self.reports
+
     # For the shell
+
+    def start_clock(self) -> None:
+        load("net.clock").clock_of(self).start()
 
     def introduce(self, name: str, contacts: "dict[str, str]") -> None:
         super().introduce(name, contacts)
@@ -119,7 +163,14 @@ class Node(Relay):
         for contact, address in contacts.items():
             self.contacts[contact] = bytes.fromhex(address)
 
+    def expect(self, source: bytes) -> None:
+        """Find out the time of day now if the application's source asks for it, so that a first call gets it."""
+        if b".time(" in source or b".utc_offset" in source:
+            self.start_clock()
+
     def start(self, setup: "Callable[[Node], object]") -> None:
         """Start the application and its clock. This comes before the first `tick`."""
         self._get_schedule()
+        if "reports" in self.files:  # from before a restart
+            self._get_reports()
         setup(self)

@@ -79,14 +79,18 @@ class Relay:
         role: "Any" = None,
         aes: "Any" = None,
         boot_log: "Health | None" = None,
+        config: "Any" = None,
     ) -> None:
         """`radio` is (frame bytes, slot in ms, whether it acknowledges). `seed` must differ at each start.
 
         `store` is a dict of bytes that outlasts a restart, and `role` is a `codec.node_config.Role`. `aes` stands in
-        for `cryptolib.aes` where there is none.
+        for `cryptolib.aes` where there is none. `config` is a `codec.node_config.Flashed`, with any changes since.
         """
         self.files = {} if store is None else store
-        self.seed, self.started_at, self.key, self.aes = seed, now, key, aes
+        self.config = config or {}
+        self.seed, self.started_at, self.aes = seed, now, aes
+        self.keys = [key] if key else []  # it sends under the first. There are more only while the key is changed
+        self.addresses: dict[str, str] = {}  # of its contacts, in hex
         self.boot_log, self._cache = boot_log, cache
         self.timers = Timers(now)
         link = radio, self.timers, seed, key, observer
@@ -144,6 +148,7 @@ class Relay:
 
     def introduce(self, name: str, contacts: "dict[str, str]") -> None:
         """Learn this node's name, and its contacts' addresses in hex. This comes again with each change of build."""
+        self.addresses = contacts
         self.link.report("runs", self.forwarder.framer.router.address)
 
     def hand_over(self, source: int, payload: bytes, reply: "bytes | None") -> None:

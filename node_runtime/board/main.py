@@ -10,6 +10,7 @@ from node_runtime.portable import const, load
 from node_runtime.timers import CLOCK_MASK
 
 if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable
     from typing import Any
 
     from node_runtime.relay import Relay
@@ -17,26 +18,35 @@ if False:  # for the type checker alone; this compiles to nothing
 _CONSOLE_MS = const(4)  # between a gateway's looks at its serial port
 
 
-def run(home: str) -> None:
-    """Forward for ever, as the files in `home` say."""
-    supervisor = Supervisor(home)
+def run(home: str, firmware: str = "", check_deadline: "Callable[[], None] | None" = None) -> bool:
+    """Forward, as the files in `home` say. Return True if the loader should start another firmware.
+
+    The loader calls this, and no update changes the loader. `firmware` is the id of this one, if it came over the air.
+    In its test boot, the watchdog must not be fed without a call of `check_deadline`, and any error goes to the loader.
+    """
+    watchdog.check_deadline = check_deadline
+    supervisor = Supervisor(home, firmware)
     try:
-        while True:
+        while not supervisor.has_new_firmware():
             try:
                 _run_once(supervisor)
             except DamageError as damage:
+                if watchdog.check_deadline:
+                    raise
                 print("hoplabel:", damage)
-                return
+                return False
             except BaseException as error:
                 supervisor.restart_after(error)
     except KeyboardInterrupt:  # mpremote takes the board this way
-        supervisor.yield_to_the_repl()
+        if not watchdog.is_firing():
+            supervisor.yield_to_the_repl()
         raise
+    return True
 
 
 def _run_once(supervisor: Supervisor) -> None:
     """Start the firmware, and run it until an error ends it."""
-    radio = SupervisedRadio(supervisor.prepare(), supervisor.report)
+    radio = SupervisedRadio(supervisor.prepare(), supervisor.on_radio_fault)
     try:
         node = supervisor.start(radio.profile, _now())
         console = supervisor.console

@@ -30,11 +30,18 @@ class DamageError(Exception):
 
 
 class Supervisor:
-    def __init__(self, home: str) -> None:
-        self._home, self._store = home, Store(home)
+    def __init__(self, home: str, firmware_id: str) -> None:
+        self._home, self._firmware_id, self._store = home, firmware_id, Store(home)
         self._boot_log = BootLog(self._store)
         self._firmware: Any = None
         self._failed_starts = 0
+
+    def has_new_firmware(self) -> bool:
+        """Say whether one waits for its test boot. Only where there is no reset does the board still run by then."""
+        return "firmware" in os.listdir(self._home) and "test" in os.listdir(self._home + "/firmware")
+
+    def _get_disk(self) -> "Any":
+        return load("board.disk").Disk(self._home, self._firmware_id)
 
     def prepare(self) -> "Any":
         """Read the files, arm the watchdog, and return what the radio's driver needs of node.json."""
@@ -61,6 +68,7 @@ class Supervisor:
         self._seed = int.from_bytes(os.urandom(3), "big")
         self._banks = BankStore(config, label, self._store, lambda: read(home + "/app.py"), self._seed)
         config["id"] = self._banks.radio_id(config["id"])
+        config["firmware"] = self._firmware_id or config["firmware"]
         return config
 
     def start(self, radio: "tuple[int, int, bool]", now: int) -> "Any":
@@ -71,12 +79,12 @@ class Supervisor:
             boot_log.note("it kept hanging, so it runs without its application")
         node_type = load("node").Node if self._app_is_due else Relay
         options = {"radio": radio, "seed": seed, "now": now, "key": self._key, "duty": self._config["duty"]}
-        firmware = Firmware(node_type, banks, boot_log, self._update_key, serial_number(), **options)
+        firmware = Firmware(node_type, banks, boot_log, self._update_key, serial_number(), self._get_disk, **options)
         node = firmware.node
         self.console = load("board.console").Console(firmware.host.serial) if firmware.host else None
         self._health_timer = Timer(node.timers, self._on_health)
         self._health_timer.start(_HEALTHY_MS)
-        if banks.in_test_boot:
+        if banks.in_test_boot or watchdog.check_deadline:
             watchdog.arm(SHORTEST_LIMIT_MS)
         self._firmware = firmware  # last, since an error before this is a failed start
         return node
@@ -91,6 +99,7 @@ class Supervisor:
         watchdog.feed()
         if self._app_is_due:
             self._app_is_due = False
+            self._firmware.node.expect(self._banks.read_active_app())
             self._firmware.node.start(self._application()["setup"])
 
     def _application(self) -> "Any":
@@ -104,16 +113,21 @@ class Supervisor:
 
     # Errors
 
-    def report(self, error: BaseException, consequence: str = "rebuilds its radio") -> None:
+    def on_radio_fault(self, error: BaseException) -> None:
+        if watchdog.check_deadline:
+            raise error
+        self._report(error, "rebuilds its radio")
+
+    def _report(self, error: BaseException, consequence: str) -> None:
         print("hoplabel: node", self._config["name"], consequence, "after this error:")
         sys.print_exception(error)
         self._boot_log.note(error)
 
     def goes_on_after(self, error: BaseException) -> bool:
         """Report an error from the main loop, and say whether the loop should go on."""
-        if isinstance(error, (Restart, KeyboardInterrupt)):
+        if isinstance(error, (Restart, KeyboardInterrupt)) or watchdog.check_deadline:
             return False
-        self.report(error, "drops its new application" if self._banks.in_test_boot else "goes on")
+        self._report(error, "drops its new application" if self._banks.in_test_boot else "goes on")
         return not self._banks.in_test_boot
 
     def restart_after(self, error: BaseException) -> None:
@@ -122,6 +136,9 @@ class Supervisor:
         if has_run:
             self._firmware.shut_down()
         self._firmware = None
+        if watchdog.check_deadline:
+            self._boot_log.note_clean_stop()
+            raise error
         if isinstance(error, KeyboardInterrupt):
             if not watchdog.is_firing():
                 raise error

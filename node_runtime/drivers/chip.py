@@ -6,6 +6,7 @@ from hashlib import sha256
 from node_runtime.portable import const, load
 
 if False:  # for the type checker alone; this compiles to nothing
+    from collections.abc import Callable
     from typing import Any
 
 SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further, and an RP2350's twice as far
@@ -32,6 +33,7 @@ class _Watchdog:
     def __init__(self) -> None:
         self.max_sleep_ms = SHORTEST_LIMIT_MS // 2
         self._timer: Any = None
+        self.check_deadline: Callable[[], None] | None = None  # the loader's, during the firmware's test boot
 
     def arm(self, wanted_ms: int) -> None:
         """Start the watchdog with this limit, or with the longest that the chip can count."""
@@ -45,6 +47,8 @@ class _Watchdog:
             return
 
     def feed(self) -> None:
+        if self.check_deadline:
+            self.check_deadline()
         if self._timer:
             self._timer.feed()
 

@@ -1,4 +1,7 @@
-"""`machine.WDT` for the unix port. It cannot reset, so it interrupts the main thread."""
+"""`machine.WDT` for the unix port. It cannot reset, so it interrupts the main thread.
+
+As on a chip, there is only one, however often it is made.
+"""
 
 import _thread
 import os
@@ -10,27 +13,23 @@ _CHECK_MS = const(500)
 
 
 class WDT:
-    latest: "WDT | None" = None
+    timeout_ms = left_ms = 0
+    is_firing = False
 
     def __init__(self, timeout: int) -> None:
-        self.is_firing = False
-        self._left_ms = self._timeout = timeout
-        if not WDT.latest:
+        is_first = not WDT.timeout_ms
+        WDT.left_ms, WDT.timeout_ms, WDT.is_firing = timeout, timeout, False
+        if is_first:
             _thread.start_new_thread(_watch, ())
-        WDT.latest = self
 
     def feed(self) -> None:
-        self._left_ms = self._timeout
-
-    def check(self) -> None:
-        self._left_ms -= _CHECK_MS
-        if self._left_ms < 0 and not self.is_firing:
-            self.is_firing = True
-            getattr(os, "system")("(sleep 0.2; kill -INT $PPID) &")  # noqa: B009  later, as `system` ignores the signal
+        WDT.left_ms = WDT.timeout_ms
 
 
 def _watch() -> None:
     while True:
         time.sleep_ms(_CHECK_MS)
-        if WDT.latest:
-            WDT.latest.check()
+        WDT.left_ms -= _CHECK_MS
+        if WDT.left_ms < 0 and not WDT.is_firing:
+            WDT.is_firing = True
+            getattr(os, "system")("(sleep 0.2; kill -INT $PPID) &")  # noqa: B009  later, as `system` ignores the signal

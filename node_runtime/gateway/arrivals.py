@@ -6,6 +6,7 @@ itself chooses. Only a power cut or a hang loses them.
 
 from node_runtime.gateway.records import record
 from node_runtime.portable import const
+from node_runtime.timers import Timer
 from node_runtime.transport.pdu import to_int
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -15,22 +16,26 @@ if False:  # for the type checker alone; this compiles to nothing
 
 _UP = const(6)
 _ARRIVAL = const(9)
+_REPORTS = const(12)
 
 _FILE = "arrivals"
 _MAX_BYTES = const(12288)  # for each build, since a host of release 0.2 fetches only one build's
 _OVERHEAD_BYTES = const(56)  # about, for each arrival
 
-# An arrival is kept as its source's id, the time, its bundle, its own id, and its payload.
-_TIME_AT = const(3)
-_BUNDLE_AT = const(8)
-_ID_AT = const(12)
-_PAYLOAD_AT = const(18)
+_HOST_AWAY_MS = const(60_000)
+
+# An arrival is kept as the kind of its record, its source's id, the time, its bundle, its own id, and its payload.
+_TIME_AT = const(4)
+_BUNDLE_AT = const(9)
+_ID_AT = const(13)
+_PAYLOAD_AT = const(19)
 
 
 class Arrivals:
     def __init__(self, timers: "Timers", store: "Any", seed: int) -> None:
         self._timers, self._store, self._seed = timers, store, seed.to_bytes(3, "big")
         self._count = 0
+        self.host_is_there = Timer(timers, lambda: None)  # it runs while a host fetches reports
         self._kept: list[bytes] = []
         self._in_batch: list[bytes] = []
         self._bytes: dict[bytes, int] = {}  # by bundle
@@ -42,10 +47,11 @@ class Arrivals:
     def has_room(self, bundle: bytes, payload_bytes: int) -> bool:
         return self._bytes.get(bundle[:4], 0) + payload_bytes < _MAX_BYTES
 
-    def add(self, bundle: bytes, source: int, payload: bytes) -> None:
+    def add(self, bundle: bytes, source: int, payload: bytes, has_reports: bool) -> None:
         self._count = (self._count + 1) & 0xFFFFFF
         identity = self._seed + self._count.to_bytes(3, "big")
-        self._keep(source.to_bytes(3, "big") + self._now_less(b"") + bundle[:4] + identity + payload)
+        kind = bytes((_REPORTS if has_reports else _ARRIVAL,))
+        self._keep(kind + source.to_bytes(3, "big") + self._now_less(b"") + bundle[:4] + identity + payload)
 
     def _keep(self, arrival: bytes) -> None:
         self._kept.append(arrival)
@@ -69,14 +75,16 @@ class Arrivals:
     def next_batch(self, room: int, only: bytes = b"") -> bytes:
         """Return the oldest arrivals as records, until `room` is used up. A host of 0.2 gets `only` one bundle's."""
         self._in_batch.clear()
+        if not only:
+            self.host_is_there.start(_HOST_AWAY_MS)
         batch = b""
         for arrival in self._kept:
             if len(batch) >= room:
                 break
-            source = to_int(arrival[:_TIME_AT])
+            source = to_int(arrival[1:_TIME_AT])
             if not only:
-                batch += record(_ARRIVAL, source, self._turned(arrival)[_TIME_AT:])
-            elif arrival[_BUNDLE_AT:_ID_AT] == only[:4]:
+                batch += record(arrival[0], source, self._turned(arrival)[_TIME_AT:])
+            elif arrival[_BUNDLE_AT:_ID_AT] == only[:4] and arrival[0] == _ARRIVAL:
                 batch += record(_UP, source, arrival[_PAYLOAD_AT:])
             else:
                 continue

@@ -83,9 +83,12 @@ class Gateway:
     def has_room(self, payload_bytes: int) -> bool:
         return self._arrivals.has_room(self._endpoint.bundle, payload_bytes)
 
-    def pass_up(self, source: int, payload: bytes) -> None:
+    def takes_reports(self, message_bytes: int) -> bool:
+        return self._arrivals.host_is_there.running and self.has_room(message_bytes)
+
+    def pass_up(self, source: int, payload: bytes, has_reports: bool = False) -> None:
         if self.has_room(len(payload)):
-            self._arrivals.add(self._endpoint.bundle, source, payload)
+            self._arrivals.add(self._endpoint.bundle, source, payload, has_reports)
         else:
             self._link.drop("host_away")
 

@@ -8,6 +8,7 @@ from node_runtime.gateway.arrivals import Arrivals
 from node_runtime.gateway.commands import MAX_EVENTS, Gateway
 from node_runtime.gateway.records import REFUSED, record, result
 from node_runtime.gateway.serial import DATA_BYTES, SerialProtocol
+from node_runtime.net.clock import clock_of
 from node_runtime.portable import const
 from node_runtime.transport.endpoint import RELEASE
 from node_runtime.transport.pdu import to_int
@@ -20,12 +21,14 @@ if False:  # for the type checker alone; this compiles to nothing
 
 _VERSION = const(1)
 _HEAD_BYTES = const(6)
+_SET_TIME_BYTES = const(14)
 
 # Commands; the rest are the gateway's
 _MANAGE = const(4)
 _CLOCK = const(5)
 _SELECT = const(6)
 _CANCEL = const(7)
+_SET_TIME = const(8)
 # Events
 _MANAGED = const(7)
 _TIME = const(8)
@@ -38,8 +41,8 @@ def _identity(build: "Build") -> bytes:
 
 
 class Dispatcher:
-    def __init__(self, relay: "Relay", get_agent: "Callable[[], Any]", config: "Any") -> None:
-        self._relay, self._get_agent, self._is_emulated = relay, get_agent, "is_emulated" in config
+    def __init__(self, relay: "Relay", get_agent: "Callable[[], Any]") -> None:
+        self._relay, self._get_agent, self._is_emulated = relay, get_agent, "is_emulated" in relay.config
         self.serial = SerialProtocol(self)
         self.arrivals = Arrivals(relay.timers, relay.files, relay.seed)
         self.events: list[bytes] = []
@@ -81,6 +84,8 @@ class Dispatcher:
                 self._report(_TIME, self._get_agent().clock_report())
             elif kind == _SELECT:
                 self._bundle, self._has_selected = body.hex(), True
+            elif kind == _SET_TIME and len(body) == _SET_TIME_BYTES:
+                clock_of(self._relay).set(body[4:], self._relay.timers.since(to_int(body[:4])))
             elif kind == _CANCEL:
                 for gateway in self._at_work:
                     gateway.cancel(request_id, to_int(body[:1]))

@@ -14,7 +14,6 @@ from node_runtime.routing.bits import require
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-    from node_runtime.mgmt.banks import BankStore
     from node_runtime.mgmt.update import Updater
     from node_runtime.relay import Relay
 
@@ -37,9 +36,11 @@ _BODY_AT = const(9)
 
 
 class Agent:
-    def __init__(self, relay: "Relay", banks: "BankStore", leaf: "Any", key: "bytes | None", serial: bytes) -> None:
-        """`leaf` is the leaf service, on a leaf. `key` is this board's update key, and `serial` its serial number."""
-        self._relay, self._banks, self._key = relay, banks, key
+    def __init__(self, board: "Any", leaf: "Any", serial: bytes) -> None:
+        """`board` is the `boot.Firmware`. `leaf` is the leaf service, on a leaf, and `serial` its serial number."""
+        relay: Relay = board.node
+        banks = board.banks
+        self._board, self._relay, self._banks, self._key = board, relay, banks, board.update_key
         self._updater: Updater | None = None
         self._request = self._answer = b""
         self.survey = Survey(relay.link, banks.address, serial or self._made_up_serial(), banks.store, leaf)
@@ -104,5 +105,5 @@ class Agent:
 
     def _get_updater(self) -> "Updater":
         if not self._updater:
-            self._updater = load("mgmt.update").Updater(self._relay, self._banks, self._key, self.source_router)
+            self._updater = load("mgmt.update").Updater(self._board, self.source_router)
         return self._updater

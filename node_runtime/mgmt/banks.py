@@ -1,8 +1,9 @@
 """What a board runs: what it was flashed with, or what updates have brought since.
 
 All that can change is in one stored record. It holds two *banks*, each with a label, services, a role and contacts, and
-it names two applications. The active ones come first. Replacing the record is the only step that counts, so a power cut
-leaves the board as it was before a command, or as it is after it.
+it names two applications. The active ones come first. It also holds the changes to node.json, such as a new key.
+Replacing the record is the only step that counts, so a power cut leaves the board as it was before a command, or as it
+is after it.
 """
 
 import json
@@ -51,6 +52,7 @@ class BankStore:
         self.all: list[Any] = [flashed]
         self.apps: list[str] = [config["app"], ""]
         self.test_state = NO_TEST
+        self._changes: dict[str, Any] = {}
         self.counter = [seed, 0]  # of commands. The random part tells this board from one that it replaces
         self._origin = bytes.fromhex(config["origin"])
         try:
@@ -63,7 +65,9 @@ class BankStore:
         if stored and stored[:_CHECK_BYTES] != self._check(stored[_CHECK_BYTES:]):
             del self.store[_RECORD]  # damaged, or from before the last flashing
         elif stored:
-            self.all, apps, test_state, self.counter = json.loads(stored[_CHECK_BYTES:])
+            record = json.loads(stored[_CHECK_BYTES:]) + [{}]  # release 0.2 stored no changes
+            self.all, apps, test_state, self.counter, self._changes = record[:5]
+            self.config.update(self._changes)
             if test_state in (TEST_DUE, TEST_BEGUN):
                 self.apps, self.test_state = apps[::-1], TEST_FAILED
             else:
@@ -75,12 +79,23 @@ class BankStore:
         digest: bytes = sha256(self._origin + text).digest()
         return digest[:_CHECK_BYTES]
 
-    def save(self, banks: "list[Any]", apps: "list[str]", test_state: int) -> None:
+    def save(self, banks: "list[Any]", apps: "list[str]", test_state: int, changes: "Any" = None) -> None:
         """Replace the record, and move the counter on."""
+        changes = changes or self._changes
         counter = [self.counter[0], self.counter[1] + 1]
-        text = json.dumps([banks, apps, test_state, counter]).encode()
+        text = json.dumps([banks, apps, test_state, counter, changes]).encode()
         self.store[_RECORD] = self._check(text) + text
         self.all, self.apps, self.test_state, self.counter = banks, apps, test_state, counter
+        self._changes = changes
+
+    def configure(self, changes: "Any") -> None:
+        """Change some entries of node.json. With none, this only moves the counter on."""
+        self.save(self.all, self.apps, self.test_state, dict(self._changes, **changes))
+        self.config.update(changes)
+
+    @property
+    def is_gateway(self) -> bool:
+        return bool(self.config.get("is_gateway", self.config["role"]["gateway"]))
 
     @property
     def in_test_boot(self) -> bool:
@@ -103,8 +118,8 @@ class BankStore:
         return Router(bytes.fromhex(self.all[0]["label"])).id if self.config["one_build"] else flashed_id
 
     def role(self, bank: "Any") -> "Any":
-        """Return the board's role in a bank. Whether it encrypts and whether it is the gateway stay as flashed."""
-        return dict(bank["role"], encrypt=self.config["role"]["encrypt"], gateway=self.config["role"]["gateway"])
+        """Return the board's role in a bank. No bank decides whether it encrypts, or is a gateway."""
+        return dict(bank["role"], encrypt=self.config["role"]["encrypt"], gateway=self.is_gateway)
 
     def chunk(self, app: str, index: int) -> bytes:
         """Return one chunk of an application, or empty bytes if the board lacks it."""
@@ -115,6 +130,8 @@ class BankStore:
     def read_active_app(self) -> bytes:
         """Return the active application's source. Raise ValueError if its hash is wrong."""
         app = self.apps[0]
+        if app == self.config["app"]:
+            return self._read_app()
         source = b"".join(self.chunk(app, at // CHUNK_BYTES) for at in range(0, app_bytes(app), CHUNK_BYTES))
         if sha256(source).digest().hex() != app[:64]:
             raise ValueError("the application is damaged")

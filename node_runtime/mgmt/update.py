@@ -1,4 +1,4 @@
-"""The owner's commands: stage a build, fetch an application, commit, and revise a build in place.
+"""The owner's commands: they change a board's build, its application, its settings, its key and its firmware.
 
 A command's tag is made with a key that is this board's alone. It covers the board's counter, which each command moves
 on, so none can be replayed. Every command is answered with the board's status, whether it was carried out or not. So
@@ -8,8 +8,9 @@ the host needs to remember nothing.
 import json
 from hashlib import sha256
 
+from node_runtime.mgmt.app_download import AppDownload, app_id
 from node_runtime.mgmt.banks import NO_TEST, TEST_BEGUN, TEST_DUE, TEST_FAILED, app_bytes
-from node_runtime.mgmt.transfer import Transfer, app_id
+from node_runtime.mgmt.transfer import POSITION_BYTES, Transfer, is_next
 from node_runtime.net.auth import Key, same
 from node_runtime.portable import const, load
 from node_runtime.relay import Restart
@@ -21,11 +22,10 @@ from node_runtime.transport.replay import SEQUENCE_BYTES
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
-    from node_runtime.mgmt.banks import BankStore
+    from node_runtime.mgmt.firmware import Installer
     from node_runtime.mgmt.source_route import SourceRouter
-    from node_runtime.relay import Relay
 
-# Opcodes. _STAGE to _MARK are commands, and must carry a tag
+# Opcodes. _STAGE to _MARK and _CONFIGURE to _KEEP_FIRMWARE are commands, and must carry a tag
 _CONTACTS = const(3)
 _FRAGMENT = const(4)
 _STAGE = const(5)
@@ -35,6 +35,15 @@ _REVISE = const(8)
 _MARK = const(9)
 _CHECK = const(10)
 _READ = const(11)
+_SEALED = const(12)  # a wrapper round any other
+_CONFIG_STATUS = const(13)
+_CONFIGURE = const(14)
+_CHANGE_KEY = const(15)
+_FETCH_FIRMWARE = const(16)
+_TEST_FIRMWARE = const(17)
+_KEEP_FIRMWARE = const(18)
+_FIRMWARE_FRAGMENT = const(19)
+_FIRMWARE_STATUS = const(20)
 
 # A status's flags
 _SERVES_OTHER = const(1)
@@ -46,6 +55,7 @@ _TAG_BYTES = const(12)
 _HASH_BYTES = const(8)
 _APP_BYTES = const(34)
 _MARK_BYTES = const(6)
+_FIRMWARE_ID_BYTES = const(3)
 _QUIET_SLOTS = const(64)
 _MAX_WAITS = const(16)
 _FLOORS_FILE = "floors"  # for each build that the board has dropped, the start of its digest and its highest ceiling
@@ -59,36 +69,83 @@ def _config_hash(bank: "Any") -> bytes:
     return bytes.fromhex(bank["role"]["bundle"][:8]) + names[:4]
 
 
+def _push(download: "Any", fragment: bytes) -> None:
+    """Take a fragment that the host has sent itself."""
+    if is_next(download, fragment):
+        download.take(fragment[POSITION_BYTES:])
+
+
 class Updater:
-    def __init__(self, relay: "Relay", banks: "BankStore", key: bytes, source_router: "SourceRouter") -> None:
-        self._relay, self._banks, self._key, self._source_router = relay, banks, Key(key), source_router
-        self.transfer = Transfer(relay.link, banks)
-        self._restart = Timer(relay.timers, self._restart_when_quiet)
+    def __init__(self, board: "Any", source_router: "SourceRouter") -> None:
+        """`board` is the `boot.Firmware`."""
+        self._board, self._relay, self._banks = board, board.node, board.banks
+        self._key, self._source_router = Key(board.update_key), source_router
+        self._app = AppDownload(board.banks)
+        self._installer: Installer | None = None
+        self.transfer = Transfer(board.node.link, board.banks.address, self._read_file)
+        self._restart = Timer(board.node.timers, self._restart_when_quiet)
         self._waits = 0
 
     def answer(self, request: bytes) -> bytes:
+        if request[0] == _SEALED:
+            request = load("mgmt.sealing").unseal(self._key, request[:1], request[1:]) or request
         kind, command, tag = request[0], request[:-_TAG_BYTES], request[-_TAG_BYTES:]
         if self._banks.in_test_boot and self._banks.may_pass:
             self._banks.save(self._banks.all, self._banks.apps, NO_TEST)
         if kind == _CONTACTS:
             return json.dumps(list(self._banks.all[0]["contacts"])).encode()
+        is_command = _STAGE <= kind <= _MARK or _CONFIGURE <= kind <= _KEEP_FIRMWARE
         if kind == _FRAGMENT:
-            self.transfer.take(request[1:])
-        elif _STAGE <= kind <= _MARK and command and not self._is_unsettled():
+            _push(self._app, request[1:])
+        elif kind == _FIRMWARE_FRAGMENT:
+            _push(self._get_installer(), request[1 + _FIRMWARE_ID_BYTES :])
+        elif is_command and command and not self._is_unsettled():
             if not same(self._key.tag(b"order" + self._counter() + command, _TAG_BYTES), tag):
                 self._relay.link.drop("bad_tag")
-            elif kind == _STAGE:
-                self._stage(command[1:])
-            elif kind == _FETCH:
-                self._fetch(command[1:])
-            elif kind == _COMMIT:
-                self._commit(command[1:])
-            elif kind == _MARK:
-                load("mgmt.revision").set_role(self._banks, {"revision": command[1:].hex()})
-            elif load("mgmt.revision").revise(self._relay, self._banks, command[1:]):
+            elif self._carry_out(kind, command[1:]):
                 self._restart.start(_QUIET_SLOTS * self._relay.link.slot_ms)
-        status = self._label_status(kind, request[1:]) if _REVISE <= kind <= _READ else self._status()
+        status: bytes = self._counter() + self._flags() + self._status_for(kind, request[1:])
         return status + self._key.tag(b"status" + status + request)
+
+    def _carry_out(self, kind: int, body: bytes) -> bool:
+        """Carry out a command, and return True if the board must restart for it."""
+        if kind >= _FETCH_FIRMWARE:
+            self._banks.configure({})  # so that it cannot be replayed
+        if kind == _STAGE:
+            self._stage(body)
+        elif kind == _FETCH:
+            self._fetch(body)
+        elif kind == _COMMIT:
+            self._commit(body)
+        elif kind == _MARK:
+            load("mgmt.revision").set_role(self._banks, {"revision": body.hex()})
+        elif kind == _REVISE:
+            return bool(load("mgmt.revision").revise(self._relay, self._banks, body))
+        elif kind == _CONFIGURE:
+            must_restart = load("mgmt.config").configure(self._banks, body)
+            if self._banks.config.get("envelopes"):
+                self._board.get_keys().offer_envelopes()
+            return bool(must_restart)
+        elif kind == _CHANGE_KEY:
+            self._board.get_keys().take_step(body)
+        elif kind == _FETCH_FIRMWARE:
+            self._get_installer().fetch(body)
+        elif kind == _TEST_FIRMWARE:
+            self._get_installer().test(body)
+        else:
+            self._get_installer().keep(body)
+        return kind == _TEST_FIRMWARE
+
+    def _get_installer(self) -> "Installer":
+        if not self._installer:
+            relay, disk = self._relay, self._board.get_disk()
+            self._installer = load("mgmt.firmware").Installer(disk, relay.timers, relay.started_at, self.transfer)
+        return self._installer
+
+    def _read_file(self, wanted: bytes, offset: int, size: int) -> bytes:
+        """Return a part of an application or of the firmware. The host has asked for this board's own status first."""
+        data = self._app.read(wanted, offset, size)
+        return data or (self._installer.read(wanted, offset, size) if self._installer else b"")
 
     def _counter(self) -> bytes:
         return b"".join(part.to_bytes(3, "big") for part in self._banks.counter)
@@ -100,7 +157,7 @@ class Updater:
     def _active_app_id(self) -> bytes:
         """Return the active application's id, or zeros if it is not stored whole."""
         app = self._banks.apps[0]
-        return app_id(app if self.transfer.stored_bytes(app) == app_bytes(app) else "")
+        return app_id(app if self._app.stored_bytes(app) == app_bytes(app) else "")
 
     def _flags(self) -> bytes:
         flags = _AFTER_0_2
@@ -112,6 +169,16 @@ class Updater:
             flags |= _ROLLED_BACK
         return bytes((flags,))
 
+    def _status_for(self, kind: int, body: bytes) -> bytes:
+        if _REVISE <= kind <= _READ:
+            return self._label_status(kind, body)
+        if _CONFIG_STATUS <= kind <= _CHANGE_KEY:
+            return bytes(load("mgmt.config").status(self._relay, self._banks))
+        if _FETCH_FIRMWARE <= kind <= _FIRMWARE_STATUS:
+            running = bytes.fromhex(self._banks.config["firmware"] or "000000")
+            return running + self._get_installer().status(body[:_FIRMWARE_ID_BYTES])
+        return self._status()
+
     def _label_status(self, kind: int, body: bytes) -> bytes:
         """Say which image a bank holds. A check also tells this node whether the host takes that image to be fit."""
         revision = load("mgmt.revision")
@@ -120,13 +187,13 @@ class Updater:
         image_hash = revision.hash_of(image)
         if kind == _CHECK and role.get("reports_to") and (watch := load("mgmt.watch").watch_of(self._relay)):
             watch.fitness.on_verdict(body[: len(image_hash)] == image_hash)
-        status: bytes = self._counter() + self._flags() + bytes.fromhex(role["bundle"][:8]) + image_hash
+        status: bytes = bytes.fromhex(role["bundle"][:8]) + image_hash
         return status + bytes.fromhex(role.get("revision", "00" * _MARK_BYTES)) + image if kind == _READ else status
 
     def _status(self) -> bytes:
         banks = self._banks
-        apps = self._active_app_id() + app_id(banks.apps[1]) + self.transfer.have.to_bytes(2, "big")
-        return self._counter() + self._flags() + _config_hash(banks.all[0]) + _config_hash(banks.all[-1]) + apps
+        apps = self._active_app_id() + app_id(banks.apps[1]) + self._app.have.to_bytes(2, "big")
+        return _config_hash(banks.all[0]) + _config_hash(banks.all[-1]) + apps
 
     def _stage(self, image: bytes) -> None:
         """Put a config image, which is a label and its settings, into the spare bank."""
@@ -149,9 +216,9 @@ class Updater:
         is_new = app != banks.apps[1]
         banks.save(banks.all, [banks.apps[0], app], NO_TEST)
         if is_new:
-            self.transfer.check_stored()
+            self._app.check_stored()
             self._tidy()
-        self.transfer.fetch_from(body[_APP_BYTES:])
+        self.transfer.fetch(self._app, body[_APP_BYTES:])
 
     def _commit(self, body: bytes) -> None:
         """Switch to the named bank and application, by a restart if need be."""
@@ -160,7 +227,7 @@ class Updater:
         both = banks.all[::-1] if is_new_build else banks.all
         apps = banks.apps[::-1] if is_new_app else banks.apps
         require(config_hash == _config_hash(both[0]), "build")
-        require(not is_new_app or (app == app_id(apps[0]) and self.transfer.have == app_bytes(apps[0])), "application")
+        require(not is_new_app or (app == app_id(apps[0]) and self._app.have == app_bytes(apps[0])), "application")
         banks.save(both, apps, TEST_DUE if is_new_app else NO_TEST)
         self._restart.start(_QUIET_SLOTS * relay.link.slot_ms)
         if is_new_build and not is_new_app and len(relay.builds) > 1 and not relay.builds[0].role.get("is_leaf"):

@@ -8,6 +8,7 @@ host checks for itself.
 
 from node_runtime.mgmt.fitness import Fitness
 from node_runtime.net.frames import HELLO, WHO_HAS
+from node_runtime.net.gateways import nearest_gateways
 from node_runtime.net.packets import address_of
 from node_runtime.net.polling import poll_interval_ms
 from node_runtime.portable import const
@@ -37,6 +38,7 @@ _FORGOTTEN = const(8)  # the age at which a node is no longer watched, unless th
 _LEAF_POLLS = const(4)  # that a leaf may miss
 _MAX_WATCHED = const(128)
 _MAX_NEWS = const(16)
+_TOLD_GATEWAYS = const(2)  # since nothing shows that the nearest is dead
 _PROBES = const(4)
 _PROBE_SLOTS = const(32)
 
@@ -66,7 +68,6 @@ class Watch:
     def __init__(self, relay: "Relay") -> None:
         self._relay, self._build, self._forwarder = relay, relay.builds[0], relay.forwarder
         self._link = link = relay.link
-        self._gateway = int(self._build.role["reports_to"], 16)
         self._period_ms = period_ms(link.slot_ms)
         self._periods = 0  # since the start
         self._ages: dict[int, int] = {}  # for each watched node, the periods since its last hello
@@ -79,11 +80,17 @@ class Watch:
     def on_new_table(self) -> None:
         """Name the watcher in this node's hellos, and start the periods if they are not running."""
         forwarder = self._forwarder
-        framer, gateway = forwarder.framer, self._gateway
+        framer = forwarder.framer
+        gateway = framer.router.plan(self._gateways()[0]).target
         hop = framer.plan(framer.pack_id(gateway)).hop
         forwarder.discovery.hello = framer.emit(HELLO, gateway if hop < 0 or gateway == forwarder.id else hop)
         if not self._timer.running:
             self._timer.start(self._link.backoff_ms(0, self._period_ms // self._link.slot_ms))
+
+    def _gateways(self) -> "list[bytes]":
+        first = int(self._build.role["reports_to"], 16)
+        found = nearest_gateways(self._relay)
+        return found[:_TOLD_GATEWAYS] if len(found) > 1 else [address_of(first, self._forwarder.framer.router)]
 
     def _table(self) -> "Any":
         return self._forwarder.framer.router.table
@@ -164,11 +171,12 @@ class Watch:
         items = b"".join(bytes((news[node],)) + node.to_bytes(3, "big") for node in sorted(news))
         news.clear()
         if items and self._relay.forwarder is self._forwarder:
-            self._notify(items)
+            for gateway in self._gateways():
+                self._notify([gateway], items)
 
-    def _notify(self, items: bytes) -> None:
+    def _notify(self, route: "list[bytes]", items: bytes) -> None:
         """Send a notice, in as many packets as it takes. Nobody confirms it."""
-        transport, route = self._build.endpoint().transport, [address_of(self._gateway, self._forwarder.framer.router)]
+        transport = self._build.endpoint().transport
         size = max(1, transport.room(route) // _ITEM_BYTES) * _ITEM_BYTES
         for at in range(0, len(items), size):
             self._forwarder.send(transport.packet(route, DONE, _NOTICE, items[at : at + size]))

@@ -20,6 +20,10 @@ EVERYONE = const(0)  # the port for a broadcast
 MANAGEMENT = b""  # stands for the build id of management frames, which have none
 ID_WIDTH = const(0x18)  # the bits of a frame's first byte that are 0 in a management frame
 LEAF_POLL = b"\x04"  # starts the management frame in which a leaf asks whether to stay awake for the host
+# Kinds of management frame that need no agent
+TIME_POLL = const(0x40)
+TIME_ANSWER = const(0x41)
+ENVELOPE = const(0x42)  # and the next, for a key that is written in hex
 
 # A multiplicative random generator whose products stay below 2^30.
 _RANDOM_MODULUS = const(1048573)
@@ -30,6 +34,7 @@ class Link:
     """The link on a band without a duty cycle. `duty_cycle.Link` adds one."""
 
     duty_factor = 0  # the milliseconds of silence that each millisecond on the air costs
+    on_bad_tag: "Callable[[bytes], bytes] | None" = None  # it returns the frame if another key opens it
     # Only a leaf sets these.
     on_send: "Callable[[bytes], object] | None" = None
     asleep = False  # whether the shell may turn the radio off
@@ -50,9 +55,9 @@ class Link:
         self.awaiting_status: list[Callable[[bool], object]] = []  # a callback for each transmit status that is due
         self._listeners: dict[bytes, Listener | None] = {}
         self._random = seed % (_RANDOM_MODULUS - 1) + 1
-        self._key: Key | None = None
+        self.key: Key | None = None
         if key is not None:
-            self._key = network_key = load("net.auth").Key(key)
+            self.key = network_key = load("net.auth").Key(key)
             self.frame_bytes -= network_key.overhead_bytes
 
     def attach(self, build: bytes, listener: "Listener | None") -> None:
@@ -60,8 +65,8 @@ class Link:
         self._listeners[build] = listener
 
     def receive(self, frame: bytes, port: "Any") -> None:
-        if self._key:
-            frame = self._key.open(frame)
+        if self.key:
+            frame = self.key.open(frame) or (self.on_bad_tag(frame) if self.on_bad_tag else b"")
             if not frame:
                 self.drop("bad_tag")
                 return
@@ -73,7 +78,7 @@ class Link:
 
     def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
         """Queue a frame for the radio. If the radio acknowledges, `done` is told whether the neighbour did."""
-        self.outbox.append((self._key.seal(frame) if self._key else frame, port))
+        self.outbox.append((self.key.seal(frame) if self.key else frame, port))
         if done and self.acknowledges:
             self.awaiting_status.append(done)
         if self.on_send:

@@ -25,7 +25,9 @@ if False:  # for the type checker alone; this compiles to nothing
 
         def has_room(self, payload_bytes: int) -> bool: ...
 
-        def pass_up(self, source: int, payload: bytes) -> None: ...
+        def takes_reports(self, message_bytes: int) -> bool: ...
+
+        def pass_up(self, source: int, payload: bytes, has_reports: bool = False) -> None: ...
 
         def on_answer(self, pdu: Pdu) -> None: ...
 
@@ -36,7 +38,8 @@ if False:  # for the type checker alone; this compiles to nothing
         files: Any
         seed: int
         started_at: int
-        key: bytes | None
+        keys: list[bytes]
+        config: Any
         aes: Any
         boot_log: Health | None
         uplink: "Callable[[Endpoint], Uplink] | None"
@@ -47,9 +50,12 @@ if False:  # for the type checker alone; this compiles to nothing
 # The answer to a ping names each counter by its place here.
 DROPS = "no_route no_ack queue_full duty_cycle duplicate other_build malformed bad_tag replayed host_away"
 RELEASE = const(3)  # of this firmware, after the "0."
+_APP_ID = const(251)
+_FIRMWARE_ID = const(252)
 _FIRMWARE = const(253)  # the place of the release, and of what the board says of its other build
 _RESTARTS = const(254)  # the place of the count of restarts
 _ROOM_FOR_FIRMWARE = const(18)  # in less, it would push the counters out
+_ROOM_FOR_IDS = const(48)
 _ERROR = b"\xff"  # the place of the last error
 _MAX_COUNT = const(0xFFFFFF)
 _LAP_SECONDS = const(536871)  # after which the clock wraps
@@ -64,7 +70,7 @@ class Endpoint:
         cipher = None
         if role.get("encrypt"):
             aes, id_bytes = relay.aes or __import__("cryptolib").aes, forwarder.framer.packet_id_bytes
-            cipher = load("transport.cipher").Cipher(aes, relay.key, self.bundle, id_bytes, relay.files, relay.seed)
+            cipher = load("transport.cipher").Cipher(aes, relay.keys, self.bundle, id_bytes, relay.files, relay.seed)
         self.transport = Transport(forwarder, cipher)
         self.receiver = Receiver(self.transport, relay.files, self, added_at, role)
         self.floods = Floods(forwarder, not role.get("is_leaf"), self._on_flood)
@@ -81,7 +87,9 @@ class Endpoint:
         pdu = self.transport.open(packet, self.hand_over)
         if not pdu or pdu.kind == GROUP:
             return
-        if pdu.kind < PING:
+        if pdu.has_reports:
+            self.receiver.receive_reports(pdu, self.uplink)
+        elif pdu.kind < PING:
             self.receiver.receive(pdu)
         elif pdu.kind == PING:
             self.transport.answer(pdu, DONE, self._status(self.transport.room(pdu.return_route)))
@@ -99,8 +107,8 @@ class Endpoint:
     def has_room(self, message_bytes: int) -> bool:
         return not self.uplink or self.uplink.has_room(message_bytes)
 
-    def hand_over(self, source: int, payload: bytes, reply: "bytes | None") -> None:
-        if self.uplink:
+    def hand_over(self, source: int, payload: bytes, reply: "bytes | None", is_flood: bool = False) -> None:
+        if self.uplink and not is_flood:  # which the host has sent itself, through another gateway
             self.uplink.pass_up(source, payload)
         self._relay.hand_over(source, payload, reply)
 
@@ -121,6 +129,10 @@ class Endpoint:
         counts = [(_FIRMWARE, self._firmware() if room >= _ROOM_FOR_FIRMWARE else 0)]
         counts += [(_RESTARTS, boot_log.starts - 1 if boot_log else 0)]
         counts += [(place, link.drops.get(reason, 0)) for place, reason in enumerate(DROPS.split())]
+        if room >= _ROOM_FOR_IDS:
+            config = self._relay.config
+            counts += [(_APP_ID, int(config.get("app_id") or "0", 16))]
+            counts += [(_FIRMWARE_ID, int(config.get("firmware") or "0", 16))]
         for place, count in counts:
             if count and len(status) + 4 <= room:
                 status += bytes((place,)) + min(count, _MAX_COUNT).to_bytes(3, "big")

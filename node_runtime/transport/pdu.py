@@ -32,6 +32,7 @@ KIND_MASK = const(7)
 # Flags
 REPLY = const(8)
 _FRAGMENT = const(16)
+REPORTS = const(64)  # the message holds reports for the host
 
 MAX_MESSAGE_BYTES = const(4096)
 MAX_CERTAIN_MS = const(0xFFFFFF)
@@ -42,7 +43,15 @@ MIN_ROOM = const(6)  # for the body of any answer
 _FRAGMENT_BYTES = const(4)
 _VIA_BYTES = const(3)
 # For each kind, the flags that it may have, and the size of its body if that is fixed.
-_RULES = ((REPLY, -1), (REPLY | _FRAGMENT, -1), (REPLY | _FRAGMENT, -1), (0, 0), (0, -1), (0, 2), (0, MIN_ROOM))
+_RULES = (
+    (REPLY, -1),
+    (REPLY | _FRAGMENT | REPORTS, -1),
+    (REPLY | _FRAGMENT, -1),
+    (0, 0),
+    (0, -1),
+    (0, 2),
+    (0, MIN_ROOM),
+)
 
 
 def to_int(data: bytes) -> int:
@@ -59,6 +68,7 @@ class Pdu:
         flags, size = _RULES[self.kind]
         require(not data[0] & ~(KIND_MASK | flags) and size in (-1, len(body)), "PDU")
         self.reply = return_route[-1] if data[0] & REPLY else None
+        self.has_reports = bool(data[0] & REPORTS)
         if self.kind == GROUP:
             require(len(body) >= GROUP_BYTES + 2, "PDU")
             self.group, self.spread_slots = body[:GROUP_BYTES], to_int(body[GROUP_BYTES : GROUP_BYTES + 2])

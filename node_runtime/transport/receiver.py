@@ -5,7 +5,7 @@ from node_runtime.net.frames import HELLO
 from node_runtime.net.polling import poll_interval_ms
 from node_runtime.portable import const
 from node_runtime.timers import Timer
-from node_runtime.transport.pdu import DONE, GROUP, MAX_CERTAIN_MS, MORE, PLAIN, STALE
+from node_runtime.transport.pdu import DONE, GROUP, MAX_CERTAIN_MS, MIN_ROOM, MORE, PLAIN, STALE
 from node_runtime.transport.replay import NEW, SEEN, ReplayWindow
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -15,7 +15,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
     class Consumer(Protocol):
         def has_room(self, message_bytes: int) -> bool: ...
-        def hand_over(self, source: int, payload: bytes, reply: bytes | None) -> None: ...
+        def hand_over(self, source: int, payload: bytes, reply: bytes | None, is_flood: bool) -> None: ...
 
 
 WAVE_SLOTS = const(32)  # a flood has moved on after so long
@@ -73,6 +73,14 @@ class Receiver:
             certain_ms = 0 if state == SEEN else min(certain_ms, MAX_CERTAIN_MS)
             self._answer(pdu, STALE, epoch + certain_ms.to_bytes(3, "big"))
 
+    def receive_reports(self, pdu: "Pdu", uplink: "Any") -> None:
+        """Pass reports to the host, which knows a repeat by itself. Refuse them at once if another gateway may do."""
+        if not (uplink and uplink.takes_reports(pdu.total)):
+            self._answer(pdu, STALE, bytes(MIN_ROOM))
+        elif (reports := self._reassemble(pdu)) is not None:
+            uplink.pass_up(pdu.source, reports, True)
+            self._confirm(pdu)
+
     def _take(self, window: ReplayWindow, pdu: "Pdu", payload: bytes) -> None:
         """Hand a payload over. If that raises, the message stays unfinished, and is neither confirmed nor repeated."""
         message_id = pdu.source, pdu.sequence
@@ -80,7 +88,7 @@ class Receiver:
             message_id
         ]
         window.add(pdu.source, pdu.sequence)
-        self._consumer.hand_over(pdu.source, payload, pdu.reply)
+        self._consumer.hand_over(pdu.source, payload, pdu.reply, pdu.kind == GROUP)
         if message_id in self._unfinished:
             self._unfinished.remove(message_id)
         self._confirm(pdu)

@@ -17,6 +17,7 @@ from node_runtime.transport.pdu import (
     MORE,
     PLAIN,
     REPLY,
+    REPORTS,
     fragment,
     to_int,
 )
@@ -124,8 +125,8 @@ class Sender:
 
     def _try(self, message: Message) -> None:
         slots = _FIRST_WAIT_SLOTS << min(message.tries + (self._doublings if message.done else 0), _MAX_DOUBLINGS)
-        is_last = message.tries + 1 == message.max_tries
-        message.timer.start(self._link.backoff_ms(slots, slots) + (self._last_wait_ms if is_last else 0))
+        waits_for_leaf = message.tries + 1 == message.max_tries and not message.lead & REPORTS  # no gateway is one
+        message.timer.start(self._link.backoff_ms(slots, slots) + (self._last_wait_ms if waits_for_leaf else 0))
         message.due = True
         if message.sequence and self._link.timers.since(message.numbered_at) > MAX_CERTAIN_MS:
             message.is_too_old = True

@@ -78,7 +78,7 @@ class Secret(Air):
     def boot(self, name, encrypt=True):
         """Always with the same seed, as if the board's randomness had failed."""
         index = self.bundle.id_of(name)
-        parts = {"store": self.stores[name], "role": role_for(self.bundle, index, encrypt=encrypt, gateway=None)}
+        parts = {"store": self.stores[name], "role": role_for(self.bundle, index) | {"encrypt": encrypt}}
         node = Node(self.bundle.labels[index], (100, 1, False), self.seed, self.now, KEY, aes=aes, **parts)
         node.on_packet = lambda sender, payload, reply: self.got.append(payload)
         if name == "a":

@@ -56,7 +56,7 @@ def accepts(group, vector):
         return bool(runtime("net.auth").Key(part["key"]).open(part["hex"]))
     if group == "encryption":
         cipher = runtime("transport.cipher").Cipher(
-            aes, part["key"], bytes.fromhex(vector["bundle"]), vector["name_bytes"], {}, 0
+            aes, [part["key"]], bytes.fromhex(vector["bundle"]), vector["name_bytes"], {}, 0
         )
         pdu = cipher.open(part["header"], part["hex"])
         return pdu is not None and pdu.hex() == vector.get("letter", pdu.hex())
