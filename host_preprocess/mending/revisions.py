@@ -61,24 +61,25 @@ def _retiring(old: Bundle, ids: Ints) -> Lineage:
 
 
 def present_part(
-    bundle: Bundle, gateway: str, absent: Collection[str], lost_links: Iterable[Collection[str]] = ()
+    bundle: Bundle, gateways: Sequence[str], absent: Collection[str], lost_links: Iterable[Collection[str]] = ()
 ) -> Bundle:
     """Return the bundle without the absent nodes and the lost links, and without the nodes that those cut off.
 
-    Its labels are not mended yet. Islands that never had a way to the gateway stay as they are.
+    Its labels are not mended yet. No two `gateways` may share an island, and islands without one stay as they are.
     """
     lost = [sorted(map(bundle.id_of, ends)) for ends in lost_links if all(name in bundle for name in ends)]
     is_lost = np.isin(pair_keys(bundle.links), pair_keys(np.array(lost, np.int64).reshape(-1, 2)))
-    root, island = bundle.id_of(gateway), islands_of(len(bundle), bundle.links)
-    is_lost &= island[bundle.links[:, 0]] == island[root]
+    roots, island = list(map(bundle.id_of, gateways)), islands_of(len(bundle), bundle.links)
+    has_gateway = np.isin(island, island[roots])
+    is_lost &= has_gateway[bundle.links[:, 0]]
     links = bundle.links[~is_lost]
     is_here = np.array([name not in absent for name in bundle.names])
     links_here = links[is_here[links].all(axis=1)]
     part = islands_of(len(bundle), links_here[~bundle.is_leaf[links_here].any(axis=1)])
-    is_reached = part == part[root]
+    is_reached = np.isin(part, part[roots])
     is_reached[links_here[is_reached[links_here].any(axis=1)]] = True  # which adds the leaves
     settings = replace(bundle.settings, disk_graph=bundle.settings.disk_graph and not is_lost.any())
-    return _only(replace(bundle, links=links, settings=settings), is_reached | (island != island[root]))
+    return _only(replace(bundle, links=links, settings=settings), is_reached | ~has_gateway)
 
 
 def _only(bundle: Bundle, kept: Flags) -> Bundle:

@@ -14,7 +14,6 @@ from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
 from host_preprocess.provisioning import remote
 from host_preprocess.provisioning.assignment import choose_node, claim, twin_warnings
-from host_preprocess.provisioning.bytecode import mpy_version
 from host_preprocess.provisioning.fleet import Fleet
 from host_preprocess.provisioning.ledger import NO_APP, Entry, Ledger
 from host_preprocess.provisioning.remote import BoardError, Probe, StoppedError
@@ -71,7 +70,7 @@ def flash(
                 name = choose_node(fleet.bundle, ledger, board, node, force=force)
                 if name in (other.node for other in outcomes):
                     raise BoardError(f"another port of this batch is already node {name!r}")
-                compiled = not source and board.mpy == mpy_version(fleet.runtime)
+                compiled = not source and board.mpy == fleet.bytecode
                 board_files = fleet.board_files(fleet.bundle.id_of(name), board.platform, compiled=compiled)
                 doubts = _check_fit(fleet, board, outcome.port, force=force)
             except (BoardError, InputError) as error:

@@ -12,18 +12,18 @@ from codec.support.inputs import read_application
 
 
 def compile_module(source: Path) -> bytes:
-    return _compiled(source, source.read_bytes())
+    return compile_source(source, source.read_bytes())
 
 
 def checked_application(path: Path) -> str:
     """Read an application. Boards get this text, so it must be Python that they know."""
     text = read_application(path)
-    _compiled(path, text.encode())
+    compile_source(path, text.encode())
     return text
 
 
 @cache
-def _compiled(source: Path, content: bytes) -> bytes:
+def compile_source(source: Path, content: bytes) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         copy, output = Path(scratch) / "module.py", Path(scratch) / "module.mpy"
         copy.write_bytes(content)

@@ -1,6 +1,6 @@
 """What goes on one board.
 
-All files but `main.py` live in a folder named after their content, and `main.py` names that folder. So an update
+All files but `main.py` live in a folder named after their content, and `main.py` names that folder. So flashing
 never writes over the running build, and replacing `main.py`, which littlefs does atomically, switches builds.
 """
 
@@ -14,36 +14,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from codec.bundle import Bundle
-from codec.mgmt import board_key
-from codec.node_config import MODULES, bank_for, flashed_for
+from codec.mgmt import UpdateKey, key_check
+from codec.node_config import MODULES, Provision, bank_for, flashed_for
 from codec.radio.drivers import ON_AIR_SETTINGS, Library, check_wiring, driver_options, library_for
 from codec.radio.settings import tuned
 from codec.support.errors import InputError
 from host_preprocess.provisioning.boards import Board
-from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.bytecode import compile_module, mpy_version
 from host_preprocess.provisioning.modules import FEATURES, source_of, with_imports
 
 ROOT = "/hoplabel"
 KEY_FILES = ("key.bin", "update-key.bin")
 
 _DIGEST_LENGTH = 12
-_MAIN = """\
-import gc
-import os
-import sys
-
-gc.threshold(2048)  # collecting often keeps the heap in one piece while the code loads
-home = "{home}"
-try:
-    os.stat(home)
-except OSError:  # not installed: run from the files beside this one
-    home = "."
-sys.path.insert(0, home)
-
-from node_runtime.board import main
-
-main.run(home)
-"""
+_LOADER = Path(__file__).with_name("loader.py").read_text("utf-8")
 
 
 class BoardFiles(NamedTuple):
@@ -66,12 +50,11 @@ class Fleet:
     settings: Mapping[str, str] = field(default_factory=dict)
     contacts: Sequence[str] = ()
     app: str | None = None
-    key: bytes | None = field(default=None, repr=False)
+    provision: Provision = field(default_factory=Provision)
     encrypt: bool = False
-    gateway: str | None = None
-    update_key: bytes | None = field(default=None, repr=False)
+    update_key: UpdateKey | None = None
     board: Board | None = None
-    heals: bool = False  # whether the boards watch their neighbours for a host at the gateway
+    heals: bool = False  # whether the boards watch their neighbours for a host
 
     @property
     def library(self) -> Library:
@@ -94,18 +77,17 @@ class Fleet:
         return options
 
     def modules(self, node: int = 0) -> list[str]:
-        """List the modules of the firmware that this node's board gets."""
+        """List the modules of the firmware that this node's board gets, if the provision has no whole firmware."""
         wanted = {
             "relay": True,
-            "key": self.key,
+            "key": self.provision.key,
             "encryption": self.encrypt,
             "duty cycle": self.duty,
             "application": self.app,
-            "gateway": self.bundle.names[node] == self.gateway,
+            "gateway": self.bundle.names[node] in self.provision.gateways,
             "leaf": self.bundle.is_leaf[node],
             "power chip": "power_chip" in self.options(0, "esp32"),
             "unix port": self.radio == "udp",
-            "updates": self.update_key,
         }
         roots = [module for feature, modules in FEATURES.items() if wanted[feature] for module in modules]
         roots += [MODULES[self.bundle.kind].table, MODULES[self.bundle.kind].frames, f"drivers.{self.radio}"]
@@ -116,39 +98,50 @@ class Fleet:
         """Digest the settings that boards must share to hear each other, once with their build and once without."""
         options = self.options(0, "esp32")
         settings = options | options.get("lora_cfg", {})
-        shared = self.radio, [settings.get(name) for name in ON_AIR_SETTINGS], self.key
+        shared = self.radio, [settings.get(name) for name in ON_AIR_SETTINGS], self.provision.key
         cipher = " encrypted" if self.encrypt else ""
         build = self.bundle.digest if self.bundle.lineage else self.bundle.labels[0]  # revisions hear each other
         return _digest(repr((build, *shared)) + cipher), _digest(repr(shared) + cipher)
 
     def board_files(self, node: int, platform: str, *, compiled: bool) -> BoardFiles:
-        bundle = self.bundle
-        bank = bank_for(bundle, node, self.contacts, healed_at=self.gateway if self.heals else None)
-        keys = self.key, self.update_key and board_key(self.update_key, bundle.names[node])
-        key_check, update_check = (key and hashlib.sha256(key).digest()[:4].hex() for key in keys)
+        bundle, provision = self.bundle, self.provision
+        bank = bank_for(bundle, node, self.contacts, healed_at=provision.gateways[0] if self.heals else None)
+        own_key = self.update_key.of(bundle.names[node]) if self.update_key else None
         options = self.options(node, platform)
         check_wiring(options)
         config = {
-            **flashed_for(bundle, node, bank, self.app, self.radio, encrypt=self.encrypt, gateway=self.gateway),
+            **flashed_for(bundle, node, bank, self.app, self.radio, provision, encrypt=self.encrypt),
             "id": int(bundle.ids[node]),
             "radio": self.radio,
             "options": options,
             "duty": self.duty,
-            "key_check": key_check,
-            "update_check": update_check,
+            "update_check": key_check(own_key).hex() if own_key else None,
         }
         files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
+        files |= self._firmware_files(node, compiled=compiled)
+        if self.app:
+            files["app.py"] = self.app.encode()
+        files |= {name: key for name, key in zip(KEY_FILES, (provision.key, own_key), strict=True) if key}
+        home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
+        return BoardFiles(home, files, signed(bundle.names[node], _LOADER.replace('"HOME"', f'"{home}"')))
+
+    @property
+    def bytecode(self) -> int:
+        """The major version of the bytecode in its compiled files."""
+        return self.provision.firmware.bytecode if self.provision.firmware else mpy_version(self.runtime)
+
+    def _firmware_files(self, node: int, *, compiled: bool) -> dict[str, bytes]:
+        if firmware := self.provision.firmware:
+            sources = {f"node_runtime/{name}": source for name, source in firmware.sources.items()}
+            return firmware.on_board() if compiled else sources
+        files = {}
         for module in self.modules(node):
             source, path = source_of(self.runtime, module), f"node_runtime/{module.replace('.', '/')}"
             if compiled:
                 files[f"{path}.mpy"] = compile_module(source)
             else:
                 files[f"{path}.py"] = source.read_bytes()
-        if self.app:
-            files["app.py"] = self.app.encode()
-        files |= {name: key for name, key in zip(KEY_FILES, keys, strict=True) if key}
-        home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
-        return BoardFiles(home, files, signed(bundle.names[node], _MAIN.format(home=home)))
+        return files
 
 
 def _digest(text: str) -> str:

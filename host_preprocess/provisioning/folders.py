@@ -16,7 +16,7 @@ from host_preprocess.provisioning.fleet import KEY_FILES, BoardFiles, identity, 
 PRIVATE = 0o600
 MODULE_FOLDER = "node_runtime"
 LEFTOVERS = ".hoplabel-*.part"  # of a run that was killed while it wrote a file
-_PACKAGE, _STATE = "package.json", "state"
+_PACKAGE, _STATE, _UPDATES = "package.json", "state", "firmware"
 _UNFINISHED = 'print("hoplabel: this folder is unfinished; flash it again")\n'
 _MAX_NAME_BYTES = 120
 _DEVICES = {"con", "prn", "aux", "nul", *(f"{kind}{number}" for kind in ("com", "lpt") for number in range(10))}
@@ -90,7 +90,7 @@ def replace_folder(folder: Path, check: Callable[[Path], bool], write: Callable[
             return
         try:
             if target.exists():
-                shutil.copytree(target, draft, symlinks=True, ignore=shutil.ignore_patterns(MODULE_FOLDER))
+                shutil.copytree(target, draft, symlinks=True, ignore=shutil.ignore_patterns(MODULE_FOLDER, _UPDATES))
             write(draft, True)
             _swap(draft, target, former)
         finally:
@@ -106,13 +106,19 @@ def _can_be_replaced(folder: Path, *, is_ours: bool) -> bool:
         return True
     if folder.is_mount() or Path.cwd().is_relative_to(folder) or not os.access(folder.parent, os.W_OK):
         return False
-    return all(is_ours and (entry.is_file() or entry.name in (MODULE_FOLDER, _STATE)) for entry in folder.iterdir())
+    return all(
+        is_ours and (entry.is_file() or entry.name in (MODULE_FOLDER, _STATE, _UPDATES)) for entry in folder.iterdir()
+    )
 
 
 def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None:
     """Write in place. `main.py` and `package.json` are disabled until the end, so two builds are never mixed."""
     (folder / MODULE_FOLDER).mkdir(parents=True, exist_ok=True)
-    stale = [*folder.glob(LEFTOVERS), *(folder / name for name in KEY_FILES if is_ours or name in files)]
+    stale = [
+        *folder.glob(LEFTOVERS),
+        *(folder / _UPDATES / name for name in ("test", "running") if is_ours),
+        *(folder / name for name in KEY_FILES if is_ours or name in files),
+    ]
     for path in (*stale, folder / _PACKAGE):
         path.unlink(missing_ok=True)
     write_file(folder / "main.py", signed(identity(files["main.py"]) or "", _UNFINISHED))

@@ -1,31 +1,27 @@
-"""Which modules of the firmware a board needs. A module is named by its dotted path within `node_runtime`."""
+"""Which modules of the firmware a board needs, unless it can be updated and so gets them all.
+
+A module is named by its dotted path within `node_runtime`.
+"""
 
 import ast
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from codec.node_config import MODULES
-
 _PACKAGE = "node_runtime."
-_ANY_BUILD = [module for each in MODULES.values() for module in (each.table, each.frames)]
 
 # What the firmware loads by name for each feature. A board also gets all that these modules import.
 FEATURES = {
-    "relay": ["board.main", "transport.endpoint", "mgmt.agent"],
+    "relay": ["board.main", "transport.endpoint", "mgmt.agent", "net.clock"],
     "key": ["net.auth"],
     "encryption": ["transport.cipher"],
     "duty cycle": ["net.duty_cycle"],
-    "application": ["node", "transport.sender", "app_store"],
+    "application": ["node", "transport.sender", "transport.reports", "app_store"],
     "gateway": ["gateway.dispatcher", "board.console"],
     "leaf": ["net.leaf", "board.sleep"],
     "power chip": ["drivers.axp"],
     "unix port": ["drivers.unix_watchdog"],
 }
-# A later build may have labels of any kind and make any board a leaf, and a later update may bring an application.
-FEATURES["updates"] = ["mgmt.update", "mgmt.test_boot", "mgmt.revision", "mgmt.watch", "net.rescue", "net.mailbox"]
-FEATURES["updates"] += _ANY_BUILD
-FEATURES["updates"] += FEATURES["leaf"] + FEATURES["application"]
 
 
 def source_of(runtime: Path, module: str) -> Path:

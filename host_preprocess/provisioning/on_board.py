@@ -80,6 +80,24 @@ def probe(library: str) -> None:
     answer([_identities(), sys.platform, mpy, None if main is None else _hex(main), _has(library), _has_app()])
 
 
+def _updates(home: str) -> "list[str]":
+    """List the paths of a home's firmware that came over the air. The files that name one come first."""
+    names = os.listdir(home + "/firmware") if _is_folder(home) and "firmware" in os.listdir(home) else []
+    return [home + "/firmware/" + name for name in sorted(names, reverse=True)]
+
+
+def make_room() -> None:
+    """Remove firmware that came over the air and does not run, since a small board has room for only two."""
+    for name in os.listdir("/hoplabel") if "hoplabel" in os.listdir("/") else ():
+        paths, kept = _updates("/hoplabel/" + name), ["running"]
+        for path in paths:
+            if path.endswith("/running"):
+                with open(path) as file:
+                    kept.append(file.read())
+            elif path.rpartition("/")[2] not in kept:
+                _remove(path)
+
+
 def make_folders(folders: "list[str]") -> None:
     for folder in folders:
         parent, _, name = folder.rpartition("/")
@@ -127,6 +145,8 @@ def commit(draft: str, home: str) -> None:
     """Make the draft `main.py`, and only then remove the other builds, those that came over the air too."""
     os.rename(draft, "/main.py")
     _remove(draft.rpartition("/")[0])
+    for path in _updates(home):
+        _remove(path)
     root, _, current = home.rpartition("/")
     for name in os.listdir(root + "/state") if "state" in os.listdir(root) else ():
         if name in ("builds", "logbook") or name.startswith("app-"):

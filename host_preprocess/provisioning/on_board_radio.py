@@ -34,6 +34,8 @@ def converse(home: str, peer: int, times: "list[int]", end_ms: int) -> None:
     """Send frames at these times, to the peer alone once it is heard, and count the peer's."""
     config = json.loads(_read(home + "/node.json"))
     found: dict[str, Any] = {"heard": 0, "garbled": 0, "unacknowledged": 0, "rssi": None, "error": None}
+    if "firmware" in os.listdir(home) and "running" in os.listdir(home + "/firmware"):  # it came over the air
+        home += "/firmware/" + _read(home + "/firmware/running").decode()
     sys.path.insert(0, home)
     try:
         has_layers = "drivers" in os.listdir(home + "/node_runtime")  # releases 0.1 and 0.2 had one flat folder

@@ -1,18 +1,20 @@
 """Turning the options of `flash` into a `Fleet`. Whatever could not start is refused before a board is touched."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.node_config import check_gateway
+from codec.mgmt import UpdateKey
+from codec.node_config import Provision, check_gateways
 from codec.radio.drivers import DRIVERS
 from codec.radio.settings import parse_settings, tuned
 from codec.support.errors import InputError, check_choice
 from codec.support.inputs import check_encryption, read_key, read_update_key
 from host_preprocess.provisioning.boards import Board
 from host_preprocess.provisioning.bytecode import checked_application
+from host_preprocess.provisioning.firmware import read_firmware
 from host_preprocess.provisioning.fleet import Fleet
 
 
@@ -27,11 +29,13 @@ def plan_fleet(
     app: Path | None,
     key: Path | None,
     encrypt: bool,
-    gateway: str | None,
+    gateways: Sequence[str],
     update_key: Path | None,
     warn: Callable[[str], object],
-    heals: bool = False,
+    provision: Provision | None = None,
+    revoked: Mapping[str, int] | None = None,
 ) -> Fleet:
+    """Only a network folder has a `provision`, and nodes that were `revoked`. Its boards watch their neighbours."""
     radio = radio or default_radio(bundle.settings.radio, board)
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
@@ -48,19 +52,20 @@ def plan_fleet(
     )
     check_encryption(encrypt, key)
     _check_room(frame, int(bundle.address_bytes.max()), warn)
-    if encrypt or gateway is not None:
+    if encrypt or gateways:
         replace(frame, payload=0).check_pdus(int(bundle.address_bytes.max()), encrypted=encrypt)
-    if gateway is not None:
-        check_gateway(bundle, gateway)
-        contacts = [*contacts, gateway]
+    gateways = list(dict.fromkeys(gateways))
+    check_gateways(bundle, gateways)
+    contacts = [*contacts, *gateways]
     for contact in contacts:
         bundle.id_of(contact)
     application = checked_application(app) if app else None
     secret = read_key(key) if key else None
-    owner_key = read_update_key(update_key, secret) if update_key else None
-    fleet = Fleet(
-        bundle, runtime, radio, changes, contacts, application, secret, encrypt, gateway, owner_key, board, heals
-    )
+    owner_key = UpdateKey(read_update_key(update_key, secret), revoked or {}) if update_key else None
+    heals, provision = bool(provision), replace(provision or Provision(), gateways=gateways, key=secret)
+    if owner_key and not provision.firmware:
+        provision = replace(provision, firmware=read_firmware(runtime))
+    fleet = Fleet(bundle, runtime, radio, changes, contacts, application, provision, encrypt, owner_key, board, heals)
     fleet.options(0, "esp32")  # refuses bad settings
     return fleet
 

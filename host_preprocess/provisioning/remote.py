@@ -124,7 +124,7 @@ def install(port: str, stop: Event, board_files: BoardFiles) -> None:
     final, draft = board_files.on_board(), f"{_DRAFTS}/main.py"
     staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
     folders = [ROOT, *dict.fromkeys(path.rpartition("/")[0] for path in staged)]
-    to_write = _wrong(staged, mpremote(port, stop, ["exec", f"make_folders({folders})"], _hashing(staged)))
+    to_write = _wrong(staged, mpremote(port, stop, ["exec", f"make_room(); make_folders({folders})"], _hashing(staged)))
     with tempfile.TemporaryDirectory() as scratch:  # in files, since a command line would show the keys to all
         scripts = {Path(scratch, f"{number}.py"): script for number, script in enumerate(_scripts(to_write))}
         for path, script in scripts.items():

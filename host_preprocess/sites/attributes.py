@@ -1,4 +1,4 @@
-"""Reading the optional columns of a site: MAC addresses, roles and groups."""
+"""Reading the optional columns of a site: MAC addresses, roles, groups and settings."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from codec.support.arrays import Flags
 from codec.support.errors import InputError, listing
-from host_preprocess.sites.headers import GROUP_TITLE, MAC_TITLES, ROLE_TITLE, normalised_title
+from host_preprocess.sites.headers import GROUP_TITLE, MAC_TITLES, ROLE_TITLE, is_attribute, normalised_title
 from host_preprocess.sites.name_advice import near_duplicates
 from host_preprocess.sites.names import first_duplicate
 from host_preprocess.sites.records import Records
@@ -53,6 +53,21 @@ def read_groups(records: Records, names: list[str], notes: list[str], warnings: 
             "spell them alike if they are one"
         )
     return groups
+
+
+def read_settings(records: Records, names: list[str]) -> dict[str, dict[str, str]]:
+    """Return each node's filled cells in the columns that have no other meaning, by the node's name."""
+    settings: dict[str, dict[str, str]] = {}
+    has_names = False
+    for title, cell in records.id_choices:
+        cells = [encodable(cell(row)) for row in range(len(names))]
+        if not has_names and any(cells) and all(each in ("", name) for each, name in zip(cells, names, strict=True)):
+            has_names = True
+        elif not (is_attribute(title) or title == _find_column(records, MAC_TITLES)):
+            for name, text in zip(names, cells, strict=True):
+                if text:
+                    settings.setdefault(name, {}).setdefault(encodable(title), text)
+    return settings
 
 
 def _by_name(records: Records, wanted: str, names: list[str], notes: list[str]) -> dict[str, str]:

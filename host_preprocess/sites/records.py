@@ -29,6 +29,7 @@ class Hints(NamedTuple):
     crs: str | None = None
     layer: str | None = None
     needs_positions: bool = True  # or else links from another file give a node its place
+    reads_settings: bool = False
 
 
 class Records(NamedTuple):

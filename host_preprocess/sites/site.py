@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from codec.support.arrays import Flags, Floats
 from codec.support.errors import InputError, listing
 from host_preprocess.limits import MAX_COORDINATE, check_node_count
-from host_preprocess.sites.attributes import read_groups, read_leaves, read_macs
+from host_preprocess.sites.attributes import read_groups, read_leaves, read_macs, read_settings
 from host_preprocess.sites.link_list import LinkList
 from host_preprocess.sites.names import case_warnings, name_nodes
 from host_preprocess.sites.projection import DEGREES, PLANAR, is_geographic, to_degrees, to_local_metres
@@ -36,6 +36,7 @@ class Site:
     unplaced: Sequence[str] = field(repr=False, default=())  # by name, if only some have a position. These are at 0,0
     degrees: Floats = field(repr=False, default_factory=lambda: np.empty((0, 2)))  # for maps, where they are known
     suggested_id: str | None = None  # if the names are row numbers, a column that could name the nodes
+    settings: Mapping[str, Mapping[str, str]] = field(repr=False, default_factory=dict)  # by name, for a folder
 
     @classmethod
     def of(cls, points: ArrayLike, names: Sequence[str] | None = None) -> "Site":
@@ -95,6 +96,7 @@ def assemble(records: Records, hints: Hints) -> Site:
         unplaced=unplaced,
         degrees=degrees,
         suggested_id=suggested_id,
+        settings=read_settings(records, names) if hints.reads_settings else {},
     )
     return site.only(distinct)
 

@@ -95,7 +95,7 @@ def test_a_foreign_main_is_kept_and_other_bytecode_gets_source(flash, board, mon
     used = board(main=b"print('blink')")
     assert "did not write" in flash(*ports(used)).err
     assert used.files() == {"/main.py": b"print('blink')"}
-    monkeypatch.setattr(batch, "mpy_version", lambda runtime: 5)
+    monkeypatch.setattr(fleet, "mpy_version", lambda runtime: 5)
     assert flash("--force", *ports(used)).status == 0
     assert not any(path.endswith(".mpy") for path in used.files())
     assert "forwarding as node" in lines_printed(used.start(), 1)[0]
@@ -446,7 +446,7 @@ def test_a_name_stays_text_in_main_py(cli, micropython):
     assert cli("flash", "net.hop", "--node", name, "--dir", "out").status == 0
     main = Path("out/main.py").read_bytes()
     assert fleet.identity(main) == name
-    assert main.splitlines()[1] == b"import gc"
+    assert main.splitlines()[1].startswith(b"# The loader")
     assert fleet.identity(main + b"print('edited')") is None
 
 

@@ -13,7 +13,7 @@ from platformdirs import user_cache_path
 import hoplabel
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from codec.node_config import MODULES, services_for
+from codec.node_config import MODULES, Provision, services_for
 from codec.radio.drivers import DRIVERS
 from host_preprocess.provisioning.bytecode import compile_module
 from host_preprocess.provisioning.fleet import Fleet
@@ -112,9 +112,9 @@ def test_code_sizes(every_scheme, scheme):
 
     bundle = every_scheme[scheme]
     core = with_imports(RUNTIME, ["relay", "net.auth", MODULES[bundle.kind].table, MODULES[bundle.kind].frames])
-    assert size(core) <= 15_500
+    assert size(core) <= 15_600
     for radio in DRIVERS:
-        assert size(Fleet(bundle, RUNTIME, radio, key=b"key").modules()) <= 49_500
+        assert size(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"key")).modules()) <= 49_500
 
 
 def modules_loaded_by(micropython, code):

@@ -205,7 +205,7 @@ def test_no_state_of_a_rollout_has_a_loop_while_districts_leave_and_return(seed)
         away = set(whole.names) - set(wanted.names)
         nearest = np.hypot(*(whole.points - rng.choice(whole.points)).T).argsort()
         absent = {whole.names[node] for node in nearest[:12]} - {"n0"}
-        wanted = mended(present_part(replace(whole, labels=list(held.values())), "n0", absent))
+        wanted = mended(present_part(replace(whole, labels=list(held.values())), ["n0"], absent))
         assert_sound(wanted)
         assert absent.isdisjoint(wanted.names)
         was_obsolete |= bool(rises(entries(held[name]) for name in wanted.names))
@@ -215,7 +215,7 @@ def test_no_state_of_a_rollout_has_a_loop_while_districts_leave_and_return(seed)
 
 def test_sending_in_any_order_would_loop():
     whole = hoplabel.build(named(hoplabel.generate("holes", 60, 1)), 1, spare=True)
-    wanted = mended(present_part(whole, "n0", [f"n{row}" for row in range(1, 60, 4)]))
+    wanted = mended(present_part(whole, ["n0"], [f"n{row}" for row in range(1, 60, 4)]))
     tables = {name: entries(whole.labels[whole.id_of(name)]) for name in wanted.names}
     looping = 0
     for name, label in zip(wanted.names, wanted.labels, strict=True):
@@ -227,8 +227,8 @@ def test_sending_in_any_order_would_loop():
 def test_a_lost_link_is_routed_round_and_cuts_off_what_hangs_on_it():
     ring = hoplabel.build(named(CASES["ring_50"]), 1, spare=True)
     a, b = (ring.names[node] for node in ring.links[0])
-    opened = mended(present_part(ring, "n0", [], [(a, b)]))
+    opened = mended(present_part(ring, ["n0"], [], [(a, b)]))
     assert_sound(opened)
     assert len(hoplabel.route(opened, a, b).hops) == 50
     street = hoplabel.build(named([(0.9 * place, 0) for place in range(5)]), 1, spare=True)
-    assert sorted(present_part(street, "n0", [], [("n3", "n2")]).names) == ["n0", "n1", "n2"]
+    assert sorted(present_part(street, ["n0"], [], [("n3", "n2")]).names) == ["n0", "n1", "n2"]

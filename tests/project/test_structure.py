@@ -31,7 +31,7 @@ LAYERS = {
     ],
     "codec": [
         "support",
-        "bits bitrows graph radio serial mgmt",
+        "bits bitrows graph radio serial mgmt firmware",
         "label options",
         "frame bulk bundle_file",
         "pdu bundle",
@@ -39,8 +39,8 @@ LAYERS = {
     ],
     "host_preprocess": ["limits", "sites", "graph provisioning", "pruning labelling", "schemes", "mending", "build"],
     "emulator": [
-        "air engines verify serving host cluster",
-        "stacks scenario options",
+        "air engines verify host cluster",
+        "stacks scenario options serving",
         "record inputs",
         "mesh choices",
         "traffic logged_mesh",
