@@ -1,5 +1,6 @@
 """How two builds differ, and what about the difference may not be what the user meant."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,15 +29,20 @@ def unlinked(bundle: Bundle) -> list[str]:
     return [bundle.names[node] for node in bundle.site_order if not has_link[node]] if len(bundle) > 1 else []
 
 
-def island_of(bundle: Bundle, gateway: str) -> list[str]:
-    """List the nodes that a path of links joins to the gateway, by rising id."""
+def by_island(bundle: Bundle, gateways: Iterable[str]) -> dict[str, list[str]]:
+    """Return the first of these gateways in each island that has one, with that island's nodes by rising id."""
     islands = islands_of(len(bundle), bundle.links)
-    return [bundle.names[node] for node in np.flatnonzero(islands == islands[bundle.id_of(gateway)]).tolist()]
+    first: dict[int, str] = {}
+    for name in filter(bundle.__contains__, gateways):
+        first.setdefault(int(islands[bundle.id_of(name)]), name)
+    return {
+        name: [bundle.names[node] for node in np.flatnonzero(islands == each).tolist()] for each, name in first.items()
+    }
 
 
-def disconnected(bundle: Bundle, gateway: str) -> list[str]:
-    """List the nodes that no path of links joins to the gateway."""
-    joined = set(island_of(bundle, gateway))
+def disconnected(bundle: Bundle, gateways: Iterable[str]) -> list[str]:
+    """List the nodes that no path of links joins to any of the gateways."""
+    joined = {name for island in by_island(bundle, gateways).values() for name in island}
     return [name for name in _names(bundle) if name not in joined]
 
 

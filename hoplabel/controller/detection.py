@@ -12,10 +12,10 @@ from typing import TypeVar
 
 from codec.serial import News
 from codec.support.errors import listing
+from hoplabel.controller.jobs import NO_ANSWER, Failures
 from hoplabel.controller.patience import Patience
-from hoplabel.controller.revision import Failures, Reviser
+from hoplabel.controller.revision import Reviser
 from hoplabel.controller.revision_steps import OTHER_BUILD
-from hoplabel.controller.update import NO_ANSWER
 
 Link = tuple[str, str]  # with the names in order
 Subject = TypeVar("Subject", str, Link)
@@ -158,7 +158,7 @@ class Detector:
     async def _find_silent(self, reviser: Reviser) -> None:
         """Check the suspects, and the neighbours of each that is silent, since nodes often lose power together."""
         holdings, topology = reviser.holdings, reviser.runner.topology
-        unchecked = holdings.relays - holdings.absent - self._silent.keys() - {holdings.gateway}
+        unchecked = holdings.relays - holdings.absent - self._silent.keys() - set(holdings.roots)
         while batch := {name: reason for name, reason in self.suspects.items() if name in unchecked}:
             silent = await self._silent_among(reviser, batch)
             unchecked -= batch.keys()

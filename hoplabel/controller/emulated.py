@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from codec.serial import BAUD, Segment, decode_segment
 from codec.support.errors import CheckError, FormatError
 from hoplabel.controller.concurrency import first_of
-from hoplabel.controller.serial import ANSWER_SECONDS, as_answer, question
+from hoplabel.controller.serial import ANSWER_SECONDS, Port, as_answer, question
 
 T = TypeVar("T")
 
@@ -51,34 +51,12 @@ class _Loop(asyncio.SelectorEventLoop):
         return self._clock.now_us / 1e6
 
 
-class EmulatedPort:
+class _Line:
     max_pause_seconds = 1.0  # polling more often would only slow the emulation down
     trouble = ""
 
-    def __init__(self, advance: Callable[[int], bool], board: Callable[[bytes], bytes]) -> None:
-        """Connect to `board`. `advance` emulates a number of microseconds, and says whether the run goes on."""
-        self.board = board
-        self._clock = _Clock(advance)
-        self._runner = asyncio.Runner(loop_factory=lambda: _Loop(self._clock))
-
-    def now(self) -> float:
-        return self._clock.now_us / 1e6
-
-    def run(self, work: Coroutine[Any, Any, T]) -> T:
-        """Run a coroutine in emulated time."""
-
-        async def fail_at_the_end() -> T:
-            await self._clock.is_over.wait()
-            raise RunOverError("the run's --duration is over")
-
-        return self._runner.run(first_of(work, fail_at_the_end()))
-
-    def start(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
-        """Start a task, which goes on whenever anything is run."""
-        return self._runner.get_loop().create_task(work)
-
-    def close(self) -> None:
-        self._runner.close()
+    def __init__(self, clock: _Clock, board: Callable[[bytes], bytes]) -> None:
+        self._clock, self.board = clock, board
 
     async def ask(self, segment: Segment) -> Segment | None:
         line = question(segment)
@@ -98,3 +76,33 @@ class EmulatedPort:
 
     def explain_silence(self) -> str:
         return "the gateway has stopped answering"
+
+
+class EmulatedPort(_Line):
+    def __init__(self, advance: Callable[[int], bool], board: Callable[[bytes], bytes]) -> None:
+        """Connect to `board`. `advance` emulates a number of microseconds, and says whether the run goes on."""
+        super().__init__(_Clock(advance), board)
+        self._runner = asyncio.Runner(loop_factory=lambda: _Loop(self._clock))
+
+    def another(self, board: Callable[[bytes], bytes]) -> Port:
+        """Return a port to another gateway of the same emulation."""
+        return _Line(self._clock, board)
+
+    def now(self) -> float:
+        return self._clock.now_us / 1e6
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        """Run a coroutine in emulated time."""
+
+        async def fail_at_the_end() -> T:
+            await self._clock.is_over.wait()
+            raise RunOverError("the run's --duration is over")
+
+        return self._runner.run(first_of(work, fail_at_the_end()))
+
+    def start(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
+        """Start a task, which goes on whenever anything is run."""
+        return self._runner.get_loop().create_task(work)
+
+    def close(self) -> None:
+        self._runner.close()

@@ -6,21 +6,22 @@ It changes labels only, and only in place. Where that cannot serve, it leaves a 
 import secrets
 from collections import Counter
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 from codec.bundle import Bundle
+from codec.mgmt import UpdateKey
 from codec.support.errors import CheckError, InputError, listing
 from hoplabel.controller.concurrency import first_of, task_group
 from hoplabel.controller.controller import Controller, Log
 from hoplabel.controller.detection import Detector
 from hoplabel.controller.holdings import Holdings
+from hoplabel.controller.jobs import NO_ANSWER, Failures
 from hoplabel.controller.leaf_healing import LeafHealer
 from hoplabel.controller.patience import Patience, WriteBudget
-from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
+from hoplabel.controller.revision import NeedsWholeBuildError, Reviser
 from hoplabel.controller.revision_plan import Rollout
 from hoplabel.controller.revision_steps import OTHER_BUILD
 from hoplabel.controller.rounds import Rounds
-from hoplabel.controller.update import NO_ANSWER
 
 _LOOK_SLOTS = 512
 _MAX_DELAY_WAITS = 6  # for which a mending waits for further findings
@@ -30,18 +31,25 @@ _VERDICTS_AT_ONCE = 32
 _LINKS_PER_CHECK = 2  # that are tried before a board counts as silent. The next check tries others
 
 
+class Healed(Protocol):
+    """What the healer needs to know of its network. An `apply` may change each."""
+
+    @property
+    def bundle(self) -> Bundle:
+        """The build that the boards should run."""
+
+    @property
+    def healed_at(self) -> str: ...
+    @property
+    def update_key(self) -> UpdateKey: ...
+
+
 class Healer:
     def __init__(
-        self,
-        controller: Controller,
-        target: Callable[[], Bundle],
-        key: bytes,
-        log: Log,
-        nonces: Callable[[int], bytes] = secrets.token_bytes,
+        self, controller: Controller, network: Healed, log: Log, nonces: Callable[[int], bytes] = secrets.token_bytes
     ) -> None:
-        """`target` returns the build that the boards should run, and `key` is the owner's update key."""
         self._controller, self._session, self._records = controller, controller.session, controller.records
-        self._target, self._key, self._nonces, self._log = target, key, nonces, log
+        self._network, self._nonces, self._log = network, nonces, log
         self._patience = Patience(self._now_ms, lambda: self._session.timing.slot_ms)
         self._budget = WriteBudget(self._now_ms)
         self._detector = Detector(self._patience, self._now_ms, self._note)
@@ -66,7 +74,7 @@ class Healer:
             while True:
                 await session.identified()
                 await session.sleep(_LOOK_SLOTS)
-                if controller.managing.locked() or session.served[0].digest != self._target().digest:
+                if controller.managing.locked() or session.served[0].digest != self._network.bundle.digest:
                     continue
                 self._read_records()
                 for name in self._leaves.to_ping:
@@ -79,7 +87,7 @@ class Healer:
     # Hints
 
     def _on_notice(self, reporter: str, news: int, name: str) -> None:
-        bundle = self._target()
+        bundle = self._network.bundle
         if name not in bundle or reporter not in bundle:
             return
         boards = self._records.boards
@@ -146,10 +154,10 @@ class Healer:
 
     async def _current_reviser(self) -> Reviser:
         """Return the reviser. At the start, and after a disruption, the labels may be unfinished or not as recorded."""
-        controller, target, disruptions = self._controller, self._target(), self._controller.disruptions
+        controller, target, disruptions = self._controller, self._network.bundle, self._controller.disruptions
         if self._reviser and self._disruptions == disruptions and self._reviser.holdings.target is target:
             return self._reviser
-        holdings = Holdings(self._records, target, controller.gateway, heals=True)
+        holdings = Holdings(self._records, target, controller.gateways, self._network.healed_at)
         self._reviser, self._disruptions, self._retry_ms = await self._new_reviser(holdings), disruptions, 0
         self._leaves.plan({})
         if self._can_mend(target) and self._mend_since_ms is None:
@@ -159,7 +167,7 @@ class Healer:
         return self._reviser
 
     async def _new_reviser(self, holdings: Holdings) -> Reviser:
-        reviser = await self._controller.reviser(holdings, self._key, self._nonces)
+        reviser = await self._controller.reviser(holdings, self._network.update_key, self._nonces)
         reviser.runner.topology.max_failures = _LINKS_PER_CHECK
         return reviser
 

@@ -5,7 +5,7 @@ records have the image of each board that does. They also say which boards are *
 round those.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from codec.bundle_file import node_ids
 from codec.label import Kind
 from codec.mgmt import IMAGE_SETTINGS_BYTES
 from codec.node_config import final_mark, image_for
-from hoplabel.controller.changes import island_of
+from hoplabel.controller.changes import by_island
 from hoplabel.controller.records import Records
 from node_runtime import Router
 
@@ -27,16 +27,25 @@ def label_in(image: bytes) -> bytes:
 
 
 class Holdings:
-    def __init__(self, records: Records, target: Bundle, gateway: str, *, heals: bool) -> None:
-        """With `heals`, the boards should watch their neighbours, and report to the gateway."""
-        self.records, self.target, self.gateway = records, target, gateway
-        self._healed_at = gateway if heals else None
+    def __init__(self, records: Records, target: Bundle, gateways: Sequence[str], healed_at: str | None) -> None:
+        """`gateways` are those that work, the lead first. With `healed_at`, the boards watch their neighbours."""
+        self.records, self.target, self.gateway = records, target, gateways[0]
+        self._gateways, self._healed_at = gateways, healed_at
         self._settings: dict[tuple[str, bool], bytes] = {}
 
     @cached_property
+    def _islands(self) -> dict[str, list[str]]:
+        return by_island(self.target, self._gateways)
+
+    @property
+    def roots(self) -> list[str]:
+        """One gateway in each island that has any. A node counts as cut off if it loses its way to that one."""
+        return list(self._islands)
+
+    @cached_property
     def reachable(self) -> list[str]:
-        """The boards that the target's links join to the gateway."""
-        return island_of(self.target, self.gateway)
+        """The boards that the target's links join to a gateway."""
+        return [name for island in self._islands.values() for name in island]
 
     @cached_property
     def relays(self) -> set[str]:

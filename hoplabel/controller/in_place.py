@@ -11,11 +11,12 @@ from codec.mgmt import Opcode
 from codec.support.errors import CheckError, listing
 from hoplabel.controller.changes import unlinked, with_new_links
 from hoplabel.controller.forecast import forecast_seconds
-from hoplabel.controller.revision import Failures, NeedsWholeBuildError, Reviser
+from hoplabel.controller.jobs import NO_ANSWER, Failures
+from hoplabel.controller.revision import NeedsWholeBuildError, Reviser
 from hoplabel.controller.revision_steps import OTHER_BUILD
 from hoplabel.controller.source_route import SourceRoute
 from hoplabel.controller.topology import Topology
-from hoplabel.controller.update import NO_ANSWER, NO_LINK, NOT_FLASHED, STOPPED, Observers, Outcome
+from hoplabel.controller.update import NO_LINK, NOT_FLASHED, STOPPED, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
 
 BEHIND_THE_SILENT = "it can be reached only through boards that did not answer"
@@ -102,7 +103,7 @@ class InPlace:
         moved = self._holdings.relays.intersection(with_new_links(old, new) if old else ())
         if not (doubtful := [name for name in moved if not self._holdings.has_never_answered(name)]):
             return None
-        drawn = Topology(self._gateway)
+        drawn = Topology(*self._holdings.roots)
         drawn.add_bundle(new)
         for leaf in drawn.leaves:  # one that is awake passes management frames on, but it will carry no packets
             drawn.make_dead_end(leaf, None)
@@ -124,7 +125,7 @@ class InPlace:
 
         def behind(absent: set[str]) -> set[str]:
             return holdings.relays.difference(
-                holdings.absent, present_part(holdings.target, self._gateway, absent).names
+                holdings.absent, present_part(holdings.target, holdings.roots, absent - reviser.joining).names
             )
 
         if not (self._plan.is_new and behind(holdings.absent)):

@@ -16,7 +16,9 @@ from hoplabel.controller.topology import Topology
 
 T = TypeVar("T")
 Job = Callable[[SourceRoute, str], Coroutine[Any, Any, T]]
+Failures = dict[str, str]  # by board: why it refused, or else `NO_ANSWER`
 
+NO_ANSWER = "no answer"
 LEAD_IN_ROUNDS = 3  # in which a survey's announcement spreads
 _MAX_ROUNDS = 0xFFFF
 _WAKE_ROUND_SLOTS = 512
@@ -89,16 +91,16 @@ class JobRunner:
     async def rest(self, slots: float, stage: str) -> None:
         await self._wait(self._session.after(slots), stage, slots)
 
-    async def start_survey(self, slots: int, rounds: float, first: int = 0, beacons: int = 0) -> bytes:
-        """Have the gateway announce a survey, and return its number. One without beacons only keeps leaves awake."""
+    async def start_survey(self, slots: int, rounds: float, first: int = 0, beacons: int = 0) -> set[bytes]:
+        """Announce a survey on each island, and return their numbers. One without beacons only keeps leaves awake."""
         timing = {"slots": slots, "rounds": min(math.ceil(rounds), _MAX_ROUNDS), "first": first, "beacons": beacons}
         outcomes: Outcomes[bytes] = Outcomes()
         request = bytes([Opcode.START_SURVEY]) + SURVEY_PARAMETERS.build(timing)
-        await self._round([self.topology.gateway], lambda route, name: route.ask(name, request), outcomes)
-        if not outcomes.done:
-            cause = outcomes.refusals.get(self.topology.gateway, "no answer")
+        await self._round(self.topology.one_root_an_island(), lambda route, name: route.ask(name, request), outcomes)
+        if self.topology.gateway not in outcomes.done:
+            cause = outcomes.refusals.get(self.topology.gateway, NO_ANSWER)
             raise CheckError(f"the gateway cannot announce to the boards: {cause}")
-        return outcomes.done[self.topology.gateway]
+        return set(outcomes.done.values())
 
     def add_possible_leaves(self, names: Collection[str]) -> None:
         self.topology.leaves.update(filter(self._may_sleep, names))
@@ -165,6 +167,13 @@ class JobRunner:
             await visit_in_rounds(everyone)
         self._away = self._away - set(everyone) | {name for name in everyone if name not in outcomes}
         return outcomes
+
+    async def failures_of(self, stage: str, names: Collection[str], job: Job[Any], **options: bool) -> Failures:
+        """Run the job at each board, and return those at which it was not done. Leaves are woken if need be."""
+        if not (self.has_woken or self.topology.leaves.isdisjoint(names)):
+            await self.wake_leaves()
+        outcomes = await self.visit(stage, names, job, **options)
+        return {name: outcomes.refusals.get(name, NO_ANSWER) for name in names if name not in outcomes.done}
 
     async def _round(
         self, names: list[str], job: Job[T], outcomes: Outcomes[T], report: Callable[[], object] = lambda: None

@@ -13,6 +13,7 @@ from codec.support.progress import Progress
 from hoplabel.controller.concurrency import task_group
 from hoplabel.controller.messenger import Messenger, Result, Status
 from hoplabel.controller.requests import BUILD_GONE, Priority, Request
+from hoplabel.controller.session import Session
 from hoplabel.controller.topology import Waypoints
 
 Results = dict[str, Result]
@@ -32,14 +33,15 @@ def members(bundle: Bundle, group: str | None) -> list[str]:
 
 class Operation:
     def __init__(
-        self, messenger: Messenger, bundle: Bundle, gateway: str, names: Sequence[str], progress: Progress
+        self, messenger: Messenger, bundle: Bundle, gateway: Session, names: Sequence[str], progress: Progress
     ) -> None:
-        """`bundle` is the build in which floods and waypoints are used."""
+        """`bundle` is the build in which floods and waypoints are used, and `gateway` is where they start."""
+        self._gateway = gateway
         self._messenger, self._session, self._bundle, self._progress = messenger, messenger.session, bundle, progress
         self._names = list(dict.fromkeys(names))
         self._results: Results = {}
         self._started, self._started_ms = messenger.now(), messenger.session.now_ms
-        self._waypoints = Waypoints(bundle, bundle.id_of(gateway))
+        self._waypoints = Waypoints(bundle, bundle.id_of(gateway.name))
 
     @property
     def results(self) -> Results:
@@ -77,7 +79,7 @@ class Operation:
         awake = max(1, sum(not bundle.is_leaf[bundle.id_of(name)] for name in self._names))
         tag = EVERY_GROUP if group is None else group_tag(group)
         body = FLOOD.build({"group": tag, "members": awake, "payload": payload})
-        answer = await self._session.request(
+        answer = await self._gateway.request(
             Request(Command.FLOOD, bundle.digest, body, Priority.HEARD, on_start, on_heard)
         )
         if answer.outcome != "confirmed":
@@ -99,7 +101,9 @@ class Operation:
     async def _repeat_flood(self, names: list[str]) -> None:
         await self._ask_by_waypoints(Command.FOLLOW_UP, names)
         # The air may have links that the bundle lacks.
-        await self._for_each(self._unreached(names), partial(self._messenger.ask, Command.FOLLOW_UP, self._bundle))
+        await self._for_each(
+            self._unreached(names), partial(self._messenger.ask, Command.FOLLOW_UP, self._bundle, through=self._gateway)
+        )
 
     async def _send_to_stragglers(self, names: list[str], payload: bytes) -> set[str]:
         """Send the message in the other build to the nodes that cannot have had the flood, and return those.
@@ -168,7 +172,9 @@ class Operation:
 
     async def _ask_via(self, kind: Command, name: str, waypoints: list[int]) -> None:
         for skipped in range(len(waypoints) + 1):  # if a frame has no room for them all, detours must help
-            result = await self._messenger.ask(kind, self._bundle, name, waypoints=waypoints[skipped:])
+            result = await self._messenger.ask(
+                kind, self._bundle, name, waypoints=waypoints[skipped:], through=self._gateway
+            )
             if result.outcome != "refused":
                 break
         self._set(name, result)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from enum import IntFlag
 from typing import Any, NamedTuple
 
 
@@ -19,18 +20,27 @@ def payload_fields(payload: bytes) -> dict[str, str | None]:
 class Arrival(NamedTuple):
     node: str
     payload: bytes
-    time: float  # when it reached the gateway
+    time: float  # when a report was made, or else when it reached the gateway
     id: str  # which a repeat shares
 
     def json(self) -> str:
         return json.dumps({"node": self.node, **payload_fields(self.payload), "time": self.time, "id": self.id})
 
 
+class Part(IntFlag):
+    """The parts of what a board is given besides a build and an application."""
+
+    FIRMWARE = 1
+    SETTINGS = 2
+    GATEWAYS = 4
+    KEY = 8
+
+
 @dataclass(slots=True)
 class Board:
     build: str = ""  # the digest of the bundle that it runs; empty if that is not known
     app: str = ""  # the id of its application; empty if that is not known
-    firmware: str | None = None
+    firmware: str | None = None  # its release, and after a + its id if that is known
     online: bool | None = None
     last_seen: float | None = None
     is_straggler: bool = False  # it has missed an update, or seems to have
@@ -38,6 +48,8 @@ class Board:
     image: bytes = b""  # what it holds, unless that is the target's
     ordered: bytes = b""  # an image that it may hold instead. It is to be checked before its record is trusted
     is_absent: bool = False
+    lacks: int = 0  # each `Part` that it is not known to have
+    envelopes: bytes = b""  # the hash of those that it keeps for its neighbours, if there are any
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,7 @@ class Records:
     def __init__(self) -> None:
         self.boards: dict[str, Board] = defaultdict(Board)
         self.healing = Healing()
+        self._reports: set[tuple[str, int]] = set()
 
     def wants_arrivals(self) -> bool:
         """Say whether arrivals can be kept now. If not, they wait on the gateway."""
@@ -62,6 +75,12 @@ class Records:
 
     def keep(self, arrivals: Sequence[Arrival]) -> None:
         """Take arrivals. The gateway forgets them once this has returned."""
+
+    def is_new_report(self, name: str, number: int) -> bool:
+        """Say whether a node's report with this number comes for the first time, and note that it has come."""
+        is_new = (name, number) not in self._reports
+        self._reports.add((name, number))
+        return is_new
 
     def together(self) -> AbstractContextManager[object]:
         """Return a context in which all changes are stored at once."""

@@ -12,18 +12,16 @@ from functools import partial
 from typing import Any
 
 from codec.bundle import Bundle
-from codec.mgmt import MARK_BYTES
+from codec.mgmt import MARK_BYTES, UpdateKey
 from codec.node_config import final_mark
 from codec.support.errors import CheckError, listing
 from hoplabel.controller.holdings import Holdings
-from hoplabel.controller.jobs import Job, JobRunner
+from hoplabel.controller.jobs import NO_ANSWER, Failures, Job, JobRunner
 from hoplabel.controller.revision_plan import Planner, Rollout
 from hoplabel.controller.revision_steps import RevisionSteps
 from hoplabel.controller.source_route import SourceRoute
-from hoplabel.controller.update import NO_ANSWER
 
 Compute = Callable[[Callable[[], Any]], Awaitable[Any]]  # runs a slow function, while the gateway is still polled
-Failures = dict[str, str]  # by board: why it refused, or else `NO_ANSWER`
 
 _MAX_MARKS = 8
 _REVISION_BYTES = 4  # at the start of a mark. The rest is 0 only once all boards hold that revision
@@ -38,7 +36,7 @@ class Reviser:
         self,
         holdings: Holdings,
         runner: JobRunner,
-        key: bytes,
+        key: UpdateKey,
         nonces: Callable[[int], bytes],
         compute: Compute,
         on_rollout: Callable[[Rollout], object],
@@ -57,12 +55,10 @@ class Reviser:
             runner.topology.make_dead_end(name, None)
         for link in self._records.healing.lost_links:
             runner.topology.penalise(*link)
+        self.join(holdings.absent.intersection(holdings.roots))  # they answer on their serial ports
 
     async def visit(self, stage: str, names: Collection[str], job: Job[None], *, patient: bool = True) -> Failures:
-        if not (self.runner.has_woken or self.runner.topology.leaves.isdisjoint(names)):
-            await self.runner.wake_leaves()
-        outcomes = await self.runner.visit(stage, names, job, patient=patient)
-        return {name: outcomes.refusals.get(name, NO_ANSWER) for name in names if name not in outcomes.done}
+        return await self.runner.failures_of(stage, names, job, patient=patient)
 
     async def _visit_gateway(self, job: Job[None]) -> None:
         if failures := await self.visit("Checking the gateway", [self._gateway], job):
@@ -130,7 +126,7 @@ class Reviser:
         """Say whether a request and its answer cross a link. Return None if that cannot be told from a silent end."""
         topology = self.runner.topology
         for near, far in ((a, b), (b, a)):
-            if far == self._gateway:
+            if far in topology.gateways:
                 continue
             topology.make_dead_end(far, near)
             try:
@@ -197,8 +193,8 @@ class Reviser:
                 return None
             if not (failed := failed or await self._send(rollout)):
                 return rollout
-            if self._gateway in failed:
-                raise CheckError(f"the gateway cannot be updated: {failed[self._gateway]}")
+            for name in failed.keys() & self.holdings.roots:
+                raise CheckError(f"the gateway {name} cannot be updated: {failed[name]}")
             failures |= failed
             self.leave_out(failed)
 

@@ -26,7 +26,7 @@ class Planner:
 
         start = holdings.target if from_target else holdings.bundle()
         absent, lost_links = holdings.absent.difference(joining), holdings.records.healing.lost_links
-        self._part = part = present_part(start, holdings.gateway, absent, lost_links)
+        self._part = part = present_part(start, holdings.roots, absent, lost_links)
         self._needs_mending = start is not holdings.target or len(part.links) < len(start.links)
         self._held = {name: holdings.image(name) for name in holdings.reachable if name in part}
         self._relays = [name for name in self._held if name in holdings.relays]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from codec import mgmt
-from codec.mgmt import LABEL_REPORT, LABEL_STATUS, STATUS, STATUS_HEAD, Flag, Opcode
+from codec.mgmt import LABEL_REPORT, LABEL_STATUS, STATUS, STATUS_HEAD, Flag, Opcode, UpdateKey
 from codec.serial import parse
 from hoplabel.controller.holdings import Holdings
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
@@ -16,7 +16,9 @@ _UNFIT = bytes(4)  # the hash of no image
 
 
 class RevisionSteps:
-    def __init__(self, holdings: Holdings, routes: SourceRoutes, key: bytes, nonces: Callable[[int], bytes]) -> None:
+    def __init__(
+        self, holdings: Holdings, routes: SourceRoutes, key: UpdateKey, nonces: Callable[[int], bytes]
+    ) -> None:
         self._holdings, self._records, self._routes = holdings, holdings.records, routes
         self._key, self._nonces = key, nonces
         self.statuses: dict[str, Any] = {}  # the latest of each board that can be revised
@@ -74,7 +76,7 @@ class RevisionSteps:
         raise RefusedError("it does not note the revision")
 
     async def _send(self, route: SourceRoute, name: str, opcode: Opcode, body: bytes) -> Any:
-        command = mgmt.command(mgmt.board_key(self._key, name), self.statuses[name].counter, opcode, body)
+        command = mgmt.command(self._key.of(name), self.statuses[name].counter, opcode, body)
         if not (status := await self._ask(route, name, command, LABEL_STATUS)):
             raise UnreachableError  # another board has taken its place
         return status

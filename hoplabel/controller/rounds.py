@@ -2,9 +2,9 @@
 
 import math
 
+from hoplabel.controller.clock import Clock
 from hoplabel.controller.detection import Detector, Link
 from hoplabel.controller.revision import Reviser
-from hoplabel.controller.session import Session
 from node_runtime.mgmt import watch
 
 _SLOTS_PER_HOP = 192  # of rest for each hop that a check has made. On 802.15.4 that allows 8 s of airtime in an hour
@@ -15,7 +15,7 @@ _REASON = "found by a routine check"
 
 
 class Rounds:
-    def __init__(self, session: Session, detector: Detector) -> None:
+    def __init__(self, session: Clock, detector: Detector) -> None:
         self._session, self._detector = session, detector
         self._due_ms: float | None = None
         self._tried_ms: dict[str | Link, float] = {}
@@ -55,7 +55,7 @@ class Rounds:
         def is_due(name: str) -> bool:
             if name in absent:
                 return name not in topology.leaves and topology.path(name) is not None
-            return name != holdings.gateway and 1000 * (now - (boards[name].last_seen or -math.inf)) > round_ms
+            return name not in holdings.roots and 1000 * (now - (boards[name].last_seen or -math.inf)) > round_ms
 
         def is_link_due(link: Link) -> bool:
             if holdings.relays.issuperset(link):

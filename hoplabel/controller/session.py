@@ -1,22 +1,19 @@
 """The conversation with a gateway board. One task polls it, and all other tasks pass their requests through here.
 
-Waits are in the gateway's own time, so an emulator may run at any speed.
-
 A gateway of release 0.2 speaks for one build in a session, and forgets a build's requests when a new session opens. So
 its two builds take turns, and a turn ends only when nothing is under way.
 """
 
 import asyncio
-import heapq
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from codec.mgmt import TIME, UP
 from codec.serial import ARRIVAL, BUILDS, NOTICE, Command, Event, Record, parse
-from codec.support.errors import CheckError, FormatError
+from codec.support.errors import FormatError
+from hoplabel.controller.clock import Clock
 from hoplabel.controller.requests import Answer, Request, Requests
 from hoplabel.controller.serial import Port, SerialClient, UnknownSessionError
 from hoplabel.controller.timing import Timing
@@ -28,6 +25,8 @@ _MIN_PAUSE_SECONDS = 0.001
 _MIN_PAUSE_SLOTS = 0.5  # once an exchange has brought nothing
 _TURN_SLOTS = 128
 _OLD_RELEASE = "0.2"
+_SET_TIME_MS = 60_000
+_PROMPT_SECONDS = 0.5  # a slower exchange does not show when the gateway read its clock
 
 
 class Served(NamedTuple):
@@ -50,65 +49,60 @@ class Received(NamedTuple):
     payload: bytes
     age_ms: int = 0  # a gateway of release 0.2 gives neither an age nor an id
     id: bytes = b""
+    has_reports: bool = False
 
 
 class Owner(Protocol):
     def wants_arrivals(self) -> bool: ...
     def known_digests(self) -> Iterable[str]: ...
-    def on_identified(self) -> None: ...
-    def on_received(self, received: list[Received]) -> None: ...
+    def now(self) -> float: ...
+    def time_of_day(self, seconds: float) -> bytes: ...
+    def on_identified(self, session: "Session") -> None: ...
+    def on_received(self, session: "Session", received: list[Received]) -> None: ...
     def on_noticed(self, source: int, notice: Any) -> None: ...
-    def on_online(self) -> None: ...
-    def on_restart(self) -> None: ...
+    def on_online(self, session: "Session") -> None: ...
+    def on_lost(self, session: "Session") -> None: ...
+    def on_restart(self, session: "Session") -> None: ...
+    def is_updating(self) -> bool:
+        """Say whether arrivals are to be expected in both builds."""
 
 
 class Session:
-    def __init__(self, port: Port, owner: Owner) -> None:
-        self._port, self._owner = port, owner
+    def __init__(self, port: Port, owner: Owner, clock: Clock) -> None:
+        self.port, self._owner, self._clock = port, owner, clock
+        self.name = ""  # of its gateway, once the controller has found that out
         self._client = SerialClient(port, self._on_silence)
         self.served: list[Served] = []  # the current build first
         self.release = ""
         self.is_emulated = False
         self.is_online: bool | None = None
-        self.is_updating = False  # then arrivals are to be expected in both builds
-        self.timing = Timing(1, 0, 0)  # until the gateway has told its own
+        self.is_identified = False  # whether its builds are known
+        self.has_missed = self.is_lost = False  # whether a try has ever gone unanswered; and all have for long
         self.clock_ms: int | None = None  # the gateway's, which wraps
-        self.now_ms = 0
+        self._own_ms = 0  # the time that has passed on it
+        self._set_time: list[Record] = []  # for the next batch
+        self._set_time_ms = 0  # when that is next due
         self._requests = Requests()
         self._management: list[Record] = []  # to go in the next batch
         self._answers: dict[int, Any] = {}  # of the management requests that are under way
         self._selected = ""
-        self._is_identified = self._is_closing = self._is_ending_turn = self._has_restarted = False
+        self._is_closing = self._is_ending_turn = self._has_restarted = False
         self._busy_builds: set[str] = set()  # those that had arrivals in their last turn
         self._pause_seconds = 0.0
-        self._deadlines_ms: list[float] = []  # a heap
-        self._exchanged, self._has_work, self._is_lost = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._has_work = asyncio.Event()
+        clock.on_deadline.append(self._on_deadline)
 
     # For other tasks
 
-    async def until(self, condition: Callable[[], object]) -> None:
-        """Wait for a condition, which is checked after each exchange with the gateway."""
-        while not condition():
-            await self._exchanged.wait()
-
-    def after(self, slots: float) -> Callable[[], bool]:
-        """Return a condition that holds once so many slots have passed."""
-        end_ms = self.now_ms + slots * self.timing.slot_ms
-        heapq.heappush(self._deadlines_ms, end_ms)
-        if end_ms - self.now_ms < 1000 * self._pause_seconds:  # or it would be overslept
+    def _on_deadline(self, seconds: float) -> None:
+        if seconds < self._pause_seconds:  # or it would be overslept
             self._has_work.set()
-        return lambda: self.now_ms >= end_ms
 
-    async def sleep(self, slots: float) -> None:
-        await self.until(self.after(slots))
-
-    async def identified(self) -> None:
-        """Wait until the gateway's builds are known."""
-        await self.until(lambda: self._is_identified)
-
-    async def fail_when_lost(self) -> NoReturn:
-        await self._is_lost.wait()
-        raise CheckError(self._port.explain_silence())
+    def give_up(self) -> None:
+        """End all requests, so that another gateway can take those that have not left."""
+        self._requests.on_restart()
+        self._requests.drop_other_builds([])
+        self._management.clear()
 
     async def request(self, request: Request) -> Answer:
         self._requests.add(request)
@@ -120,13 +114,13 @@ class Session:
 
     async def manage(self, request_id: int, body: bytes, slots: float) -> Any:
         """Send a management frame, and return the `UP` that comes back within so many slots, or None."""
-        await self.until(lambda: not self._is_ending_turn)
+        await self._clock.until(lambda: not self._is_ending_turn)
         self._management.append(Record(Command.MANAGE, 0, body))
         self._answers[request_id] = None
         self._has_work.set()
-        is_late = self.after(slots)
+        is_late = self._clock.after(slots)
         try:
-            await self.until(lambda: self._answers[request_id] or is_late())
+            await self._clock.until(lambda: self._answers[request_id] or is_late())
             return self._answers[request_id]
         finally:
             del self._answers[request_id]
@@ -134,17 +128,17 @@ class Session:
     async def refresh(self) -> None:
         """Find out anew which builds a gateway of release 0.2 serves. A later one tells of each change."""
         if self.release == _OLD_RELEASE:
-            self._is_identified = False
-        await self.identified()
+            self.is_identified = False
+        await self._clock.until(lambda: self.is_identified or self.is_lost)
 
     async def fetch_from_both_builds(self) -> None:
         """Give each build of a gateway of release 0.2 a turn, since it loses the arrivals of a build that it drops."""
         if self._takes_turns:
             for _ in range(3):
-                await self.until(partial(self._has_had_turn, self._selected))
+                await self._clock.until(partial(self._has_had_turn, self._selected))
 
     def _has_had_turn(self, digest: str) -> bool:
-        return self._selected != digest or not self._takes_turns
+        return self._selected != digest or not self._takes_turns or self.is_lost
 
     def close(self) -> None:
         """Have `run` return after its next exchange."""
@@ -156,16 +150,17 @@ class Session:
     async def run(self) -> None:
         while not self._is_closing:
             try:
-                if not self._is_identified:
+                if not self.is_identified:
                     await self._identify()
                 await self._take_turn()
             except UnknownSessionError:
-                self._is_identified, self._has_restarted = False, True
+                self.is_identified, self._has_restarted = False, True
                 self._requests.on_restart()
-                self._owner.on_restart()
+                self._owner.on_restart(self)
 
     async def _identify(self) -> None:
         current = Served.of(await self._client.open(listen=False))
+        self._set_time, self._set_time_ms = [], 0
         self.release, self.is_emulated, self.served = _OLD_RELEASE, False, [current]
         await self._client.exchange([self._select(current.digest), Record(Command.CLOCK, 0, b"")], self._take)
         if self.clock_ms is None:
@@ -177,8 +172,8 @@ class Session:
                     self.served = [current, other]
                     break
         self._requests.drop_other_builds(self._digests)
-        self._owner.on_identified()
-        self._is_identified = True
+        self._owner.on_identified(self)
+        self.is_identified = True
 
     @property
     def _digests(self) -> list[str]:
@@ -197,22 +192,21 @@ class Session:
         digest = self._digests[-1] if self._selected == self._digests[0] and self._takes_turns else self._digests[0]
         is_listening = self._owner.wants_arrivals()
         if Served.of(await self._client.open(listen=is_listening, digest=digest)).digest != digest:
-            self._is_identified = False
+            self.is_identified = False
             return
         self._selected, self._is_ending_turn = digest, False
         self._busy_builds.discard(digest)
         batch = [] if self.release == _OLD_RELEASE else [self._select(digest)]
-        is_over = self.after(_TURN_SLOTS)
+        is_over = self._clock.after(_TURN_SLOTS)
         while True:
-            await self._client.exchange([*batch, *self._next_batch()], self._take)
+            await self._exchange([*batch, *self._next_batch()])
             batch = []
             self._set_online(True)
-            self._exchanged.set()
-            self._exchanged.clear()
+            self._clock.check_conditions()
             others = [each for each in self._digests if each != digest] if self._takes_turns else []
             is_others_turn = bool(others) and is_over()
             self._is_ending_turn = (
-                not self._is_identified
+                not self.is_identified
                 or is_listening != self._owner.wants_arrivals()
                 or (is_others_turn and self._needs_turn(others[0]))
             )
@@ -221,21 +215,29 @@ class Session:
             await self._pause()
         await self._client.end()
 
+    async def _exchange(self, batch: list[Record]) -> None:
+        """Exchange records. Now and then, note the time of day at which the gateway read its clock, to tell it."""
+        asked = self._owner.now()
+        await self._client.exchange(batch, self._take)
+        seconds = self._owner.now() - asked
+        if self.release != _OLD_RELEASE and self._own_ms >= self._set_time_ms and 0 <= seconds < _PROMPT_SECONDS:
+            body = (self.clock_ms or 0).to_bytes(4) + self._owner.time_of_day(asked + seconds / 2)
+            self._set_time, self._set_time_ms = [Record(Command.SET_TIME, 0, body)], self._own_ms + _SET_TIME_MS
+
     def _needs_turn(self, digest: str) -> bool:
         """Say whether a build must get its turn even if the gateway is never idle."""
         is_current = digest == self._digests[0]
-        return is_current or self.is_updating or digest in self._busy_builds or self._requests.waits_for(digest)
+        return (
+            is_current or self._owner.is_updating() or digest in self._busy_builds or self._requests.waits_for(digest)
+        )
 
     async def _pause(self) -> None:
         """Wait before the next exchange. The longer nothing has happened, the longer the pause."""
-        deadlines = self._deadlines_ms
-        while deadlines and deadlines[0] <= self.now_ms:
-            heapq.heappop(deadlines)
         grown = self._pause_seconds * (4 if self._is_idle else 1.25)
-        until_deadline = (deadlines[0] - self.now_ms) / 1000 if deadlines else math.inf
-        least = _MIN_PAUSE_SLOTS * self.timing.slot_ms / 1000 if self._pause_seconds else 0
+        until_deadline = self._clock.seconds_to_deadline()
+        least = _MIN_PAUSE_SLOTS * self._clock.timing.slot_ms / 1000 if self._pause_seconds else 0
         self._pause_seconds = min(
-            max(min(grown, until_deadline), least, _MIN_PAUSE_SECONDS), self._port.max_pause_seconds
+            max(min(grown, until_deadline), least, _MIN_PAUSE_SECONDS), self.port.max_pause_seconds
         )
         with suppress(TimeoutError):
             async with asyncio.timeout(self._pause_seconds):
@@ -255,11 +257,12 @@ class Session:
         if not is_old:
             batch += self._requests.cancellations(digests)
         if not self._is_ending_turn:
-            for record, digest in self._requests.take(digests, self.now_ms / self.timing.slot_ms):
+            for record, digest in self._requests.take(digests, self._clock.now_ms / self._clock.timing.slot_ms):
                 batch += [record] if digest == self._selected else [self._select(digest), record]
         if batch:
             self._pause_seconds = 0
-        return [*batch, Record(Command.CLOCK, 0, b"")]
+        set_time, self._set_time = self._set_time, []
+        return [*batch, *set_time, Record(Command.CLOCK, 0, b"")]
 
     def _take(self, records: list[Record]) -> None:
         received = []
@@ -271,9 +274,10 @@ class Session:
             if record.kind == Event.UP:
                 received.append(Received(self._selected[:8], record.request_id, record.body))
                 self._busy_builds.add(self._selected)
-            elif record.kind == Event.ARRIVAL:
+            elif record.kind in (Event.ARRIVAL, Event.REPORTS):
                 each = parse(ARRIVAL, record.body)
-                received.append(Received(each.bundle.hex(), record.request_id, each.payload, each.age_ms, each.id))
+                facts = each.payload, each.age_ms, each.id, record.kind == Event.REPORTS
+                received.append(Received(each.bundle.hex(), record.request_id, *facts))
             elif record.kind == Event.NOTICE:
                 self._owner.on_noticed(record.request_id, parse(NOTICE, record.body))
             elif record.kind == Event.BUILDS:
@@ -287,26 +291,30 @@ class Session:
             else:
                 self._requests.on_record(record, self._digests)
         if received:
-            self._owner.on_received(received)
+            self._owner.on_received(self, received)
 
     def _set_clock(self, time: Any) -> None:
         if not time.slot_ms:
             raise FormatError("time", 0, "the board's slot has no length")
-        passed_ms = 0 if self.clock_ms is None else (time.now_ms - self.clock_ms) & CLOCK_MASK
+        passed_ms = CLOCK_MASK if self.clock_ms is None else (time.now_ms - self.clock_ms) & CLOCK_MASK
         if not self._has_restarted and passed_ms < CLOCK_MASK // 2:
-            self.now_ms += passed_ms
+            self._own_ms = self._clock.advance(self._own_ms + passed_ms)
+        else:
+            self._own_ms = self._clock.now_ms
         self.clock_ms, self._has_restarted = time.now_ms, False
-        self.timing = Timing(time.slot_ms, time.room, time.duty_factor)
+        self._clock.timing = Timing(time.slot_ms, time.room, time.duty_factor)
 
     def _on_silence(self, seconds: float) -> None:
-        if seconds > SILENT_SECONDS:
-            self._is_lost.set()
-        if seconds > SILENT_SECONDS or self._port.trouble:
+        self.has_missed = True
+        if seconds > SILENT_SECONDS or self.port.trouble:
             self._set_online(False)
+        if seconds > SILENT_SECONDS:
+            self.is_lost = True
+            self._owner.on_lost(self)
 
     def _set_online(self, is_online: bool) -> None:
         if is_online:
-            self._is_lost.clear()
+            self.is_lost = False
         if is_online != self.is_online:
             self.is_online = is_online
-            self._owner.on_online()
+            self._owner.on_online(self)

@@ -19,7 +19,7 @@ from codec.mgmt import (
     FragmentKind,
     address_of,
 )
-from hoplabel.controller.session import Session
+from hoplabel.controller.gateways import Gateways
 from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
 
@@ -53,7 +53,7 @@ def _in_common(a: list[str], b: list[str]) -> int:
 
 
 class SourceRoutes:
-    def __init__(self, session: Session, topology: Topology) -> None:
+    def __init__(self, session: Gateways, topology: Topology) -> None:
         self.session, self.topology = session, topology
         self.all = [SourceRoute(self, number) for number in range(ROUTES)]
         self.window = float(_MIN_WINDOW)  # how many requests the air carries at once, found as TCP finds it
@@ -70,8 +70,8 @@ class SourceRoutes:
     def under_way(self) -> int:
         return sum(route.is_asking for route in self.all)
 
-    def on_success(self, hops: list[str]) -> None:
-        self.proven.update(pairwise([self.topology.gateway, *hops]))
+    def on_success(self, gateway: str, hops: list[str]) -> None:
+        self.proven.update(pairwise([gateway, *hops]))
         self.passed.update(hops)
         self.window = min(self.window + _GROWTH / self.window, ROUTES)
 
@@ -84,6 +84,7 @@ class SourceRoutes:
 class SourceRoute:
     def __init__(self, routes: SourceRoutes, number: int) -> None:
         self._routes, self._number = routes, number
+        self._gateway = ""
         self._known: list[str] = []
         self._count: int | None = None
         self.is_asking = False
@@ -131,9 +132,12 @@ class SourceRoute:
         room = self._routes.timing.room
         losses = detours = 0
         while True:
+            topology.start_only_at([each.name for each in self._routes.session.working])
             path = topology.path(name)
             if path is None or losses >= _MAX_LOSSES or detours >= _MAX_DETOURS:
                 raise UnreachableError
+            if (gateway := topology.whole_path(name)[0]) != self._gateway:
+                self._gateway, self._known = gateway, []
             known = min(_in_common(self._known, path), MAX_HOPS)
             arrives = len(path) - known <= min(MAX_NEW_HOPS, (room - len(fragment)) // ADDRESS_BYTES)
             hops = path if arrives else path[: known + min(MAX_NEW_HOPS, room // ADDRESS_BYTES)]
@@ -141,7 +145,7 @@ class SourceRoute:
             if answer and answer.delivery == Delivery.ANSWERED:
                 if len(hops) > known:
                     self._known = hops
-                self._routes.on_success(hops)
+                self._routes.on_success(gateway, hops)
                 if arrives:
                     return bytes(answer.fragment)
             elif answer and self._learn(hops, answer):
@@ -151,11 +155,11 @@ class SourceRoute:
                 self.forget()
                 self._routes.on_congestion()
                 if hops:  # an answer can be lost on any hop, but the last is the least proven
-                    topology.penalise([topology.gateway, *hops][-2], hops[-1])
+                    topology.penalise([gateway, *hops][-2], hops[-1])
 
     def _learn(self, hops: list[str], answer: Any) -> bool:
         """Learn from a board that could not go on. Return False if the route did not lie where it should."""
-        boards = [self._routes.topology.gateway, *hops]
+        boards = [self._gateway, *hops]
         at = next((at for at, name in enumerate(boards[:-1]) if _address(name) == answer.reporter), None)
         if at is None or (answer.delivery == Delivery.SILENT and answer.silent != _address(hops[at])):
             return False
@@ -171,9 +175,9 @@ class SourceRoute:
 
     async def _exchange(self, hops: list[str], known: int, fragment: bytes) -> Any:
         """Send one frame down the route, and return what comes back, or None."""
-        routes = self._routes
+        routes, session = self._routes, self._routes.session.named(self._gateway)
         # A host that starts afresh must not repeat the last one's request id.
-        self._count = (routes.session.clock_ms or 0 if self._count is None else self._count + 1) & 0xFFF
+        self._count = (session.clock_ms or 0 if self._count is None else self._count + 1) & 0xFFF
         request_id = self._number << 12 | self._count
         down = {
             "request_id": request_id,
@@ -185,7 +189,7 @@ class SourceRoute:
         self.is_asking = True
         routes.hops += len(hops)
         try:
-            return await routes.session.manage(request_id, DOWN.build(down), slots)
+            return await session.manage(request_id, DOWN.build(down), slots)
         finally:
             self.is_asking = False
 

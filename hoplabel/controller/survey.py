@@ -47,7 +47,7 @@ class Survey:
         self._slots = min(max(_MIN_ROUND_SLOTS, _SLOTS_PER_NEIGHBOUR * crowd, runner.routes.timing.duty_factor), 0xFFFF)
         # Allow two poll intervals, since a leaf may miss the first announcement.
         self._first = LEAD_IN_ROUNDS + math.ceil(2 * runner.poll_slots / self._slots)
-        self._survey_number = b""
+        self._numbers: set[bytes] = set()
         self._reports: dict[str, Any] = {}
         self._counts: dict[str, dict[str, int]] = {}  # by receiver, then by sender
 
@@ -59,7 +59,7 @@ class Survey:
         on_forecast((end + 1) * self._slots * runner.routes.timing.slot_ms / 1000)
         collecting_slots = len(names) * (_COLLECTING_SLOTS + runner.routes.timing.duty_factor) + runner.poll_slots
         rounds = end + 1 + collecting_slots / self._slots
-        self._survey_number = await runner.start_survey(self._slots, rounds, self._first, self._beacons)
+        self._numbers = await runner.start_survey(self._slots, rounds, self._first, self._beacons)
         await runner.rest((end + 1) * self._slots, "Counting beacons")
         refusals = (await runner.visit("Collecting", names, self._collect, wake=False)).refusals
         await runner.release_leaves()
@@ -77,10 +77,10 @@ class Survey:
         for _ in range(_MAX_WAITS):  # the announcement took time to spread, so a far board ends later
             report = parse(LINK_REPORT, await route.ask(name, bytes([Opcode.LINK_REPORT])))
             rounds_left = self._first + self._beacons - report.round
-            if report.survey != self._survey_number or report.address != address_of(name) or rounds_left <= 0:
+            if report.survey not in self._numbers or report.address != address_of(name) or rounds_left <= 0:
                 break
             await self._runner.routes.session.sleep(rounds_left * self._slots)
-        if report.survey != self._survey_number or 2 * self._share(report) < 1:
+        if report.survey not in self._numbers or 2 * self._share(report) < 1:
             raise RefusedError("it restarted, or missed the call")
         self._reports[name] = report
         counts = self._counts[name] = {sender: each.count for sender, each in self._senders(name)}

@@ -1,4 +1,4 @@
-"""What the host believes of the links between boards, and the paths from the gateway that follow from it."""
+"""What the host believes of the links between boards, and the paths from the gateways that follow from it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -23,14 +23,14 @@ _MEASUREMENTS_PER_TREE = 16  # the paths are made anew after so many, and a few 
 _MAX_WAYPOINTS = 32
 
 
-def _shortest_path_tree(size: int, links: Ints, costs: Floats, root: int) -> dict[int, int]:
-    """Return the parent of each node that the one-way `links` lead to, nearest first. The root is its own parent."""
+def _shortest_path_tree(size: int, links: Ints, costs: Floats, roots: list[int]) -> dict[int, int]:
+    """Return the parent of each node that the one-way `links` lead to, nearest first. A root is its own parent."""
     from scipy.sparse import csr_array  # scipy takes a while to import, and most commands never need a path
     from scipy.sparse.csgraph import dijkstra
 
     graph = csr_array((costs, links.T), shape=(size, size))
-    distances, parents = dijkstra(graph, indices=root, return_predecessors=True)
-    parents[root] = root
+    distances, parents, _ = dijkstra(graph, indices=roots, return_predecessors=True, min_only=True)
+    parents[roots] = roots
     reached = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     return dict(zip(reached.tolist(), parents[reached].tolist(), strict=True))
 
@@ -48,8 +48,10 @@ def _path_to(node: T, parents: Mapping[T, T]) -> list[T] | None:
 class Topology:
     """The links between boards, by name, at costs that change as the host finds out which of them work."""
 
-    def __init__(self, gateway: str) -> None:
-        self.gateway = gateway
+    def __init__(self, gateway: str, *others: str) -> None:
+        """Paths start at the nearest of these gateways. The first is the lead."""
+        self.gateway, self.gateways = gateway, [gateway, *others]
+        self._roots = self.gateways
         self.max_failures = _MAX_FAILURES
         self.leaves: set[str] = set()
         self._costs: dict[str, dict[str, float]] = defaultdict(dict)
@@ -99,6 +101,33 @@ class Topology:
         if set(names) != self._avoided:
             self._avoided, self._parents = set(names), {}
 
+    def start_only_at(self, working: Collection[str]) -> None:
+        """Let paths start at the lead, and at those of the other gateways that are named."""
+        if (roots := [name for name in self.gateways if name == self.gateway or name in working]) != self._roots:
+            self._roots, self._parents = roots, {}
+
+    def from_only(self, gateway: str) -> "Topology":
+        """Return the same links, with paths from one gateway alone."""
+        copy = Topology(gateway)
+        copy.add_links(self._costs)
+        return copy
+
+    def add_links(self, costs: Mapping[str, Mapping[str, float]]) -> None:
+        for name, neighbours in costs.items():
+            self._costs[name] |= neighbours
+
+    def one_root_an_island(self) -> list[str]:
+        """List gateways, such that each board is joined to at most one of them."""
+        roots, joined = [], set[str]()
+        for name in self._roots:
+            if name not in joined:
+                roots.append(name)
+                joined.update(self.from_only(name).in_reach() if self._roots[1:] else ())
+        return roots
+
+    def in_reach(self) -> list[str]:
+        return list(self._tree())
+
     def reopen(self, name: str) -> None:
         """Let paths lead through a board again."""
         self._dead_ends.pop(name, None)
@@ -138,11 +167,16 @@ class Topology:
         """Return the boards from the gateway's next hop up to this one, or None if no path is open."""
         return _path_to(name, self._tree())
 
+    def whole_path(self, name: str) -> list[str]:
+        """Return the path with its gateway in front. If none is open, that is the lead alone."""
+        path = self.path(name)
+        return [self.gateway] if path is None else [self._tree()[[*path, name][0]], *path]
+
     def in_order(self, names: Iterable[str]) -> list[str]:
         """Sort boards depth first, so that each path is mostly the last one's. Those without a path come last."""
         children: dict[str, list[str]] = defaultdict(list)
         places: dict[str, int] = {}
-        stack = [self.gateway]
+        stack = self._roots[::-1]
         for name, parent in self._tree().items():
             if name != parent:
                 children[parent].append(name)
@@ -154,7 +188,7 @@ class Topology:
 
     def _tree(self) -> dict[str, str]:
         if not self._parents:
-            names = list(dict.fromkeys([self.gateway, *self._costs]))
+            names = list(dict.fromkeys([*self._roots, *self._costs]))
             places = {name: place for place, name in enumerate(names)}
             links, costs = [], []
             for name, neighbours in self._costs.items():
@@ -163,7 +197,9 @@ class Topology:
                     if self._is_open(name, other):
                         links.append((places[name], places[other]))
                         costs.append(cost + surcharge)
-            tree = _shortest_path_tree(len(names), np.array(links, int).reshape(-1, 2), np.array(costs, float), 0)
+            tree = _shortest_path_tree(
+                len(names), np.array(links, int).reshape(-1, 2), np.array(costs, float), list(range(len(self._roots)))
+            )
             self._parents = {names[node]: names[parent] for node, parent in tree.items()}
             self._measurements = 0
         return self._parents
@@ -197,7 +233,7 @@ class Waypoints:
         if not self._parents:
             links = np.concatenate([self._bundle.links, self._bundle.links[:, ::-1]])
             links = links[self._is_alive[links[:, 0]]]
-            self._parents = _shortest_path_tree(len(self._bundle), links, np.ones(len(links)), self._gateway)
+            self._parents = _shortest_path_tree(len(self._bundle), links, np.ones(len(links)), [self._gateway])
         path = _path_to(target, self._parents)
         if path is None:
             return None

@@ -10,20 +10,19 @@ from typing import Any
 
 from codec.bundle import Bundle
 from codec.mgmt import MAX_APP_BYTES, Flag
-from codec.node_config import check_gateway
+from codec.node_config import check_gateways
 from codec.radio.profiles import radio_named
 from codec.support.errors import CheckError, InputError, listing
 from codec.support.progress import Progress, silent
 from hoplabel.controller.changes import disconnected, unlinked
 from hoplabel.controller.forecast import forecast_seconds
-from hoplabel.controller.jobs import Job, JobRunner
+from hoplabel.controller.jobs import NO_ANSWER, Job, JobRunner
 from hoplabel.controller.messenger import Messenger
 from hoplabel.controller.proof import Proof
 from hoplabel.controller.records import Records
 from hoplabel.controller.source_route import SourceRoute
 from hoplabel.controller.update_steps import Plan, UpdateSteps, runs
 
-NO_ANSWER = "no answer"
 NOT_FLASHED = "it is new, and does not answer: flash its board and switch it on"
 NO_LINK = "the new build gives it no link: check its position, or survey and build again"
 DISCONNECTED = "the new build does not connect it to the gateway, so it stays on the old one"
@@ -54,6 +53,8 @@ class Outcome:
     seconds: float
     forecast_seconds: float
     labels: int  # how many were sent
+    has_bad_firmware: bool = False  # then that is why it stopped, before anything else was sent
+    key_trouble: str | None = None  # why a new network key is not in use
 
 
 def check_plan(plan: Plan) -> None:
@@ -80,9 +81,9 @@ class Update:
         self._gateway = gateway = runner.topology.gateway
         if gateway not in plan.new:
             raise InputError(f"the new bundle has no node {gateway!r}, which is the gateway")
-        check_gateway(plan.new, gateway)
+        check_gateways(plan.new, [gateway])
         if plan.contacts is not None:
-            plan = replace(plan, contacts=list(dict.fromkeys([*plan.contacts, gateway])))
+            plan = replace(plan, contacts=list(dict.fromkeys([*plan.contacts, *plan.gateways_or(gateway)])))
         self._plan, self._runner, self._messenger, self._records = plan, runner, messenger, records
         self._observers, self._session = observers, messenger.session
         self._base = messenger.current()
@@ -133,7 +134,10 @@ class Update:
 
     def _explained(self, names: list[str]) -> dict[str, str]:
         reasons = {name: self._reasons.get(name, STOPPED) for name in names}
-        without_link, without_path = set(unlinked(self._plan.new)), set(disconnected(self._plan.new, self._gateway))
+        without_link, without_path = (
+            set(unlinked(self._plan.new)),
+            set(disconnected(self._plan.new, self._runner.topology.gateways)),
+        )
         for name, reason in reasons.items():
             if name in without_link and reason in (NO_ANSWER, CUT_OFF):
                 reasons[name] = NO_LINK

@@ -4,13 +4,13 @@ import json
 import math
 import secrets
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from codec import mgmt
 from codec.bundle import Bundle
-from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode
-from codec.node_config import bank_for, final_mark, image_for
+from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode, UpdateKey
+from codec.node_config import Provision, bank_for, final_mark, image_for
 from codec.serial import parse
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
 from hoplabel.controller.timing import Timing
@@ -30,7 +30,7 @@ _MAX_SOURCES = 3  # and then the host sends the application itself
 @dataclass(frozen=True)
 class Plan:
     new: Bundle
-    key: bytes = field(repr=False)  # the owner's
+    key: UpdateKey
     app: bytes | None = None
     contacts: Sequence[str] | None = None  # unless given, each board keeps those that it has
     force: bool = False  # whether to commit without a proof
@@ -39,12 +39,21 @@ class Plan:
     replaced: Collection[str] = ()  # the digests of builds that the boards have run before
     nonces: Callable[[int], bytes] = secrets.token_bytes
     needs_proof: bool = True
-    healed_at: str | None = None  # the gateway, if a host heals the network
+    healed_at: str | None = None  # the first gateway, if a host heals the network
     # These are for an update in place, which visits only the boards that need it.
     old: Bundle | None = None  # the revision before
     has_records: bool = False  # of what each board holds. Without them, all are taken to hold the old revision
     is_new: bool = True  # whether the boards have yet to be brought to this revision
     behind: Collection[str] = ()  # the boards that may lack the application, the contacts or the build itself
+    # These are for a folder. Its records say which boards lack which part of the provision.
+    provision: Provision | None = None
+    former_gateways: Collection[str] = ()  # a board drops such a contact once it has left the site
+    may_lock_out: Collection[str] = ()  # boards of release 0.2, which cannot take a new network key
+    checks_all: bool = False  # whether to ask every board what it has, whatever the records say
+    is_only_provision: bool = False  # then no board is visited for its label, its application or its contacts
+
+    def gateways_or(self, connected: str) -> Sequence[str]:
+        return self.provision.gateways if self.provision else [connected]
 
     @property
     def app_description(self) -> bytes:
@@ -67,11 +76,17 @@ def slots_for_test_boot(timing: Timing) -> float:
     return float(_RESTART_SLOTS + _TEST_BOOT_MS / timing.slot_ms)
 
 
-async def ask_genuine(route: SourceRoute, name: str, key: bytes, request: bytes) -> bytes:
-    """Return a board's answer to a request, once its tag shows that it is this board's. `key` is the owner's."""
+async def ask_genuine(
+    route: SourceRoute, name: str, key: UpdateKey, request: bytes, *, is_secret: bool = False
+) -> bytes:
+    """Return a board's answer to a request, once its tag shows that it is this board's.
+
+    A secret request is encrypted, which a board of release 0.2 cannot read.
+    """
+    sent = mgmt.seal(key.of(name), bytes([Opcode.SEALED]), request) if is_secret else request
     for _ in range(2):  # a route that has slipped leads to another board, which has another key
-        answer = await route.ask(name, request)
-        if mgmt.is_genuine(mgmt.board_key(key, name), request, answer):
+        answer = await route.ask(name, sent)
+        if mgmt.is_genuine(key.of(name), request, answer):
             return answer
         route.forget()
     raise RefusedError(WRONG_KEY)
@@ -174,8 +189,8 @@ class UpdateSteps:
 
     # The board's status
 
-    async def _ask(self, route: SourceRoute, name: str, request: bytes) -> Any:
-        self.statuses[name] = parse(STATUS, await ask_genuine(route, name, self.plan.key, request))
+    async def _ask(self, route: SourceRoute, name: str, request: bytes, *, is_secret: bool = False) -> Any:
+        self.statuses[name] = parse(STATUS, await ask_genuine(route, name, self.plan.key, request, is_secret=is_secret))
         self.switching.discard(name)
         return self.statuses[name]
 
@@ -191,8 +206,7 @@ class UpdateSteps:
         raise UnreachableError
 
     async def _command(self, route: SourceRoute, name: str, status: Any, opcode: Opcode, body: bytes) -> Any:
-        key = mgmt.board_key(self.plan.key, name)
-        return await self._ask(route, name, mgmt.command(key, status.counter, opcode, body))
+        return await self._ask(route, name, mgmt.command(self.plan.key.of(name), status.counter, opcode, body))
 
     async def _contacts_of(self, route: SourceRoute, name: str, status: Any) -> Sequence[str]:
         if self.plan.contacts is not None:
@@ -206,9 +220,14 @@ class UpdateSteps:
             if mgmt.contacts_hash(names) != config_hash:
                 raise UnreachableError
             self._contacts[config_hash] = names
-        if gone := sorted(set(self._contacts[config_hash]).difference(self.plan.new.names)):
+        names = [
+            each
+            for each in self._contacts[config_hash]
+            if each in self.plan.new or each not in self.plan.former_gateways
+        ]
+        if gone := sorted(set(names).difference(self.plan.new.names)):
             raise RefusedError(f"its contact {gone[0]!r} is not in the new bundle; name those to keep with --contact")
-        return self._contacts[config_hash]
+        return list(dict.fromkeys([*names, *(self.plan.provision.gateways if self.plan.provision else ())]))
 
     # The application
 
@@ -225,7 +244,7 @@ class UpdateSteps:
             return status
         topology = self._routes.topology
         staging = list(self._staging)
-        path = [topology.gateway, *(topology.path(name) or [])]
+        path = topology.whole_path(name)
         if len(path) > 1 and path[-2] in staging[: staging.index(name)]:
             await self._session.until(lambda: path[-2] not in self._staging)
         likely = path[-2:-1] + topology.neighbours(name)  # first the board before it on its path
@@ -241,7 +260,8 @@ class UpdateSteps:
         fruitless = 0
         while self._missing_bytes(status) and fruitless < 2:
             missing = self._missing_bytes(status)
-            body = self.plan.app_description + mgmt.address_of(source)
+            can_encrypt = status.flags & self.statuses[source].flags & Flag.AFTER_0_2
+            body = self.plan.app_description + mgmt.address_of(source) + (mgmt.ENCRYPTED if can_encrypt else b"")
             await self._command(route, name, status, Opcode.FETCH, body)
             fragments = math.ceil(missing / timing.room) + 1
             await self._session.sleep(fragments * (_FRAGMENT_SLOTS + timing.duty_factor) * (1 + 4 * fruitless))
@@ -263,7 +283,8 @@ class UpdateSteps:
                 continue
             at = len(app) - missing
             fragment = {"app": status.spare_app, "offset": at, "data": app[at:][: _PUSHED_BYTES - at % _PUSHED_BYTES]}
-            status = await self._ask(route, name, bytes([Opcode.FRAGMENT]) + APP_FRAGMENT.build(fragment))
+            request = bytes([Opcode.FRAGMENT]) + APP_FRAGMENT.build(fragment)
+            status = await self._ask(route, name, request, is_secret=bool(status.flags & Flag.AFTER_0_2))
             if self._missing_bytes(status) >= missing:
                 setbacks += 1
         if self._missing_bytes(status):
