@@ -10,8 +10,7 @@ from codec.budget import FrameBudget
 from codec.bundle import Bundle
 from codec.graph.links import link_matrix
 from codec.graph.survey import Survey
-from codec.mgmt import board_key
-from codec.node_config import MODULES, bank_for, check_gateway, flashed_for
+from codec.node_config import MODULES, Provision, bank_for, check_gateways, flashed_for
 from codec.radio.profiles import Radio
 from codec.radio.settings import tuned
 from codec.support.arrays import Ints
@@ -99,13 +98,18 @@ def engine_for(
     if inputs.protocol:  # under which leaves do not sleep
         bundle = replace(bundle, leaves=bundle.leaves[:0])
     source = "a function" if callable(app) else app or ""
+    stand_in_host = None if hosting or app is None else _stand_in_host(options)
+    provision = hosting.provision if hosting else Provision(key=inputs.key)
+    firmware = provision.firmware.on_board() if provision.firmware else {}
     shared = SharedConfig(
         radio=radio.profile,
         duty=radio.duty,
-        key=inputs.key,
+        key=provision.key,
         cache=options.cache,
         app=source,
         scratch=scratch,
+        firmware={path: data.hex() for path, data in firmware.items()},
+        stand_in_host=stand_in_host,
         sensors=plan.traces(),
     )
     builds = [hosting.flashed, bundle] if hosting else [bundle]
@@ -113,27 +117,35 @@ def engine_for(
         check_frames(build, options, plan, radio)
         for name in options.known_to_all:
             build.id_of(name)
-        if hosting:
-            check_gateway(build, hosting.gateway)
+    if hosting:
+        check_gateways(hosting.flashed, provision.gateways)
+        check_gateways(bundle, hosting.gateways[:1])
     flashed_before = set(builds[0].names)
-    gateway = hosting.gateway if hosting else None
+    healed_at = provision.gateways[0] if hosting and hosting.heals else None
     update_key = hosting.update_key if hosting else None
-    contacts = options.known_to_all if gateway is None else [*options.known_to_all, gateway]
+    contacts = [*options.known_to_all, *provision.gateways]
 
     def node_config(index: int) -> NodeConfig:
         name = hosting.renamed.get(bundle.names[index], bundle.names[index]) if hosting else bundle.names[index]
         build = builds[0] if name in flashed_before else bundle
         node = build.id_of(name)
-        bank = bank_for(
-            build, node, contacts, rescue=options.rescue, healed_at=gateway if hosting and hosting.heals else None
-        )
-        config = flashed_for(build, node, bank, source, radio.name, encrypt=options.encrypt, gateway=gateway)
-        return NodeConfig(config, build.labels[node], board_key(update_key, name) if update_key else None)
+        bank = bank_for(build, node, contacts, rescue=options.rescue, healed_at=healed_at)
+        config = flashed_for(build, node, bank, source, radio.name, provision, encrypt=options.encrypt)
+        if stand_in_host is not None:
+            config["gateways"] = [stand_in_host]
+        return NodeConfig(config, build.labels[node], update_key.of(name) if update_key else None)
 
     if options.engine == "cpython":
         node_type = ApplicationNode if inputs.protocol else Node
         return CPythonEngine(shared, node_config, app, options.seed, updates=bool(update_key), node_type=node_type)
     return MicroPythonEngine(bundle, shared, node_config, app)
+
+
+def _stand_in_host(options: RunOptions) -> str | None:
+    """Return the node that counts as the gateway in a run without a host."""
+    if options.gateway is not None:
+        return str(options.gateway)
+    return "gateway" if "gateway" in options.contact else None
 
 
 def best_root(bundle: Bundle, options: RunOptions, plan: Scenario, links: Ints, doomed: Collection[int]) -> int:

@@ -92,7 +92,9 @@ class Experiment:
             tracker = Tracker(bundle, options.seed, write_row)
             log = self._event_log(files, tracker, cleanup)
             capture = Capture(cleanup.enter_context(atomic_write(files.pcap)), options.radio) if files.pcap else None
-            server = None if options.serve is None else cleanup.enter_context(closing(Server(options.serve)))
+            server = None
+            if self.hosting and options.serve is not None:
+                server = cleanup.enter_context(closing(Server(options.serve, len(self.hosting.gateways))))
             doomed = self._doomed()
             engines = cleanup.enter_context(ExitStack())
             mesh, managed = self._mesh(doomed, tracker, capture, log, engines)
@@ -119,7 +121,7 @@ class Experiment:
             labels_sent = loop.hosted.labels_sent if options.serve is None else None
             offset = (loop.host_start_us - recorder.tracker.start_us) / 1e6
             healing = [Decision(time=round(each["time"] + offset, 3), text=each["text"]) for each in loop.hosted.log]
-            results = replace(results, gateway=self.hosting.gateway, labels_sent=labels_sent, healing=healing)
+            results = replace(results, gateway=self.hosting.gateways[0], labels_sent=labels_sent, healing=healing)
         packets, events = recorder.tracker.records, log.records if log else None
         packets.finish()
         if events is not None:
@@ -158,7 +160,7 @@ class Experiment:
         names = self.bundle.names
         spared = set(self.options.known_to_all)
         if self.hosting:
-            spared.add(self.hosting.gateway)
+            spared.update(self.hosting.gateways)
         mortal = [node for node, name in enumerate(names) if name not in spared]
         deaths = min(round(self.options.dead * len(names)), len(mortal))
         return Random(f"deaths {self.options.seed}").sample(mortal, deaths)
@@ -196,7 +198,8 @@ class Experiment:
             )
         elif self.hosting:
             builds = [self.hosting.flashed, bundle]
-            pings = PingFinder(builds, inputs.key if options.encrypt else None) if self._has_controller else None
+            keys = {key for key in (inputs.key, self.hosting.provision.key) if key and options.encrypt}
+            pings = PingFinder(builds, keys) if self._has_controller else None
             stack = managed = ManagedStack(bundle, engine(), builds, keyed=bool(inputs.key), pings=pings)
         else:
             stack = HoplabelStack(bundle, engine(), keyed=bool(inputs.key))
@@ -297,18 +300,25 @@ class Experiment:
             loop.emulate(int(min(mesh.now_us + step_us, end_us)))
             return mesh.now_us < end_us
 
-        board = partial(mesh.feed, self.bundle.id_of(hosting.gateway), stack.serial)
+        boards = [partial(mesh.feed, self.bundle.id_of(name), stack.serial) for name in hosting.gateways]
         start_us = loop.host_start_us = mesh.now_us
         if server:
             with interruption() as stop:
-                news = f"Serving node {printable(hosting.gateway)} at {server.url}. Ctrl-C ends the run."
+                lines = (
+                    f"node {printable(name)} at {url}" for name, url in zip(hosting.gateways, server.urls, strict=True)
+                )
+                news = f"Serving {', '.join(lines)}. Ctrl-C ends the run."
                 if hosting.update_key and not self.options.folder:
                     news += " Give `update` a --ledger of its own, or it counts for your boards."
                 print(news, file=sys.stderr, flush=True)
                 max_step_us = _SERVING_STEP_SLOTS * mesh.medium.radio.slot_ms * 1000
-                server.run(advance, board, self.options.speed or 1, max_step_us, stop)
+                server.run(advance, boards, self.options.speed or 1, max_step_us, stop)
         progress, loop.progress = loop.progress, silent  # the host shows its own
-        with hosting.host(advance, board, self.options.seed) if hosting.host else nullcontext(Hosted()) as loop.hosted:
+        with (
+            hosting.host(advance, boards, self.options.seed, start_us)
+            if hosting.host
+            else nullcontext(Hosted()) as loop.hosted
+        ):
             loop.progress = progress
             loop.hosted_us = max(mesh.now_us - start_us, 1)
             yield

@@ -1,11 +1,13 @@
-"""A host at the gateway: one that `--serve` waits for, or one that the run brings along."""
+"""A host at the gateways: one that `--serve` waits for, or one that the run brings along."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TypedDict
 
 from codec.bundle import Bundle
+from codec.mgmt import UpdateKey
+from codec.node_config import Provision
 
 Advance = Callable[[int], bool]  # emulates so many microseconds, and says whether the run goes on
 Serial = Callable[[bytes], bytes]
@@ -27,14 +29,16 @@ class Hosted:
     pass_time: Callable[[int], object] | None = None  # if it stays, so many microseconds must pass through this
 
 
-Host = Callable[[Advance, Serial, int], AbstractContextManager[Hosted]]  # it is given the run's seed too
+# It is given the run's seed too, and the microseconds that have been emulated before it starts.
+Host = Callable[[Advance, Sequence[Serial], int, int], AbstractContextManager[Hosted]]
 
 
 @dataclass(frozen=True)
 class Hosting:
-    gateway: str
+    gateways: Sequence[str]  # the nodes to whose serial ports the host has a line
     flashed: Bundle  # what boards start with. A node that it lacks was flashed with the experiment's bundle
-    update_key: bytes | None = field(repr=False)
+    provision: Provision  # likewise
+    update_key: UpdateKey | None
     app: bytes | None = None  # that an update brings
     host: Host | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)  # the names that some nodes' boards were flashed with

@@ -24,6 +24,8 @@ class SharedConfig(TypedDict):
     cache: int
     app: str  # its source, or else what stands for it
     scratch: str  # a folder, in which each node's application gets one for its files
+    firmware: dict[str, str]  # the files that it is flashed with, in hex, if it can be updated
+    stand_in_host: str | None  # in a run without a host, the node that gets the time and takes reports
     sensors: dict[str, dict[str, Trace]]  # by the node's name, then by the sensor's
 
 
@@ -40,6 +42,7 @@ class State(NamedTuple):
     app: str
     in_test_boot: bool
     label: str = ""  # in hex
+    firmware: str = ""
 
 
 NodeConfigs = Callable[[int], NodeConfig]

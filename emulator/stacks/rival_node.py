@@ -75,6 +75,9 @@ class ApplicationNode(Node):
         self._adapter.station = station
         station.hand_over = self._adapter.hand_over
 
+    def start_clock(self) -> None:
+        """Do nothing, since another protocol carries no time of day."""
+
     def distance_bound(self, address: bytes) -> None:
         """Return None, since the labels say nothing about another protocol's routes."""
 

@@ -2,15 +2,17 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from codec.bundle import Bundle, load
+from codec.mgmt import UpdateKey
+from codec.node_config import Provision
 from codec.support.errors import InputError, as_names, plain
 from codec.support.files import PathLike, check_outputs, is_path
 from codec.support.inputs import read_application, read_key, read_update_key
@@ -37,10 +39,21 @@ _INPUTS = ("scenario", "app", "key", "protocol", "air", "update", "update_key", 
 _EMULATED_UPDATE_KEY = b"for emulated boards only"
 
 
+@dataclass(frozen=True)
+class FromFolder:
+    """What a network folder adds to a run, besides the arguments that it supplies."""
+
+    gateways: Sequence[str]  # the nodes to which the host has a line
+    flashed: Provision
+    wanted: Provision
+    revoked: Mapping[str, int]
+    timezone: str
+
+
 def run(
-    bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder_gateway: str | None = None
+    bundle: Bundle, arguments: dict[str, Any], progress: Progress, folder: FromFolder | None = None
 ) -> Results | Spread:
-    """Run with the arguments of `hoplabel.emulate`. With a `folder_gateway`, a folder's controller is at that node."""
+    """Run with the arguments of `hoplabel.emulate`."""
     given = SimpleNamespace(**arguments)
     files = Files(*(arguments[name] for name in OUTPUTS))
     check_outputs(files, [arguments[name] for name in _INPUTS])
@@ -51,7 +64,7 @@ def run(
         packets = 0
     elif packets is None and update is None:  # an update gets packets for as long as it takes
         packets = _DEFAULT_PACKETS
-    host_at = folder_gateway or (_usual_gateway(bundle) if gateway is None else str(gateway))
+    host_at = folder.gateways[0] if folder else _usual_gateway(bundle) if gateway is None else str(gateway)
     arguments = arguments | {
         "packets": packets,
         "gateway": host_at if gateway is None and given.serve is not None else gateway,
@@ -59,7 +72,7 @@ def run(
         "set": {name: str(plain(value)) for name, value in _as_settings(given.settings).items()},
         "update": "NEW.hop" if isinstance(update, Bundle) else update,
         "air": given.air if given.air is None or is_path(given.air) else "air.csv",
-        "folder": folder_gateway is not None,
+        "folder": folder is not None,
     }
     options = RunOptions(**{field.name: arguments[field.name] for field in fields(RunOptions)})
     inputs = Inputs.of(options)
@@ -70,7 +83,7 @@ def run(
         cautions += [] if options.folder else Changes.between(flashed, bundle).warnings()
     hosting = None
     if options.has_host:
-        hosting = _hosting(flashed, bundle, host_at, options, arguments.get("update_contacts"), progress)
+        hosting = _hosting(flashed, bundle, host_at, folder, options, arguments.get("update_contacts"), progress)
     plan.check_names(bundle)
     if given.air is not None:
         from host_preprocess.sites import read_links  # its readers take a while to import
@@ -125,32 +138,48 @@ def _usual_gateway(bundle: Bundle) -> str:
 
 
 def _hosting(
-    old: Bundle, new: Bundle, gateway: str, options: RunOptions, contacts: list[str] | None, progress: Progress
+    old: Bundle,
+    new: Bundle,
+    gateway: str,
+    folder: FromFolder | None,
+    options: RunOptions,
+    contacts: list[str] | None,
+    progress: Progress,
 ) -> Hosting:
     network_key = None if options.key is None else read_key(options.key)
-    key = None if options.update_key is None else read_update_key(options.update_key, network_key)
-    renamed = Changes.between(old, new).renamed
+    secret = None if options.update_key is None else read_update_key(options.update_key, network_key)
+    key = UpdateKey(secret or _EMULATED_UPDATE_KEY, folder.revoked if folder else {})
+    lines, flashed = (folder.gateways, folder.flashed) if folder else ([gateway], Provision([gateway], key=network_key))
+    hosting = Hosting(lines, old, flashed, key, renamed=Changes.between(old, new).renamed, heals=bool(folder))
     if options.serve is not None:
-        return Hosting(gateway, old, key, renamed=renamed, heals=options.folder)
+        return hosting if secret else replace(hosting, update_key=None)
     app = None if options.update_app is None else checked_application(Path(options.update_app)).encode()
-    plan = Plan(new, key or _EMULATED_UPDATE_KEY, app, contacts, healed_at=gateway if options.folder else None, old=old)
+    plan = Plan(new, key, app, contacts, old=old)
+    if folder:
+        plan = replace(
+            plan, provision=folder.wanted, healed_at=folder.wanted.gateways[0], former_gateways=flashed.gateways
+        )
     has_new_app = app is not None and (
         options.app is None or callable(options.app) or app != read_application(options.app).encode()
     )
-    has_new_contacts = contacts is not None and {*contacts, gateway} != {*options.known_to_all, gateway}
-    if has_new_app or has_new_contacts or old.revision == new.revision:
+    gateways = plan.gateways_or(gateway)
+    has_new_contacts = contacts is not None and {*contacts, *gateways} != {*options.known_to_all, *gateways}
+    if has_new_app or has_new_contacts or list(gateways) != list(flashed.gateways):
         plan = replace(plan, behind=new.names)
+    elif old.revision == new.revision:
+        plan = replace(plan, behind=new.names, is_only_provision=bool(folder and folder.wanted != flashed))
     check_plan(plan)
-    shown = silent if options.seeds else progress
     host = EmulatedHost(
         old,
+        flashed,
         plan,
+        folder.timezone if folder else "UTC",
         updates=options.update is not None,
         stays=options.folder,
         heals=options.folder and options.heal,
-        progress=shown,
+        progress=silent if options.seeds else progress,
     )
-    return Hosting(gateway, old, plan.key, app, host, renamed, options.folder)
+    return replace(hosting, app=app, host=host)
 
 
 def _run_elsewhere(experiment: Experiment) -> Results:

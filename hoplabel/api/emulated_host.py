@@ -2,22 +2,27 @@
 
 import asyncio
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from random import Random
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+from zoneinfo import ZoneInfo
 
 from codec.bundle import Bundle
+from codec.mgmt import UpdateKey
+from codec.node_config import Provision
 from codec.support.errors import CheckError
 from codec.support.progress import Progress
+from emulator.engines.hosting import START_SECONDS
 from emulator.host import Advance, Decision, Hosted, Serial
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.concurrency import first_of, for_ever
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort, RunOverError
 from hoplabel.controller.healing import Healer
+from hoplabel.controller.provisioning import note_changes
 from hoplabel.controller.records import Listening
 from hoplabel.controller.update import Observers
 from hoplabel.controller.update_steps import Plan
@@ -25,19 +30,30 @@ from hoplabel.controller.update_steps import Plan
 T = TypeVar("T")
 
 
+class _Healed(NamedTuple):
+    bundle: Bundle
+    healed_at: str
+    update_key: UpdateKey
+
+
 @dataclass(frozen=True)
 class EmulatedHost:
     flashed: Bundle
+    provision: Provision  # that the boards start with
     plan: Plan
+    timezone: str
     updates: bool  # whether it begins by bringing the plan to the boards
     stays: bool  # whether it goes on listening afterwards
     heals: bool
     progress: Progress
 
     @contextmanager
-    def __call__(self, advance: Advance, board: Serial, seed: int) -> Iterator[Hosted]:
-        with closing(EmulatedPort(advance, board)) as port:
-            controller = Controller(port, Builds([self.flashed]), Listening(), now=port.now)
+    def __call__(self, advance: Advance, boards: Sequence[Serial], seed: int, start_us: int) -> Iterator[Hosted]:
+        with closing(EmulatedPort(advance, boards[0])) as port:
+            ports, start = [port, *map(port.another, boards[1:])], START_SECONDS + start_us / 1e6
+            controller = Controller(ports, Builds([self.flashed]), Listening(), now=lambda: start + port.now())
+            controller.zone = lambda: ZoneInfo(self.timezone)
+            note_changes(controller.records, self.flashed.names, self.provision, self.plan.provision or self.provision)
             port.run(controller.__aenter__())
             hosted, plan = Hosted(), replace(self.plan, nonces=Random(f"nonces {seed}").randbytes)
             if self.updates:
@@ -47,7 +63,7 @@ class EmulatedHost:
             def log(kind: str, text: str) -> None:
                 hosted.log.append(Decision(time=port.now(), text=text))
 
-            healer = Healer(controller, lambda: target, plan.key, log, plan.nonces)
+            healer = Healer(controller, _Healed(target, plan.healed_at or "", plan.key), log, plan.nonces)
             healing = port.start(healer.run() if self.heals else for_ever())
 
             async def listen(seconds: float) -> None:
@@ -75,7 +91,8 @@ class EmulatedHost:
         """Run the update as `update` and `apply` do."""
         trouble = None
         try:
-            trouble = port.run(controller.update(plan, Observers(self.progress, warn=_warn))).stopped
+            outcome = port.run(controller.update(plan, Observers(self.progress, warn=_warn)))
+            trouble = outcome.stopped or outcome.key_trouble
         except CheckError as error:
             trouble = str(error)
         if trouble:

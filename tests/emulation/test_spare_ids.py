@@ -155,7 +155,7 @@ def test_a_capture_has_the_ids_as_mac_addresses(tmp_path):
 def test_a_hosts_pings_are_told_from_other_packets_when_ids_are_wide(bundles):
     bundle = bundles["wide"]
     head = id_of(bundle, "n1").to_bytes(2) + b"\xc0\0\0" + id_of(bundle, "n2").to_bytes(2)
-    finder, build = PingFinder([bundle], None), bytes.fromhex(bundle.build_id)
+    finder, build = PingFinder([bundle], ()), bytes.fromhex(bundle.build_id)
     done = head + bytes([PduKind.DONE, 0, 0, 1, 0, 0])
     assert finder.is_ping_or_answer(build, done + b"a notice")
     assert not finder.is_ping_or_answer(build, done)
@@ -200,7 +200,7 @@ def test_the_compiled_twin_agrees_with_the_router(bundle, monkeypatch):
 
 
 def test_the_compiled_twin_finds_no_route_through_a_node_that_has_gone():
-    part = present_part(hoplabel.build(site_of(hoplabel.generate("uniform", 40)), 1, spare=True), "n0", ["n3", "n7"])
+    part = present_part(hoplabel.build(site_of(hoplabel.generate("uniform", 40)), 1, spare=True), ["n0"], ["n3", "n7"])
     real = RouterHops(part)
     fast = twin(part, real.routers)
     assert all(np.array_equal(fast(target), real(target)) for target in range(len(part)))
