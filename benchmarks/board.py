@@ -8,7 +8,7 @@ from common import site_arguments
 
 import hoplabel
 import node_runtime
-from codec.node_config import MODULES
+from codec.node_config import MODULES, Provision
 from codec.radio.drivers import DRIVERS
 from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.bytecode import compile_module
@@ -44,7 +44,7 @@ def main() -> None:
     minimal = with_imports(RUNTIME, ["relay", "net.auth", MODULES[bundle.kind].table, MODULES[bundle.kind].frames])
     print(f"the router and a keyed link layer: {code_bytes(minimal):,} B")
     for radio in DRIVERS:
-        flashed = set(Fleet(bundle, RUNTIME, radio, key=b"k").modules())
+        flashed = set(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"k")).modules())
         print(f"all that a keyed relay on {radio} is flashed with: {code_bytes(flashed):,} B")
     relay = set(Fleet(bundle, RUNTIME, "espnow").modules())
     for feature, modules in FEATURES.items():

@@ -97,7 +97,7 @@ def victims(bundle: Bundle) -> dict[str, list[str]]:
     hops = dijkstra(bundle.costs, indices=bundle.id_of("gateway"), unweighted=True)
     degrees = np.bincount(bundle.links.ravel())
     rankings = {
-        "cuts off the most": np.array([len(present_part(bundle, "gateway", [name])) for name in bundle.names]),
+        "cuts off the most": np.array([len(present_part(bundle, ["gateway"], [name])) for name in bundle.names]),
         "beside the gateway": hops,
         "farthest": -hops,
         "fewest neighbours": degrees,

@@ -115,7 +115,7 @@ def planned_writes(bundle: Bundle, dark: list[str], days: int) -> list[int]:
     """Plan a mending for each dusk and each dawn. Return the most writes of any board for each two in a row."""
     held, writes = dict(zip(bundle.names, bundle.labels, strict=True)), []
     for absent in [dark, []] * days:
-        wanted = mended(present_part(replace(bundle, labels=list(held.values())), "gateway", absent))
+        wanted = mended(present_part(replace(bundle, labels=list(held.values())), ["gateway"], absent))
         others = [label for name, label in held.items() if name not in wanted]
         waves = rollout([held[name] for name in wanted.names], wanted.labels, others)
         writes.append(Counter(wanted.names[row] for wave in waves for row in wave))

@@ -38,7 +38,7 @@ class _Group(TyperGroup):
 app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
-    "Keep a network in a folder": [folder.init, folder.apply, folder.status],
+    "Keep a network in a folder": [folder.init, folder.apply, folder.status, folder.revoke],
     "Plan a network": [build.run, build.build, inspection.verify, emulate.emulate],
     "Put it on boards": [flash.flash, flash.radio_check],
     "Operate it, through the gateway": [gateway.ping, gateway.send, gateway.gateway, manage.survey, manage.update],

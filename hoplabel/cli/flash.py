@@ -37,7 +37,8 @@ def flash(
     encrypt: opt.Encrypt = False,
     update_key: opt.UpdateKey = None,
     gateway: Annotated[
-        str | None, Option(metavar="NAME", help="The node that a host is plugged into. It is everyone's contact.")
+        list[str] | None,
+        Option(metavar="NAME", help="A node that a host is plugged into. It is everyone's contact. Repeatable."),
     ] = None,
     source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
     force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
@@ -66,7 +67,7 @@ def flash(
         "contacts": contacts or [],
         "app": app,
     }
-    flags |= {"key": key, "encrypt": encrypt, "gateway": gateway, "update_key": update_key}
+    flags |= {"key": key, "encrypt": encrypt, "gateways": gateway or [], "update_key": update_key}
     warn = partial(complain, "warning")
     with flashing(net, ledger, flags, warn) as network:
         if status:

@@ -1,11 +1,11 @@
-"""`init`, `apply` and `status`: the commands of a network folder."""
+"""`init`, `apply`, `revoke` and `status`: the commands of a network folder."""
 
 import shlex
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,9 +21,12 @@ from hoplabel.cli.reports import show_summary
 if TYPE_CHECKING:
     from hoplabel.folder.proposal import Proposal
     from hoplabel.folder.status import NetworkStatus, NodeStatus
+    from hoplabel.service.connection import Applied, Connection
+    from host_preprocess.sites.records import Hints
     from host_preprocess.sites.site import Site
 
 Folder = Annotated[Path, Argument(metavar="FOLDER", help="A network folder.", show_default=False)]
+Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask before sending.")]
 
 _ADOPTING = "Taking over a running fleet"
 _MAX_ROWS = 50
@@ -34,7 +37,9 @@ def init(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="The folder to make.", show_default=False)],
     gateways: Annotated[
         list[str],
-        Option("--gateway", metavar="NAME", help="The node that the host is plugged into.", show_default=False),
+        Option(
+            "--gateway", metavar="NAME", help="A node that the host is plugged into. Repeatable.", show_default=False
+        ),
     ],
     site: Annotated[Path | None, Argument(help=f"{opt.SITE_HELP} Without one, an example town.")] = None,
     radio_range: opt.Range = None,
@@ -72,6 +77,7 @@ def init(
     from hoplabel.folder.config import Config
     from host_preprocess.provisioning.boards import board_named
     from host_preprocess.provisioning.planning import default_radio
+    from host_preprocess.sites.records import Hints
 
     if adopt and (site or links or radio_range is not None):
         raise InputError("--adopt takes the nodes and their links from the bundle: give no SITE, --range or --links")
@@ -96,8 +102,7 @@ def init(
         bundle, config = making.adopt(folder, adopt, config, app, key, update_key, output.warn)
         notes = []
     else:
-        read = partial(hoplabel.read_site, x=x, y=y, crs=crs, layer=layer)
-        nodes = _named_site(partial(read, site), name, gateways) if site else None
+        nodes = _named_site(site, Hints(x, y, name, crs, layer, reads_settings=True), gateways) if site else None
         with output:
             bundle, config = making.from_site(folder, nodes, links, config, app, output.progress, output.warn)
         notes = list(nodes.notes if nodes else ())
@@ -119,24 +124,61 @@ def init(
         say(f"Made {folder}. Try it with `hoplabel emulate {place}`, or use `hoplabel flash {place} --port PORT`.")
 
 
-def _named_site(read: "partial[Site]", column: str | None, gateways: list[str]) -> "Site":
+def _named_site(path: Path, hints: "Hints", gateways: list[str]) -> "Site":
     """Read the site. If it seems to have no names, take the column that holds the gateway's name."""
-    site = read(name=column)
-    if column is None and site.suggested_id and not set(gateways) <= set(site.names):
-        return read(name=site.suggested_id)
+    from host_preprocess.sites import read_with_hints
+
+    site = read_with_hints(path, hints)
+    if hints.name is None and site.suggested_id and not set(gateways) <= set(site.names):
+        return read_with_hints(path, hints._replace(name=site.suggested_id))
     return site
 
 
 def apply(
     folder: Folder,
     port: opt.FolderPort = None,
-    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask before sending.")] = False,
+    yes: Yes = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only show the difference.")] = False,
     rebuild: Annotated[bool, Option("--rebuild", help="Build anew, even if no file has changed.")] = False,
+    firmware: Annotated[
+        str | None, Option(metavar="DIR", help="New firmware: a changed copy of node_runtime, or the word installed.")
+    ] = None,
+    new_key: Annotated[bool, Option("--new-key", help="Replace the network key.")] = False,
     force: opt.Force = False,
     as_json: opt.Json = False,
 ) -> None:
     """Show how the folder's files differ from the boards, and send the difference."""
+    options = {"rebuild": rebuild, "force": force, "new_key": new_key, "dry_run": dry_run}
+    _change(
+        folder,
+        port,
+        lambda network: network.apply(firmware=firmware, **options),
+        yes=yes,
+        dry_run=dry_run,
+        as_json=as_json,
+    )
+
+
+def revoke(
+    folder: Folder,
+    name: Annotated[str, Argument(help="The node whose board is in the wrong hands.", show_default=False)],
+    port: opt.FolderPort = None,
+    yes: Yes = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Shut a stolen board out: take its node out of the site, and give all others a new network key."""
+    _change(folder, port, lambda network: network.revoke(name), yes=yes, dry_run=False, as_json=as_json)
+
+
+def _change(
+    folder: Path,
+    port: list[str] | None,
+    change: Callable[["Connection"], "Applied"],
+    *,
+    yes: bool,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
     from hoplabel.folder.apply import WORTH_ANOTHER_TRY
     from hoplabel.service.verbs import duration
 
@@ -156,7 +198,7 @@ def apply(
 
     with Output() as output, connection(folder, port, output, approve) as network:
         try:
-            applied = network.apply(dry_run=dry_run, rebuild=rebuild, force=force)
+            applied = change(network)
         except KeyboardInterrupt:
             complain("note", "the mesh works as it is. Run `hoplabel apply` again to finish")
             raise
@@ -186,7 +228,7 @@ def status(folder: Folder, as_json: opt.Json = False) -> None:
     notable = [name for name, node in nodes.items() if not (node.online and node.up_to_date)]
     shown = list(nodes) if len(nodes) <= _MAX_ROWS else notable[:_MAX_ROWS]
     if shown:
-        header = "node", "state", "last heard", "firmware", "up to date"
+        header = "node", "state", "last heard", "firmware", "application", "up to date"
         show_table([_row(name, nodes[name]) for name in shown], header)
         if len(shown) < len(nodes):
             say(f"Of {len(nodes):,} nodes, {len(notable):,} are not online or not up to date. --json lists all.")
@@ -200,7 +242,7 @@ def _row(name: str, node: "NodeStatus") -> tuple[str, ...]:
         age = f"{timedelta(seconds=max(0, round(time.time() - node.last_seen)))} ago"
     elif not (node.online or node.left_out):
         state = "never heard"
-    return name, state, age, node.firmware or "", "yes" if node.up_to_date else "no"
+    return name, state, age, node.firmware or "", node.application or "", "yes" if node.up_to_date else "no"
 
 
 def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
@@ -213,6 +255,15 @@ def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
         ("Up to date", f"{sum(node.up_to_date for node in nodes):,} of {len(nodes):,}, on build {found.build}"),
         ("Waiting", f"{found.unpublished:,} to be published, {found.commands:,} to be sent"),
     ]
+    if found.firmware:
+        rows.insert(3, ("Firmware", found.firmware))
+    if found.needs_cable:
+        rows.append(
+            (
+                "Need a cable",
+                f"for new firmware, settings or a key, as they run release 0.2: {listing(found.needs_cable)}",
+            )
+        )
     if left_out := [name for name, node in found.nodes.items() if node.left_out]:
         rows.append(("Left out", f"routes go around {len(left_out):,}: {listing(left_out)}"))
     if found.lost_links:

@@ -88,6 +88,8 @@ def ping(
                 timedelta(seconds=status.uptime_seconds),
                 f"{status.restarts:,}",
                 ", ".join(f"{reason} {count:,}" for reason, count in status.drops.items()),
+                status.firmware or "",
+                status.application or "",
                 status.last_error or "",
                 ", ".join(status.via),
             )
@@ -95,7 +97,9 @@ def ping(
         ]
         error_title = "last error" if any(row[-2] for row in rows) else ""
         via_title = "asked again, via" if any(row[-1] for row in rows) else ""
-        show_table(rows, ("node", "round trip", "build", "uptime", "restarts", "drops", error_title, via_title))
+        app_title = "application" if any(row[-3] for row in rows) else ""
+        titles = "node", "round trip", "build", "uptime", "restarts", "drops", "firmware"
+        show_table(rows, (*titles, app_title, error_title, via_title))
     details = {"nodes": {name: asdict(status) for name, status in nodes.items()}}
     _show(results, network.gateway, "Answered by", details if as_json else None)
     raise Exit(_exit_status(results, stop))
@@ -132,7 +136,7 @@ def show_missing(headline: str, reasons: Mapping[str, str]) -> None:
         say(f"{reason[:1].upper()}{reason[1:]}: {', '.join(names)}")
 
 
-def connection(net: Path, port: str | None, output: Output, approve: "Approve | None" = None) -> "Connection":
+def connection(net: Path, port: list[str] | None, output: Output, approve: "Approve | None" = None) -> "Connection":
     from hoplabel.service.connection import Connection
 
     return Connection(net, port, output.progress, complain, approve)

@@ -108,8 +108,10 @@ def update(
     as_json: opt.Json = False,
 ) -> None:
     """Send new labels, and perhaps a new application, to every board. Run it again to resume."""
+    from codec.mgmt import UpdateKey
     from codec.support.inputs import read_key
-    from hoplabel.controller.update import NO_ANSWER, check_plan
+    from hoplabel.controller.jobs import NO_ANSWER
+    from hoplabel.controller.update import check_plan
     from hoplabel.controller.update_steps import Plan
     from hoplabel.service.client import Client
     from hoplabel.service.network import BareNetwork
@@ -123,14 +125,18 @@ def update(
         network = cleanup.enter_context(closing(BareNetwork(net)))
         network.update_to = bundle = hoplabel.load(new)
         plan = Plan(
-            bundle, read_key(update_key), checked_application(app).encode() if app else None, contacts, force=force
+            bundle,
+            UpdateKey(read_key(update_key)),
+            checked_application(app).encode() if app else None,
+            contacts,
+            force=force,
         )
         check_plan(plan)
         old_ledger = ledger or ledger_of(net)
         ledgers = cleanup.enter_context(both_ledgers(old_ledger, ledger or ledger_of(new), bundle))
         records = UpdateRecords(arrivals_file(new), ledgers)
         progress = cleanup.enter_context(progress_bar())
-        client = cleanup.enter_context(closing(Client(network, port, progress, complain, Event(), records)))
+        client = cleanup.enter_context(closing(Client(network, [port], progress, complain, Event(), records)))
         try:
             outcome = client.call(Update(plan, records, old_ledger))
         except KeyboardInterrupt:

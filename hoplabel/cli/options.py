@@ -66,7 +66,12 @@ UpdateKey = Annotated[
 Ledger = Annotated[Path | None, Option(help="The record of boards.", show_default="NET.hop.ledger.json")]
 Encrypt = Annotated[bool, Option("--encrypt", help="Encrypt from end to end, and refuse replays. It needs --key.")]
 Port = Annotated[str, Option(help=_PORT_HELP, show_default=False)]
-FolderPort = Annotated[str | None, Option(help=_PORT_HELP, show_default="a folder's running service, or its port")]
+FolderPort = Annotated[
+    list[str] | None,
+    Option(
+        help=f"{_PORT_HELP} Repeat it for several gateways.", show_default="a folder's running service, or its port"
+    ),
+]
 Board = Annotated[str | None, Option(help=_BOARD_HELP)]
 Heal = Annotated[bool, Option(help="For a folder: look for nodes and links that are gone, and mend the labels.")]
 Force = Annotated[bool, Option("--force", help="Commit without proving that the new build reaches the boards.")]

@@ -3,11 +3,18 @@
 from dataclasses import replace
 
 from codec.bundle import Bundle
+from codec.support.errors import InputError
+from hoplabel.controller.config_steps import NEEDS_CABLE
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.in_place import BEHIND_THE_SILENT
-from hoplabel.controller.update import ALONE, CUT_OFF, NO_ANSWER, NOT_FLASHED, NeedsCableError, Observers, Outcome
+from hoplabel.controller.jobs import NO_ANSWER
+from hoplabel.controller.provisioning import note_changes
+from hoplabel.controller.records import Part
+from hoplabel.controller.update import ALONE, CUT_OFF, NOT_FLASHED, NeedsCableError, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
-from hoplabel.folder.state import State, Target, revision_of
+from hoplabel.folder.folder import Folder
+from hoplabel.folder.ledger import forget_flashed_key
+from hoplabel.folder.state import Extras, State, Target, revision_of
 from hoplabel.folder.status import is_up_to_date
 
 _MAX_REPLACED = 100
@@ -19,8 +26,10 @@ def set_target(state: State, target: Target, fallback: Target | None = None) -> 
     with state.store.together():
         if facts.target and facts.target.digest != target.digest and facts.target.is_applied:
             state.set_facts(replaced=[*facts.replaced, facts.target.digest][-_MAX_REPLACED:])
-        if facts.target and facts.target.digest == target.digest and facts.target.revision != target.revision:
-            state.holdings(facts.target).retarget(state.holdings(target))
+        old = facts.target
+        is_revised = old and (old.revision, old.gateways[0]) != (target.revision, target.gateways[0])
+        if old and is_revised and old.digest == target.digest and (holdings := state.holdings(target)).target.lineage:
+            state.holdings(old).retarget(holdings)
         state.set_facts(target=target, fallback=fallback, is_unproven=fallback is not None)
 
 
@@ -31,11 +40,29 @@ def take_back_unproven(state: State) -> None:
         set_target(state, facts.fallback)
 
 
-def _plan(state: State, key: bytes) -> Plan:
-    target = state.target
+def _plan(folder: Folder, state: State) -> Plan:
+    target, extras = state.target, state.extras
     others = [build_id for digest, build_id in state.build_ids().items() if digest != target.digest]
-    plan = Plan(state.bundle, key, target.app, target.contacts, taken_ids=others, replaced=state.facts.replaced)
-    return replace(plan, healed_at=target.gateway, has_records=True)
+    plan = Plan(
+        state.bundle,
+        folder.update_key(extras),
+        target.app,
+        target.contacts,
+        taken_ids=others,
+        replaced=state.facts.replaced,
+    )
+    plan = replace(plan, healed_at=target.gateways[0], former_gateways=target.former_gateways, has_records=True)
+    return replace(plan, provision=state.provision(folder.key), may_lock_out=extras.locked_out)
+
+
+def has_same_build(wanted: Target, before: Target) -> bool:
+    """Say whether no board needs another label, application or contact."""
+    is_alike = wanted.app in (None, before.app) and wanted.contacts in (None, before.contacts)
+    return is_alike and (wanted.digest, wanted.revision, wanted.gateways) == (
+        before.digest,
+        before.revision,
+        before.gateways,
+    )
 
 
 def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
@@ -43,13 +70,24 @@ def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) 
 
     If no label changes, that is every board, so that a second `apply` makes sure of them all.
     """
-    if wanted.revision == before.revision or wanted.contacts not in (None, before.contacts):
+    if (
+        wanted.revision == before.revision
+        or wanted.contacts not in (None, before.contacts)
+        or wanted.gateways != before.gateways
+    ):
         return list(bundle.names)
     return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
 
 
 async def apply(
-    controller: Controller, state: State, target: Target, key: bytes, observers: Observers, *, force: bool = False
+    controller: Controller,
+    folder: Folder,
+    state: State,
+    target: Target,
+    extras: Extras,
+    observers: Observers,
+    *,
+    force: bool = False,
 ) -> Outcome:
     """Make this the folder's target, and update every board. A target that turns out to be unfit is taken back."""
 
@@ -65,9 +103,21 @@ async def apply(
         is_new = target.revision != before.revision or not before.is_applied
         is_in_place = target.digest == controller.session.served[0].digest
         old = state.load(before) if is_in_place and before.digest == target.digest else None
-        set_target(state, replace(target, is_applied=False), before)
-        plan = replace(_plan(state, key), force=force, is_new=is_new, old=old)
+        if not extras.has_key(folder.key):
+            raise InputError("the network key has changed meanwhile: run `hoplabel apply` again")
+        earlier = state.extras
+        is_same = is_in_place and has_same_build(target, before) and not state.facts.fallback
+        had = state.provision(None, needs_firmware=False)
+        with state.store.together():
+            set_target(state, replace(target, is_applied=False), before)
+            state.set_facts(extras=extras)
+            plan = replace(_plan(folder, state), force=force, is_new=is_new, old=old)
+            assert plan.provision
+            note_changes(state.store, plan.new.names, had, plan.provision)
+            if extras.key_generation != earlier.key_generation and target.flashed == before.flashed:
+                forget_flashed_key(state)
         plan = replace(plan, behind=boards_behind(state, plan.new, target, before))
+        plan = replace(plan, is_only_provision=is_same and extras != earlier, checks_all=is_same and extras == earlier)
         try:
             outcome = await controller.update(plan, replace(observers, on_build=keep))
         except NeedsCableError:
@@ -77,12 +127,18 @@ async def apply(
             take_back_unproven(state)
             raise
         with state.store.together():
+            if outcome.has_bad_firmware:
+                _take_back_firmware(state, earlier.firmware)
             if outcome.stopped not in (None, ALONE):
                 set_target(state, before)
                 _note_strays(state)
             else:
-                state.change_target(is_applied=outcome.gateway not in outcome.missing)
-                _note_stragglers(state, list(state.bundle.names), outcome)
+                state.change_target(
+                    is_applied=outcome.gateway_has_switched
+                    and outcome.missing.get(outcome.gateway, NEEDS_CABLE) == NEEDS_CABLE
+                )
+                visited = outcome.missing if plan.is_only_provision else state.bundle.names
+                _note_stragglers(state, list(visited), outcome)
             if outcome.gateway_has_switched and not (is_in_place and state.target.digest == target.digest):
                 state.holdings().forget()
             if not outcome.stopped:
@@ -91,6 +147,16 @@ async def apply(
         state.remove_unused_builds()
         controller.builds.keep_only(each.digest for each in controller.session.served)
     return outcome
+
+
+def _take_back_firmware(state: State, firmware: str) -> None:
+    """Go back to the folder's earlier firmware. The service brings it to the few boards that kept the new one."""
+    state.set_facts(extras=replace(state.extras, firmware=firmware))
+    for name, board in state.store.boards.items():
+        if firmware and (board.firmware or "").partition("+")[2] not in ("", firmware):
+            state.store.note(name, lacks=int(board.lacks | Part.FIRMWARE), is_straggler=True)
+        elif board.lacks & Part.FIRMWARE:
+            state.store.note(name, lacks=int(board.lacks & ~Part.FIRMWARE))
 
 
 def _fallback(state: State, on_gateway: str) -> Target:
@@ -106,16 +172,18 @@ def _forget_removed_nodes(state: State) -> None:
 
 
 def stragglers(controller: Controller, state: State) -> list[str]:
-    """List the boards that have missed the last `apply`, if that has reached the gateway."""
-    target = state.target
-    if not target.is_applied or controller.session.served[0].digest != target.digest:
+    """List the boards that have missed the last `apply`. Its build counts only if it has reached the gateway."""
+    target, boards = state.target, state.store.boards
+    if controller.session.served[0].digest != target.digest:
         return []
-    return [name for name, board in state.store.boards.items() if board.is_straggler and name in state.bundle]
+    names = [name for name, board in boards.items() if board.is_straggler and name in state.bundle]
+    return names if target.is_applied else [name for name in names if boards[name].lacks]
 
 
-async def catch_up(controller: Controller, state: State, names: list[str], key: bytes) -> Outcome:
+async def catch_up(controller: Controller, folder: Folder, state: State, names: list[str]) -> Outcome:
     """Update these boards alone. The caller must hold `controller.managing`."""
-    outcome = await controller.update(replace(_plan(state, key), only=set(names), behind=names, is_new=False))
+    plan = replace(_plan(folder, state), only=set(names), behind=names, is_new=False)
+    outcome = await controller.update(replace(plan, is_only_provision=not state.target.is_applied))
     with state.store.together():
         _note_stragglers(state, names, outcome)
     return outcome

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.node_config import check_gateway
+from codec.node_config import check_gateways
 from codec.options import Options
 from codec.pdu import CIPHER_TAG_BYTES, EPOCH_BYTES, HEAD_BYTES, MIN_BODY_BYTES
 from codec.support.progress import Progress
@@ -33,7 +33,7 @@ def build(
     options = Options(config.scheme, config.epsilon, cost, spare=_has_room_to_mend(config, len(linked.site.names)))
     is_alike = old and old.lineage and (old.settings.epsilon, old.settings.cost) == (config.epsilon, cost)
     return build_linked(
-        linked, options, fit, progress, warn, old if is_alike and options.spare else None, config.gateway
+        linked, options, fit, progress, warn, old if is_alike and options.spare else None, config.gateways[0]
     )
 
 
@@ -49,7 +49,7 @@ def _has_room_to_mend(config: Config, nodes: int) -> bool:
 
 def check_names(bundle: Bundle, config: Config) -> None:
     with blaming("gateways"):
-        check_gateway(bundle, config.gateway)
+        check_gateways(bundle, config.gateways)
     with blaming("contacts"):
         for name in config.contacts or ():
             bundle.id_of(name)

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
 import msgspec
 
 from codec.graph.links import COSTS
 from codec.graph.survey import LOWEST_MIN_PDR, MIN_PDR
+from codec.node_config import MAX_GATEWAYS
 from codec.options import SCHEMES, Options, check_range
 from codec.radio.drivers import DRIVERS, driver_options
 from codec.radio.profiles import RADIOS, Radio
@@ -52,18 +54,15 @@ class Config:
     key: bool = True
     encrypt: bool = False
     contacts: list[str] | None = None
-    port: str | None = None
+    timezone: str = "UTC"
+    port: list[str] | None = None
     settings: dict[str, str] = field(default_factory=dict)
     mqtt: Mqtt = Mqtt()
 
     @property
-    def gateway(self) -> str:
-        return self.gateways[0]
-
-    @property
     def flashed(self) -> dict[str, str]:
         """The settings that reach a board only by cable, each as text."""
-        keys = ("gateways", "radio", "settings", "key", "encrypt")
+        keys = ("radio", "settings", "key", "encrypt")
         return {key: json.dumps(getattr(self, key), sort_keys=True) for key in keys}
 
     @property
@@ -97,10 +96,20 @@ def blaming(key: str) -> Iterator[None]:
         raise ConfigError(getattr(error, "key", key), error) from None
 
 
+def _check_timezone(name: str) -> None:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        alike = difflib.get_close_matches(name, available_timezones(), 1)
+        raise InputError(f"unknown timezone {name!r}; write it as in {[*alike, 'Europe/London'][0]!r}") from None
+
+
 def check(config: Config) -> None:
     with blaming("gateways"):
-        if len(config.gateways) != 1:
-            raise InputError('a network has one gateway, as in gateways = ["gateway"]')
+        if not 0 < len(set(config.gateways)) == len(config.gateways) <= MAX_GATEWAYS:
+            raise InputError(f'name 1 to {MAX_GATEWAYS} gateways, each once, as in gateways = ["gateway"]')
+    with blaming("timezone"):
+        _check_timezone(config.timezone)
     with blaming("range"):
         if config.range is not None:
             check_range(config.range)
@@ -158,10 +167,11 @@ def _value(key: str, kind: Any, value: Any) -> Any:
         if key == "mqtt":
             return _section(Mqtt, value, "mqtt.")
         return {name: str(int(each) if isinstance(each, bool) else each) for name, each in value.items()}
-    if key in ("gateways", "contacts"):  # a single name, or a number, is a name all the same
+    if key in ("gateways", "contacts", "port"):  # a single name, or a number, is a name all the same
         names = value if isinstance(value, list) else [value]
         if not all(type(name) in (str, int) for name in names):
-            raise InputError(f'{key} is a list of names, such as ["lamp-1"]')
+            example = "/dev/ttyUSB0" if key == "port" else "lamp-1"
+            raise InputError(f'{key} is a list of names, such as ["{example}"]')
         return [str(name) for name in names]
     try:
         return msgspec.convert(value, kind)
@@ -236,9 +246,9 @@ def config_text(config: Config) -> str:
     return f"""\
 # What this network should be. After a change here, in site.csv or in app.py, run `hoplabel apply` on this folder.
 
-# The node that the host is plugged into, and the serial port to use when a command is given none.
+# The nodes that the host is plugged into, and the serial ports to use when a command is given none.
 {line("gateways")}
-{line("port", "/dev/ttyUSB0")}
+{line("port", ["/dev/ttyUSB0"])}
 
 # Two nodes are linked if they are within range: in metres, or else in the unit of site.csv's x and y.
 {line("range", 100)}
@@ -252,10 +262,12 @@ def config_text(config: Config) -> str:
 {line("cost", "hops")}
 {line("epsilon")}
 
-# Nodes whose addresses the application gets, besides the gateway's.
+# Nodes whose addresses the application gets, besides the gateways'.
 {line("contacts", ["pump"])}
+# The site's time zone, such as "Europe/London", which gives applications their node.utc_offset.
+{line("timezone")}
 
-# A change from here to [mqtt], or of the gateway, reaches a board only by cable, with `hoplabel flash`.
+# A change from here to [mqtt] reaches a board only by cable, with `hoplabel flash`.
 # The radio is espnow, lora, nrf24 or udp. `hoplabel flash --help` lists the boards.
 {line("radio")}
 {line("board", "heltec-v3")}

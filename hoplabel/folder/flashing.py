@@ -43,8 +43,10 @@ class FromFolder:
     def __init__(self, folder: Folder, flags: dict[str, Any], warn: Callable[[str], object]) -> None:
         self._folder, self._flags, self._warn = folder, flags, warn
         self.bundle, self.ledger_path = folder.state.held_bundle, folder.path / STATE / "ledger"
-        if build_is_stale(folder, folder.state):
+        if build_is_stale(folder, folder.state) or folder.config.gateways != folder.state.target.gateways:
             warn("the files have changed since the folder's build: run `hoplabel apply` to build from them")
+        if not folder.state.extras.has_key(folder.key):
+            warn("the network key has changed: this board hears the others only once `hoplabel apply` has sent it")
 
     def ledger(self) -> Ledger:
         return FolderLedger(self._folder.state)
@@ -55,11 +57,12 @@ class FromFolder:
         return self.ledger()
 
     def flags(self) -> dict[str, Any]:
-        config = self._folder.config
+        config, state = self._folder.config, self._folder.state
         own = {
             "radio": config.radio,
-            "gateway": config.gateway,
-            "heals": True,
+            "gateways": state.target.gateways,
+            "provision": state.provision(None),
+            "revoked": state.extras.revoked,
             "board": self._flags["board"] or config.board,
             "settings": [*(f"{name}={value}" for name, value in config.settings.items()), *self._flags["settings"]],
         }
@@ -78,7 +81,7 @@ def flashing(
         return
     for name, value in (flags | {"ledger": ledger}).items():
         if value and name not in _PER_BOARD:
-            flag = "--contact" if name == "contacts" else f"--{name.replace('_', '-')}"
+            flag = f"--{name.removesuffix('s').replace('_', '-')}"
             raise InputError(f"a folder takes no {flag}, since it has its own: see {net / FILE}")
     with Folder(net) as folder:
         yield FromFolder(folder, flags, warn)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import secrets
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,18 +14,24 @@ from filelock import FileLock, Timeout
 
 from codec import bundle
 from codec.bundle import Bundle
+from codec.mgmt import UpdateKey
 from codec.support.errors import InputError, listing
-from codec.support.files import PathLike, is_path, read_file
+from codec.support.files import PathLike, is_path, read_file, write_file
 from codec.support.inputs import read_application, read_key, read_update_key
 from hoplabel.folder import config
 from hoplabel.folder.config import Config
-from hoplabel.folder.state import DATABASE, State
+from hoplabel.folder.state import DATABASE, Extras, State
 
 SITE, LINKS, APP = "site.csv", "links.csv", "app.py"
 NETWORK_KEY, UPDATE_KEY = "keys/network.key", "keys/update.key"
 STATE, EMULATED_STATE = "state", "state/emulated"
+PRIVATE = 0o600
 
 _MAX_BYTES = 1 << 30
+
+
+def new_key(size: int = 32) -> bytes:
+    return secrets.token_hex(size).encode()
 
 
 def is_folder(path: PathLike) -> bool:
@@ -41,7 +48,7 @@ def load(path: PathLike) -> Bundle:
             return state.bundle
         from host_preprocess.mending.revisions import mended, present_part  # numba takes a second to import
 
-        part = present_part(holdings.bundle(), holdings.gateway, holdings.absent, state.store.healing.lost_links)
+        part = present_part(holdings.bundle(), holdings.roots, holdings.absent, state.store.healing.lost_links)
         if absent := [name for name in holdings.reachable if name not in part]:
             warnings.warn(
                 f"the routes go around these absent nodes, so they are left out: {listing(absent)}", stacklevel=1
@@ -60,6 +67,10 @@ class Folder:
             if not (self.path / needed).is_file():
                 raise InputError(f"{path} is no network folder, since it lacks {needed}: make one with `hoplabel init`")
         self.state = State(self.path / STATE)
+        if (target := self.state.facts.target) and not target.gateways:  # the database's first versions had none
+            flashed = {key: value for key, value in target.flashed.items() if key != "gateways"}
+            self.state.change_target(gateways=self.config.gateways, flashed=flashed)
+            self.state.set_facts(fallback=None)
 
     def __enter__(self) -> Self:
         return self
@@ -114,9 +125,11 @@ class Folder:
     def update_key_file(self) -> Path:
         return self._key_file(UPDATE_KEY)
 
-    @property
-    def update_key(self) -> bytes:
-        return read_update_key(self.update_key_file, self.key)
+    def update_key(self, extras: Extras | None = None) -> UpdateKey:
+        return UpdateKey(read_update_key(self.update_key_file, self.key), (extras or self.state.extras).revoked)
+
+    def write_key(self, key: bytes) -> None:
+        write_file(self.path / NETWORK_KEY, key, permissions=PRIVATE)
 
     def flags(self) -> dict[str, Any]:
         """Return the options that `flash` and `emulate` share, as the folder supplies them."""

@@ -1,18 +1,19 @@
 """Making a network folder, from a site file or from the bundle of a fleet that runs already."""
 
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from codec.bundle import Bundle, load
+from codec.firmware import Firmware
 from codec.graph.survey import Survey, pair_keys
+from codec.mgmt import key_check
 from codec.support.errors import InputError, listing
 from codec.support.files import write_file
 from codec.support.inputs import read_key, read_update_key
@@ -21,9 +22,10 @@ from hoplabel.controller.builds import Builds
 from hoplabel.controller.holdings import Holdings
 from hoplabel.folder import building, tables
 from hoplabel.folder.config import FILE, Config, check, config_text
-from hoplabel.folder.folder import APP, LINKS, NETWORK_KEY, STATE, UPDATE_KEY, digest_of_inputs
+from hoplabel.folder.folder import APP, LINKS, NETWORK_KEY, PRIVATE, STATE, UPDATE_KEY, digest_of_inputs, new_key
 from hoplabel.folder.ledger import store_entry
-from hoplabel.folder.state import State, Target, revision_of
+from hoplabel.folder.state import Extras, State, Target, revision_of
+from hoplabel.folder.status import installed_firmware
 from host_preprocess.provisioning.bytecode import checked_application
 from host_preprocess.provisioning.ledger import Entry, Ledger, ledger_of
 from host_preprocess.sites import read_links
@@ -31,8 +33,6 @@ from host_preprocess.sites.link_list import assemble_links
 from host_preprocess.sites.site import Site
 
 Warn = Callable[[str], object]
-
-_PRIVATE = 0o600
 
 
 def from_site(
@@ -60,11 +60,11 @@ def from_site(
     for warning in [*site.warnings, *(surveyed.warnings if surveyed else ())]:
         warn(warning)
     with _draft_of(path) as draft:
-        _write_site(draft, site, config)
+        _write_with_settings(draft, site, config, warn)
         if surveyed:
             tables.write_links(draft, tables.pdrs_of(surveyed.survey, site.names), measured=surveyed.measured)
         bundle = building.build(draft, config, progress, lambda warning: warning in site.warnings or warn(warning))
-        _finish(draft, config, bundle, app, _new_key() if config.key else None, _new_key(), {})
+        _finish(draft, config, bundle, app, new_key() if config.key else None, new_key(), {}, installed_firmware())
     return bundle, config
 
 
@@ -105,8 +105,8 @@ def adopt(
         if config.links:
             pdrs = tables.pdrs_of(_links_of(bundle), bundle.names)
             tables.write_links(draft, pdrs, measured=bundle.survey is not None)
-        owner_key = read_update_key(update_key, network_key) if update_key else _new_key()
-        _finish(draft, config, bundle, app, network_key, owner_key, ledger.entries)
+        owner_key = read_update_key(update_key, network_key) if update_key else new_key()
+        _finish(draft, config, bundle, app, network_key, owner_key, ledger.entries, None)
         _keep_earlier_builds(draft, net, bundle, ledger)
         _note_bare_images(draft, bundle)
     return bundle, config
@@ -146,9 +146,25 @@ def _note_bare_images(draft: Path, bundle: Bundle) -> None:
     """Note that boards which were flashed from a bare bundle do not watch their neighbours yet."""
     if bundle.lineage:
         with closing(State(draft / STATE)) as state, state.store.together():
-            holdings = Holdings(state.store, bundle, state.target.gateway, heals=False)
+            holdings = Holdings(state.store, bundle, state.target.gateways, None)
             for name in bundle.names:
                 state.store.note(name, image=holdings.target_image(name))
+
+
+def _write_with_settings(draft: Path, site: Site, config: Config, warn: Warn) -> None:
+    """Write the site with its further columns, unless those are too long, or could be taken for names or positions."""
+    plain = replace(site, settings={})
+    _write_site(draft, plain, config)
+    if site.settings:
+        points = tables.read_site(draft, config).points
+        with suppress(InputError):
+            _write_site(draft, site, config)
+            read = tables.read_site(draft, config)
+            if tables.settings_of(read) == tables.settings_of(site) and np.array_equal(read.points, points):
+                return
+        titles = list(dict.fromkeys(repr(title) for settings in site.settings.values() for title in settings))
+        warn(f"left out the further columns: {listing(titles)}. Add those that your application needs to site.csv")
+        _write_site(draft, plain, config)
 
 
 def _write_site(draft: Path, site: Site, config: Config) -> None:
@@ -156,10 +172,6 @@ def _write_site(draft: Path, site: Site, config: Config) -> None:
     read = set(tables.read_site(draft, config).names)
     if lost := [repr(name) for name in site.names if name not in read]:
         raise InputError(f"a table cannot keep these names as they are: {listing(lost)}")
-
-
-def _new_key() -> bytes:
-    return secrets.token_hex(32).encode()
 
 
 def _finish(
@@ -170,6 +182,7 @@ def _finish(
     key: bytes | None,
     update_key: bytes,
     entries: dict[str, Entry],
+    firmware: Firmware | None,
 ) -> None:
     building.check_names(bundle, config)
     source = checked_application(app).encode() if app else None
@@ -179,11 +192,17 @@ def _finish(
     (draft / UPDATE_KEY).parent.mkdir(0o700)
     for name, secret in ((NETWORK_KEY, key), (UPDATE_KEY, update_key)):
         if secret:
-            write_file(draft / name, secret, permissions=_PRIVATE)
-    target = Target(bundle.digest, digest_of_inputs(draft, config), source, None, config.flashed)
+            write_file(draft / name, secret, permissions=PRIVATE)
+    target = Target(
+        bundle.digest, digest_of_inputs(draft, config), source, None, config.flashed, gateways=config.gateways
+    )
+    settings = tables.settings_of(tables.read_site(draft, config))
+    extras = Extras(firmware.id if firmware else "", settings, key_check=key_check(key).hex() if key else "")
     with closing(State.create(draft / STATE)) as state, state.store.together():
         state.save(bundle)
-        state.set_facts(target=replace(target, revision=revision_of(bundle)))
+        state.set_facts(target=replace(target, revision=revision_of(bundle)), extras=extras)
+        if firmware:
+            state.save_firmware(firmware)
         for name, entry in entries.items():
             store_entry(state, name, entry, None)
 

@@ -18,7 +18,14 @@ def flashed(state: State) -> dict[str, Entry]:
 def store_entry(state: State, name: str, entry: Entry, firmware: str | None) -> None:
     state.store.database.run("REPLACE INTO ledger VALUES (?, ?, ?, ?, ?, ?, ?)", (name, *astuple(entry)))
     if entry.build:
-        state.store.note(name, build=entry.build, app=entry.app, firmware=firmware, is_straggler=False)
+        state.store.note(
+            name, build=entry.build, app=entry.app, firmware=firmware, is_straggler=False, lacks=0, envelopes=b""
+        )
+
+
+def forget_flashed_key(state: State) -> None:
+    """Note that the key with which a board was flashed no longer says whom it hears."""
+    state.store.database.run("UPDATE ledger SET air = '', link = ''")
 
 
 class FolderLedger(Ledger):
@@ -40,6 +47,7 @@ class FolderLedger(Ledger):
 
     def write(self) -> None:
         state = self._state
+        firmware = "+".join(filter(None, [version("hoplabel").rpartition(".")[0], state.extras.firmware]))
         with state.store.together():
             state.expect_real_boards()
             for name in self._stored.keys() - self.entries.keys():
@@ -47,5 +55,5 @@ class FolderLedger(Ledger):
                 state.store.database.run("DELETE FROM boards WHERE name = ?", (name,))
             for name, entry in self.entries.items():
                 if self._stored.get(name) is not entry:
-                    store_entry(state, name, entry, version("hoplabel").rpartition(".")[0])
+                    store_entry(state, name, entry, firmware)
         self._stored = dict(self.entries)

@@ -6,18 +6,22 @@ from dataclasses import dataclass, replace
 from codec.bundle import Bundle
 from codec.frame import TAG_BYTES
 from codec.mgmt import HEAD_BYTES, describe_app
+from codec.node_config import Provision
 from codec.support.errors import listing
 from codec.support.progress import Progress
 from hoplabel.controller.changes import Changes, disconnected
-from hoplabel.controller.forecast import forecast_seconds
+from hoplabel.controller.forecast import forecast_seconds, provisioning_seconds
+from hoplabel.controller.provisioning import changed_parts
+from hoplabel.controller.records import Part
 from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import check_plan
 from hoplabel.controller.update_steps import Plan
-from hoplabel.folder.apply import boards_behind
+from hoplabel.folder.apply import boards_behind, has_same_build
 from hoplabel.folder.config import FILE, located
+from hoplabel.folder.extras import Wishes, describe, propose_extras
 from hoplabel.folder.folder import Folder, digest_of_inputs
-from hoplabel.folder.state import State, Target, revision_of
+from hoplabel.folder.state import Extras, State, Target, revision_of
 from hoplabel.folder.status import changed_for_flashing, is_up_to_date, needing_a_cable
 from host_preprocess.provisioning.bytecode import checked_application
 
@@ -28,6 +32,8 @@ _FOR_MEASURED_LINKS = "flash a new node and apply again, which surveys it. For o
 class Proposal:
     bundle: Bundle
     target: Target
+    extras: Extras
+    provision: Provision
     is_new: bool  # whether the files ask for anything that the last `apply` or `init` did not
     changes: list[tuple[str, str]]  # each a heading and a text
     labels: int  # that the boards on record lack
@@ -35,10 +41,17 @@ class Proposal:
     forecast_seconds: float
 
 
-def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[str], object], rebuild: bool) -> Proposal:
+def propose(
+    folder: Folder,
+    state: State,
+    progress: Progress,
+    warn: Callable[[str], object],
+    rebuild: bool,
+    wishes: Wishes | None = None,
+) -> Proposal:
     from hoplabel.folder import building  # it takes seconds to import
 
-    config, before = folder.config, state.target
+    config, before, wishes = folder.config, state.target, wishes or Wishes()
     inputs = digest_of_inputs(folder.path, config)
     is_stale = rebuild or inputs != before.inputs
     old = state.held_bundle if state.has_bundle_of(before) or not rebuild else None
@@ -55,22 +68,27 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
     elif before.app:
         warn("app.py is gone, and the boards keep their application. To stop it, write one whose setup does nothing")
     target = Target(new.digest, inputs, folder.app, config.contacts, config.flashed, revision=revision_of(new))
-    plan = Plan(new, folder.update_key, target.app, target.contacts)
+    former = sorted({*before.former_gateways, *before.gateways}.difference(config.gateways))
+    target = replace(target, gateways=config.gateways, former_gateways=former)
+    plan = Plan(new, folder.update_key(), target.app, target.contacts)
     check_plan(plan)
 
     changes = _label_changes(old, new, warn) if old and is_stale else []
     if target.app and target.app != before.app:
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
-        changes.append(("Contacts", listing([*(target.contacts or ()), config.gateway])))
+        changes.append(("Contacts", listing([*(target.contacts or ()), *config.gateways])))
+    extras = propose_extras(folder, state, new, wishes, warn, is_stale=is_stale)
+    had, provision = _provisions(folder, state, target, extras, wishes)
+    changes += describe(had, provision, state.extras, extras, new)
     if by_cable := changed_for_flashing(folder, state):
         changes.append(("Only by cable", listing(by_cable)))
         warn(f"no update can change {listing(by_cable)}: flash every board again")
-    if cut_off := disconnected(new, config.gateway):
+    if cut_off := disconnected(new, config.gateways):
         advice = _FOR_MEASURED_LINKS if new.survey else "check their positions, and the range"
         warn(f"no links join these nodes to the gateway, so nothing reaches them: {listing(cut_off)}; {advice}")
     if cabled := needing_a_cable(folder, state):
-        warn(f"these boards were flashed for another radio, key or cipher, which needs a cable: {listing(cabled)}")
+        warn(f"these boards were flashed for another radio or cipher, which needs a cable: {listing(cabled)}")
     boards = state.store.boards
     names = [new.names[node] for node in new.site_order]
     behind = {name for name in names if not is_up_to_date(boards[name], target, before)}
@@ -80,15 +98,30 @@ def propose(folder: Folder, state: State, progress: Progress, warn: Callable[[st
         lacking |= revised - state.holdings().absent
         plan = replace(plan, only={*revised, *boards_behind(state, new, target, before)})
         behind |= revised
+    parts = {name: changed_parts(had, provision, name) | boards[name].lacks for name in names}
+    if extras != state.extras and has_same_build(target, before):
+        plan, behind = replace(plan, only=()), set()
+    behind |= {name for name in names if parts[name]}
     return Proposal(
         new,
         target,
+        extras,
+        provision,
         is_new=bool(changes) or (new.digest, target.revision) != (before.digest, before.revision),
         changes=changes,
         labels=sum(name in old for name in lacking) if old else len(lacking),
         behind=[name for name in names if name in behind],
-        forecast_seconds=_forecast(plan, folder),
+        forecast_seconds=_forecast(plan, folder, parts, had, provision),
     )
+
+
+def _provisions(
+    folder: Folder, state: State, target: Target, extras: Extras, wishes: Wishes
+) -> tuple[Provision, Provision]:
+    """Return what the boards should have had so far, and what they should have now."""
+    key = wishes.key or folder.key
+    had = state.provision(key, needs_firmware=not wishes.firmware)
+    return had, Provision(target.gateways, extras.settings, wishes.firmware or had.firmware, key, extras.key_generation)
 
 
 def _with_own_id(bundle: Bundle, state: State) -> Bundle:
@@ -128,9 +161,11 @@ def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> l
     return [*rows, ("Links", links), ("Build", build)]
 
 
-def _forecast(plan: Plan, folder: Folder) -> float:
+def _forecast(plan: Plan, folder: Folder, parts: dict[str, Part], had: Provision, provision: Provision) -> float:
     radio = folder.config.tuned_radio
     room = min(radio.frame_bytes - (TAG_BYTES if folder.config.key else 0), 255) - HEAD_BYTES
-    topology = Topology(folder.config.gateway)
+    topology = Topology(*folder.config.gateways)
     topology.add_bundle(plan.new)
-    return forecast_seconds(plan, topology, Timing(radio.slot_ms, room, radio.duty[1] if radio.duty else 0))
+    timing = Timing(radio.slot_ms, room, radio.duty[1] if radio.duty else 0)
+    labels = 0 if plan.only == () else forecast_seconds(plan, topology, timing)
+    return labels + provisioning_seconds(plan, parts, had.firmware, provision.firmware, topology, timing)

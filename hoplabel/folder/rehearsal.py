@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ from codec.support.progress import Progress
 from emulator.options import FOLDER_SUPPLIES
 from emulator.record.results import Results
 from emulator.record.spread import Spread
-from hoplabel.api.emulate import run
+from hoplabel.api.emulate import FromFolder, run
 from hoplabel.folder.config import FILE
 from hoplabel.folder.folder import APP, Folder
+from hoplabel.folder.proposal import Proposal, propose
 from hoplabel.folder.status import build_is_stale
+
+_OLD_KEY = b"stands for the key before the change"
 
 
 def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, apply: bool) -> Results | Spread:
@@ -45,23 +49,32 @@ def emulate(folder: Folder, arguments: dict[str, Any], progress: Progress, *, ap
             "app": own_app,
             "encrypt": False,
             "update_key": None,
-            "contacts": [config.gateway, *arguments["contacts"]],
+            "contacts": [config.gateways[0], *arguments["contacts"]],
         }
         return run(state.bundle, arguments | bare, progress)
+    provision = replace(state.provision(None), key=folder.key)
+    lines = [name for name in dict.fromkeys([*config.gateways, *provision.gateways]) if name in state.bundle]
+    own = FromFolder(lines, provision, provision, state.extras.revoked, config.timezone)
     with tempfile.TemporaryDirectory() as scratch:
         if apply:
-            arguments |= _change(folder, Path(scratch), progress, own_contacts)
-        elif build_is_stale(folder, state):
+            proposal = propose(folder, state, progress, lambda text: warnings.warn(text, stacklevel=1), rebuild=False)
+            arguments |= _change(folder, proposal, Path(scratch), own_contacts)
+            if not state.extras.has_key(folder.key):  # the folder does not keep the old key, and any other will do
+                provision = replace(provision, key=_OLD_KEY)
+            lines = sorted(filter(proposal.bundle.__contains__, lines), key=lambda name: name not in provision.gateways)
+            if not set(lines).intersection(provision.gateways):
+                raise InputError(
+                    "no gateway would be left in the site to send this change: keep one until the new ones work"
+                )
+            own = replace(own, gateways=lines, flashed=provision, wanted=proposal.provision)
+        elif build_is_stale(folder, state) or config.gateways != provision.gateways:
             warnings.warn("the files have changed since the folder's build: add --apply to rehearse that", stacklevel=1)
-        return run(state.bundle, arguments, progress, folder_gateway=config.gateway)
+        return run(state.bundle, arguments, progress, own)
 
 
-def _change(folder: Folder, scratch: Path, progress: Progress, contacts: list[str]) -> dict[str, Any]:
+def _change(folder: Folder, proposal: Proposal, scratch: Path, contacts: list[str]) -> dict[str, Any]:
     """Return the arguments with which boards start as the last `apply` left them, and get what the next would send."""
-    from hoplabel.folder.proposal import propose
-
     before = folder.state.target
-    proposal = propose(folder, folder.state, progress, lambda text: warnings.warn(text, stacklevel=1), rebuild=False)
     if before.app:
         (scratch / APP).write_bytes(before.app)
     return {

@@ -1,6 +1,6 @@
-"""A folder's `state`: one SQLite file, and every build that a board may still hold."""
+"""A folder's `state`: one SQLite file, every build that a board may still hold, and the boards' firmware."""
 
-import json
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -8,11 +8,15 @@ from typing import Any
 import msgspec
 
 from codec.bundle import Bundle, load
+from codec.firmware import Firmware
+from codec.mgmt import key_check
+from codec.node_config import Provision
 from codec.support.errors import InputError
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.holdings import Holdings
 from hoplabel.folder.database import Database
 from hoplabel.folder.store import Store
+from host_preprocess.provisioning.firmware import load_firmware, save_firmware
 
 DATABASE = "state.sqlite"
 MAX_BYTES = 256 << 20
@@ -31,11 +35,24 @@ class Target:
     flashed: dict[str, str] = field(default_factory=dict)  # the settings that only `flash` brings to a board
     is_applied: bool = False  # whether an `apply` has brought it to the gateway, so that stragglers may get it too
     revision: str = ""  # of a build with room to mend, unless it is the first
+    gateways: list[str] = field(default_factory=list)
+    former_gateways: list[str] = field(default_factory=list)
 
-    @property
-    def gateway(self) -> str:
-        gateways: list[str] = json.loads(self.flashed["gateways"])
-        return gateways[0]
+
+@dataclass(frozen=True)
+class Extras:
+    """What else they have chosen. Unlike a target, this stays when the new labels turn out to be unfit."""
+
+    firmware: str = ""  # its id; empty if the boards keep the one that they were flashed with
+    settings: dict[str, dict[str, str]] = field(default_factory=dict)  # by the node's name
+    timezone: str = "UTC"
+    key_check: str = ""  # of the network key
+    key_generation: int = 0  # the time at which that key was chosen, unless it is the first
+    revoked: dict[str, int] = field(default_factory=dict)  # each with the generation of the key that shut it out
+    locked_out: list[str] = field(default_factory=list)  # the boards of release 0.2 that this key may shut out
+
+    def has_key(self, key: bytes | None) -> bool:
+        return not (key and self.key_check) or key_check(key).hex() == self.key_check
 
 
 def revision_of(bundle: Bundle) -> str:
@@ -71,7 +88,7 @@ class State:
 
     @property
     def facts(self) -> Facts:
-        stored = dict(self._database.run("SELECT name, value FROM facts"))
+        stored = dict(self._database.run("SELECT name, value FROM facts WHERE name != 'extras'"))
         known = [each for each in fields(Facts) if each.name in stored]
         return Facts(**{each.name: msgspec.json.decode(stored[each.name], type=each.type) for each in known})
 
@@ -86,6 +103,27 @@ class State:
         if not (target := self.facts.target):
             raise InputError(f"{self.path} names no build: run `hoplabel apply` on its folder")
         return target
+
+    @property
+    def extras(self) -> Extras:
+        stored = self._database.run("SELECT value FROM facts WHERE name = 'extras'").fetchone()
+        return msgspec.json.decode(stored[0], type=Extras) if stored else Extras()
+
+    def provision(self, key: bytes | None, *, needs_firmware: bool = True) -> Provision:
+        """Return what the boards should have. It lacks the folder's `key` if that has changed and is not applied."""
+        extras, firmware = self.extras, None
+        with nullcontext() if needs_firmware else suppress(InputError):
+            firmware = load_firmware(self._firmware_file(extras.firmware)) if extras.firmware else None
+        return Provision(
+            self.target.gateways, extras.settings, firmware, key if extras.has_key(key) else None, extras.key_generation
+        )
+
+    def _firmware_file(self, firmware_id: str) -> Path:
+        return self.path / "firmware" / f"{firmware_id}.zip"
+
+    def save_firmware(self, firmware: Firmware) -> None:
+        self._firmware_file(firmware.id).parent.mkdir(exist_ok=True)
+        save_firmware(firmware, self._firmware_file(firmware.id))
 
     def change_target(self, **changes: Any) -> None:
         self.set_facts(target=replace(self.target, **changes))
@@ -117,8 +155,9 @@ class State:
 
     def holdings(self, target: Target | None = None) -> Holdings:
         """Return what the boards hold, in terms of the folder's target or of another."""
-        gateway = (target or self.target).gateway
-        return Holdings(self.store, self.load(target) if target else self.bundle, gateway, heals=True)
+        gateways = (target or self.target).gateways
+        present_first = sorted(gateways, key=lambda name: self.store.boards[name].is_absent)
+        return Holdings(self.store, self.load(target) if target else self.bundle, present_first, gateways[0])
 
     @property
     def held_bundle(self) -> Bundle:
@@ -162,6 +201,9 @@ class State:
         for path in files[:-_KEPT_BUILDS]:
             if _content(path) not in used:
                 path.unlink()
+        firmwares = sorted(self.path.glob("firmware/*.zip"), key=lambda path: path.stat().st_mtime)
+        for path in set(firmwares[:-_KEPT_BUILDS]) - {self._firmware_file(self.extras.firmware)}:
+            path.unlink()
 
 
 def _content(path: Path) -> tuple[str, str]:

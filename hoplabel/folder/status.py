@@ -4,19 +4,25 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import node_runtime
+from codec.firmware import Firmware
 from codec.mgmt import describe_app
+from codec.node_config import Provision
 from hoplabel.controller.records import Board
 from hoplabel.folder.folder import Folder, digest_of_inputs
 from hoplabel.folder.ledger import flashed
 from hoplabel.folder.state import State, Target
+from host_preprocess.provisioning.firmware import read_firmware
 from host_preprocess.provisioning.fleet import Fleet
+
+RUNTIME = Path(node_runtime.__file__).parent
 
 
 @dataclass(frozen=True)
 class NodeStatus:
     online: bool  # whether it has been heard, and has not failed to answer since
     last_seen: float | None  # in seconds since 1970
-    firmware: str | None
+    firmware: str | None  # its release, and after a + its id
+    application: str | None  # the start of its SHA-256
     up_to_date: bool
     left_out: bool  # whether the other boards' labels lead round it, since it is absent
 
@@ -32,6 +38,12 @@ class NetworkStatus:
     commands: int  # that wait for their nodes
     lost_links: list[tuple[str, str]]  # that the labels lead round
     cannot_mend: str | None  # why healing needs an `apply --rebuild`
+    firmware: str | None  # the id of the one that the boards should run, unless they keep what they were flashed with
+    needs_cable: list[str]  # boards of release 0.2, which take only labels and applications over the air
+
+
+def installed_firmware() -> Firmware:
+    return read_firmware(RUNTIME)
 
 
 def is_up_to_date(board: Board, wanted: Target, before: Target) -> bool:
@@ -40,7 +52,7 @@ def is_up_to_date(board: Board, wanted: Target, before: Target) -> bool:
         return False
     if not wanted.app:
         return True
-    return board.app == describe_app(wanted.app)[:4].hex() if board.app else wanted.app == before.app
+    return describe_app(wanted.app).hex().startswith(board.app) if board.app else wanted.app == before.app
 
 
 def build_is_stale(folder: Folder, state: State) -> bool:
@@ -52,24 +64,26 @@ def changed_for_flashing(folder: Folder, state: State) -> list[str]:
 
 
 def needs_apply(folder: Folder, state: State) -> bool:
-    target = state.target
+    target, extras, config = state.target, state.extras, folder.config
     return (
         build_is_stale(folder, state)
         or folder.app not in (None, target.app)
         or bool(changed_for_flashing(folder, state))
-        or folder.config.contacts not in (None, target.contacts)
+        or config.contacts not in (None, target.contacts)
+        or (config.gateways, config.timezone) != (target.gateways, extras.timezone)
+        or not extras.has_key(folder.key)
     )
 
 
 def needing_a_cable(folder: Folder, state: State) -> list[str]:
-    """List the boards that were flashed for another radio, key or cipher than the folder has now."""
+    """List the boards that were flashed for another radio or cipher than the folder has now."""
     config = folder.config
     entries = {name: entry for name, entry in flashed(state).items() if entry.link and name in state.bundle}
-    if not entries:
+    if not (entries and state.extras.has_key(folder.key)):
         return []
     settings = config.settings | config.air_settings
     fleet = Fleet(
-        state.bundle, Path(node_runtime.__file__).parent, config.radio, settings, key=folder.key, encrypt=config.encrypt
+        state.bundle, RUNTIME, config.radio, settings, provision=Provision(key=folder.key), encrypt=config.encrypt
     )
     link = fleet.air_digests()[1]
     return [name for name, entry in entries.items() if entry.link != link]
@@ -83,11 +97,13 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
     if state.facts.fallback and bundle.lineage:  # an `apply` has not ended
         lacking.update(state.holdings().differing)
     left_out = state.holdings().absent if bundle.lineage and not store.healing.trouble else set()
-    nodes = {}
+    nodes, firmware = {}, state.extras.firmware
     for name in (bundle.names[node] for node in bundle.site_order):
         board = store.boards[name]
-        has_it_all = is_up_to_date(board, wanted, target) and name not in lacking
-        nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, has_it_all, name in left_out)
+        has_it_all = is_up_to_date(board, wanted, target) and name not in lacking and not board.lacks
+        has_it_all &= not firmware or (board.firmware or "").partition("+")[2] in ("", firmware)
+        app = board.app[:6] if board.app.strip("0") else None
+        nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, app, has_it_all, name in left_out)
     return NetworkStatus(
         nodes,
         bundle.build_id,
@@ -98,4 +114,6 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
         len(store.commands()),
         store.healing.lost_links,
         store.healing.trouble or None,
+        firmware or None,
+        [name for name, node in nodes.items() if node.firmware == "0.2"],
     )

@@ -81,6 +81,10 @@ class Store(Records):
         for name in list(self.boards):
             self.forget(name)
         self.note_healing(**asdict(Healing()))
+        self.forget_reports()
+
+    def forget_reports(self) -> None:
+        self._run("DELETE FROM reports")
 
     def forget_what_waits(self) -> None:
         self._run("DELETE FROM outbox")
@@ -95,6 +99,13 @@ class Store(Records):
         with self.together():
             for each in arrivals:
                 self._add("node", each.node, each.payload, each.json(), each.id)
+
+    def is_new_report(self, name: str, number: int) -> bool:
+        query = "SELECT first, last FROM reports WHERE name = ? AND first <= ? ORDER BY first DESC LIMIT 1"
+        first, last = self._run(query, (name, number)).fetchone() or (number, number - 1)
+        if number > last:
+            self._run("REPLACE INTO reports VALUES (?, ?, ?)", (name, first if number == last + 1 else number, number))
+        return bool(number > last)
 
     def add_result(self, scope: str, name: str, json: str) -> None:
         self._add(scope, name, None, json, None)

@@ -1,9 +1,12 @@
 """A folder's two tables, `site.csv` and `links.csv`."""
 
 import os
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from codec.graph.survey import Survey
 from codec.support.errors import InputError
@@ -14,8 +17,13 @@ from hoplabel.folder.folder import LINKS, SITE
 from host_preprocess.sites import read_links, read_with_hints
 from host_preprocess.sites.records import Hints
 from host_preprocess.sites.site import Site
+from host_preprocess.sites.text import decoded
 
 Pdrs = dict[tuple[str, str], float]  # by sender and receiver
+
+MAX_SETTINGS_BYTES = 1000  # of one node, with the columns' titles. A board holds them in memory
+
+_MAX_CANDIDATE_ROWS = 20
 
 
 def write_site(folder: Path, site: Site) -> None:
@@ -25,12 +33,14 @@ def write_site(folder: Path, site: Site) -> None:
     places = (site.degrees[:, ::-1] if in_degrees else site.points).tolist()
     header = ["name", *(["latitude", "longitude"] if in_degrees else ["x", "y"]), "group", "role"]
     has_macs = any(site.macs)
-    with csv_rows(folder / SITE, [*header, "mac"] if has_macs else header, os.linesep) as write_row:
+    titles = list(dict.fromkeys(title for settings in site.settings.values() for title in settings))
+    with csv_rows(folder / SITE, [*header, *(["mac"] if has_macs else []), *titles], os.linesep) as write_row:
         for name, place, mac in zip(site.names, places, site.macs, strict=True):
             cells = [_number(each) if has_positions and name not in unplaced else "" for each in place]
             row = [name, *cells, site.groups.get(name, ""), "leaf" if name in leaves else ""]
             # The colons keep a spreadsheet from taking the address for a number.
-            write_row([*row, bytes.fromhex(mac).hex(":")] if has_macs else row)
+            row += [bytes.fromhex(mac).hex(":")] if has_macs else []
+            write_row([*row, *(site.settings.get(name, {}).get(title, "") for title in titles)])
 
 
 def _number(value: float) -> float | int:
@@ -40,7 +50,9 @@ def _number(value: float) -> float | int:
 def read_site(folder: Path, config: Config) -> Site:
     """Read `site.csv`. Its column `name` is required, so that a row's number never names a board."""
     try:
-        site = read_with_hints(folder / SITE, Hints(name="name", crs=config.crs, needs_positions=config.links is None))
+        site = read_with_hints(
+            folder / SITE, Hints(name="name", crs=config.crs, needs_positions=config.links is None, reads_settings=True)
+        )
     except InputError as error:
         if " --" not in str(error):
             raise
@@ -52,7 +64,40 @@ def read_site(folder: Path, config: Config) -> Site:
         leaves=[without_guard(name) for name in site.leaves],
         unplaced=[without_guard(name) for name in site.unplaced],
         groups={without_guard(name): without_guard(group) for name, group in site.groups.items()},
+        settings={
+            without_guard(name): {without_guard(title): without_guard(text) for title, text in settings.items()}
+            for name, settings in site.settings.items()
+        },
     )
+
+
+def settings_of(site: Site) -> dict[str, dict[str, str]]:
+    """Return the settings of a site's nodes, unless some node's are too long for a board."""
+    settings = {name: dict(site.settings[name]) for name in site.names if name in site.settings}
+    for name, cells in settings.items():
+        if (size := len("".join([*cells, *cells.values()]).encode())) > MAX_SETTINGS_BYTES:
+            raise InputError(
+                f"{SITE}: the further columns give node {name!r} {size:,} bytes of settings, "
+                f"and a board takes {MAX_SETTINGS_BYTES:,}: shorten them, or delete columns"
+            )
+    return settings
+
+
+def without_node(folder: Path, config: Config, name: str) -> bytes:
+    """Return the content of `site.csv` without a node's row, and otherwise as the user has written it."""
+    rest = [other for other in read_site(folder, config).names if other != name]
+    data = (folder / SITE).read_bytes()
+    lines, line_end = decoded(data).split("\n"), "\r\n" if b"\r" in data else "\n"
+    cell = re.compile(rf"""(?:^|[,;\t|"' ]){re.escape(name).replace('"', '""?')}(?=[,;\t|"\s]|$)""")
+    places = sorted((match.start(), row) for row, line in enumerate(lines) if (match := cell.search(line)))
+    for _, row in places[:_MAX_CANDIDATE_ROWS]:
+        text = line_end.join(lines[:row] + lines[row + 1 :])
+        content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # so that a spreadsheet knows the encoding
+        with TemporaryDirectory() as scratch, suppress(InputError):
+            Path(scratch, SITE).write_bytes(content)
+            if list(read_site(Path(scratch), config).names) == rest:
+                return content
+    raise InputError(f"cannot find the row of {name!r} in {folder / SITE}: delete it yourself, and run this again")
 
 
 def pdrs_of(survey: Survey, names: Sequence[str]) -> Pdrs:

@@ -77,7 +77,7 @@ def revisions() -> list[Bundle]:
     """Return a bundle with room to mend for each kind of zones label. Each has retired ids."""
     site = Site.of(generate("grid", 9))
     wholes = [build(link(site, 1.0, leaves=leaves), Options("zones", spare=True)) for leaves in ([], ["2"])]
-    return [mended(present_part(whole, "0", ["4", "8"])) for whole in wholes]
+    return [mended(present_part(whole, ["0"], ["4", "8"])) for whole in wholes]
 
 
 def network_with(build_id: bytes) -> Bundle | None:

@@ -6,7 +6,7 @@ The event loop has a thread of its own, so this also works in a notebook, whose 
 import asyncio
 import math
 import threading
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -41,7 +41,7 @@ class Client:
     def __init__(
         self,
         network: Network,
-        port: str | None,
+        ports: Sequence[str],
         progress: Progress,
         log: Log,
         stop: threading.Event,
@@ -59,11 +59,11 @@ class Client:
         try:
             self._start_loop()
             if not self._address:
-                serial_port = SerialPort(port or _usual_port(network))
+                serial_ports = [SerialPort(name) for name in dict.fromkeys(ports or _usual_ports(network))]
                 if isinstance(network, FolderNetwork):  # the loop's thread gets a database connection of its own
                     self._network = self._cleanup.enter_context(closing(FolderNetwork(network.path)))
                 self._cleanup.enter_context(self._network.locked())
-                self._operating = asyncio.run_coroutine_threadsafe(self._operate(serial_port, records), self._loop)
+                self._operating = asyncio.run_coroutine_threadsafe(self._operate(serial_ports, records), self._loop)
                 self._cleanup.callback(self._stop_operating, self._operating)
             self.greeting: Greeting = self.call(Greet())
         except BaseException:
@@ -79,7 +79,7 @@ class Client:
         self._cleanup.callback(thread.join)
         self._cleanup.callback(self._loop.call_soon_threadsafe, self._loop.stop)
 
-    async def _operate(self, port: SerialPort, records: Records | None) -> None:
+    async def _operate(self, ports: list[SerialPort], records: Records | None) -> None:
         async def work(controller: Controller) -> None:
             if isinstance(self._network, FolderNetwork):  # its service will publish what arrives meanwhile
                 self._network.store.is_listening = True
@@ -89,8 +89,9 @@ class Client:
             await for_ever()
 
         async def open_and_operate() -> None:
-            await port.open()
-            await operate(self._network, port, self._log, work, records)
+            if len(ports) == 1:  # of several, any may be away
+                await ports[0].open()
+            await operate(self._network, ports, self._log, work, records)
 
         try:
             await first_of(open_and_operate(), self._is_closing.wait())
@@ -98,7 +99,8 @@ class Client:
             if not self._controller.done():
                 self._controller.set_exception(error)
         finally:
-            await port.close()
+            for port in ports:
+                await port.close()
 
     def _stop_operating(self, operating: "Future[None]") -> None:
         self._loop.call_soon_threadsafe(self._is_closing.set)
@@ -134,7 +136,7 @@ class Client:
         self._cleanup.close()
 
 
-def _usual_port(network: Network) -> str:
+def _usual_ports(network: Network) -> list[str]:
     if not isinstance(network, FolderNetwork):
         raise InputError("give the gateway's serial port with --port")
     if not network.folder.config.port:

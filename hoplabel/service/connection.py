@@ -1,9 +1,10 @@
-"""`hoplabel.connect`: sending, pinging, surveying and applying from a script. The commands do the same through it."""
+"""`hoplabel.connect`: operating a network from a script. The commands do the same through it."""
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Self
@@ -11,16 +12,19 @@ from typing import TYPE_CHECKING, Self
 from codec.bundle import Bundle
 from codec.mgmt import MAX_BEACONS
 from codec.support.errors import CheckError, InputError, as_names, check_number, listing
-from codec.support.files import PathLike
+from codec.support.files import PathLike, write_file
 from codec.support.progress import Progress, silent
 from hoplabel.controller.changes import unlinked
 from hoplabel.controller.controller import Log
+from hoplabel.controller.key_change import WOULD_LOCK_OUT
 from hoplabel.controller.messenger import Result, check_payload
 from hoplabel.controller.operation import members
 from hoplabel.controller.survey import Findings
 from hoplabel.controller.update import Outcome
 from hoplabel.folder.apply import set_target
-from hoplabel.folder.folder import LINKS
+from hoplabel.folder.extras import NEW_KEY_BYTES, Wishes
+from hoplabel.folder.folder import LINKS, SITE, new_key
+from hoplabel.folder.status import RUNTIME
 from hoplabel.service import verbs
 from hoplabel.service.client import Client, service_of
 from hoplabel.service.network import FolderNetwork, open_network
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
     from hoplabel.folder.status import NetworkStatus
 
 BEACONS = 64
+INSTALLED = "installed"  # in place of a folder with firmware
 
 # It is given what `apply` proposes and whether that would be sent, and tells whether to go on.
 Approve = Callable[["Proposal", bool], bool]
@@ -49,7 +54,7 @@ class Applied:
     stopped: str | None = None  # why the update was broken off
 
 
-def connect(path: PathLike, port: str | None = None, *, progress: Progress = silent) -> "Connection":
+def connect(path: PathLike, port: str | Sequence[str] | None = None, *, progress: Progress = silent) -> "Connection":
     """Connect to the network of a folder or a bundle. A folder's running service is used, and needs no `port`."""
 
     def log(kind: str, text: str) -> None:
@@ -63,9 +68,10 @@ class Connection:
     """A network to operate. It reaches for the gateway when it is first needed, and holds it until `close`."""
 
     def __init__(
-        self, path: Path, port: str | None, progress: Progress, log: Log, approve: Approve | None = None
+        self, path: Path, port: str | Sequence[str] | None, progress: Progress, log: Log, approve: Approve | None = None
     ) -> None:
-        self._network, self._port, self._progress, self._log = open_network(path), port, progress, log
+        self._network, self._progress, self._log = open_network(path), progress, log
+        self._ports = as_names(port or ())
         self._approve = approve
         self._client: Client | None = None
         self._is_closed = False
@@ -88,7 +94,7 @@ class Connection:
         if self._is_closed:
             raise InputError("this connection is closed")
         if not self._client:
-            self._client = Client(self._network, self._port, self._progress, self._log, self.stop)
+            self._client = Client(self._network, self._ports, self._progress, self._log, self.stop)
         return self._client
 
     @property
@@ -168,21 +174,74 @@ class Connection:
         network = self._folder()
         return status_of(network.folder, network.state, running=service_of(network) is not None)
 
-    def apply(self, *, dry_run: bool = False, rebuild: bool = False, force: bool = False) -> Applied:
-        """Build from the folder's files, and bring the result to the boards."""
+    def apply(
+        self,
+        *,
+        dry_run: bool = False,
+        rebuild: bool = False,
+        force: bool = False,
+        firmware: PathLike | None = None,
+        new_key: bool = False,
+    ) -> Applied:
+        """Build from the folder's files, and bring the result to the boards.
+
+        `firmware` is a changed copy of node_runtime, or "installed". `new_key` replaces the network key.
+        """
+        from host_preprocess.provisioning.firmware import read_firmware
+
+        source = None if firmware is None else RUNTIME if str(firmware) == INSTALLED else Path(firmware)
+        wishes = Wishes(read_firmware(source) if source else None, self._new_key(dry_run) if new_key else None)
+        return self._apply(wishes, dry_run=dry_run, rebuild=rebuild, force=force)
+
+    def revoke(self, name: str) -> Applied:
+        """Shut a stolen board out: take its node out of the site, and apply with a new network key."""
+        from hoplabel.folder.tables import read_site, without_node
+
+        network, name = self._folder(), str(name)
+        folder, site_file = network.folder, network.path / SITE
+        key, is_listed = self._new_key(), name in read_site(network.path, folder.config).names
+        if not (is_listed or name in network.bundle or name in network.state.extras.revoked):
+            raise InputError(
+                f"there is no node {name!r}. To shut out one that has left the site, run `hoplabel apply --new-key`"
+            )
+        for role, names in ("gateways", folder.config.gateways), ("contacts", folder.config.contacts or ()):
+            if name in names:
+                raise InputError(f"{name!r} is among the {role}: first put another node in its place in network.toml")
+        written = site_file.read_bytes()
+        try:
+            if is_listed:
+                write_file(site_file, without_node(network.path, folder.config, name))
+            return self._apply(Wishes(key=key, revoked=[name]))
+        finally:
+            if is_listed and folder.key != key:  # it was declined, or has failed before it began
+                write_file(site_file, written)
+
+    def _has_gateway(self) -> bool:
+        network = self._folder()
+        return bool(self._ports or service_of(network) or network.folder.config.port)
+
+    def _new_key(self, dry_run: bool = False) -> bytes:
+        if not self._folder().folder.config.key:
+            raise InputError("this network has no key, so nothing can be shut out of it")
+        if not dry_run and self._has_gateway() and self.is_rehearsal:
+            raise InputError("this would change the key of the folder's real boards: rehearse on a copy of the folder")
+        return new_key(NEW_KEY_BYTES)
+
+    def _apply(self, wishes: Wishes, *, dry_run: bool = False, rebuild: bool = False, force: bool = False) -> Applied:
         from hoplabel.folder.proposal import propose
 
-        network = self._folder()
-        has_gateway = bool(self._port or service_of(network) or network.folder.config.port)
+        network, has_gateway = self._folder(), self._has_gateway()
         if not (has_gateway or dry_run) and network.state.has_real_boards:
             raise InputError(
                 "this network has boards, so `apply` needs their gateway: start its service, or give --port"
             )
         if has_gateway and not dry_run:
             self._survey_new_nodes(network, self._connected)
-        state = network.state
+        state, warn = network.state, partial(self._log, "warning")
         state.store.read_boards()
-        proposal = propose(network.folder, state, self._progress, lambda text: self._log("warning", text), rebuild)
+        proposal = propose(network.folder, state, self._progress, warn, rebuild, wishes)
+        if wishes.firmware and has_gateway and not dry_run and self._greeting.is_emulated:
+            self._log("note", "emulated boards fetch and check a firmware, but go on running the installed code")
         is_approved = not self._approve or self._approve(proposal, has_gateway and not dry_run)
         if dry_run or not is_approved:
             return Applied(
@@ -190,18 +249,23 @@ class Connection:
                 labels=proposal.labels,
                 forecast_seconds=round(proposal.forecast_seconds),
             )
-        state.save(proposal.bundle)
+        save(network, proposal, wishes)
         if not has_gateway:
             set_target(state, proposal.target)
+            state.set_facts(extras=proposal.extras)
             state.holdings().forget()  # so that `flash` gives the boards this revision
             state.remove_unused_builds()
             return Applied("built")
-        outcome: Outcome = self._connected.call(verbs.Apply(proposal.target, force))
+        outcome: Outcome = self._connected.call(verbs.Apply(proposal.target, proposal.extras, force))
+        if (outcome.key_trouble or "").startswith(WOULD_LOCK_OUT):  # now that they are known, ask about them
+            return self._apply(Wishes(), force=force)
         missing = [name for name in outcome.missing if name != outcome.gateway]
-        reached, forecast = len(proposal.bundle) - 1 - len(missing), round(outcome.forecast_seconds)
-        return Applied(
-            "sent", reached, missing, outcome.labels, outcome.seconds, forecast, outcome.missing, outcome.stopped
+        reached, forecast = (
+            len(proposal.bundle) - 1 - len(missing),
+            round(outcome.forecast_seconds or proposal.forecast_seconds),
         )
+        stopped = "; ".join(filter(None, [outcome.stopped, outcome.key_trouble])) or None
+        return Applied("sent", reached, missing, outcome.labels, outcome.seconds, forecast, outcome.missing, stopped)
 
     def _survey_new_nodes(self, network: FolderNetwork, client: Client) -> None:
         """Measure the links of nodes that have none, since their boards may have been flashed or repaired by now."""
@@ -216,3 +280,15 @@ class Connection:
                 merge_survey(network.path, config, client.call(verbs.Survey(BEACONS)), names)
             except CheckError as error:
                 self._log("warning", f"the survey failed: {error}")
+
+
+def save(network: FolderNetwork, proposal: "Proposal", wishes: Wishes) -> None:
+    """Store what a proposal needs. From here on, another `apply` can finish the work."""
+    state = network.state
+    state.save(proposal.bundle)
+    if wishes.firmware:
+        state.save_firmware(wishes.firmware)
+    if wishes.revoked:
+        state.set_facts(extras=replace(state.extras, revoked=proposal.extras.revoked))
+    if wishes.key:
+        network.folder.write_key(wishes.key)

@@ -16,6 +16,7 @@ from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller, Log, Until
 from hoplabel.controller.healing import Healer
 from hoplabel.controller.port import SerialPort
+from hoplabel.controller.session import Session
 from hoplabel.controller.update import Outcome
 from hoplabel.folder.config import FILE, blaming, located
 from hoplabel.folder.store import Store
@@ -48,7 +49,7 @@ def _within(folder: Path, name: str | None) -> Path | None:
 @dataclass(frozen=True)
 class Service:
     network: Network
-    port: SerialPort
+    ports: list[SerialPort]
     broker: Broker | None
     expiry_seconds: float | None
     log: Log
@@ -58,7 +59,7 @@ class Service:
     def of(
         cls,
         network: Network,
-        port: str | None,
+        ports: list[str] | None,
         url: str | None,
         password_file: Path | None,
         ca_file: Path | None,
@@ -72,7 +73,7 @@ class Service:
         broker = None if url is None else Broker.of(url, password_file, ca_file)
         if isinstance(network, FolderNetwork):
             config = network.folder.config
-            port, expiry_seconds = port or config.port, expiry_seconds or config.mqtt.expiry
+            ports, expiry_seconds = ports or config.port, expiry_seconds or config.mqtt.expiry
             if not broker and config.mqtt.url:
                 password_file = password_file or _within(network.path, config.mqtt.password_file)
                 with located(network.path / FILE), blaming("mqtt.url"):
@@ -81,9 +82,10 @@ class Service:
                     )
         if not broker and (password_file or ca_file):
             raise InputError("--password-file and --ca-file are for a broker: name it with --mqtt")
-        if not port:
+        if not ports:
             raise InputError("give the gateway's serial port with --port")
-        return cls(network, SerialPort(port, partial(log, "board")), broker, expiry_seconds, log, heals)
+        opened = [SerialPort(name, partial(log, "board")) for name in dict.fromkeys(ports)]
+        return cls(network, opened, broker, expiry_seconds, log, heals)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set. Neither the board nor the broker need be there."""
@@ -92,7 +94,8 @@ class Service:
                 while not stop.is_set():
                     await self._run_until_a_write_fails(stop)
             finally:
-                await self.port.close()
+                for port in self.ports:
+                    await port.close()
         self.log("note", "stopped")
         if unpublished := self.network.store.count_unpublished():
             is_lost = isinstance(self.network, BareNetwork)
@@ -104,7 +107,7 @@ class Service:
     async def _run_until_a_write_fails(self, stop: asyncio.Event) -> None:
         try:
             self.network.store.read_boards()
-            await operate(self.network, self.port, self.log, lambda controller: self._serve(controller, stop))
+            await operate(self.network, self.ports, self.log, lambda controller: self._serve(controller, stop))
         except sqlite3.OperationalError as error:
             self.log("warning", f"cannot write to the database ({error}), so readings wait on the board; still trying")
             await first_of(stop.wait(), asyncio.sleep(_DATABASE_RETRY_SECONDS, True))
@@ -114,29 +117,28 @@ class Service:
         commands = Commands(network, controller, self.expiry_seconds)
         async with AsyncExitStack() as stack:
             outlet, publishing = await stack.enter_async_context(self._outlet(commands))
-            controller.on_change = lambda: self._on_change(controller, outlet)
+            controller.on_change = partial(self._on_change, controller, outlet)
             works: list[Awaitable[object]] = [stop.wait(), publishing, commands.run(), self._watch_store(store)]
             if isinstance(network, FolderNetwork):
                 await stack.enter_async_context(rpc.serving(network.path, self._runner(controller), self.log))
-                works.append(stragglers.watch(controller, network.state, network.folder.update_key, self.log))
+                works.append(stragglers.watch(controller, network, self.log))
                 if self.heals:
-                    works.append(Healer(controller, lambda: network.bundle, network.folder.update_key, self.log).run())
+                    works.append(Healer(controller, network, self.log).run())
             else:
                 works.append(Backlog(network.path, store, self.log).publish())
             store.is_listening = True
             stack.push_async_callback(controller.stop_polling)
             await first_of(*works)
 
-    def _on_change(self, controller: Controller, outlet: Outlet) -> None:
-        session = controller.session
-        outlet.set_online(bool(session.is_online))
+    def _on_change(self, controller: Controller, outlet: Outlet, session: Session) -> None:
+        outlet.set_online(controller.session.is_online)
         if not session.is_online:
-            self.log("warning", f"{self.port.explain_silence()}; still trying")
-        elif not controller.messenger.current():
+            self.log("warning", f"{session.port.explain_silence()}; still trying")
+        elif not controller.messenger.current(session):
             self.log("warning", f"the gateway runs build {session.served[0].build_id}, which this host does not have")
         else:
             emulated = ", which is emulated" if session.is_emulated else ""
-            self.log("note", f"connected to node {controller.gateway}{emulated}, of build {controller.bundle.build_id}")
+            self.log("note", f"connected to node {session.name}{emulated}, of build {session.served[0].build_id}")
             if session.release == "0.2":
                 self.log(
                     "note", "its firmware of release 0.2 cannot tell when a reading came: see the manual's Releases"
@@ -149,7 +151,7 @@ class Service:
         if self.broker:
             from hoplabel.service.mqtt import MqttBridge
 
-            identity = f"{socket.gethostname()} {self.network.path.resolve()} {self.port.name}"
+            identity = f"{socket.gethostname()} {self.network.path.resolve()} {self.ports[0].name}"
             outlet = MqttBridge(self.broker, identity, self.network.store, commands.submit, self.log)
         else:
             outlet = JsonLines(self.network.store)
@@ -168,7 +170,7 @@ class Service:
             self.network.store.read_boards()
             result = await verb.run(Call(self.network, controller, progress, log, until))
             if isinstance(result, Outcome):
-                end = result.stopped or f"boards not updated: {len(result.missing):,}"
+                end = result.stopped or result.key_trouble or f"boards not updated: {len(result.missing):,}"
                 self.log("note", f"an apply has ended, on build {self.network.bundle.build_id}: {end}")
             return result
 

@@ -1,11 +1,13 @@
 """The two things that a controller can be run for: a bare bundle, and a network folder."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TypeVar
+from zoneinfo import ZoneInfo
 
 from codec.bundle import Bundle, load
+from codec.mgmt import UpdateKey
 from codec.support.errors import CheckError, InputError
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.concurrency import first_of
@@ -91,6 +93,14 @@ class FolderNetwork:
     def store(self) -> Store:
         return self.state.store
 
+    @property
+    def healed_at(self) -> str:
+        return self.state.target.gateways[0]
+
+    @property
+    def update_key(self) -> UpdateKey:
+        return self.folder.update_key(self.state.extras)
+
     def builds(self) -> Builds:
         return self.state.builds()
 
@@ -114,17 +124,21 @@ class FolderNetwork:
             self.state.set_facts(is_emulated=True)
             if self.is_apart:
                 self.state.save(self.folder.state.bundle)
-                self.state.set_facts(target=self.folder.state.target)
+                self.state.set_facts(target=self.folder.state.target, extras=self.folder.state.extras)
+                if firmware := self.folder.state.provision(None).firmware:
+                    self.state.save_firmware(firmware)
 
     def check(self, controller: Controller) -> None:
         """Keep what an emulated gateway tells apart from what real boards have told."""
         session = controller.session
+        controller.zone = lambda: ZoneInfo(self.state.extras.timezone)
+        controller.wanted_digest = lambda: self.state.target.digest
         if self.is_apart != (session.is_emulated and self.folder.state.has_real_boards):
             self.keeps_commands = False
             raise _OtherStateError
         if not session.is_emulated:
             self.state.expect_real_boards()
-        elif self.store.boards[self.folder.config.gateway].build not in ("", session.served[0].digest):
+        elif self.store.boards[session.lead.name or self.healed_at].build not in ("", session.served[0].digest):
             self._start_emulation()
         else:
             self.state.set_facts(is_emulated=True)
@@ -147,11 +161,15 @@ def open_network(path: Path) -> Network:
 
 
 async def operate(
-    network: Network, port: Port, log: Log, work: Callable[[Controller], Awaitable[T]], records: Records | None = None
+    network: Network,
+    ports: Sequence[Port],
+    log: Log,
+    work: Callable[[Controller], Awaitable[T]],
+    records: Records | None = None,
 ) -> T:
     """Do some work with a controller for this network. The work starts anew if the gateway needs another state."""
     while True:
-        controller = Controller(port, network.builds(), records or network.store, log, network.check)
+        controller = Controller(ports, network.builds(), records or network.store, log, network.check)
         try:
             async with controller:
                 return await first_of(work(controller), controller.fail_with_polling())

@@ -6,19 +6,19 @@ from codec.support.errors import CheckError, InputError, listing
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.controller import Controller, Log
 from hoplabel.folder.apply import catch_up, stragglers
-from hoplabel.folder.state import State
+from hoplabel.service.network import FolderNetwork
 
 _LOOK_SLOTS = 4096  # about half a minute on ESP-NOW
 _FIRST_WAIT_LOOKS = 16
 _LONGEST_WAIT_LOOKS = 512
 
 
-async def watch(controller: Controller, state: State, key: bytes, log: Log) -> NoReturn:
+async def watch(controller: Controller, network: FolderNetwork, log: Log) -> NoReturn:
     """Update a straggler soon after it is heard. Try silent relays too, ever more seldom.
 
     A silent leaf is left alone, since looking for it would keep every leaf awake.
     """
-    session, boards = controller.session, state.store.boards
+    session, state, boards = controller.session, network.state, network.store.boards
     tried: set[str] = set()  # in vain, although they were heard
     wait_looks = looks_left = _FIRST_WAIT_LOOKS
     while True:
@@ -40,19 +40,19 @@ async def watch(controller: Controller, state: State, key: bytes, log: Log) -> N
         if names:
             async with controller.managing:  # a survey or an apply takes precedence
                 await first_of(
-                    _update(controller, state, names, key, log), session.until(lambda: controller.managing.waiting)
+                    _update(controller, network, names, log), session.until(lambda: controller.managing.waiting)
                 )
             tried |= {name for name in heard if boards[name].is_straggler}
 
 
-async def _update(controller: Controller, state: State, names: list[str], key: bytes, log: Log) -> None:
+async def _update(controller: Controller, network: FolderNetwork, names: list[str], log: Log) -> None:
     try:
-        outcome = await catch_up(controller, state, names, key)
+        outcome = await catch_up(controller, network.folder, network.state, names)
     except (CheckError, InputError) as error:
         log("warning", f"cannot bring {listing(names)} up to date: {error}")
         return
     if done := [name for name in names if name not in outcome.missing]:
         log("note", f"brought up to date: {listing(done)}")
     for name in names:
-        if name in outcome.missing and not state.store.boards[name].is_straggler:
+        if name in outcome.missing and not network.store.boards[name].is_straggler:
             log("warning", f"cannot bring {name} up to date: {outcome.missing[name]}")

@@ -12,7 +12,7 @@ from hoplabel.controller.operation import Results, members
 from hoplabel.controller.survey import Findings
 from hoplabel.controller.update import Observers, Outcome
 from hoplabel.folder.apply import apply
-from hoplabel.folder.state import Target
+from hoplabel.folder.state import Extras, Target
 from hoplabel.service.network import FolderNetwork, Network
 
 
@@ -50,6 +50,7 @@ class Verb(msgspec.Struct, tag=True, frozen=True):
 class Greeting(msgspec.Struct):
     gateway: str | None  # its name, if the host has the bundle that it runs
     is_apart: bool
+    is_emulated: bool
 
 
 class Greet(Verb, frozen=True):
@@ -58,7 +59,11 @@ class Greet(Verb, frozen=True):
     async def run(self, call: Call) -> Greeting:
         await call.controller.connect()
         gateway = call.controller.gateway if call.controller.messenger.current() else None
-        return Greeting(gateway, isinstance(call.network, FolderNetwork) and call.network.is_apart)
+        return Greeting(
+            gateway,
+            isinstance(call.network, FolderNetwork) and call.network.is_apart,
+            call.controller.session.is_emulated,
+        )
 
 
 class Send(Verb, frozen=True):
@@ -104,14 +109,15 @@ class Survey(Verb, frozen=True):
 class Apply(Verb, frozen=True):
     returns: ClassVar[Any] = Outcome
     target: Target
+    extras: Extras
     force: bool
 
     async def run(self, call: Call) -> Outcome:
         assert isinstance(call.network, FolderNetwork)
         call.tell_of_waiting()
         observers = Observers(call.progress, warn=lambda text: call.log("warning", text))
-        key = call.network.folder.update_key
-        return await apply(call.controller, call.network.state, self.target, key, observers, force=self.force)
+        folder, state = call.network.folder, call.network.state
+        return await apply(call.controller, folder, state, self.target, self.extras, observers, force=self.force)
 
 
 RemoteVerb = Greet | Send | Flood | Ping | Survey | Apply

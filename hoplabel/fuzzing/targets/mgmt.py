@@ -6,7 +6,7 @@ from typing import Any
 
 from codec import mgmt
 from codec.mgmt import FragmentKind, FrameKind, Opcode
-from codec.node_config import bank_for, flashed_for, image_for
+from codec.node_config import Provision, bank_for, flashed_for, image_for
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import KEY, LISTENER
 from hoplabel.fuzzing.targets.violation import require
@@ -19,7 +19,7 @@ _FRAME_BYTES = 100
 def _board() -> tuple[Any, str]:
     bundle = samples.revisions()[0]
     bank = bank_for(bundle, LISTENER, [], healed_at=bundle.names[0])
-    return flashed_for(bundle, LISTENER, bank, _APP, "udp", encrypt=False, gateway=None), bundle.labels[LISTENER].hex()
+    return flashed_for(bundle, LISTENER, bank, _APP, "udp", Provision()), bundle.labels[LISTENER].hex()
 
 
 def check(ask_node: Callable[..., Any], data: bytes) -> str:

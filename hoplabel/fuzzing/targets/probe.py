@@ -1,5 +1,6 @@
 """The node's side of each check. It runs in CPython and in MicroPython, so bytes travel as hex."""
 
+from emulator.engines.disk import Disk
 from node_runtime import LabelError, Router
 from node_runtime.boot import BootLog, Firmware
 from node_runtime.mgmt.banks import BankStore
@@ -146,7 +147,7 @@ def run_pdus(label: str, radio: "Any", key: str, role: "Any", peer: str, script:
 
 def _flashed(config: "Any", label: str, app: str, radio: "Any", key: "bytes | None", store: "Any") -> Firmware:
     banks = BankStore(config, bytes.fromhex(label), store, app.encode, 1)
-    return Firmware(Node, banks, BootLog(store), key, b"sn", radio=radio, seed=1, now=0)
+    return Firmware(Node, banks, BootLog(store), key, b"sn", lambda: Disk(store, {}), radio=radio, seed=1, now=0)
 
 
 def run_serial(config: "Any", label: str, script: "Script") -> "Any":

@@ -7,7 +7,7 @@ from typing import Any
 
 from codec.bundle import Bundle
 from codec.mgmt import TIME
-from codec.node_config import bank_for, flashed_for
+from codec.node_config import Provision, bank_for, flashed_for
 from codec.serial import (
     ANSWER,
     IDENTITY,
@@ -41,7 +41,7 @@ def check(ask_node: Callable[..., Any], data: bytes) -> str:
     steps = [(delay, raw if delay & 1 else encode_line(raw)) for delay, raw in samples.split_steps(data)]
     steps = [(delay, line) for delay, text in steps for line in text.split(b"\n")]
     bank = bank_for(bundle, LISTENER, [])
-    config = flashed_for(bundle, LISTENER, bank, None, "udp", encrypt=False, gateway=bundle.names[LISTENER])
+    config = flashed_for(bundle, LISTENER, bank, None, "udp", Provision([bundle.names[LISTENER]]))
     script = [(delay, line.hex()) for delay, line in steps]
     written, most = ask_node("run_serial", config, bundle.labels[LISTENER].hex(), script)
     require(all(held <= limit for held, limit in zip(most, _MAX_HELD, strict=True)), "the node outgrows its bounds")
@@ -128,7 +128,7 @@ def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
 
     with closing(_Replay([*_greeting(bundle), *answers])) as port:
         try:
-            port.run(operate(Controller(port, Builds([bundle]), Listening(), now=port.now)))
+            port.run(operate(Controller([port], Builds([bundle]), Listening(), now=port.now)))
         except (_ExhaustedError, FormatError, CheckError) as error:
             outcomes.append(type(error).__name__)
     return str(sorted(outcomes))

@@ -12,7 +12,7 @@ from codec.bundle import Bundle
 from codec.frame import COMPACT, FrameType, decode_frame, encode_frame, id_bytes
 from codec.label import CRC_BYTES, decode_label, with_crc
 from codec.mgmt import IMAGE_SETTINGS_BYTES, LABEL_REPORT, LABEL_STATUS, FragmentKind, FrameKind, Opcode
-from codec.node_config import bank_for, final_mark, flashed_for, image_for
+from codec.node_config import Provision, bank_for, final_mark, flashed_for, image_for
 from codec.pdu import PduKind, author_of, decode_pdu
 from codec.serial import NOTICE, Event, News, decode_batch
 from codec.support.errors import FormatError
@@ -41,7 +41,7 @@ def _board(has_leaves: bool, is_gateway: bool) -> tuple[Bundle, str, Any]:
     bundle = samples.revisions()[has_leaves]
     gateway = bundle.names[LISTENER if is_gateway else 0]
     bank = bank_for(bundle, LISTENER, [], healed_at=gateway)
-    return bundle, gateway, flashed_for(bundle, LISTENER, bank, None, "udp", encrypt=False, gateway=gateway)
+    return bundle, gateway, flashed_for(bundle, LISTENER, bank, None, "udp", Provision([gateway]))
 
 
 class _Owner:
