@@ -111,7 +111,7 @@ class TestInit:
             ". site.csv --range 100 --gateway gateway": "not empty",
             "new site.csv --gateway gateway": "--range",
             "new site.csv --range 100 --gateway nobody": "no node is named 'nobody'",
-            "new site.csv --range 100 --gateway a --gateway b": "one gateway",
+            "new site.csv --range 100 --gateway a --gateway a": "each once",
             "new site.csv --range 100 --gateway a --set sf=9": "no setting 'sf'",
             "new site.csv --range 100 --gateway a --app bad.py": "not valid Python",
             "new site.csv --range 100 --gateway a --encrypt": "are for --adopt",
@@ -178,7 +178,7 @@ class TestDatabase:
         status = cli("status", "net", "--json").json
         assert (status["unpublished"], status["commands"], status["needs_apply"]) == (1, 1, False)
         stored = {"online": True, "last_seen": 1e9, "firmware": "0.3", "up_to_date": True}
-        assert status["nodes"]["a"] == stored | {"left_out": False}
+        assert status["nodes"]["a"] == stored | {"left_out": False, "application": None}
         assert cli("flash", "net", "--status", "--json").json["flashed"] == ["a", "b"]
 
     def test_a_damaged_one_is_named(self, cli, net):
@@ -203,7 +203,6 @@ class TestWithoutAGateway:
         ("file", "old", "new", "warning"),
         [
             ("network.toml", "[settings]", "[settings]\nchannel = 6", "no update can change settings"),
-            ("network.toml", '["gateway"]', '["a"]', "no update can change gateways"),
             ("site.csv", "group", "gruop", "no node has a group any more"),
         ],
     )

@@ -19,6 +19,7 @@ from harness.emulated_folder import (
     ladder,
     mended,
     proposed,
+    served,
     without,
     write_site,
 )
@@ -39,14 +40,6 @@ GRID = {GATEWAY: (0, 0)} | {
 @pytest.fixture
 def net(cli):
     return init(cli, LAMPS)
-
-
-def healed(script, **options):
-    def start_and_run(host):
-        host.start().wait(20)
-        return script(host)
-
-    return emulated(start_and_run, **options)
 
 
 def assert_led_round(host, *absent):
@@ -93,7 +86,7 @@ class TestNodes:
             assert host.answering() == set(LAMPS) - {GATEWAY}
             assert host.firmware("b2").node.forwarder.services[0].searches.is_fit
 
-        healed(script)
+        served(script)
 
     def test_on_lora_too(self, cli):
         init(cli, ladder(3), "--radio", "lora")
@@ -106,7 +99,7 @@ class TestNodes:
             host.until(lambda: host.logged("mended"), 24 * HOUR, step=MINUTE)
             assert_led_round(host, "b2")
 
-        healed(script)
+        served(script)
 
     def test_with_nobody_dead_nothing_is_written_or_logged_and_all_are_seen(self, net):
         def script(host):
@@ -114,7 +107,7 @@ class TestNodes:
             assert (host.writes, host.log) == ({}, [])
             assert {node.online for node in host.status().nodes.values()} == {True}
 
-        healed(script)
+        served(script)
 
     def test_a_restart_changes_no_label(self, net):
         def script(host):
@@ -126,7 +119,7 @@ class TestNodes:
             assert (host.writes, host.left_out()) == ({}, set())
             assert host.log == ["leaving the labels as they are, since these have answered after all: b2"]
 
-        healed(script)
+        served(script)
 
     def test_a_ping_without_an_answer_is_a_hint(self, net):
         def script(host):
@@ -136,7 +129,7 @@ class TestNodes:
             mended(host, 2 * MINUTE)
             assert host.logged("gone:") == ["gone: b2 (a message or a ping got no answer)"]
 
-        healed(script)
+        served(script)
 
     def test_routine_checks_find_a_death_and_a_return_that_no_notice_tells_of(self, net):
         def script(host):
@@ -146,7 +139,7 @@ class TestNodes:
             host.revive("b5")
             host.until_logged("back: b5 (found by a routine check)", 1.5 * HOUR)
 
-        healed(script)
+        served(script)
 
     def test_a_restarted_node_beside_a_revised_one_is_told_that_it_is_fit(self, net):
         def script(host):
@@ -159,7 +152,7 @@ class TestNodes:
             assert not searches.is_fit
             host.until(lambda: searches.is_fit, 3 * MINUTE)
 
-        healed(script)
+        served(script)
 
     def test_a_district_goes_in_one_mending_and_returns_in_one(self, cli):
         init(cli, GRID)
@@ -178,7 +171,7 @@ class TestNodes:
             assert [line.partition("(")[2] for line in host.logged("mended")] == ["6 gone)", "6 back)"]
             assert (loops, host.answering()) == ([], set(GRID) - {GATEWAY})
 
-        healed(script)
+        served(script)
 
     def test_nodes_that_are_cut_off_count_as_absent_and_return_with_their_way(self, net):
         def script(host):
@@ -192,7 +185,7 @@ class TestNodes:
             host.wait(20)
             assert_led_round(host, "b3")
 
-        healed(script)
+        served(script)
 
     def test_a_board_that_dies_during_a_mending_is_led_round_too(self, cli):
         init(cli, GRID)
@@ -212,7 +205,7 @@ class TestNodes:
             assert_led_round(host, "b2", "a3", "b3")
             assert rises == []
 
-        healed(script)
+        served(script)
 
     def test_a_new_node_is_mended_in_once_it_is_flashed(self, net):
         write_site("net/site.csv", LAMPS | {"middle": (200, 0)})
@@ -241,7 +234,7 @@ class TestNodes:
             host.revive("a4")
             host.until(lambda: ("a4", True) in host.availability[-3:], FOUND)
 
-        healed(script)
+        served(script)
 
     def test_a_leaf_whose_relay_dies_gets_another(self, cli):
         init(cli, LAMPS, leaves=["a4"])
@@ -254,7 +247,7 @@ class TestNodes:
             assert_led_round(host, "a3")
             assert (host.way("a4", GATEWAY)[1], "a4" in host.answering()) == ("b4", True)
 
-        healed(script)
+        served(script)
 
     def test_an_apply_keeps_leading_round_the_dead(self, net):
         def script(host):
@@ -268,7 +261,7 @@ class TestNodes:
             host.wait(20)
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
 
 class TestLinks:
@@ -287,7 +280,7 @@ class TestLinks:
             assert (host.status().lost_links, host.way("b3", GATEWAY)[1]) == ([], "b2")
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
     def test_a_district_that_was_cut_off_returns_without_a_restart(self, net):
         def script(host):
@@ -303,7 +296,7 @@ class TestLinks:
             assert_led_round(host, "b3")
             assert loops == []
 
-        healed(script)
+        served(script)
 
     def test_a_link_that_fails_one_way_is_lost(self, net):
         def script(host):
@@ -312,7 +305,7 @@ class TestLinks:
             assert (host.status().lost_links, host.way("b3", GATEWAY)[1]) == ([("b2", "b3")], "a3")
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
     def test_a_link_that_fades_for_two_minutes_changes_nothing(self, net):
         def script(host):
@@ -323,7 +316,7 @@ class TestLinks:
             host.wait(20 * MINUTE)
             assert (host.writes, host.log) == ({}, [])
 
-        healed(script)
+        served(script)
 
     def test_lossy_air_changes_nothing(self, net):
         def script(host):
@@ -332,7 +325,7 @@ class TestLinks:
             host.wait(HOUR)
             assert (host.writes, host.logged("gone"), host.logged("lost")) == ({}, [], [])
 
-        healed(script)
+        served(script)
 
 
 class TestPatience:
@@ -351,7 +344,7 @@ class TestPatience:
             host.wait(1.2 * HOUR)
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
     def test_a_mending_waits_for_a_board_whose_writes_are_spent(self, cli, monkeypatch):
         init(cli, ladder(3))
@@ -368,7 +361,7 @@ class TestPatience:
             mended(host, 2 * HOUR)
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
     def test_the_waits_grow_with_each_change_and_are_forgotten_after_a_day(self):
         now_ms = 0
@@ -415,12 +408,12 @@ class TestWhereItCannotMend:
             host.wait(MINUTE)
             assert (host.status().needs_apply, host.status().cannot_mend) == (False, None)
 
-        healed(script)
+        served(script)
 
     @pytest.mark.parametrize("old", [GATEWAY, "b3"])
     def test_a_board_of_0_2(self, net, cli, old):
         with boards_of_0_2(lambda name: name == old):
-            healed(lambda host: self.assert_status_asks_for_apply(host, cli, "release 0.2"))
+            served(lambda host: self.assert_status_asks_for_apply(host, cli, "release 0.2"))
 
     def test_the_note_goes_when_the_node_is_back(self, net, cli):
         def script(host):
@@ -430,7 +423,7 @@ class TestWhereItCannotMend:
             host.until(lambda: not host.status().needs_apply, FOUND, step=20)
 
         with boards_of_0_2(lambda name: name == "b3"):
-            healed(script)
+            served(script)
 
 
 class TestTheFolder:
@@ -468,7 +461,7 @@ class TestTheFolder:
             host.wait(20)
             assert_led_round(host)
 
-        healed(script)
+        served(script)
 
     def test_a_restored_backup_finds_out_what_healing_has_done_since(self, net):
         shutil.copytree("net", "backup")
@@ -484,7 +477,7 @@ class TestTheFolder:
             assert_led_round(host, "a4")
             assert (loops, host.answering()) == ([], set(LAMPS) - {GATEWAY, "a4"})
 
-        healed(script)
+        served(script)
 
     @pytest.mark.parametrize("name", ["b3", GATEWAY])
     def test_a_board_that_has_lost_its_mended_label_gets_it_again(self, net, name):
@@ -498,7 +491,7 @@ class TestTheFolder:
             host.wait(FOUND)
             assert_led_round(host, "b1", "b2")
 
-        healed(script)
+        served(script)
 
     def test_the_gateway_may_lose_power_during_a_mending(self, net):
         def script(host):
@@ -511,7 +504,7 @@ class TestTheFolder:
             assert_led_round(host, "b2")
             assert [line.split()[1] for line in host.logged("gone:")] == ["b2"]
 
-        healed(script)
+        served(script)
 
     def test_a_node_that_was_away_for_a_whole_build_is_brought_to_it_and_mended_in(self, net):
         def script(host):
@@ -529,7 +522,7 @@ class TestTheFolder:
             assert_led_round(host)
             assert host.answering() == set(LAMPS) - {GATEWAY}
 
-        healed(script)
+        served(script)
 
     def test_a_node_that_was_away_for_a_new_application_and_group_gets_both(self, net):
         def script(host):
@@ -545,7 +538,7 @@ class TestTheFolder:
             assert host.firmware("b2").updated_app() == app
             assert host.do(host.controller.flood("park", b"on"))["b2"].confirmed
 
-        healed(script)
+        served(script)
 
     def test_export_verify_route_and_flash_give_the_labels_that_the_boards_hold(self, net, cli):
         def script(host):
@@ -553,7 +546,7 @@ class TestTheFolder:
             mended(host)
             return host.labels(), host.way("b3", GATEWAY)
 
-        labels, way = healed(script)
+        labels, way = served(script)
         exported = cli("export", "net", "-o", "nodes.csv")
         assert (exported.status, "left out: b2" in exported.err) == (0, True)
         assert {row["name"]: bytes.fromhex(row["label"]) for row in read_rows("nodes.csv")} == labels

@@ -14,7 +14,7 @@ from harness.old_firmware import boards_of_0_2
 
 import hoplabel
 from codec import mgmt
-from codec.mgmt import LABEL_REPORT, LABEL_STATUS, Opcode
+from codec.mgmt import LABEL_REPORT, LABEL_STATUS, Opcode, UpdateKey
 from codec.node_config import final_mark, image_for
 from codec.support.progress import silent
 from emulator.scenario import Flow, Scenario
@@ -81,7 +81,7 @@ def served(bundle, script, **options):
 def update(host, old, new, progress=silent, key=KEY, **plan):
     """Do what `hoplabel update OLD NEW` does, with a host that knows nothing else."""
     host.known = [old]
-    plan = Plan(new, key, old=old, nonces=host.mesh._rng.randbytes, **plan)
+    plan = Plan(new, UpdateKey(key), old=old, nonces=host.mesh._rng.randbytes, **plan)
     return host.update(plan, Observers(progress, warn=host.log.append))
 
 
@@ -109,7 +109,7 @@ class TestOrders:
     def order(host, name, before, after, key=KEY, board=None):
         images = [image_for(each, each.id_of(name), None) for each in (before, after)]
         return mgmt.command(
-            mgmt.board_key(key, board or name), report(host, name).counter, Opcode.REVISE, mgmt.order(*images)
+            UpdateKey(key).of(board or name), report(host, name).counter, Opcode.REVISE, mgmt.order(*images)
         )
 
     def test_one_is_carried_out_once_and_a_replay_does_nothing(self, old, new):
@@ -145,7 +145,7 @@ class TestOrders:
             assert "build" in ask(host, "b3", self.order(host, "b3", old, built(without("b2"))))
             image = image_for(old, old.id_of("b3"), None)
             for broken in image[:-1], image[:5], image[:-1] + bytes([image[-1] ^ 1]):
-                key, counter = mgmt.board_key(KEY, "b3"), report(host, "b3").counter
+                key, counter = UpdateKey(KEY).of("b3"), report(host, "b3").counter
                 assert isinstance(
                     ask(host, "b3", mgmt.command(key, counter, Opcode.REVISE, mgmt.order(image, broken))), str
                 )

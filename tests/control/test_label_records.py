@@ -23,6 +23,7 @@ from harness.emulated_host import job_runner
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
+from codec.mgmt import UpdateKey
 from hoplabel.controller import patience
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.update import Observers
@@ -255,8 +256,8 @@ def test_an_update_in_place_brings_back_a_board_that_runs_another_build(tmp_path
     smaller = built(without("b2"), mend=whole)
 
     def script(host):
-        assert host.update(Plan(smaller, key)).missing == {}
-        outcome = host.update(Plan(whole, key, old=smaller), Observers(warn=host.log.append))
+        assert host.update(Plan(smaller, UpdateKey(key))).missing == {}
+        outcome = host.update(Plan(whole, UpdateKey(key), old=smaller), Observers(warn=host.log.append))
         assert (outcome.missing, host.labels()) == ({}, dict(zip(whole.names, whole.labels, strict=True)))
         assert not any("run again" in line for line in host.log)
 

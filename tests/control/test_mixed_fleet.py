@@ -13,6 +13,7 @@ from harness.emulated_host import rehearse
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
+from codec.mgmt import UpdateKey
 from hoplabel import Outage, Scenario
 from hoplabel.controller.requests import Request
 from hoplabel.controller.update import ALONE, CUT_OFF, DISCONNECTED, NO_LINK, NOT_FLASHED, UNPROVEN, Observers
@@ -54,7 +55,7 @@ def served(bundle, script, **options):
 
 
 def update(host, new, **plan):
-    return host.update(Plan(new, KEY, **plan))
+    return host.update(Plan(new, UpdateKey(KEY), **plan))
 
 
 def update_without(host, name, new):
@@ -138,7 +139,7 @@ class TestStragglers:
         async def last_update(controller):
             if is_recorded:
                 controller.records.note("d", build=builds[0].digest)  # as a ledger says
-            return await controller.update(Plan(builds[2], KEY))
+            return await controller.update(Plan(builds[2], UpdateKey(KEY)))
 
         def script(host):
             update_without(host, "d", builds[1])
@@ -164,7 +165,7 @@ class TestStragglers:
         def script(host):
             host.known.append(street(leaves=["d"]))
             observers = Observers(lambda stage, *done: stages.add(stage))
-            assert host.update(Plan(street(spacing=0.9), KEY), observers).missing == {}
+            assert host.update(Plan(street(spacing=0.9), UpdateKey(KEY)), observers).missing == {}
             assert "Staging" in stages
             assert "Waiting for leaves" not in stages
 
@@ -313,7 +314,7 @@ class TestReturningBuilds:
         def script(host):
             for place, new in enumerate(self.builds[1:], 1):
                 replaced = [each.digest for each in self.builds[:place]]
-                host.update(Plan(new, KEY, replaced=replaced), Observers(warn=warnings.append))
+                host.update(Plan(new, UpdateKey(KEY), replaced=replaced), Observers(warn=warnings.append))
 
         served(self.builds[0], script)
         assert ["have run this build before" in text for text in warnings] == ([True] if release == "0.2" else [])
@@ -403,7 +404,7 @@ class TestArrivals:
         app = Reporting(1000)
 
         async def update_without_listening(controller):
-            return await controller.update(Plan(host_bundle, KEY, b"def setup(node): pass"))
+            return await controller.update(Plan(host_bundle, UpdateKey(KEY), b"def setup(node): pass"))
 
         def script(host):
             host.wait(5)

@@ -16,6 +16,7 @@ from pathlib import Path
 import pytest
 import release
 from harness.broker import Broker, payloads
+from harness.emulated_folder import edit
 from harness.serial_board import free_udp_ports
 from harness.support import HANG_SECONDS, ROOT, eventually, free_tcp_port, read_rows, unpack
 
@@ -41,10 +42,6 @@ def setup(node):
 
 VERSION = "first"
 """
-
-
-def edit(path, old, new):
-    Path(path).write_text(Path(path).read_text().replace(old, new))
 
 
 class Site:
@@ -109,7 +106,9 @@ def test_a_notebook_gets_the_same_verbs(site, has_service):
 
     async def cell():
         with hoplabel.connect("net", None if has_service else site.url) as network:
-            assert [result.status.firmware for result in network.ping().values()] == ["0.3"] * 3
+            assert [result.status.firmware for result in network.ping().values()] == [
+                f"0.3+{network.status().firmware}"
+            ] * 3
             assert list(network.send(b"on", group="park")) == ["a", "b"]
             assert len(network.survey(2).links) > 4
             edit("net/site.csv", "park", "square")

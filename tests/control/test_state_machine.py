@@ -29,9 +29,9 @@ def test_no_invariant_breaks_while_healing(seed):
 def give_the_host_one_builds_arrivals(monkeypatch):
     real = Arrivals.add
 
-    def add(arrivals, bundle, source, payload):
+    def add(arrivals, bundle, *rest):
         if bundle.hex() == arrivals._timers.owner.builds[0].role["bundle"]:
-            real(arrivals, bundle, source, payload)
+            real(arrivals, bundle, *rest)
 
     def init(dispatcher, relay, *rest, real=Dispatcher.__init__):
         relay.timers.owner = relay

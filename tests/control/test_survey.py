@@ -11,8 +11,9 @@ from hypothesis import given, settings, strategies as st
 
 import hoplabel
 from codec.mgmt import FrameKind, address_of
-from codec.node_config import bank_for, flashed_for
+from codec.node_config import Provision, bank_for, flashed_for
 from emulator import choices
+from emulator.engines.disk import Disk
 from hoplabel.controller.survey import Differences
 from node_runtime.boot import BootLog, Firmware
 from node_runtime.mgmt.banks import BankStore
@@ -125,11 +126,11 @@ def test_the_whole_loop_on_the_command_line(cli, background):
 def test_no_management_frame_raises_an_error(seed):
     rng = random.Random(seed)
     bundle = street()
-    config = flashed_for(bundle, 0, bank_for(bundle, 0, ()), "x = 1", "espnow", encrypt=False, gateway=None)
+    config = flashed_for(bundle, 0, bank_for(bundle, 0, ()), "x = 1", "espnow", Provision())
     banks = BankStore(config, bundle.labels[0], {}, lambda: b"x = 1", 1)
     radio = (100, 8, rng.random() < 0.5)
     now = 0
-    node = Firmware(Node, banks, BootLog({}), b"key", b"", radio=radio, seed=1, now=now).node
+    node = Firmware(Node, banks, BootLog({}), b"key", b"", lambda: Disk({}, {}), radio=radio, seed=1, now=now).node
     for _ in range(2000):
         body = bytes(rng.choice([0, 0, 1, 2, 5, 0x40, rng.randrange(256)]) for _ in range(rng.randrange(20)))
         frame = bytes([rng.choice([*FrameKind, 7, 0x22])]) + b"peer" + banks.address + body

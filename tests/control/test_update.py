@@ -15,7 +15,7 @@ from harness.support import captured, patchy_air, write_survey
 
 import hoplabel
 from codec import mgmt
-from codec.mgmt import FRAME, Flag, FrameKind, Opcode
+from codec.mgmt import FRAME, Flag, FrameKind, Opcode, UpdateKey
 from codec.serial import Command
 from codec.support.progress import silent
 from emulator.air.ideal import IdealMedium
@@ -95,7 +95,7 @@ def served(bundle, script, **options):
 
 
 def update(host, new, key=KEY, **plan):
-    return host.update(Plan(new, key, **plan))
+    return host.update(Plan(new, UpdateKey(key), **plan))
 
 
 def running(host):
@@ -386,7 +386,7 @@ class TestJudgement:
     def test_boards_that_roll_an_application_back_count_as_switched(self, streets):
         def script(host):
             async def update_and_tell(controller):
-                return await controller.update(Plan(streets[1], KEY, bad)), controller.records.boards
+                return await controller.update(Plan(streets[1], UpdateKey(KEY), bad)), controller.records.boards
 
             bad = b"def setup(node): assert node.name != 'gateway'"
             outcome, boards = host.operate(update_and_tell)
@@ -464,7 +464,7 @@ def test_the_host_asks_more_at_once_while_all_goes_well_and_half_as_much_after_e
     async def windows(controller):
         routes = SourceRoutes(controller.session, Topology("gateway"))
         for _ in range(5000):
-            routes.on_success(["a"])
+            routes.on_success("gateway", ["a"])
         seen = [routes.window]
         for _ in range(2):
             routes.on_congestion()
@@ -501,10 +501,10 @@ class TestTrust:
         given = {}
         real = update_steps.UpdateSteps._ask
 
-        def ask(self, route, name, request):
+        def ask(self, route, name, request, **options):
             if request[0] >= Opcode.STAGE:
                 given.setdefault(name, []).append(request)
-            return real(self, route, name, request)
+            return real(self, route, name, request, **options)
 
         monkeypatch.setattr(update_steps.UpdateSteps, "_ask", ask)
         return given
@@ -537,10 +537,8 @@ class TestTrust:
     def test_a_command_for_another_board_or_with_one_bit_changed(self, streets):
         def script(host):
             counter = self.ask(host, "b", bytes([Opcode.STATUS])).counter
-            config_image = Plan(streets[1], KEY).config_image("b", [])
-            for_a, for_b = (
-                mgmt.command(mgmt.board_key(KEY, name), counter, Opcode.STAGE, config_image) for name in "ab"
-            )
+            config_image = Plan(streets[1], UpdateKey(KEY)).config_image("b", [])
+            for_a, for_b = (mgmt.command(UpdateKey(KEY).of(name), counter, Opcode.STAGE, config_image) for name in "ab")
             flipped = [for_b[:at] + bytes([for_b[at] ^ 2]) + for_b[at + 1 :] for at in range(0, len(for_b), 7)]
             self.refuses(host, "b", [for_a, for_b[:-1], for_b[:13], for_b[:1], *flipped])
             assert self.ask(host, "b", for_b).flags == Flag.SERVES_OTHER | Flag.AFTER_0_2
@@ -552,22 +550,22 @@ class TestTrust:
         flags = ("--key", "network.key", "--update-key", "owner.key", "--gateway", "gateway")
         assert cli("flash", "net.hop", "--node", "a", "--dir", "stolen", *flags).status == 0
         stolen = [path.read_bytes() for path in Path("stolen").rglob("*") if path.is_file()]
-        assert not any(KEY in data or mgmt.board_key(KEY, "b") in data for data in stolen)
-        assert mgmt.board_key(KEY, "a") in stolen
+        assert not any(KEY in data or UpdateKey(KEY).of("b") in data for data in stolen)
+        assert UpdateKey(KEY).of("a") in stolen
 
         def script(host):
             update(host, streets[0], app=APP)
             secrets = [data for data in [*stolen, *disks[streets[0].id_of("a")].values()] if len(data) < 500]
             counter = self.ask(host, "b", bytes([Opcode.STATUS])).counter
-            config_image = Plan(streets[1], KEY).config_image("b", [])
-            keys = [key for secret in secrets for key in (secret, mgmt.board_key(secret, "b"))]
+            config_image = Plan(streets[1], UpdateKey(KEY)).config_image("b", [])
+            keys = [key for secret in secrets for key in (secret, UpdateKey(secret).of("b"))]
             assert self.refuses(host, "b", [mgmt.command(key, counter, Opcode.STAGE, config_image) for key in keys]) > 8
 
         served(streets[0], script, key="network.key")
 
     def test_fragments_of_another_application_are_not_run(self, streets):
         def script(host):
-            key = mgmt.board_key(KEY, "b")
+            key = UpdateKey(KEY).of("b")
             description = mgmt.describe_app(APP[:100])
             status = self.ask(host, "b", bytes([Opcode.STATUS]))
             self.ask(host, "b", mgmt.command(key, status.counter, Opcode.FETCH, description))

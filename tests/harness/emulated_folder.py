@@ -4,6 +4,8 @@ The test edits the folder, cuts power and links, and reads what the boards reall
 """
 
 import asyncio
+import csv
+import json
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -23,10 +25,12 @@ from hoplabel.controller.healing import Healer
 from hoplabel.controller.update import Observers
 from hoplabel.folder import rehearsal
 from hoplabel.folder.apply import apply
+from hoplabel.folder.extras import Wishes
 from hoplabel.folder.folder import Folder
 from hoplabel.folder.proposal import propose
 from hoplabel.folder.status import status_of
 from hoplabel.service import stragglers
+from hoplabel.service.connection import save
 from hoplabel.service.network import FolderNetwork
 
 GATEWAY = "gw"
@@ -34,12 +38,17 @@ MINUTE, HOUR = 60, 3600
 FOUND = 10 * MINUTE  # the time within which a death on a quiet mesh is to be found
 
 
-def write_site(path, places, groups=None, leaves=()):
-    rows = [
-        f"{name},{x},{y},{'leaf' if name in leaves else ''},{(groups or {}).get(name, '')}\n"
-        for name, (x, y) in places.items()
-    ]
-    Path(path).write_text("name,x,y,role,group\n" + "".join(rows))
+def write_site(path, places, groups=None, leaves=(), **settings):
+    """Each further argument is a column, with its cells by name."""
+    columns = {"role": dict.fromkeys(leaves, "leaf"), "group": groups or {}, **settings}
+    rows = [[name, *place, *(cells.get(name, "") for cells in columns.values())] for name, place in places.items()]
+    with open(path, "w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([["name", "x", "y", *columns], *rows])
+
+
+def edit(path, old, new):
+    assert old in Path(path).read_text()
+    Path(path).write_text(Path(path).read_text().replace(old, new))
 
 
 def ladder(rungs):
@@ -99,6 +108,12 @@ class Boards(Host):
     def firmware(self, name):
         return self.mesh.stack._engine._nodes[self.bundle.id_of(name)]
 
+    def node(self, name):
+        return self.firmware(name).node
+
+    def restarts(self):
+        return {name: self.firmware(name)._boot_log.starts - 1 for name in self.bundle.names}
+
     def label(self, name):
         """Return the label that a board would start with."""
         return bytes.fromhex(self.mesh.stack.state(self.bundle.id_of(name)).label)
@@ -154,6 +169,10 @@ class FolderHost(Boards):
 
     max_pause_seconds = 5.0  # these networks are quiet, and polling is most of the work
     network = None
+    start_utc = 0
+
+    def utc(self):
+        return self.start_utc + self.now()
 
     def start(self, path="net", *, heals=True):
         self.network = network = FolderNetwork(Path(path))
@@ -165,13 +184,15 @@ class FolderHost(Boards):
         def log(kind, text):
             self.log.append(text)
 
-        self.controller = controller = Controller(self, network.builds(), network.store, log, network.check, self.now)
+        self.controller = controller = Controller(
+            self.ports, network.builds(), network.store, log, network.check, self.utc
+        )
         controller.on_notice = lambda *notice: self.notices.append(notice)
         self.run(controller.__aenter__())
-        key, nonces = network.folder.update_key, self.mesh._rng.randbytes
-        works = [controller.fail_with_polling(), stragglers.watch(controller, network.state, key, log)]
+        nonces = self.mesh._rng.randbytes
+        works = [controller.fail_with_polling(), stragglers.watch(controller, network, log)]
         if heals:
-            works.append(Healer(controller, lambda: network.bundle, key, log, nonces).run())
+            works.append(Healer(controller, network, log, nonces).run())
         self._serving = super().start(first_of(*works))
         self.run(controller.connect())
         return self
@@ -213,13 +234,13 @@ class FolderHost(Boards):
     def logged(self, text):
         return [line for line in self.log if text in line]
 
-    def applying(self, *, rebuild=False, force=False, progress=silent):
+    def applying(self, *, rebuild=False, force=False, progress=silent, **wishes):
         state, folder = self.network.state, Folder(self.network.path)  # which reads the files anew
         with folder:
-            proposal = propose(folder, state, silent, self.log.append, rebuild)
-        state.save(proposal.bundle)
+            proposal = propose(folder, state, silent, self.log.append, rebuild, Wishes(**wishes))
+        save(self.network, proposal, Wishes(**wishes))
         observers = Observers(progress, warn=self.log.append)
-        return apply(self.controller, state, proposal.target, folder.update_key, observers, force=force)
+        return apply(self.controller, folder, state, proposal.target, proposal.extras, observers, force=force)
 
     def apply(self, **options):
         return self.do(self.applying(**options))
@@ -233,8 +254,23 @@ class FolderHost(Boards):
         with Folder(self.network.path) as folder:
             return status_of(folder, folder.state, running=True)
 
+    def stored(self):
+        """Return the arrivals that the host has stored, each as the fields of its line of JSON."""
+        with Folder("net") as folder:
+            return [json.loads(each.json) for each in folder.state.store.unpublished(1 << 30)]
+
     def left_out(self):
         return {name for name, node in self.status().nodes.items() if node.left_out}
+
+
+def served(script, **options):
+    """Run a script once the folder's service has been up for a while."""
+
+    def start_and_run(host):
+        host.start().wait(20)
+        return script(host)
+
+    return emulated(start_and_run, **options)
 
 
 def emulated(script, net="net", world=None, host_type=FolderHost, **options):

@@ -52,7 +52,7 @@ class Host(EmulatedPort):
         async def operate():
             records = Collecting(self.arrivals) if listen else Records()
             log = lambda kind, text: self.log.append(text)  # noqa: E731
-            async with Controller(self, Builds(self.known), records, log, now=self.now) as controller:
+            async with Controller([self], Builds(self.known), records, log, now=self.now) as controller:
                 await controller.connect()
                 return await work(controller)
 
@@ -102,13 +102,12 @@ def rehearse(bundle, script, make_host=None, **options):
     outcome, make_host = [], make_host or partial(Host, bundle)
 
     class Server:
-        url = "nowhere"
+        def __init__(self, port, count):
+            self.close, self.urls = lambda: None, ["nowhere"] * count
 
-        def __init__(self, port):
-            self.close = lambda: None
-
-        def run(self, advance, board, *pace):
-            with closing(make_host(advance, board)) as host:
+        def run(self, advance, boards, *pace):
+            with closing(make_host(advance, boards[0])) as host:
+                host.ports = [host, *map(host.another, boards[1:])]
                 outcome.append(script(host))
 
     with mock.patch.object(experiment, "Server", Server):

@@ -61,7 +61,7 @@ class HealingMachine(Machine):
         network = self.network
         log = lambda kind, text: self.note("healer", text)  # noqa: E731
         nonces = self.rng.randbytes
-        self.spawn(Healer(self.controller, lambda: network.bundle, network.folder.update_key, log, nonces).run())
+        self.spawn(Healer(self.controller, network, log, nonces).run())
 
     # Steps
 

@@ -48,6 +48,7 @@ class OldNode(HostedNode):
         options |= {"seed": seed, "now": now_ms & CLOCK_MASK, "observer": observer, "aes": aes}
         logbook = _module("logbook").Logbook(store)
         self.node = _module("boot").boot(_module("node").Node, self._banks, logbook, update_key, b"", **options)
+        self.node.expect = lambda source: None
         self._seed, self._app_files = seed, AppFiles(shared["scratch"])
 
     def serial(self, data):

@@ -191,12 +191,11 @@ class Machine:
         store.database.run("PRAGMA synchronous = OFF")  # no power is really cut
         store.is_listening = True
         self.controller = Controller(
-            self.cable, self.network.builds(), store, check=self.network.check, now=self.host.now
+            [self.cable], self.network.builds(), store, check=self.network.check, now=self.host.now
         )
         self.spawn(self.controller.session.run())
         self.controller._polling = self.tasks[-1]
-        key = self.network.folder.update_key
-        self.spawn(stragglers.watch(self.controller, self.network.state, key, lambda kind, text: None))
+        self.spawn(stragglers.watch(self.controller, self.network, lambda kind, text: None))
 
     async def kill_host(self, check=True):
         """End the host as `kill -9` would: it says nothing more to the gateway, and stores nothing more."""
@@ -348,8 +347,9 @@ class Machine:
         self.is_applying = True
         self._note_who_is_away()
         try:
-            key = self.network.folder.update_key
-            outcome = await apply(self.controller, self.network.state, proposal.target, key, Observers(on_phase))
+            outcome = await apply(
+                self.controller, folder, self.network.state, proposal.target, proposal.extras, Observers(on_phase)
+            )
         finally:
             self.is_applying = False
         self.note("stopped" if outcome.stopped else "applied", outcome.stopped or "", outcome.missing)

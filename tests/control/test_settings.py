@@ -1,0 +1,101 @@
+"""A node's settings: the further columns of site.csv."""
+
+from pathlib import Path
+
+import pytest
+from harness.emulated_folder import GATEWAY, HOUR, LAMPS, edit, init, served, write_site
+from harness.old_firmware import boards_of_0_2
+from harness.support import read_rows
+
+import hoplabel
+from emulator.engines.engine import ENGINES
+from hoplabel.controller.config_steps import NEEDS_CABLE
+from hoplabel.controller.source_route import SourceRoute
+
+ODD = {"a1": '=é "x", y', "a2": "007"}
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_they_reach_the_application_as_the_text_that_was_typed(cli, engine, micropython, capfd):
+    Path("app.py").write_text("def setup(node):\n    for item in node.settings.items(): print(node.name, *item)\n")
+    init(cli, LAMPS, "--app", "app.py", **{"Pole height (m)": ODD})
+    assert read_rows("net/site.csv")[1]["Pole height (m)"] == "'" + ODD["a1"]  # which a spreadsheet will not run
+    capfd.readouterr()
+    hoplabel.emulate("net", engine=engine, duration=1)
+    assert sorted("".join(capfd.readouterr()).splitlines()) == [f"{name} Pole height (m) {ODD[name]}" for name in ODD]
+
+
+def test_a_change_visits_that_node_alone_and_outlasts_a_power_cut(cli, monkeypatch):
+    init(cli, LAMPS, watts={"a3": "40", "b2": "40"}, leaves=["b5"])
+    asked, real = set(), SourceRoute.ask
+    monkeypatch.setattr(SourceRoute, "ask", lambda route, name, request: asked.add(name) or real(route, name, request))
+
+    def script(host):
+        write_site("net/site.csv", LAMPS, watts={"a3": ODD["a1"][1:], "b2": "40"}, leaves=["b5"])
+        assert "Other settings  1: a3" in cli("apply", "net", "--dry-run").out
+        asked.clear()
+        outcome = host.apply()
+        assert (outcome.missing, outcome.labels, asked, set(host.writes)) == ({}, 0, {"a3"}, {"a3"})
+        assert {name for name, count in host.restarts().items() if count} == {"a3"}
+        host.kill("a3")
+        host.revive("a3")
+        host.wait(1)
+        return host.node("a3").settings, host.node("a4").settings, host.status().needs_apply
+
+    assert served(script) == ({"watts": ODD["a1"][1:]}, {}, False)
+
+
+def test_a_leaf_and_a_board_that_was_away_get_theirs_too_and_nobody_can_read_them(cli):
+    init(cli, LAMPS, leaves=["b5"])
+
+    def script(host):
+        host.kill("a4")
+        write_site("net/site.csv", LAMPS, code=dict.fromkeys(["a4", "b5", GATEWAY], "a secret"), leaves=["b5"])
+        assert host.apply().missing == {"a4": "no answer"}
+        assert not host.status().nodes["a4"].up_to_date
+        host.revive("a4")
+        host.until(lambda: host.status().nodes["a4"].up_to_date, HOUR, 10)
+        assert not any(b"secret" in frame for _, _, frame in host.aired)
+        return [name for name in LAMPS if host.node(name).settings == {"code": "a secret"}]
+
+    assert served(script) == [GATEWAY, "a4", "b5"]
+
+
+def test_a_second_apply_finds_a_board_that_has_others_than_the_records_say(cli):
+    init(cli, LAMPS, watts={"a3": "40"})
+
+    def script(host):
+        host.firmware("a3")._banks.configure({"settings": {"watts": "old"}})
+        assert host.apply().missing == {}
+        return host.node("a3").settings
+
+    assert served(script) == {"watts": "40"}
+
+
+def test_a_board_of_release_0_2_is_named_and_still_takes_its_label(cli):
+    write_site("site.csv", LAMPS)
+    cli("build", "site.csv", "--range", 100, "--scheme", "zones", "-o", "old.hop")
+    assert cli("init", "net", "--adopt", "old.hop", "--gateway", GATEWAY).status == 0
+
+    def script(host):
+        assert host.apply().missing == {}
+        write_site("net/site.csv", LAMPS, groups={"a2": "park"}, watts={"a2": "40", "a3": "40"})
+        assert host.apply().missing == {"a2": NEEDS_CABLE}
+        assert list(host.do(host.controller.flood("park", b"on"))) == ["a2"]
+        assert host.answering() == set(LAMPS) - {GATEWAY}
+        return host.status().needs_cable, host.node("a3").settings
+
+    with boards_of_0_2(lambda name: name in ("a2", "b2")):
+        assert served(script) == (["a2", "b2"], {"watts": "40"})
+    assert "a2, b2" in cli("status", "net").out
+
+
+def test_too_many_are_refused_by_apply_and_left_out_by_init(cli):
+    write_site("site.csv", LAMPS, note={"a1": "x" * 997})
+    assert (
+        "left out the further columns: 'note'" in cli("init", "net", "site.csv", "--range", 100, "--gateway", "gw").err
+    )
+    write_site("net/site.csv", LAMPS, note={"a1": "x" * 996})
+    assert cli("apply", "net").status == 0
+    edit("net/site.csv", "xx\n", "xxx\n")
+    assert cli("apply", "net").refused("give node 'a1' 1,001 bytes of settings")
