@@ -1,6 +1,6 @@
 """What `apply` would do: the difference between a folder's files and its boards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from codec.bundle import Bundle
@@ -73,7 +73,7 @@ def propose(
     plan = Plan(new, folder.update_key(), target.app, target.contacts)
     check_plan(plan)
 
-    changes = _label_changes(old, new, warn) if old and is_stale else []
+    changes = _label_changes(old, new, wishes.revoked, warn) if old and is_stale else []
     if target.app and target.app != before.app:
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
@@ -135,11 +135,13 @@ def _with_own_id(bundle: Bundle, state: State) -> Bundle:
     return same or bundle.apart_from(kept.values())
 
 
-def _label_changes(old: Bundle, new: Bundle, warn: Callable[[str], object]) -> list[tuple[str, str]]:
+def _label_changes(
+    old: Bundle, new: Bundle, revoked: Collection[str], warn: Callable[[str], object]
+) -> list[tuple[str, str]]:
     changes = Changes.between(old, new)
     if old.revision == new.revision and not (new.lineage and (changes.moved or len(old.links) != len(new.links))):
         return []
-    for warning in changes.warnings():
+    for warning in replace(changes, removed=[name for name in changes.removed if name not in revoked]).warnings():
         warn(warning)
     old_groups, new_groups = (dict(zip(each.names, each.groups, strict=False)) for each in (old, new))
     for column, had, has in ("group", any(old.groups), any(new.groups)), ("role", len(old.leaves), len(new.leaves)):

@@ -125,6 +125,7 @@ def test_those_that_passed_before_it_failed_on_others_go_back(cli, new, faulty):
     def script(host):
         assert "the firmware failed on" in host.apply(firmware=new).stopped
         passed = running(host, new)
+        assert host.answering() == set(LAMPS) - {GATEWAY}
         host.until(lambda: all(node.up_to_date for node in host.status().nodes.values()), HOUR, 10)
         return passed == running(host, installed_firmware()) != set()
 

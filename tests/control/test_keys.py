@@ -1,5 +1,6 @@
 """Changing the network key, and revoking a board, with the real controller and firmware in emulated time."""
 
+import io
 import json
 import shutil
 from pathlib import Path
@@ -225,7 +226,8 @@ def test_a_rehearsal_changes_the_key_under_traffic(cli):
 
 
 class TestCommand:
-    def test_it_takes_the_node_out_and_changes_the_key(self, cli, background):
+    def test_it_takes_the_node_out_and_changes_the_key(self, cli, background, monkeypatch):
+        monkeypatch.setattr("sys.stdin", io.StringIO())
         init(cli, ladder(3))
         old_key, port = Path("net/keys/network.key").read_bytes(), free_tcp_port()
         background(["hoplabel", "emulate", "net", "--serve", port, "--speed", 50]).wait_for("Serving")
@@ -233,6 +235,7 @@ class TestCommand:
         site = Path("net/site.csv").read_bytes()
         unasked = cli("revoke", "net", "a2", *words)
         assert ("nobody to ask" in unasked.err, "Revoked      a2" in unasked.out) == (True, True)
+        assert "switch them off" not in unasked.err
         assert (Path("net/site.csv").read_bytes(), Path("net/keys/network.key").read_bytes()) == (site, old_key)
         done = cli("revoke", "net", "a2", *words, "--yes", "--json")
         assert (done.status, done.json["reached"], done.json["missing"]) == (0, 5, [])
