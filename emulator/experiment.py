@@ -269,7 +269,7 @@ class Experiment:
         return loop
 
     def _tell_of_failed_test(self, node: int, cause: str) -> None:
-        news = f"node {self.bundle.names[node]} drops its new application after this error: {cause}"
+        news = f"node {self.bundle.names[node]} fails its test boot with this error: {cause}"
         print(printable(news), file=sys.stderr)
 
     def _tell_of_error(self, node: int, error: BaseException) -> None:

@@ -429,7 +429,7 @@ class TestArrivals:
             return host.ping(["a"])["a"].status.last_error
 
         assert "ina219" in served(street(NAMES[:2]), script)[0]
-        assert "node a drops its new application after this error" in capsys.readouterr().err
+        assert "node a fails its test boot with this error" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("delay", [0.5, 10, 40])
