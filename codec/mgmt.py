@@ -291,8 +291,14 @@ def key_check(key: bytes) -> bytes:
 
 
 def list_hash(parts: Iterable[str]) -> bytes:
-    """Hash a board's gateways, its envelopes, or the names and values of its settings."""
+    """Hash a board's gateways or its envelopes."""
     return hashlib.sha256("\0".join(parts).encode()).digest()[:4]
+
+
+def settings_hash(key: bytes, settings: Mapping[str, str]) -> bytes:
+    """Hash a board's settings under its own key, so that no listener can test a guess at them."""
+    parts = [part for item in sorted(settings.items()) for part in item]
+    return hmac.digest(key, b"settings" + "\0".join(parts).encode(), "sha256")[:4]
 
 
 def crypt(key: bytes, nonce: bytes, data: bytes) -> bytes:
@@ -342,6 +348,11 @@ def command(key: bytes, counter: bytes, opcode: Opcode, body: bytes) -> bytes:
 
 
 def is_genuine(key: bytes, request: bytes, status: bytes) -> bool:
-    """Say whether the board with this key gave the status, in answer to this very request."""
-    expected = hmac.digest(key, b"status" + status[:-_STATUS_TAG_BYTES] + request, "sha256")[:_STATUS_TAG_BYTES]
-    return hmac.compare_digest(expected, status[-_STATUS_TAG_BYTES:])
+    """Say whether the board with this key gave the status, in answer to this very request.
+
+    Release 0.2 does not tag the status's length, so the start of a longer request can pass for the end of its status.
+    """
+    text, tag = status[:-_STATUS_TAG_BYTES], status[-_STATUS_TAG_BYTES:]
+    is_after_0_2 = len(text) >= STATUS_HEAD.sizeof() and STATUS_HEAD.parse(text).flags & Flag.AFTER_0_2
+    prefix = b"answer" + len(text).to_bytes(4) if is_after_0_2 else b"status"
+    return hmac.compare_digest(hmac.digest(key, prefix + text + request, "sha256")[:_STATUS_TAG_BYTES], tag)

@@ -1,7 +1,7 @@
 """What provisioning does at one board. Each answer says what the board has, and what it lacks goes on record."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from codec import mgmt
@@ -16,10 +16,6 @@ NEEDS_CABLE = "it is of release 0.2, so it needs a cable for new firmware, setti
 
 _NO_ENVELOPES = mgmt.list_hash(())
 _NO_FIRMWARE = bytes(3)
-
-
-def settings_hash(settings: Mapping[str, str]) -> bytes:
-    return mgmt.list_hash(part for item in sorted(settings.items()) for part in item)
 
 
 class ConfigSteps:
@@ -79,7 +75,9 @@ class ConfigSteps:
         facts: dict[str, Any] = {}
         if layout is CONFIG_STATUS:
             self.statuses[name] = status
-            has[Part.SETTINGS] = status.settings == settings_hash(wanted.settings.get(name, {}))
+            has[Part.SETTINGS] = status.settings == mgmt.settings_hash(
+                self._plan.key.of(name), wanted.settings.get(name, {})
+            )
             has[Part.GATEWAYS] = (status.gateways, status.is_gateway) == (
                 mgmt.list_hash(wanted.gateways),
                 name in wanted.gateways,

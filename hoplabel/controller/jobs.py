@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from codec.mgmt import SURVEY_PARAMETERS, Opcode
-from codec.support.errors import CheckError
+from codec.support.errors import CheckError, FormatError
 from codec.support.progress import Progress
 from hoplabel.controller.concurrency import task_group
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
@@ -183,7 +183,7 @@ class JobRunner:
         async def run(route: SourceRoute, name: str) -> None:
             try:
                 outcomes.done[name] = await job(route, name)
-            except RefusedError as refusal:
+            except (RefusedError, FormatError) as refusal:  # any holder of the network key can garble an answer
                 outcomes.refusals[name] = str(refusal)
             except UnreachableError:
                 pass

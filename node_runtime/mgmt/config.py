@@ -5,6 +5,7 @@ from hashlib import sha256
 
 if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.mgmt.banks import BankStore
+    from node_runtime.net.auth import Key
     from node_runtime.relay import Relay
 
 
@@ -20,10 +21,11 @@ def _hash(parts: "list[str]") -> bytes:
     return digest[:4]
 
 
-def status(relay: "Relay", banks: "BankStore") -> bytes:
+def status(relay: "Relay", banks: "BankStore", own_key: "Key") -> bytes:
     config = banks.config
     settings = [part for name in sorted(config["settings"]) for part in (name, config["settings"][name])]
-    hashes = _hash(settings) + _hash(config["gateways"]) + _hash(config.get("envelopes", []))
+    hashes = own_key.tag(b"settings" + "\0".join(settings).encode(), 4)
+    hashes += _hash(config["gateways"]) + _hash(config.get("envelopes", []))
     checks = b"".join(sha256(key).digest()[:4] for key in relay.keys)
     return (
         bytes.fromhex((config["firmware"] or "000000") + config["key_generation"])

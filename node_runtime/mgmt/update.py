@@ -105,7 +105,7 @@ class Updater:
             elif self._carry_out(kind, command[1:]):
                 self._restart.start(_QUIET_SLOTS * self._relay.link.slot_ms)
         status: bytes = self._counter() + self._flags() + self._status_for(kind, request[1:])
-        return status + self._key.tag(b"status" + status + request)
+        return status + self._key.tag(b"answer" + len(status).to_bytes(4, "big") + status + request)
 
     def _carry_out(self, kind: int, body: bytes) -> bool:
         """Carry out a command, and return True if the board must restart for it."""
@@ -173,7 +173,7 @@ class Updater:
         if _REVISE <= kind <= _READ:
             return self._label_status(kind, body)
         if _CONFIG_STATUS <= kind <= _CHANGE_KEY:
-            return bytes(load("mgmt.config").status(self._relay, self._banks))
+            return bytes(load("mgmt.config").status(self._relay, self._banks, self._key))
         if _FETCH_FIRMWARE <= kind <= _FIRMWARE_STATUS:
             running = bytes.fromhex(self._banks.config["firmware"] or "000000")
             return running + self._get_installer().status(body[:_FIRMWARE_ID_BYTES])
