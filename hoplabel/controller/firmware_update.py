@@ -39,7 +39,7 @@ class FirmwareUpdate:
         self._finishing: dict[str, None] = {}  # in the order in which they began
         self.failures: Failures = {}
 
-    async def run(self, names: list[str]) -> str | None:
+    async def run(self, names: list[str], *, may_stop: bool) -> str | None:
         """Update these boards. Return why the update has stopped, if it has."""
         topology = self._runner.topology
         gateways = [name for name in names if name in topology.gateways]
@@ -53,7 +53,8 @@ class FirmwareUpdate:
         leaves = [name for name in ready if name in topology.leaves]
         relays = [name for name in ready if name not in topology.leaves and name not in gateways]
         # A relay that restarts forgets that the leaves are awake, so those go first.
-        return await self._try_in_waves([leaves, relays, *([name] for name in gateways[::-1] if name in ready)])
+        kinds = [leaves, relays, *([name] for name in gateways[::-1] if name in ready)]
+        return await self._try_in_waves(kinds, may_stop)
 
     async def _visit(self, stage: str, names: Collection[str], job: Any, **options: bool) -> list[str]:
         failures = await self._runner.failures_of(stage, names, job, **options)
@@ -154,7 +155,7 @@ class FirmwareUpdate:
 
     # Test boots
 
-    async def _try_in_waves(self, kinds: list[list[str]]) -> str | None:
+    async def _try_in_waves(self, kinds: list[list[str]], may_stop: bool) -> str | None:
         tried: list[str] = []
         failed: list[str] = []
         for names in kinds:
@@ -165,10 +166,10 @@ class FirmwareUpdate:
                 begun = await self._try(wave)
                 tried += begun
                 failed += [name for name in begun if name in self.failures]
-                if len(failed) >= max(_MIN_FAILURES, _FAILED_SHARE * len(tried)):
+                if may_stop and len(failed) >= max(_MIN_FAILURES, _FAILED_SHARE * len(tried)):
                     return self._why_stopped(failed, tried)
                 size = min(_GROWTH * size, _MAX_WAVE) if begun and self.failures.keys().isdisjoint(begun) else 1
-        return self._why_stopped(failed, tried) if failed and failed == tried else None
+        return self._why_stopped(failed, tried) if may_stop and failed and failed == tried else None
 
     def _why_stopped(self, failed: list[str], tried: list[str]) -> str:
         cause = self.failures[failed[0]].removeprefix(f"{WENT_BACK}: ")

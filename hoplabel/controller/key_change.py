@@ -21,7 +21,10 @@ from hoplabel.controller.update_steps import Plan, slots_for_test_boot
 
 WOULD_LOCK_OUT = "the key is unchanged, since it would lock out these boards of release 0.2"
 
-_LATER_KEY = "it has had a later key than the folder's, as after a restored backup: run `hoplabel apply --new-key`"
+_LATER_KEY = (
+    "it has had a later key than the folder's, as after a restored backup. Revoke again each node that has been "
+    "revoked since then. Only if there is none, run `hoplabel apply --new-key`"
+)
 _HOLDERS = 3  # of each envelope
 _MAX_ENVELOPES = 8  # on one board. A leaf hears no more in one wake
 _DRAINING_SLOTS = 1024  # for packets that were encrypted under the old key
@@ -41,6 +44,7 @@ class KeyChange:
         """Give these boards the key. Return why the change has stopped, if it has."""
         present = await self._visit("Sending the key", names, KeyStep.ACCEPT)
         old_boards = [name for name, reason in self.failures.items() if reason == NEEDS_CABLE]
+        old_boards = [name for name in old_boards if self._records.boards[name].firmware == "0.2"]  # by a tagged status
         if self._runner.topology.gateway in self.failures:
             return f"the gateway cannot take the key: {self.failures[self._runner.topology.gateway]}"
         if not set(self._plan.may_lock_out).issuperset(old_boards):

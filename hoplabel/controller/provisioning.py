@@ -10,7 +10,7 @@ from typing import Any
 
 from codec import mgmt
 from codec.node_config import Provision
-from hoplabel.controller.config_steps import ConfigSteps, settings_hash
+from hoplabel.controller.config_steps import ConfigSteps
 from hoplabel.controller.firmware_update import FirmwareUpdate
 from hoplabel.controller.gateways import Gateways
 from hoplabel.controller.jobs import Failures, JobRunner
@@ -21,6 +21,7 @@ from hoplabel.controller.update import STOPPED, Observers, Outcome
 from hoplabel.controller.update_steps import Plan, slots_for_test_boot
 
 _NO_NEW_GATEWAY = "it keeps the old gateways until a new one has answered"
+_POSTPONED = "it still lacks the firmware: apply again"
 _AWAKE_SLOTS = 4096, 256  # for which leaves stay awake at most: in any case, and for each board
 
 
@@ -106,9 +107,11 @@ class Provisioner:
             runner, steps = await self._begin_visits()
             relays = [name for name in self._names if name not in runner.topology.leaves]
             await runner.failures_of("Checking", relays, steps.check, patient=False)
-        if (names := self._lacking(Part.FIRMWARE)) and self._provision.firmware:
+        if self._plan.postpones_firmware:
+            self._failures |= dict.fromkeys(self._lacking(Part.FIRMWARE), _POSTPONED)
+        elif (names := self._lacking(Part.FIRMWARE)) and self._provision.firmware:
             update = FirmwareUpdate(self._provision.firmware, *await self._begin_visits())
-            stopped = await update.run(names)
+            stopped = await update.run(names, may_stop=self._plan.is_firmware_on_trial)
             self._failures |= update.failures
             if stopped:
                 return stopped
@@ -142,9 +145,8 @@ class Provisioner:
 
     async def _send_settings(self, route: SourceRoute, name: str) -> None:
         settings = dict(self._provision.settings.get(name, {}))
-        await self._steps.configure(
-            route, name, {"settings": settings}, lambda status: status.settings == settings_hash(settings)
-        )
+        wanted = mgmt.settings_hash(self._plan.key.of(name), settings)
+        await self._steps.configure(route, name, {"settings": settings}, lambda status: status.settings == wanted)
 
     async def _send_gateways(self) -> None:
         """Tell every board the gateways. One that the host is using gives up that role last, and only for another."""

@@ -49,6 +49,8 @@ class Plan:
     provision: Provision | None = None
     former_gateways: Collection[str] = ()  # a board drops such a contact once it has left the site
     may_lock_out: Collection[str] = ()  # boards of release 0.2, which cannot take a new network key
+    is_firmware_on_trial: bool = False  # then its failures stop the whole update. Later, they concern one board alone
+    postpones_firmware: bool = False  # so that nothing holds up a new key, say
     checks_all: bool = False  # whether to ask every board what it has, whatever the records say
     is_only_provision: bool = False  # then no board is visited for its label, its application or its contacts
 

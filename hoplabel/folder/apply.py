@@ -18,6 +18,7 @@ from hoplabel.folder.state import Extras, State, Target, revision_of
 from hoplabel.folder.status import is_up_to_date
 
 _MAX_REPLACED = 100
+_MAX_REMOVED = 1000
 WORTH_ANOTHER_TRY = (NO_ANSWER, NOT_FLASHED, CUT_OFF, BEHIND_THE_SILENT)
 
 
@@ -111,11 +112,17 @@ async def apply(
         with state.store.together():
             set_target(state, replace(target, is_applied=False), before)
             state.set_facts(extras=extras)
+            if extras.firmware != earlier.firmware and state.facts.former_firmware is None:
+                state.set_facts(former_firmware=earlier.firmware)
             plan = replace(_plan(folder, state), force=force, is_new=is_new, old=old)
             assert plan.provision
             note_changes(state.store, plan.new.names, had, plan.provision)
-            if extras.key_generation != earlier.key_generation and target.flashed == before.flashed:
+            has_new_key = extras.key_generation != earlier.key_generation
+            if has_new_key and target.flashed == before.flashed:
                 forget_flashed_key(state)
+            had_old_key = _lacks_key(state, controller.gateway)
+        former_firmware, postpones = state.facts.former_firmware, has_new_key and extras.firmware == earlier.firmware
+        plan = replace(plan, is_firmware_on_trial=former_firmware is not None, postpones_firmware=postpones)
         plan = replace(plan, behind=boards_behind(state, plan.new, target, before))
         plan = replace(plan, is_only_provision=is_same and extras != earlier, checks_all=is_same and extras == earlier)
         try:
@@ -128,7 +135,11 @@ async def apply(
             raise
         with state.store.together():
             if outcome.has_bad_firmware:
-                _take_back_firmware(state, earlier.firmware)
+                _take_back_firmware(state, former_firmware or "")
+            if extras.revoked and had_old_key and not _lacks_key(state, outcome.gateway):
+                state.store.forget_report_numbers()  # a thief may have used up those that are still to come
+            if not postpones:
+                state.set_facts(former_firmware=None)
             if outcome.stopped not in (None, ALONE):
                 set_target(state, before)
                 _note_strays(state)
@@ -149,6 +160,10 @@ async def apply(
     return outcome
 
 
+def _lacks_key(state: State, name: str) -> bool:
+    return bool(state.store.boards[name].lacks & Part.KEY)
+
+
 def _take_back_firmware(state: State, firmware: str) -> None:
     """Go back to the folder's earlier firmware. The service brings it to the few boards that kept the new one."""
     state.set_facts(extras=replace(state.extras, firmware=firmware))
@@ -167,7 +182,9 @@ def _fallback(state: State, on_gateway: str) -> Target:
 
 def _forget_removed_nodes(state: State) -> None:
     bundle = state.bundle
-    for name in [name for name in state.store.boards if name not in bundle]:
+    removed = [name for name in state.store.boards if name not in bundle]
+    state.set_facts(removed=[*state.facts.removed, *removed][-_MAX_REMOVED:])
+    for name in removed:
         state.store.forget(name)
 
 
@@ -183,6 +200,7 @@ def stragglers(controller: Controller, state: State) -> list[str]:
 async def catch_up(controller: Controller, folder: Folder, state: State, names: list[str]) -> Outcome:
     """Update these boards alone. The caller must hold `controller.managing`."""
     plan = replace(_plan(folder, state), only=set(names), behind=names, is_new=False)
+    plan = replace(plan, postpones_firmware=state.facts.former_firmware is not None)  # only an `apply` may try one
     outcome = await controller.update(replace(plan, is_only_provision=not state.target.is_applied))
     with state.store.together():
         _note_stragglers(state, names, outcome)

@@ -40,12 +40,12 @@ def propose_extras(
     if wishes.firmware:
         extras = replace(extras, firmware=wishes.firmware.id)
     if key and not before.has_key(key):
-        _check_length(folder, key)
+        _check_new_key(folder, before, key)
         # By the clock, so that it is also later than any key that was chosen after this folder was copied.
         generation = max(before.key_generation + 1, int(time.time()))
-        extras = replace(
-            extras, key_generation=generation, revoked=before.revoked | dict.fromkeys(wishes.revoked, generation)
-        )
+        revoked = before.revoked | dict.fromkeys(wishes.revoked, generation)
+        former = [*before.former_key_checks, before.key_check]
+        extras = replace(extras, key_generation=generation, revoked=revoked, former_key_checks=former)
     boards = state.store.boards
     old_boards = [name for name in bundle.names if boards[name].firmware == "0.2"]
     if extras.key_generation != before.key_generation or any(boards[name].lacks & Part.KEY for name in old_boards):
@@ -55,7 +55,12 @@ def propose_extras(
     return extras
 
 
-def _check_length(folder: Folder, key: bytes) -> None:
+def _check_new_key(folder: Folder, before: Extras, key: bytes) -> None:
+    if key_check(key).hex() in before.former_key_checks:
+        raise InputError(
+            f"the key in {folder.path / NETWORK_KEY} has been replaced before, so a thief may have it: "
+            "let `hoplabel apply --new-key` make a new one"
+        )
     if len(envelope(b"", 0, key)) > min(folder.config.tuned_radio.frame_bytes, 250):
         raise InputError(
             f"the key in {folder.path / NETWORK_KEY} is too long to be sent on {folder.config.radio}: "

@@ -48,6 +48,7 @@ class Extras:
     timezone: str = "UTC"
     key_check: str = ""  # of the network key
     key_generation: int = 0  # the time at which that key was chosen, unless it is the first
+    former_key_checks: list[str] = field(default_factory=list)
     revoked: dict[str, int] = field(default_factory=dict)  # each with the generation of the key that shut it out
     locked_out: list[str] = field(default_factory=list)  # the boards of release 0.2 that this key may shut out
 
@@ -66,6 +67,8 @@ class Facts:
     fallback: Target | None = None  # the target from before an `apply` that has not ended yet
     is_unproven: bool = False  # whether that `apply` is still testing the target, and has sent nothing
     replaced: list[str] = field(default_factory=list)  # the digests of earlier targets
+    former_firmware: str | None = None  # to go back to, until an `apply` has tried the new one on the boards
+    removed: list[str] = field(default_factory=list)  # the latest nodes to leave the site, which may yet be revoked
     is_emulated: bool = False  # whether the records of the boards come from an emulated gateway
 
 

@@ -200,10 +200,8 @@ class Connection:
         network, name = self._folder(), str(name)
         folder, site_file = network.folder, network.path / SITE
         key, is_listed = self._new_key(), name in read_site(network.path, folder.config).names
-        if not (is_listed or name in network.bundle or name in network.state.extras.revoked):
-            raise InputError(
-                f"there is no node {name!r}. To shut out one that has left the site, run `hoplabel apply --new-key`"
-            )
+        if not (is_listed or name in [*network.bundle.names, *network.state.facts.removed]):
+            raise InputError(f"there is no node {name!r} in the site, nor among those that have left it")
         for role, names in ("gateways", folder.config.gateways), ("contacts", folder.config.contacts or ()):
             if name in names:
                 raise InputError(f"{name!r} is among the {role}: first put another node in its place in network.toml")
@@ -257,7 +255,7 @@ class Connection:
             state.remove_unused_builds()
             return Applied("built")
         outcome: Outcome = self._connected.call(verbs.Apply(proposal.target, proposal.extras, force))
-        if (outcome.key_trouble or "").startswith(WOULD_LOCK_OUT):  # now that they are known, ask about them
+        if (outcome.key_trouble or "").startswith(WOULD_LOCK_OUT):  # by their tagged statuses; ask about them now
             return self._apply(Wishes(), force=force)
         missing = [name for name in outcome.missing if name != outcome.gateway]
         reached, forecast = (

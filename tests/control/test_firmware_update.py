@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, HOUR, LAMPS, MINUTE, emulated, init, ladder, served
+from harness.emulated_folder import GATEWAY, HOUR, LAMPS, MINUTE, emulated, init, ladder, served, write_site
 from harness.firmware import changed_firmware
 from harness.old_firmware import boards_of_0_2
 
@@ -30,9 +30,7 @@ def new(cli):
 
 def running(host, firmware):
     """Return the boards that have kept this firmware, and check that each has all of its files."""
-    names = {
-        name for name in host.bundle.names if host.firmware(name)._disk.read("firmware/running") == firmware.id.encode()
-    }
+    names = {name for name in host.bundle.names if host.kept_firmware(name) == firmware.id}
     for name in names:
         files = host.firmware(name)._disk
         assert {
@@ -130,6 +128,34 @@ def test_those_that_passed_before_it_failed_on_others_go_back(cli, new, faulty):
         return passed == running(host, installed_firmware()) != set()
 
     assert served(script)
+
+
+def test_one_board_on_which_it_fails_holds_up_no_later_change(cli, new, faulty):
+    init(cli, LAMPS)
+    tried = faulty("raises", ["a1"])
+
+    def script(host):
+        assert list(host.apply(firmware=new).missing) == ["a1"]
+        outcome = host.apply(key=b"0123456789abcdef")
+        assert ({tuple(host.node(name).keys) for name in LAMPS}, tried["a1"]) == ({(b"0123456789abcdef",)}, 1)
+        write_site("net/site.csv", LAMPS, watts={"b2": "60"})
+        outcome = host.apply()
+        return outcome.stopped, list(outcome.missing), host.node("b2").settings, running(host, new)
+
+    assert served(script) == (None, ["a1"], {"watts": "60"}, set(LAMPS) - {"a1"})
+
+
+def test_a_bad_one_is_taken_back_though_the_apply_that_brought_it_was_broken_off(cli, new, faulty):
+    init(cli, LAMPS)
+    faulty("raises")
+
+    def script(host):
+        with pytest.raises(ZeroDivisionError):
+            host.apply(firmware=new, progress=lambda stage, *_: 1 / (stage != "Trying the firmware"))
+        assert "the firmware failed on" in host.apply().stopped
+        return host.status().firmware, host.apply().missing
+
+    assert served(script) == (installed_firmware().id, {})
 
 
 def test_a_gateway_keeps_none_on_which_its_radio_is_deaf(cli, new, faulty):

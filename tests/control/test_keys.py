@@ -13,9 +13,12 @@ from harness.support import free_tcp_port, read_rows
 import hoplabel
 from codec import mgmt
 from codec.frame import tag
-from codec.mgmt import FrameKind
+from codec.mgmt import FrameKind, Opcode
+from codec.serial import parse
 from codec.support.progress import silent
+from hoplabel.controller.config_steps import NEEDS_CABLE
 from hoplabel.controller.key_change import WOULD_LOCK_OUT
+from hoplabel.controller.source_route import RefusedError, SourceRoute
 from hoplabel.folder import tables
 from hoplabel.folder.folder import Folder
 from node_runtime.mgmt import sealing
@@ -120,8 +123,7 @@ def test_a_revoked_board_gets_nothing_and_nothing_of_its_is_accepted(cli):
     def script(host):
         old_key, stolen = host.key, host.firmware("a2")._firmware.update_key
         host.kill("b5")
-        write_site("net/site.csv", without("a2"))
-        assert host.apply(key=NEW, revoked=["a2"]).missing == {"b5": "no answer"}
+        assert revoke(host, "a2").missing == {"b5": "no answer"}
         host.wait(5)
         since, count = host.now(), len(host.stored())
         for _, _, frame in [each for each in host.aired if each[2][-8:] == tag(old_key, each[2][:-8])][::7]:
@@ -199,6 +201,78 @@ def test_a_restored_backup_does_not_bring_the_stolen_key_back(cli):
         return holders(host, NEWER)
 
     assert served(script) == set(LAMPS)
+
+
+def revoke(host, name, key=NEW):
+    write_site("net/site.csv", without(name))
+    return host.apply(key=key, revoked=[name])
+
+
+def test_a_key_that_was_replaced_is_never_taken_up_again(cli):
+    init(cli, LAMPS)
+    stolen = Path("net/keys/network.key").read_bytes()
+    assert cli("apply", "net", "--new-key").status == 0
+    Path("net/keys/network.key").write_bytes(stolen)
+    assert cli("apply", "net").refused("has been replaced before")
+    assert cli("apply", "net", "--new-key").status == 0
+
+
+def test_a_node_that_has_left_the_site_can_still_be_revoked(cli):
+    init(cli, LAMPS)
+
+    def script(host):
+        write_site("net/site.csv", without("a5"))
+        host.apply()
+        return host.firmware("a5")._firmware.update_key
+
+    stolen = served(script)
+    assert cli("revoke", "net", "a5").status == 0
+    with Folder("net") as folder:
+        assert folder.update_key(folder.state.extras).of("a5") != stolen
+
+
+def test_report_numbers_that_the_thief_has_used_up_are_free_again(cli):
+    Path("app.py").write_text("def setup(node):\n    node.every(60_000, lambda: node.report('hi'))\n")
+    init(cli, LAMPS, "--app", "app.py")
+
+    def script(host):
+        host.wait(MINUTE)
+        store = host.network.store
+        first = store.database.value("SELECT first FROM reports WHERE name = 'b5'")
+        for number in range(first, first + 1000):
+            store.is_new_report("b5", number)
+        revoke(host, "a5")
+        count = len(host.stored())
+        host.wait(MINUTE)
+        return {line["node"] for line in host.stored()[count:]}
+
+    assert served(script) == set(LAMPS) - {"a5"}
+
+
+@pytest.mark.parametrize("forgery", ["refusal", "longer status", "garbled status"])
+def test_the_thief_cannot_stop_the_change_by_answering_for_another_board(cli, monkeypatch, forgery):
+    init(cli, LAMPS)
+    real = SourceRoute.ask
+    # With this after it, the status of a check reads as that of a board which has the new key.
+    tail = bytes([Opcode.CHECK, 0, 0, 0]) + mgmt.list_hash([GATEWAY]) + mgmt.list_hash(()) + mgmt.key_check(NEW)
+
+    async def ask(route, name, request):
+        if name != "b2":
+            return await real(route, name, request)
+        if forgery == "refusal":
+            raise RefusedError(NEEDS_CABLE)
+        if forgery == "garbled status":
+            return parse(mgmt.CONFIG_STATUS, b"")
+        answer = await real(route, name, tail + request)
+        return answer[:-8] + tail + answer[-8:]
+
+    def script(host):
+        monkeypatch.setattr(SourceRoute, "ask", ask)
+        outcome = revoke(host, "a5")
+        host.wait(HOUR)
+        return outcome.key_trouble, list(outcome.missing), holders(host, NEW)
+
+    assert served(script) == (None, ["b2"], set(LAMPS) - {"a5"})
 
 
 def test_boards_of_release_0_2_are_locked_out_only_once_they_have_been_named(cli):

@@ -161,8 +161,7 @@ class TestGateways:
         def script(host):
             host.wait(3 * MINUTE)
             assert_each_came_once(host, probe)
-            through = host.controller.messenger._reached_through
-            return {name: through[name].name for name in ("a1", "b1", "a5", "b6", "a6")}
+            return {name: host.gateways_used()[name] for name in ("a1", "b1", "a5", "b6", "a6")}
 
         assert served(script) == {"a1": GATEWAY, "b1": GATEWAY, "a5": "a6", "b6": "a6", "a6": "a6"}
 

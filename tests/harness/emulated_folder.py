@@ -111,6 +111,10 @@ class Boards(Host):
     def node(self, name):
         return self.firmware(name).node
 
+    def kept_firmware(self, name):
+        """Return the id of the firmware that a board has kept from an update, if any."""
+        return self.firmware(name)._disk.read("firmware/running").decode()
+
     def restarts(self):
         return {name: self.firmware(name)._boot_log.starts - 1 for name in self.bundle.names}
 
@@ -258,6 +262,10 @@ class FolderHost(Boards):
         """Return the arrivals that the host has stored, each as the fields of its line of JSON."""
         with Folder("net") as folder:
             return [json.loads(each.json) for each in folder.state.store.unpublished(1 << 30)]
+
+    def gateways_used(self):
+        """Return the gateway through which the host last heard each node."""
+        return {name: each.name for name, each in self.controller.messenger._reached_through.items()}
 
     def left_out(self):
         return {name for name, node in self.status().nodes.items() if node.left_out}
