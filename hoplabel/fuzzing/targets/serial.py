@@ -1,7 +1,7 @@
 """The `line` target: the same segments for a gateway board, and as a board's answers for a host."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -27,7 +27,7 @@ from hoplabel.controller.concurrency import task_group
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.emulated import EmulatedPort
 from hoplabel.controller.operation import Results
-from hoplabel.controller.records import Listening
+from hoplabel.controller.records import Arrival, Listening
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import LISTENER
 from hoplabel.fuzzing.targets.violation import require
@@ -90,16 +90,27 @@ class _ExhaustedError(Exception):
 
 
 class _Replay(EmulatedPort):
-    def __init__(self, segments: list[Segment]) -> None:
+    """Gives the host a board's answers. Where the host opens a session and the script does not, it gets `opened`."""
+
+    def __init__(self, opened: Segment, segments: list[Segment]) -> None:
         super().__init__(lambda microseconds: True, lambda line: b"")
-        self._segments = segments
+        self._opened, self._segments = opened, segments
 
     async def ask(self, segment: Segment) -> Segment:
         await asyncio.sleep(0)
         if not self._segments:
             raise _ExhaustedError
+        if segment.kind == SegmentKind.OPEN and self._segments[0].kind & ~ANSWER != SegmentKind.OPEN:
+            return self._opened
         answer = self._segments.pop(0)
         return answer._replace(kind=answer.kind & ~ANSWER)
+
+
+class _Counting(Listening):
+    arrivals = 0
+
+    def keep(self, arrivals: Sequence[Arrival]) -> None:
+        self.arrivals += len([arrival.json() for arrival in arrivals])
 
 
 def _greeting(bundle: Bundle) -> list[Segment]:
@@ -109,12 +120,13 @@ def _greeting(bundle: Bundle) -> list[Segment]:
     )
     time = Record(Event.TIME, 0, TIME.build({"now_ms": 0, "slot_ms": 1, "room": 87, "duty_factor": 0}))
     opened = Segment(SegmentKind.OPEN, b"", 0, identity)
-    return [opened, Segment(SegmentKind.LAST, b"", 0, encode_batch([time])), opened, opened, opened]
+    return [opened, Segment(SegmentKind.LAST, b"", 0, encode_batch([time]))]
 
 
 def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
     """Check that, whatever a board says, the host raises only its own errors."""
     outcomes: list[str] = []
+    records = _Counting()
 
     async def note(results: Awaitable[Results]) -> None:
         outcomes.extend(result.outcome for result in (await results).values())
@@ -126,9 +138,10 @@ def _check_host(bundle: Bundle, answers: list[Segment]) -> str:
             tasks.create_task(note(controller.flood(None, b"")))
             await controller.fail_with_polling()
 
-    with closing(_Replay([*_greeting(bundle), *answers])) as port:
+    greeting = _greeting(bundle)
+    with closing(_Replay(greeting[0], greeting + answers)) as port:
         try:
-            port.run(operate(Controller([port], Builds([bundle]), Listening(), now=port.now)))
+            port.run(operate(Controller([port], Builds([bundle]), records, now=port.now)))
         except (_ExhaustedError, FormatError, CheckError) as error:
             outcomes.append(type(error).__name__)
-    return str(sorted(outcomes))
+    return f"{sorted(outcomes)} {records.arrivals.bit_length()}"
