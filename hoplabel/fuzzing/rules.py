@@ -279,7 +279,8 @@ def _via(ahead: int, count: int, inner: bytes = pdu(3)) -> bytes:
 
 _FRAGMENT = "piece", "A piece is not empty, and lies within its total"
 PDUS = (
-    Rule("reserved", "The reserved bits are 0", lambda n: pdu(n << 5 | 1), [0], [1, 4]),
+    Rule("reserved", "The reserved bits are 0 or 2", lambda n: pdu(n << 5 | 1), [0, 2], [1, 3, 4, 6]),
+    Rule("reports", "Only a message holds reports", lambda n: pdu(0x40 | n, bytes(6)), [1], [0, 2, 4, 6]),
     Rule("flags", "Only kinds 1 and 2 have pieces, and only 0 to 2 want a reply", pdu, [0x08, 0x09], [0x10, 0x0B]),
     Rule("letter_kind", "Only a wrapper has kind 7, and it has no flags", lambda n: pdu(n), [0x03], [0x0F]),
     Rule(*_FRAGMENT, lambda n: _fragment(4, 6, bytes(n)), [1, 2], [0, 3]),
