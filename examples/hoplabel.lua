@@ -12,14 +12,18 @@ local TYPES = { [0] = "data", "ack", "hello", "who-has", "rescue", "offer", "det
 local TOPICS = { [0] = "question", "answer", "lost", "open question", "flood" }
 local MANAGEMENT_KINDS = {
     [0] = "down", "up", "ack", "announce", "leaf poll", "fetch", "fragment",
-    [32] = "down", [33] = "up", [35] = "beacon",
+    [32] = "down", [33] = "up", [35] = "beacon", [37] = "encrypted fetch", [38] = "encrypted fragment",
+    [64] = "time poll", [65] = "time answer", [66] = "envelope", [67] = "envelope",
 }
-local MANAGEMENT_BROADCASTS = { [3] = true, [4] = true, [35] = true }
+local MANAGEMENT_BROADCASTS = { [3] = true, [4] = true, [35] = true, [64] = true, [65] = true }
+local ENVELOPES = { [66] = true, [67] = true }
 local REQUESTS = {
     [0] = "start survey", "link report", "status", "contacts", "fragment", "stage", "fetch", "commit",
-    "revise", "mark", "check", "read",
+    "revise", "mark", "check", "read", "sealed", "config status", "configure", "change key",
+    "fetch firmware", "test firmware", "keep firmware", "firmware fragment", "firmware status",
 }
 local NOTICE_HEAD, NOTICE_HEAD_BYTES, ITEM_BYTES = "040000000000", 6, 4
+local HAS_REPORTS, MESSAGE = 2, 1
 local NEWS = { [0] = "silent", "heard", "started" }
 
 local fields = {
@@ -46,6 +50,7 @@ local fields = {
     upkeep = ProtoField.uint8("hoplabel.upkeep", "Management frame", base.DEC, MANAGEMENT_KINDS),
     from = ProtoField.bytes("hoplabel.from", "From the board"),
     to = ProtoField.bytes("hoplabel.to", "To the board"),
+    generation = ProtoField.uint32("hoplabel.generation", "The key's generation"),
     request = ProtoField.uint8("hoplabel.request", "Request", base.DEC, REQUESTS),
     news = ProtoField.uint8("hoplabel.news", "News", base.DEC, NEWS),
     about = ProtoField.uint24("hoplabel.about", "About the node"),
@@ -167,6 +172,13 @@ function Cursor:notice(at)
     return ", a notice: " .. table.concat(items, ", ")
 end
 
+-- Returns a remark if the transport's PDU at this place holds reports. An encrypted one is not found.
+function Cursor:reports(at)
+    if at == self.frame:len() then return "" end
+    local lead = self.frame(at, 1)
+    return lead:bitfield(0, 3) == HAS_REPORTS and lead:bitfield(5, 3) == MESSAGE and ", with reports" or ""
+end
+
 function Cursor:packet()
     local source, has_reply = self:packet_id()
     local is_pdu = self.is_compact and has_reply and self.frame(self.at - 3, 1):bitfield(1, 1) == 1
@@ -174,7 +186,7 @@ function Cursor:packet()
     if has_reply and not self.is_compact then self:address("reply") end
     local payload_at = self.at
     self:rest()
-    local notice = is_pdu and self:notice(payload_at) or ""
+    local notice = is_pdu and self:notice(payload_at) .. self:reports(payload_at) or ""
     return string.format(", a packet from %s to %s%s", shown(source), shown(target), notice)
 end
 
@@ -204,8 +216,12 @@ end
 
 function Cursor:management(columns)
     local kind = self:show("upkeep", 1):uint()
-    columns.src = self:show("from", 4):bytes():tohex(true)
-    if MANAGEMENT_BROADCASTS[kind] then
+    if ENVELOPES[kind] then
+        self:show("generation", 4)
+    else
+        columns.src = self:show("from", 4):bytes():tohex(true)
+    end
+    if MANAGEMENT_BROADCASTS[kind] or ENVELOPES[kind] then
         columns.dst = "all"
     else
         columns.dst = self:show("to", 4):bytes():tohex(true)
@@ -240,7 +256,8 @@ end
 function hoplabel.dissector(buffer, packet, root)
     local tree = root:add(hoplabel, buffer())
     local length = buffer:len()
-    if hoplabel.prefs.keyed then length = length - TAG_BYTES end
+    local has_tag = hoplabel.prefs.keyed and not (length > 0 and ENVELOPES[buffer(0, 1):uint()])
+    if has_tag then length = length - TAG_BYTES end
     local cursor = setmetatable({ tree = tree, at = 0 }, Cursor)
     local is_sound, summary = pcall(function()
         assert(length > 0)
@@ -254,7 +271,7 @@ function hoplabel.dissector(buffer, packet, root)
         tree:add_proto_expert_info(malformed)
     elseif cursor.at < length then
         tree:add_proto_expert_info(left_over)
-    elseif hoplabel.prefs.keyed then
+    elseif has_tag then
         tree:add(fields.tag, buffer(length))
     end
     return buffer:len()
