@@ -9,7 +9,7 @@ from codec.label import Kind
 from hoplabel.fuzzing import rules, samples
 from hoplabel.fuzzing.cases import GENERATORS, valid_inputs
 from hoplabel.fuzzing.mutation import MAX_BYTES, mutate
-from hoplabel.fuzzing.targets import mgmt, watch
+from hoplabel.fuzzing.targets import mgmt, provision_seeds, watch
 
 _BUNDLE_SHARE = 0.5  # of the inputs, until each of its labels has run
 _GENERATED_SHARE = 0.35  # of the inputs that are not known in advance
@@ -24,7 +24,7 @@ class Origin(Enum):
 
 
 def seeds(target: str) -> list[bytes]:
-    own = {"upkeep": mgmt.seeds, "watch": watch.seeds}
+    own = {"upkeep": mgmt.seeds, "watch": watch.seeds, "provision": provision_seeds.seeds}
     return own[target]() if target in own else samples.seeds(target) + rules.inputs(target)
 
 

@@ -8,21 +8,27 @@ from typing import Any
 
 import numpy as np
 
+from codec import mgmt
 from codec.bundle import Bundle
 from codec.bundle_file import encode_bundle
 from codec.frame import COMPACT, VERSION, FrameType, Topic, encode_frame, id_bytes, link_header_bytes
 from codec.graph.survey import Survey
 from codec.label import CRC_BYTES, decode_address, with_crc
 from codec.options import SCHEMES, Options
-from codec.pdu import PduKind, encode_pdu
+from codec.pdu import HAS_REPORTS, PduKind, encode_pdu
 from codec.serial import (
+    APP_ID,
     ARRIVAL,
     BUILDS,
+    FIRMWARE,
+    FIRMWARE_ID,
     FLOOD,
     IDENTITY,
     NOTICE,
+    REPORTS,
     RESULT,
     SEGMENT,
+    STATUS,
     Command,
     Event,
     News,
@@ -48,7 +54,11 @@ IN_STEPS = {
     "line": "segment",
     "upkeep": "management frame",
     "watch": "frame or request",
+    "provision": "action",
 }
+TIME_OF_DAY: bytes = mgmt.TIME_OF_DAY.build(
+    {"milliseconds": 1_800_000_000_000, "zone": {"offset": 132, "next_offset": 136, "change": 40_000}}
+)
 _OTHER_BUILD_SAMPLING = 8
 
 
@@ -148,12 +158,18 @@ def _header(bundle: Bundle) -> dict[str, object]:
     return {"version": version, "id_bytes": id_bytes(len(bundle)), "build": int(bundle.build_id, 16)}
 
 
+def _reports() -> bytes:
+    """Return a report with an age, and one with a time of day."""
+    times = [{"is_age": True, "centiseconds": 90}, {"is_age": False, "centiseconds": 180_000_000_000}]
+    return bytes(REPORTS.build([{"number": n, "made": made, "payload": b"21.5"} for n, made in enumerate(times)]))
+
+
 def pdus(bundle: Bundle) -> list[bytes]:
     """Return a PDU of every kind. The answers suit the listener's own message, the first of epoch 2."""
 
     def pdu(kind: PduKind, count: int, fragment: tuple[int, int] | None = None, **body: object) -> bytes:
         head = {
-            "reserved": 0,
+            "reserved": body.pop("reserved", 0),
             "is_piece": int(bool(fragment)),
             "wants_reply": int(count == 3),
             "epoch": 2,
@@ -182,11 +198,14 @@ def pdus(bundle: Bundle) -> list[bytes]:
         pdu(PduKind.MORE, 1, have=300),
         pdu(PduKind.STALE, 1, highest_epoch=2, certain_ms=9999),
         pdu(PduKind.DONE, 1, data=b""),
+        pdu(PduKind.MESSAGE, 8, reserved=HAS_REPORTS, data=_reports()),
+        pdu(PduKind.MESSAGE, 9, (0, len(_reports())), reserved=HAS_REPORTS, data=_reports()[:9]),
+        pdu(PduKind.MESSAGE, 9, (9, len(_reports())), reserved=HAS_REPORTS, data=_reports()[9:]),
     ]
 
 
 def conversations(bundle: Bundle) -> list[list[bytes]]:
-    """Return two conversations of segments without their checksums: a host's, and then a board's."""
+    """Return conversations of segments without their checksums: a host's, and then those of boards."""
 
     def talk(opening: bytes, batches: list[list[Record]]) -> list[bytes]:
         parts = [(SegmentKind.OPEN, opening)]
@@ -205,6 +224,8 @@ def conversations(bundle: Bundle) -> list[list[bytes]]:
         (Command.SEND, far),
         (Command.SELECT, bytes.fromhex(bundle.digest)),
         (Command.CLOCK, b""),
+        (Command.SET_TIME, bytes(4) + TIME_OF_DAY),
+        (Command.MANAGE, b"\0\1\0\0\x40\0" + bytes([mgmt.Opcode.LINK_REPORT])),
     ]
     identity: dict[str, Any] = {
         "node": LISTENER,
@@ -222,10 +243,22 @@ def conversations(bundle: Bundle) -> list[list[bytes]]:
         Record(outcome, request_id, result)
         for request_id, outcome in enumerate((Event.SILENT, Event.CONFIRMED, Event.BUSY), 1)
     ]
+    counters = [{"place": place, "count": 0x060000} for place in (APP_ID, FIRMWARE_ID, FIRMWARE)]
+    status = STATUS.build({"uptime_seconds": 5, "bundle": identity["bundle"][:2], "counters": counters, "error": b"x"})
+    reports = ARRIVAL.build({"age_ms": 9, "bundle": identity["bundle"][:4], "id": bytes(6), "payload": _reports()})
+    others = [
+        Record(Event.REPORTS, 1, reports),
+        Record(Event.MANAGED, 0, bytes(5)),
+        Record(Event.TIME, 0, mgmt.TIME.build({"now_ms": 9, "slot_ms": 1, "room": 87, "duty_factor": 0})),
+        *(Record(Event.CONFIRMED, request_id, bytes(4) + status) for request_id in (1, 2, 3)),
+        Record(Event.UNSURE, 4, result),
+        Record(Event.REFUSED, 5, result),
+    ]
     requests = [[Record(kind, request_id, body)] for request_id, (kind, body) in enumerate(commands)]
     return [
         talk(b"\1", [*requests, [Record(Command.CANCEL, 4, b"\0")], []]),
         talk(IDENTITY.build(identity), [[record] for record in events]),
+        talk(IDENTITY.build(identity), [[record] for record in others]),
     ]
 
 
@@ -295,6 +328,7 @@ def seeds(target: str) -> list[bytes]:
             known = pdus(pdu_network(choice)[0])
             scripts = [known, *([pdu] for pdu in known), known[2:4]]
             found += [join_steps([(choice + 40, pdu) for pdu in script]) for script in scripts]
+            found += [join_steps([(choice + 44, pdu) for pdu in script]) for script in (known, known[-3:])]  # a gateway
         return found
     if target == "line":
         talks = conversations(pdu_network(0)[0])

@@ -16,12 +16,12 @@ from emulator.engines.worker import Worker, WorkerError, find_micropython
 from hoplabel.fuzzing import generators, samples
 from hoplabel.fuzzing.generators import decoded
 from hoplabel.fuzzing.samples import KEY, LISTENER
-from hoplabel.fuzzing.targets import mgmt, pdu, probe, reference, serial, watch
+from hoplabel.fuzzing.targets import mgmt, pdu, probe, provision, reference, serial, watch
 from hoplabel.fuzzing.targets.reached import Reached
 from hoplabel.fuzzing.targets.violation import Violation, refusal, require
 from node_runtime.node import Node
 
-TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line", "upkeep", "watch")
+TARGETS = ("label", "address", "packet", "node", "bundle", "letter", "line", "upkeep", "watch", "provision")
 
 _ROOMY_RADIO = (1 << 16, 4, False)
 _MAX_HELD = [82, 3, 64, 12, 16, 16, 32]  # packets, neighbours, silent ones, and each expiring cache
@@ -202,6 +202,9 @@ class Checks:
 
     def watch(self, data: bytes) -> str:
         return watch.check(self._ask_node, data)
+
+    def provision(self, data: bytes) -> str:
+        return provision.check(self._ask_node, data)
 
     def bundle(self, data: bytes) -> str:
         try:

@@ -60,14 +60,22 @@ def seeds() -> list[bytes]:
         Opcode.MARK: bytes(mgmt.MARK_BYTES + 12),
         Opcode.CHECK: mgmt.image_hash(image) + bytes(4),
         Opcode.READ: b"\1" + bytes(4),
+        Opcode.SEALED: mgmt.seal(near, bytes([Opcode.SEALED]), bytes([Opcode.STATUS]))[1:],
+        Opcode.CONFIGURE: b'{"settings":{"a":"b"}}' + bytes(12),
+        Opcode.CHANGE_KEY: bytes(5) + b"key" + bytes(12),
+        Opcode.FETCH_FIRMWARE: bytes(18) + b"\6" + bytes(3) + far + bytes(12),
+        Opcode.TEST_FIRMWARE: bytes(6 + 12),
+        Opcode.KEEP_FIRMWARE: bytes(3 + 12),
+        Opcode.FIRMWARE_FRAGMENT: bytes(12),
+        Opcode.FIRMWARE_STATUS: bytes(7),
     }
     requests = [
         down(opcode, fragment(FragmentKind.LAST, bytes([opcode]) + bodies.get(opcode, b""))) for opcode in Opcode
     ]
     in_fragments = [
-        down(20, fragment(FragmentKind.MORE, b"\2ab")),
-        down(21, fragment(FragmentKind.LAST, b"cd", 3)),
-        down(22, fragment(FragmentKind.READ, b"", 9)),
+        down(120, fragment(FragmentKind.MORE, b"\2ab")),
+        down(121, fragment(FragmentKind.LAST, b"cd", 3)),
+        down(122, fragment(FragmentKind.READ, b"", 9)),
     ]
     answer = bytes([FrameKind.UP]) + far + own + b"\x10\1\0\0\1\0"
     ack = bytes([FrameKind.ACK]) + far + own + b"\x10\1\0"
@@ -76,6 +84,10 @@ def seeds() -> list[bytes]:
         bytes([kind]) + near + bytes(4) + b"\0\1" + parameters for kind in (FrameKind.ANNOUNCE, FrameKind.BEACON)
     ]
     survey = [*announcements, bytes([FrameKind.LEAF_POLL]) + far, requests[Opcode.LINK_REPORT]]
-    fetching = [bytes([kind]) + near + own + app[:4] + bytes(2) for kind in (FrameKind.FETCH, FrameKind.FRAGMENT)]
-    scripts = [*([request] for request in requests), in_fragments, source_route, survey, fetching]
+    transfers = FrameKind.FETCH, FrameKind.FRAGMENT, FrameKind.ENCRYPTED_FETCH, FrameKind.ENCRYPTED_FRAGMENT
+    fetching = [bytes([kind]) + near + own + app[:4] + bytes(2) for kind in transfers]
+    unasked = [bytes([FrameKind.DOWN]) + requests[Opcode.STATUS][1:], bytes([FrameKind.UP_WANTS_ACK]) + answer[1:]]
+    keyless = [mgmt.envelope(near, 1, key) for key in (b"raw", b"c0ffee")]
+    keyless += [bytes([FrameKind.TIME_POLL]) + near + bytes(8), bytes([FrameKind.TIME_ANSWER]) + near + bytes(18)]
+    scripts = [*([request] for request in requests), in_fragments, source_route, survey, fetching, unasked, keyless]
     return [samples.join_steps([(40, frame) for frame in script]) for script in scripts]

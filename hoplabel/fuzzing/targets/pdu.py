@@ -7,6 +7,7 @@ from codec.bundle import Bundle
 from codec.frame import FrameType, Topic, decode_frame, link_header_bytes, packet_id_bytes, tag
 from codec.node_config import bank_for
 from codec.pdu import MAX_MESSAGE_BYTES, PduKind, author_of, decode_pdu, seal, unseal
+from codec.serial import ARRIVAL, Event, decode_batch
 from codec.support.errors import FormatError
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import KEY, LISTENER
@@ -17,25 +18,32 @@ _MAX_HELD = [8, 8192, 2]  # half-arrived messages, their bytes, and floods
 
 
 def check(ask_node: Callable[..., Any], data: bytes) -> str:
-    """Feed a node every PDU twice. The first step's delay chooses the network, and whether it encrypts."""
+    """Feed a node every PDU twice. The first step's delay chooses the network and the node's role."""
     steps = list(samples.split_steps(data))
     bundle, encrypt = samples.pdu_network(data[0] if data else 0)
     pdus = [pdu for _, pdu in steps] * 2
     frames = [_aired(bundle, encrypt, number, pdu) for number, pdu in enumerate(pdus)]
     script = [(delay, frame.hex()) for (delay, _), frame in zip(steps * 2, frames, strict=True)]
-    role = bank_for(bundle, LISTENER, [])["role"] | {"encrypt": encrypt}
+    role = bank_for(bundle, LISTENER, [])["role"] | {"encrypt": encrypt, "gateway": bool(data and data[0] & 4)}
     peer = bundle.address(samples.peer_in(bundle))
-    sent, got, refused, outcomes, most = ask_node(
+    sent, got, refused, outcomes, most, batch = ask_node(
         "run_pdus", bundle.labels[LISTENER].hex(), _RADIO, KEY.hex(), role, peer.hex(), script
     )
     readings = [_reading(bundle, pdu) for pdu in pdus]
     for reading, was_refused in zip(readings, refused, strict=True):
         require(isinstance(reading, str) == was_refused, f"the decoders disagree on accepting a PDU ({reading})")
-    _check_deliveries([reading for reading in readings if isinstance(reading, dict)], got)
+    accepted = [reading for reading in readings if isinstance(reading, dict)]
+    _check_deliveries(accepted, got)
+    records = [each for each in decode_batch(bytes.fromhex(batch)) if each.kind == Event.REPORTS]
+    for record in records:
+        payload = ARRIVAL.parse(record.body).payload
+        is_sent = _is_sent([pdu for pdu in accepted if pdu["reserved"]], record.request_id, payload)
+        require(is_sent, "the host gets reports that nobody sent")
     require(len(outcomes) <= 1, "a message ends twice")
     require(all(held <= limit for held, limit in zip(most, _MAX_HELD, strict=True)), "the node outgrows its bounds")
     kinds = sorted({pdu.kind for pdu in _pdus_in(bundle, encrypt, map(bytes.fromhex, sent))})
-    return f"{sorted({reading for reading in readings if isinstance(reading, str)})} {kinds} {len(got)} {outcomes}"
+    refusals = sorted({reading for reading in readings if isinstance(reading, str)})
+    return f"{refusals} {kinds} {len(got)} {outcomes} {len(records)} with reports"
 
 
 def _aired(bundle: Bundle, encrypt: bool, sequence: int, pdu: bytes) -> bytes:
@@ -66,16 +74,22 @@ def _reading(bundle: Bundle, data: bytes) -> Any:
 
 
 def _check_deliveries(pdus: list[Any], got: list[Any]) -> None:
-    messages = [pdu for pdu in pdus if pdu["kind"] <= PduKind.GROUP]
+    messages = [pdu for pdu in pdus if pdu["kind"] <= PduKind.GROUP and not pdu["reserved"]]
     sequence_numbers = {
         (each["source"], each["kind"] == PduKind.PLAIN, each["epoch"], each["count"]) for each in messages
     }
     require(len(got) <= len(sequence_numbers), "the application gets a message twice")
-    whole = {(each["source"], each["body"].data.hex()) for each in messages}
-    totals = {(each["source"], each["body"].piece.total) for each in messages if each["body"].get("piece")}
     for source, payload in got:
-        is_sent = (source, payload) in whole or (source, len(payload) // 2) in totals
-        require(is_sent and len(payload) // 2 <= MAX_MESSAGE_BYTES, "the application gets what nobody sent")
+        require(_is_sent(messages, source, bytes.fromhex(payload)), "the application gets what nobody sent")
+
+
+def _is_sent(messages: list[Any], source: int, payload: bytes) -> bool:
+    """Say whether the source sent this payload whole, or a fragment of a message that is as long."""
+    bodies = [each["body"] for each in messages if each["source"] == source]
+    totals = {body.piece.total for body in bodies if body.get("piece")}
+    return len(payload) <= MAX_MESSAGE_BYTES and (
+        len(payload) in totals or any(body.data == payload for body in bodies)
+    )
 
 
 def _pdus_in(bundle: Bundle, encrypt: bool, frames: Iterator[bytes]) -> Iterator[Any]:

@@ -3,6 +3,8 @@
 from emulator.engines.disk import Disk
 from node_runtime import LabelError, Router
 from node_runtime.boot import BootLog, Firmware
+from node_runtime.gateway.dispatcher import Dispatcher
+from node_runtime.gateway.records import record
 from node_runtime.mgmt.banks import BankStore
 from node_runtime.mgmt.watch import watch_of
 from node_runtime.node import Node
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 _ARRAYS = ("bases", "starts", "records", "ends", "hops", "heights", "neighbours", "leaves")
 _MAX_ROUTERS = 3000
+_SELECT = 6  # a command of the serial protocol
 _routers: "dict[str, Router]" = {}
 
 
@@ -123,9 +126,10 @@ def run_pdus(label: str, radio: "Any", key: str, role: "Any", peer: str, script:
     """Feed frames with PDUs to a node that has a message of its own under way.
 
     Return the frames that it sent, what its application got, whether each step was malformed, the outcomes of its
-    own message, and the most that it ever held.
+    own message, the most that it ever held, and on a gateway the records for its host.
     """
     node = Node(bytes.fromhex(label), radio, 1, 0, bytes.fromhex(key), [], role=role, aes=aes)
+    host = _host_of(node, role["bundle"]) if role["gateway"] else None
     endpoint = node.builds[0].endpoint()
     got: list[Any] = []
     outcomes: list[bool] = []
@@ -142,11 +146,21 @@ def run_pdus(label: str, radio: "Any", key: str, role: "Any", peer: str, script:
         before = node.drops.get("malformed", 0)
         node.receive(frame, 1, replay.now)
         refused.append(node.drops.get("malformed", 0) > before)
-    return [replay.frames, got, refused, outcomes, replay.largest]
+    batch = host.arrivals.next_batch(1 << 16) if host else b""
+    return [replay.frames, got, refused, outcomes, replay.largest, batch.hex()]
+
+
+def _host_of(node: Node, bundle: str) -> Dispatcher:
+    """Make a node a gateway whose host has just asked for reports."""
+    host = Dispatcher(node, lambda: None)
+    host.open(b"\x01")
+    host.handle(record(_SELECT, 0, bytes.fromhex(bundle)))
+    host.next_batch()
+    return host
 
 
 def _flashed(config: "Any", label: str, app: str, radio: "Any", key: "bytes | None", store: "Any") -> Firmware:
-    banks = BankStore(config, bytes.fromhex(label), store, app.encode, 1)
+    banks = BankStore(dict(config), bytes.fromhex(label), store, app.encode, 1)
     return Firmware(Node, banks, BootLog(store), key, b"sn", lambda: Disk(store, {}), radio=radio, seed=1, now=0)
 
 
@@ -206,3 +220,93 @@ def run_watching(config: "Any", label: str, radio: "Any", key: str, script: "Scr
             most = max(most, sum(len(each) for each in watch.__dict__.values() if isinstance(each, dict)))
     uplink: Any = node.builds[0].endpoint().uplink
     return [frames, [each.hex() for each in uplink.events] if uplink else [], most, start().forwarder.framer.router.id]
+
+
+class _Board:
+    """A board with a network key and firmware files, which the fuzzer drives a step at a time."""
+
+    def __init__(self, config: "Any", label: str, radio: "Any", key: str, own_key: str, files: "Any") -> None:
+        self._config, self._label, self._radio, self._flashed = config, bytes.fromhex(label), radio, files
+        self._key, self._own_key = bytes.fromhex(key), bytes.fromhex(own_key)
+        self._store: dict[str, bytes] = {}
+        self._sent: list[Any] = []
+        self._now = self._starts = 0
+        self.start()
+
+    def start(self, _: None = None) -> None:
+        self._starts += 1
+        self._disk = disk = Disk(self._store, self._flashed)
+        config = dict(self._config, firmware=disk.running or self._config["firmware"])
+        banks = BankStore(config, self._label, self._store, bytes, 1)
+        options = {"radio": self._radio, "seed": self._starts, "now": self._now, "key": self._key}
+        self._firmware = Firmware(Node, banks, BootLog(self._store), self._own_key, b"sn", lambda: disk, **options)
+        self._node = self._firmware.node
+        self._node.start(lambda node: None)
+
+    def hear(self, frame: str) -> None:
+        self._guarded(lambda: self._node.receive(bytes.fromhex(frame), 1, self._now))
+
+    def command(self, batch: str) -> None:
+        assert self._firmware.host
+        self._firmware.host.handle(bytes.fromhex(batch))
+
+    def report(self, payload: str) -> None:
+        self._node.report(bytes.fromhex(payload))
+
+    def wait(self, milliseconds: int) -> None:
+        """Let each timer fire on time."""
+        end = self._now + milliseconds
+        while True:
+            self._guarded(lambda: self._node.tick(self._now))
+            if self._now == end:
+                return
+            first = self._node.timers.first
+            self._now = min(max(first.due, self._now + 1), end) if first else end
+
+    def _guarded(self, action: "Callable[[], object]") -> None:
+        """Do something, send the frames that come of it, and restart if the board wants to."""
+        try:
+            action()
+        except Restart:
+            self._firmware.shut_down()
+            self.start()
+        while self._node.outbox:
+            self._sent.append([self._now, self._node.outbox.pop(0)[0].hex()])
+            self._node.sent(True, self._now)
+
+    def state(self) -> "Any":
+        """Return what the board holds, and what it has sent since the last call."""
+        node, banks, sent, self._sent = self._node, self._firmware.banks, self._sent, []
+        config = {name: banks.config.get(name, []) for name in ("settings", "gateways", "envelopes")}
+        time = node.clock and node.clock.milliseconds()
+        lists = [each for each in node.clock.__dict__.values() if isinstance(each, list)] if node.clock else []
+        return {
+            "now": self._now,
+            "starts": self._starts,
+            "sent": sent,
+            "counter": banks.counter,
+            "keys": [key.hex() for key in node.keys],
+            "generation": banks.config["key_generation"],
+            "config": dict(config, is_gateway=banks.is_gateway),
+            "has_host": bool(self._firmware.host),
+            "running": self._disk.running,
+            "files": {name: data.hex() for name, data in self._store.items() if name != "builds"},
+            "clock": None if time is None else [time, node.clock.utc_offset()],
+            "malformed": node.drops.get("malformed", 0),
+            "held": [len(node.keys), sum(map(len, lists))],
+        }
+
+
+_boards: "list[_Board]" = []  # the one that is being driven
+
+
+def flash_board(*facts: "Any") -> "Any":
+    """Make a new `_Board`, and return its state."""
+    _boards[:] = [_Board(*facts)]
+    return _boards[0].state()
+
+
+def drive_board(verb: str, argument: "Any") -> "Any":
+    """Call a method of the last board that was made, and return its state."""
+    getattr(_boards[0], verb)(argument)
+    return _boards[0].state()
