@@ -27,12 +27,14 @@ _PAYLOAD_AT = const(12)
 _TIME_MS = const(10)
 _IS_AGE = const(0x80)  # in the first byte of the time, if the node has no clock
 
-_TRIES = const(3)  # at one gateway, before the next gets its turn
-_FIRST_WAIT_SLOTS = const(512)  # once every gateway has failed
-_MAX_DOUBLINGS = const(5)
+# A town's nodes all fail at once when a gateway dies. They must then send no more than before, or they choke the mesh.
+_TRIES = const(2)  # of one message
+_CHANCES = const(2)  # messages, for a gateway that has worked. Any other gets one
+_FIRST_WAIT_SLOTS = const(1024)
+_MAX_DOUBLINGS = const(4)
 _MAX_WAIT_MS = const(3_600_000)
 _NEAREST_SLOTS = const(65536)  # after which the nearest gateway is tried again
-_PACE_SLOTS = const(64)
+_PACE_SLOTS = const(256)
 
 
 class Reports:
@@ -42,7 +44,8 @@ class Reports:
         self._backlog: list[tuple[bytes, int, bytes, Done]] = []  # number, when by the core's clock, payload
         self._bytes = 0
         self._is_sending = False
-        self._failures = 0  # in a row
+        self._doublings = 0  # of every wait. A failure adds one, and a success takes one off
+        self._chances = 1
         self._choice = 0  # the place of the gateway in use, counted from the nearest
         self._timer, self._nearest_timer = Timer(relay.timers, self._send), Timer(relay.timers, self._choose_nearest)
         self._restore()
@@ -70,7 +73,9 @@ class Reports:
 
     def _send(self) -> None:
         """Send the oldest reports, as many as fit in a frame."""
-        self._wait()  # for the case that nothing goes out
+        if not self._backlog:
+            return
+        self._wait(_FIRST_WAIT_SLOTS)  # for the case that nothing goes out
         relay = self._relay
         gateways = nearest_gateways(relay)
         if not gateways:
@@ -82,32 +87,31 @@ class Reports:
             data += self._encoded(count, now_ms)
             count += 1
         message = Message(route, MESSAGE | REPORTS, data, _TRIES)
-        message.done = lambda is_confirmed: self._on_confirmed(count) if is_confirmed else self._on_failed(gateways)
+        message.done = lambda is_confirmed: self._on_confirmed(count) if is_confirmed else self._on_failed()
         if endpoint.sender().send(message):
             self._is_sending = True
             self._timer.stop()
 
-    def _wait(self, rounds: int = 0) -> None:
-        wait_ms = min(_FIRST_WAIT_SLOTS * self._link.slot_ms << min(rounds, _MAX_DOUBLINGS), _MAX_WAIT_MS)
-        self._timer.start(self._link.with_jitter(wait_ms))
+    def _wait(self, slots: int) -> None:
+        self._timer.start(self._link.with_jitter(min(slots * self._link.slot_ms << self._doublings, _MAX_WAIT_MS)))
 
-    def _on_failed(self, gateways: "list[bytes]") -> None:
+    def _on_failed(self) -> None:
         self._is_sending = False
-        self._failures += 1
-        self._choice += 1
-        self._nearest_timer.start(min(_NEAREST_SLOTS * self._link.slot_ms, 24 * _MAX_WAIT_MS))
-        if self._failures % len(gateways):
-            self._timer.start(0)
-        else:
-            self._wait(self._failures // len(gateways) - 1)
+        self._wait(_FIRST_WAIT_SLOTS)
+        self._doublings = min(self._doublings + 1, _MAX_DOUBLINGS)
+        self._chances -= 1
+        if not self._chances:
+            self._choice, self._chances = self._choice + 1, 1
+            self._nearest_timer.start(min(_NEAREST_SLOTS * self._link.slot_ms, 24 * _MAX_WAIT_MS))
 
     def _choose_nearest(self) -> None:
-        self._choice = 0
+        self._choice, self._chances = 0, 1
 
     def _on_confirmed(self, count: int) -> None:
-        self._is_sending, self._failures = False, 0
-        if len(self._backlog) > count:
-            self._timer.start(self._link.backoff_ms(0, _PACE_SLOTS))
+        self._is_sending, self._chances = False, _CHANCES
+        if len(self._backlog) > count or self._doublings:
+            self._wait(_PACE_SLOTS)
+        self._doublings = max(self._doublings - 1, 0)
         confirmed = self._backlog[:count]
         del self._backlog[:count]
         self._bytes -= sum(len(report[2]) + _OVERHEAD_BYTES for report in confirmed)
