@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from hoplabel.fuzzing.campaign import Totals
     from hoplabel.fuzzing.targets.reached import Reached
 
-_TARGETS_HELP = "label, address, packet, node, letter, line, upkeep, watch or bundle; the first three with --decoder."
+_TARGETS_HELP = (
+    "label, address, packet, node, letter, line, upkeep, watch, provision or bundle; the first three with --decoder."
+)
 
 
 def fuzz(

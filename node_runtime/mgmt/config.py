@@ -3,16 +3,23 @@
 import json
 from hashlib import sha256
 
+from node_runtime.routing.bits import require
+
 if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.mgmt.banks import BankStore
     from node_runtime.net.auth import Key
     from node_runtime.relay import Relay
 
+_ENTRIES = {"settings": dict, "gateways": list, "is_gateway": bool, "envelopes": list}
+
 
 def configure(banks: "BankStore", body: bytes) -> bool:
     """Take some entries of node.json. Return True if the board must restart for them."""
     before = banks.config["settings"], banks.is_gateway
-    banks.configure(json.loads(body))
+    changes = json.loads(body)
+    for name, value in changes.items():
+        require(type(value) is _ENTRIES.get(name), "config")
+    banks.configure(changes)
     return before != (banks.config["settings"], banks.is_gateway)
 
 

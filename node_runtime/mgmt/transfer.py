@@ -57,7 +57,7 @@ class Transfer:
 
     def ask(self) -> None:
         link, position = self._link, self._download.position() if self._download else b""
-        if not (self._source and position) or self._tries == _TRIES:
+        if not (len(self._source) == _ADDRESS_BYTES and position) or self._tries == _TRIES:
             self.timer.stop()
             return
         slots = _WAIT_SLOTS << min(self._tries, _MAX_DOUBLINGS)

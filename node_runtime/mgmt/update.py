@@ -212,6 +212,7 @@ class Updater:
 
     def _fetch(self, body: bytes) -> None:
         """Name the spare application, and start to fetch it from a neighbour."""
+        require(len(body) >= _APP_BYTES, "application")
         banks, app = self._banks, body[:_APP_BYTES].hex()
         is_new = app != banks.apps[1]
         banks.save(banks.all, [banks.apps[0], app], NO_TEST)

@@ -29,6 +29,7 @@ _TIME_AT = const(13)
 _ZONE_AT = const(19)
 _ANSWER_BYTES = const(23)
 
+_TOO_LATE = const(4)  # in a time's first byte: after the year 2109, which a report could not carry
 _QUARTER_SECONDS = const(900)
 _POLL_SLOTS = const(32)
 _ANSWER_SLOTS = const(8)  # a leaf listens for a little longer than this
@@ -78,6 +79,8 @@ class Clock:
 
     def set(self, time: bytes, late_ms: int, age: int = 0) -> None:
         """Take a time and a zone, which were true `late_ms` ago."""
+        if time[0] >= _TOO_LATE:
+            return
         now, old_age = self._link.timers.total_ms(), self._age()
         self._origin_ms = int.from_bytes(time[: _ZONE_AT - _TIME_AT], "big") + late_ms - now
         self._born_ms, self._zone = now - age * _AGE_MS, time[_ZONE_AT - _TIME_AT :]

@@ -405,6 +405,8 @@ class _Run:
                 self._set_clock(mgmt.TIME_OF_DAY.parse(body[4:]), late_ms)
 
     def _set_clock(self, time: Any, late_ms: int) -> None:
+        if time.milliseconds >= 1 << 42:  # a board ignores a time after the year 2109
+            return
         self._time, self._poll = (time.milliseconds + late_ms - self._board["now"], time.zone), None
         self.outcomes.add("has the time")
 
