@@ -1,7 +1,8 @@
 """A folder's update: the labels and the application, and round them all else that boards lack.
 
 The firmware and the settings come first, since a new application may need them. The network key comes once the labels
-lead round a revoked node, which would otherwise swallow packets. The list of gateways comes after their addresses.
+lead round a revoked node, which would otherwise swallow packets. But a key that the gateway has already comes first of
+all, since a board without it hears nothing else. The list of gateways comes after their addresses.
 """
 
 from collections.abc import Awaitable, Callable, Iterable
@@ -60,6 +61,8 @@ class Provisioner:
         self._names = [name for name in names if plan.only is None or name in plan.only]
         self._failures: Failures = {}
         self._runner: JobRunner | None = None
+        self._key_trouble: str | None = None
+        self._is_key_first = not records.boards[session.lead.name].lacks & Part.KEY
 
     async def run(self, update_labels: Callable[[], Awaitable[Outcome]]) -> Outcome:
         start_ms, was_updating = self._session.now_ms, self._session.is_updating
@@ -75,7 +78,8 @@ class Provisioner:
             else:
                 outcome = await update_labels()
             if not stopped:
-                outcome.key_trouble = await self._after_the_labels(outcome)
+                await self._after_the_labels(outcome)
+            outcome.key_trouble = self._key_trouble
         finally:
             self._session.is_updating = was_updating
         reasons = {name: self._failures.get(name, STOPPED) for name in self._lacking(~Part(0))} | outcome.missing
@@ -107,6 +111,8 @@ class Provisioner:
             runner, steps = await self._begin_visits()
             relays = [name for name in self._names if name not in runner.topology.leaves]
             await runner.failures_of("Checking", relays, steps.check, patient=False)
+        if self._is_key_first:
+            await self._change_key()
         if self._plan.postpones_firmware:
             self._failures |= dict.fromkeys(self._lacking(Part.FIRMWARE), _POSTPONED)
         elif (names := self._lacking(Part.FIRMWARE)) and self._provision.firmware:
@@ -119,19 +125,21 @@ class Provisioner:
         await self._change("Sending settings", self._lacking(Part.SETTINGS), self._send_settings)
         return None
 
-    async def _after_the_labels(self, outcome: Outcome) -> str | None:
-        trouble = None
+    async def _after_the_labels(self, outcome: Outcome) -> None:
+        if not self._is_key_first:
+            await self._change_key()
+        if not outcome.stopped:
+            await self._send_gateways()
+        await self._end_visits()
+
+    async def _change_key(self) -> None:
         boards = self._records.boards
         is_in_use = any(not boards[name].lacks & Part.KEY for name in self._plan.new.names)
         has_work = self._lacking(Part.KEY) or any(board.envelopes for board in boards.values())
         if self._provision.key and has_work and (is_in_use or self._plan.only is None):
             change = KeyChange(self._plan, self._provision, *await self._begin_visits(), self._records)
-            trouble = await change.run(self._lacking(Part.KEY))
+            self._key_trouble = await change.run(self._lacking(Part.KEY))
             self._failures |= change.failures
-        if not outcome.stopped:
-            await self._send_gateways()
-        await self._end_visits()
-        return trouble
 
     async def _change(self, stage: str, names: list[str], job: Any, *, waits: bool = True) -> None:
         """Change something for which a board may restart. The far ones go first, since a restart cuts routes."""

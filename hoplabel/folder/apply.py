@@ -116,7 +116,8 @@ async def apply(
                 state.set_facts(former_firmware=earlier.firmware)
             plan = replace(_plan(folder, state), force=force, is_new=is_new, old=old)
             assert plan.provision
-            note_changes(state.store, plan.new.names, had, plan.provision)
+            note_changes(state.store, {*plan.new.names, *state.store.boards}, had, plan.provision)
+            _note_returned_nodes(state)
             has_new_key = extras.key_generation != earlier.key_generation
             if has_new_key and target.flashed == before.flashed:
                 forget_flashed_key(state)
@@ -180,6 +181,14 @@ def _fallback(state: State, on_gateway: str) -> Target:
     return fallback if fallback and (on_gateway == fallback.digest or on_gateway != target.digest) else target
 
 
+def _note_returned_nodes(state: State) -> None:
+    """Have the boards checked whose nodes were out of the site, since they may have missed anything."""
+    removed, bundle = state.facts.removed, state.bundle
+    for name in filter(bundle.__contains__, removed):
+        state.store.note(name, lacks=int(~Part(0) if state.extras.key_check else ~Part.KEY))
+    state.set_facts(removed=[name for name in removed if name not in bundle])
+
+
 def _forget_removed_nodes(state: State) -> None:
     bundle = state.bundle
     removed = [name for name in state.store.boards if name not in bundle]
@@ -208,10 +217,10 @@ async def catch_up(controller: Controller, folder: Folder, state: State, names: 
 
 
 def _note_strays(state: State) -> None:
-    """Have the service bring back the boards that switched to a build which was then taken back."""
+    """Have the service bring back the boards that switched to a build which was then taken back, or that lack the key."""
     digest = state.target.digest
     for name, board in state.store.boards.items():
-        if board.build not in ("", digest):
+        if board.build not in ("", digest) or board.lacks & Part.KEY:
             state.store.note(name, is_straggler=True)
 
 
