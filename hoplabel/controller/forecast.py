@@ -19,10 +19,12 @@ _TEST_BOOT_SECONDS = 13
 _SMALL_FRAME = 0.15  # of a slot on the air
 _APP_REQUESTS = 4
 _STATUS_BYTES = 48  # about
-_VISITS = {Part.FIRMWARE: 2.5, Part.SETTINGS: 0.5, Part.GATEWAYS: 0.5, Part.KEY: 1.2}  # as shares of a whole update
+_VISITS = {Part.FIRMWARE: 2.5, Part.SETTINGS: 0.5, Part.GATEWAYS: 0.5, Part.KEY: 1.5}  # as shares of a whole update
 _FIRST_WAVES = 5
 _WAVE = 64
-_FETCHING_SLOTS = 24  # for each fragment, while all boards fetch at once
+_WAVE_SECONDS = 25
+_FETCHING_SLOTS = 24  # for each fragment
+_CROWD_SLOTS = 1.3  # more for each board that fetches at the same time
 
 
 def forecast_seconds(plan: Plan, topology: Topology, timing: Timing) -> float:
@@ -63,6 +65,7 @@ def provisioning_seconds(
         seconds += share * forecast_seconds(replace(plan, app=None, only=names), topology, timing)
         if part == Part.FIRMWARE and new:
             size = sum(len(data) for file, data in new.by_id.items() if not (old and file in old.by_id))
-            seconds += size / timing.room * (_FETCHING_SLOTS + 3 * timing.duty_factor) * timing.slot_ms / 1000
-            seconds += (min(_FIRST_WAVES, len(names)) + len(names) // _WAVE) * _TEST_BOOT_SECONDS
+            slots = _FETCHING_SLOTS + _CROWD_SLOTS * len(names) + 3 * timing.duty_factor
+            seconds += size / timing.room * slots * timing.slot_ms / 1000
+            seconds += (min(_FIRST_WAVES, len(names)) + len(names) // _WAVE) * _WAVE_SECONDS
     return seconds
