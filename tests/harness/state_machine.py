@@ -45,9 +45,11 @@ from hoplabel.controller.update import Observers
 from hoplabel.folder import building, init, tables
 from hoplabel.folder.apply import apply
 from hoplabel.folder.config import FILE, Config, config_text
+from hoplabel.folder.extras import Wishes
 from hoplabel.folder.folder import APP, Folder
 from hoplabel.folder.proposal import propose
 from hoplabel.service import stragglers
+from hoplabel.service.connection import save
 from hoplabel.service.network import FolderNetwork
 
 RADIOS = ("espnow", "802.15.4", "lora", "nrf24", "ideal")
@@ -100,6 +102,7 @@ class Cable:
 
 class Machine:
     has_room_to_mend = False  # so every change is a whole build. healing_machine.py has the changes in place
+    application, phases = APPLICATION, PHASES
 
     def __init__(self, seed, path):
         self.seed, self.rng, self.path = seed, Random(seed), path
@@ -121,6 +124,9 @@ class Machine:
             points.append(rng.choice(points[-2:]) + distance * np.array([np.cos(angle), np.sin(angle)]))
         return points
 
+    def draw_gateways(self):
+        return [GATEWAY]
+
     def _make_folder(self):
         rng, points = self.rng, self.draw_points()
         self.names = [GATEWAY, *ascii_lowercase[: len(points) - 1]]
@@ -133,9 +139,9 @@ class Machine:
             if self.connected(without_relaying={*self.may_be_leaves, name}) == set(self.names):
                 self.may_be_leaves.append(name)
         self.drawn, self.groups, self.leaves = dict(self.places), {}, set(self.may_be_leaves[:1])
-        config = Config([GATEWAY], 1, radio=RADIOS[self.seed % len(RADIOS)])
+        config = Config(self.draw_gateways(), 1, radio=RADIOS[self.seed % len(RADIOS)])
         app = self.path.with_name("first.py")
-        app.write_text(APPLICATION.format(last_line=""))
+        app.write_text(self.application.format(last_line=""))
         self.world, config = init.from_site(self.path, self._site(), None, config, app, silent, lambda text: None)
         self.config = replace(config, encrypt=config.encrypt and rng.random() < 0.6)
         self.builds[self.world.digest] = self.world
@@ -186,12 +192,13 @@ class Machine:
     # The host
 
     async def start_host(self):
-        self.network, self.cable = FolderNetwork(self.path), Cable(self.host, self.config.tuned_radio.slot_ms)
+        self.cables = [Cable(port, self.config.tuned_radio.slot_ms) for port in self.host.ports]
+        self.network, self.cable = FolderNetwork(self.path), self.cables[0]
         store = self.network.store
         store.database.run("PRAGMA synchronous = OFF")  # no power is really cut
         store.is_listening = True
         self.controller = Controller(
-            [self.cable], self.network.builds(), store, check=self.network.check, now=self.host.now
+            self.cables, self.network.builds(), store, check=self.network.check, now=self.host.now
         )
         self.spawn(self.controller.session.run())
         self.controller._polling = self.tasks[-1]
@@ -199,7 +206,8 @@ class Machine:
 
     async def kill_host(self, check=True):
         """End the host as `kill -9` would: it says nothing more to the gateway, and stores nothing more."""
-        self.cable.is_cut = True
+        for cable in self.cables:
+            cable.is_cut = True
         if check:
             self._raise_errors()
         self.network.close()
@@ -252,7 +260,7 @@ class Machine:
             last_line = (
                 f"# {next(self._numbers)}" if kind == "app" else rng.choice(["1 / 0", f"assert node.name != {name!r}"])
             )
-            (self.path / APP).write_text(APPLICATION.format(last_line=last_line))
+            (self.path / APP).write_text(self.application.format(last_line=last_line))
         elif kind == "cost":
             self.config = replace(
                 self.config, cost=rng.choice(["distance", "hops"]), epsilon=rng.choice([0.1, 0.25, 1])
@@ -338,10 +346,14 @@ class Machine:
         else:
             await self.message(self.rng.choice(self.names[1:]))[1]
 
+    def take_wishes(self):
+        return Wishes()
+
     async def apply(self, on_phase=silent):
+        wishes = self.take_wishes()
         with Folder(self.path) as folder:
-            proposal = propose(folder, folder.state, silent, lambda text: None, rebuild=False)
-            folder.state.save(proposal.bundle)
+            proposal = propose(folder, folder.state, silent, lambda text: None, False, wishes)
+        save(self.network, proposal, wishes)
         self.builds[proposal.bundle.digest] = self.applied = proposal.bundle
         self.note("apply", proposal.bundle.digest[:4], *proposal.bundle.names)
         self.is_applying = True
@@ -367,7 +379,7 @@ class Machine:
 
     async def apply_with_faults(self):
         """Apply, with a fault at a random moment of some phase."""
-        phase, has_begun = self.rng.choice(PHASES), asyncio.Event()
+        phase, has_begun = self.rng.choice(self.phases), asyncio.Event()
         applying = self.spawn(self.apply(lambda stage, *done: stage == phase and has_begun.set()))
         beginning = self.spawn(has_begun.wait())
         await asyncio.wait([applying, beginning], return_when=asyncio.FIRST_COMPLETED)
@@ -481,9 +493,9 @@ class Machine:
     async def check_the_end(self):
         self.note("the faults stop")
         self.end_faults()
-        self.drawn = dict(self.places)
+        self.drawn = {name: self.places[name] for name in self.names}
         self._write_files()
-        (self.path / APP).write_text(APPLICATION.format(last_line="# the last"))
+        (self.path / APP).write_text(self.application.format(last_line="# the last"))
         await self.sleep(1500)
         outcome = await self.apply()
         if outcome.missing or outcome.stopped:
@@ -503,13 +515,16 @@ class Machine:
         finally:
             await self.kill_host(check=not sys.exception())
 
+    def emulate(self, script, air):
+        with Folder(self.path) as folder:
+            flags = folder.flags() | {"app": self.path.with_name("first.py")}
+        rehearse(self.world, script, gateway=GATEWAY, **flags, **air)
+
     def run(self):
         def script(host):
             self.host = host
             host.run(self.play())
 
-        with Folder(self.path) as folder:
-            flags = folder.flags() | {"app": self.path.with_name("first.py")}
         never = hoplabel.Scenario(links=[hoplabel.LinkChange(GATEWAY, "a", start=1e9)])  # so that links can be cut
         edge = 1 if self.config.radio == "ideal" else self.rng.choice([1, 0.9])
         air = {"radio": self.config.radio, "edge_success": edge, "scenario": never, "seed": self.seed}
@@ -522,7 +537,7 @@ class Machine:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            rehearse(self.world, script, gateway=GATEWAY, **flags, **air)
+            self.emulate(script, air)
         self.counts.update({"confirmed reports": len(self.confirmed), "messages acted on": len(self.acted)})
         self.counts.update(
             {self.config.radio: 1, "encrypted": self.config.encrypt, "with leaves": bool(self.may_be_leaves)}
