@@ -2,28 +2,23 @@
 
 import asyncio
 import json
-import os
-import pty
 import re
 import shutil
 import socket
 import subprocess
 import sys
-import tty
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 import release
 from harness.broker import Broker, payloads
 from harness.emulated_folder import edit
-from harness.serial_board import free_udp_ports
+from harness.folder_boards import gateway_board, init_for_udp
 from harness.support import HANG_SECONDS, ROOT, eventually, free_tcp_port, read_rows, unpack
 
 import hoplabel
 from codec.frame import FrameType, decode_frame
 from codec.mgmt import is_management
-from hoplabel.api.build import id_space
 from hoplabel.folder.folder import Folder
 from node_runtime import Router
 
@@ -368,24 +363,9 @@ def test_a_restored_backup_takes_the_network_back(site, cli, tmp_path):
 
 def flash_for_udp(cli):
     """Make a folder of site.csv and first.py, and write its boards to boards/. Return the port of the id 0."""
-    base_port = free_udp_ports(id_space(4, spare=True))
-    udp = "--radio", "udp", "--set", f"base_port={base_port}"
-    assert cli("init", "net", "site.csv", "--range", 100, "--gateway", "gateway", "--app", "first.py", *udp).status == 0
+    base_port = init_for_udp(cli, "--app", "first.py")
     assert cli("flash", "net", "--all", "--dir", "boards").status == 0
     return base_port
-
-
-@contextmanager
-def gateway_board(micropython):
-    """Run the gateway's board, and yield the name of its serial port."""
-    board_end, host_end = pty.openpty()
-    tty.setraw(host_end)
-    with subprocess.Popen([micropython, "main.py"], cwd="boards/gateway", stdin=board_end, stdout=board_end) as gateway:
-        try:
-            yield os.ttyname(host_end)
-        finally:
-            gateway.kill()
-    os.close(board_end), os.close(host_end)
 
 
 @pytest.mark.slow

@@ -63,12 +63,23 @@ class Board:
                     file.write(data)
             image.write_bytes(system.context.buffer)
 
-    def files(self):
+    def _mounted(self):
         data = self.image.read_bytes()
         context = UserContext(buffer=bytearray(data))
         system = LittleFS(context, mount=False, block_size=4096, block_count=len(data) // 4096)
         system.mount()
-        found = {}
+        return system
+
+    def read(self, path):
+        """Return a file's bytes. One that is missing has none."""
+        try:
+            with self._mounted().open(path, "rb") as file:
+                return file.read()
+        except FileNotFoundError:
+            return b""
+
+    def files(self):
+        system, found = self._mounted(), {}
         for folder, _, names in system.walk("/"):
             for path in (f"{folder.rstrip('/')}/{name}" for name in names):
                 with system.open(path, "rb") as file:

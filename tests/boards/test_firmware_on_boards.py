@@ -1,0 +1,28 @@
+"""New firmware and keys on real MicroPython. benchmarks/rollback.py tries every fault, and every write."""
+
+from itertools import groupby
+from pathlib import Path
+
+import pytest
+from harness.firmware import changed_firmware
+from harness.folder_boards import STREET, init_for_udp, on_unix, starts_after_power_cuts, try_faulty_firmware
+
+import hoplabel
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_board_starts_one_firmware_whole_wherever_its_power_is_cut(cli, micropython):
+    started = list(starts_after_power_cuts(cli, micropython, stride=61))
+    assert [each for each, _ in groupby(started)] == ["old", "new", "old", "new"]  # a test boot is not repeated
+    assert len(started) > 20
+
+
+def test_boards_go_back_from_a_bad_firmware_and_take_a_good_one(cli, micropython):
+    Path("site.csv").write_text(STREET)
+    init_for_udp(cli)
+    with on_unix(cli, micropython) as port, hoplabel.connect("net", port) as network:
+        assert len(try_faulty_firmware(network, "raises while it loads")[0]) == 2
+        new = changed_firmware()
+        assert network.apply(firmware="changed").missing == []
+        assert {each.status.firmware for each in network.ping().values()} == {f"0.3+{new.id}"}
