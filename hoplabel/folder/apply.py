@@ -217,7 +217,7 @@ async def catch_up(controller: Controller, folder: Folder, state: State, names: 
 
 
 def _note_strays(state: State) -> None:
-    """Have the service bring back the boards that switched to a build which was then taken back, or that lack the key."""
+    """Have the service visit the boards that switched to a build which was then taken back, or that lack the key."""
     digest = state.target.digest
     for name, board in state.store.boards.items():
         if board.build not in ("", digest) or board.lacks & Part.KEY:

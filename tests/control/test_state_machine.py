@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import healing_machine, state_machine
+from harness import healing_machine, provisioning_machine, state_machine
 from harness.state_machine import BrokenError
 
 from hoplabel.controller.messenger import Messenger
@@ -24,6 +24,13 @@ def test_no_invariant_breaks(seed):
 def test_no_invariant_breaks_while_healing(seed):
     counts = healing_machine.run(seed)
     assert min(counts["states checked"], counts["checked by packets"], counts["confirmed reports"]) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_no_invariant_breaks_while_provisioning(seed):
+    counts = provisioning_machine.run(seed)
+    assert min(counts["apply"], counts["clocks checked"], counts["confirmed reports"]) > 0
 
 
 def give_the_host_one_builds_arrivals(monkeypatch):
