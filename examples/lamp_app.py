@@ -6,14 +6,16 @@ Its optional columns in site.csv are `pin` for the dimmer, `watts` and `report_s
 
 import json
 import random
+import re
 
 SAVE_MS = 900_000  # a power cut loses the energy of at most so long
 
 
 def parse(text):
     """Return a schedule as a sorted list of (minute of the day, percent), or raise ValueError."""
-    steps = sorted(tuple(map(int, word.replace("=", ":").split(":"))) for word in text.decode().split())
-    if not (0 < len(steps) <= 48 and all(0 <= h < 24 and 0 <= m < 60 and 0 <= level <= 100 for h, m, level in steps)):
+    found = [re.match(r"(\d+):([0-5]\d)=(\d+)$", word) for word in text.decode().split()]
+    steps = sorted([int(each.group(part)) for part in (1, 2, 3)] for each in found) if all(found) else []
+    if not (0 < len(steps) <= 48 and all(hour < 24 and level <= 100 for hour, _, level in steps)):
         raise ValueError("write a schedule as 17:30=100 23:00=40")
     return [(60 * hour + minute, level) for hour, minute, level in steps]
 
