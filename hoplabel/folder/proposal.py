@@ -86,6 +86,9 @@ def propose(
         warn(f"no update can change {listing(by_cable)}: flash every board again")
     if cut_off := disconnected(new, config.gateways):
         advice = _FOR_MEASURED_LINKS if new.survey else "check their positions, and the range"
+        advice = (
+            "they would keep the old key, until a new node takes the revoked one's place" if wishes.revoked else advice
+        )
         warn(f"no links join these nodes to the gateway, so nothing reaches them: {listing(cut_off)}; {advice}")
     if cabled := needing_a_cable(folder, state):
         warn(f"these boards were flashed for another radio or cipher, which needs a cable: {listing(cabled)}")

@@ -19,6 +19,7 @@ from hoplabel.controller.controller import Log
 from hoplabel.controller.key_change import WOULD_LOCK_OUT
 from hoplabel.controller.messenger import Result, check_payload
 from hoplabel.controller.operation import members
+from hoplabel.controller.records import Part
 from hoplabel.controller.survey import Findings
 from hoplabel.controller.update import Outcome
 from hoplabel.folder.apply import set_target
@@ -257,6 +258,7 @@ class Connection:
         outcome: Outcome = self._connected.call(verbs.Apply(proposal.target, proposal.extras, force))
         if (outcome.key_trouble or "").startswith(WOULD_LOCK_OUT):  # by their tagged statuses; ask about them now
             return self._apply(Wishes(), force=force)
+        self._warn_of_what_is_left(proposal, outcome)
         missing = [name for name in outcome.missing if name != outcome.gateway]
         reached, forecast = (
             len(proposal.bundle) - 1 - len(missing),
@@ -264,6 +266,15 @@ class Connection:
         )
         stopped = "; ".join(filter(None, [outcome.stopped, outcome.key_trouble])) or None
         return Applied("sent", reached, missing, outcome.labels, outcome.seconds, forecast, outcome.missing, stopped)
+
+    def _warn_of_what_is_left(self, proposal: "Proposal", outcome: Outcome) -> None:
+        store = self._folder().state.store
+        store.read_boards()
+        if names := [name for name in outcome.missing if store.boards[name].lacks & Part.KEY]:
+            self._log("warning", f"these boards lack the new network key, and still trust the old: {listing(names)}")
+        connected = self._connected.call(verbs.Greet()).connected if outcome.missing else proposal.target.gateways
+        if names := [name for name in proposal.target.gateways if name not in connected]:
+            self._log("note", f"the host is not connected to these gateways, so check their ports: {listing(names)}")
 
     def _survey_new_nodes(self, network: FolderNetwork, client: Client) -> None:
         """Measure the links of nodes that have none, since their boards may have been flashed or repaired by now."""

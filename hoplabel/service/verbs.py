@@ -51,6 +51,7 @@ class Greeting(msgspec.Struct):
     gateway: str | None  # its name, if the host has the bundle that it runs
     is_apart: bool
     is_emulated: bool
+    connected: list[str] = []  # all the gateways that work
 
 
 class Greet(Verb, frozen=True):
@@ -63,6 +64,7 @@ class Greet(Verb, frozen=True):
             gateway,
             isinstance(call.network, FolderNetwork) and call.network.is_apart,
             call.controller.session.is_emulated,
+            call.controller.gateways if gateway else [],
         )
 
 

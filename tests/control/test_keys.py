@@ -320,6 +320,14 @@ class TestCommand:
         assert cli("ping", "net", *words, "--json").json["reached"] == 5
         assert cli("status", "net", "--json").json["needs_apply"] is False
 
+    def test_it_names_the_boards_that_it_cuts_off_and_the_gateway_that_would_reach_them(self, cli, background):
+        init(cli, {GATEWAY: (0, 0), "a": (90, 0), "b": (180, 0), "depot": (270, 0)}, "--gateway", "depot")
+        mesh = background(["hoplabel", "emulate", "net", "--serve", 0, "--speed", 100]).wait_for("Ctrl-C")
+        port = next(word.rstrip(",.") for word in mesh.err.split() if word.startswith("socket://"))
+        done = cli("revoke", "net", "a", "--port", port, "--yes")
+        assert (done.status, "still trust the old: b, depot" in done.err) == (1, True)
+        assert "check their ports: depot" in done.err
+
     def test_mistakes_change_nothing(self, cli):
         init(cli, LAMPS, "--radio", "nrf24")
         assert cli("revoke", "net", "nobody").refused("there is no node 'nobody'")
