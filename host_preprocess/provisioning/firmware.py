@@ -21,6 +21,8 @@ _MAX_NAME_BYTES = 100
 
 def read_firmware(folder: Path) -> Firmware:
     """Compile a copy of node_runtime, or the one that lies in this folder."""
+    if not folder.is_dir():
+        raise InputError(f"there is no folder {folder}: give a copy of node_runtime, or the word installed")
     if (folder / "node_runtime" / _ENTRY_POINT).is_file():
         folder /= "node_runtime"
     for needed in (_ENTRY_POINT, "__init__.py"):

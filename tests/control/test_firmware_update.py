@@ -297,6 +297,7 @@ class TestFolderOfFirmware:
     def test_mistakes_are_named(self, cli):
         init(cli, LAMPS)
         assert cli("apply", "net", "--firmware", "net").refused("net is no copy of node_runtime")
+        assert cli("apply", "net", "--firmware", "chnged").refused("there is no folder chnged")
         changed_firmware()
         Path("changed/net/link.py").write_text("def (")
         assert cli("apply", "net", "--firmware", "changed").refused("cannot compile changed/net/link.py")
