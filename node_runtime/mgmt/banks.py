@@ -46,6 +46,8 @@ class BankStore:
     def __init__(self, config: "Any", label: bytes, store: "Any", read_app: "Callable[[], bytes]", seed: int) -> None:
         """`config` is the content of node.json. With `label` and `read_app`, it gives what was flashed."""
         self.config, self.store, self._read_app = config, store, read_app
+        for key, value in ("firmware", ""), ("settings", {}), ("gateways", []), ("key_generation", "0" * 8):
+            config.setdefault(key, value)  # the node.json of release 0.2 lacks these
         self.address = sha256(config["name"].encode()).digest()[:ADDRESS_BYTES]
         flashed = {key: config[key] for key in ("role", "services", "contacts")}
         flashed["label"] = label.hex()
