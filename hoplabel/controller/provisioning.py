@@ -23,6 +23,7 @@ from hoplabel.controller.update_steps import Plan, slots_for_test_boot
 
 _NO_NEW_GATEWAY = "it keeps the old gateways until a new one has answered"
 _POSTPONED = "it still lacks the firmware: apply again"
+_FOUND_LATE = "it has turned out to lack more than was known: apply again"
 _AWAKE_SLOTS = 4096, 256  # for which leaves stay awake at most: in any case, and for each board
 
 
@@ -82,7 +83,8 @@ class Provisioner:
             outcome.key_trouble = self._key_trouble
         finally:
             self._session.is_updating = was_updating
-        reasons = {name: self._failures.get(name, STOPPED) for name in self._lacking(~Part(0))} | outcome.missing
+        unvisited = STOPPED if outcome.stopped or outcome.key_trouble else _FOUND_LATE
+        reasons = {name: self._failures.get(name, unvisited) for name in self._lacking(~Part(0))} | outcome.missing
         missing = {name: reasons[name] for name in dict.fromkeys([*self._names, *reasons]) if name in reasons}
         return replace(outcome, missing=missing, seconds=(self._session.now_ms - start_ms) / 1000)
 
@@ -115,14 +117,22 @@ class Provisioner:
             await self._change_key()
         if self._plan.postpones_firmware:
             self._failures |= dict.fromkeys(self._lacking(Part.FIRMWARE), _POSTPONED)
-        elif (names := self._lacking(Part.FIRMWARE)) and self._provision.firmware:
-            update = FirmwareUpdate(self._provision.firmware, *await self._begin_visits())
+        elif stopped := await self._send_firmware():
+            return stopped
+        await self._change("Sending settings", self._lacking(Part.SETTINGS), self._send_settings)
+        return None
+
+    async def _send_firmware(self) -> str | None:
+        """A board that is asked to give the firmware may turn out to lack it, so this can take several rounds."""
+        firmware, visited = self._provision.firmware, set[str]()
+        while firmware and (names := [name for name in self._lacking(Part.FIRMWARE) if name not in visited]):
+            visited.update(names)
+            update = FirmwareUpdate(firmware, *await self._begin_visits())
             stopped = await update.run(names, may_stop=self._plan.is_firmware_on_trial)
             self._failures |= update.failures
             if stopped:
                 return stopped
             await self._end_visits()
-        await self._change("Sending settings", self._lacking(Part.SETTINGS), self._send_settings)
         return None
 
     async def _after_the_labels(self, outcome: Outcome) -> None:
