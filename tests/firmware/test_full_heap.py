@@ -92,7 +92,7 @@ def test_without_resume_a_relay_would_wedge(job, monkeypatch):
 @pytest.mark.slow
 def test_a_real_heap_that_runs_out_at_each_block_in_turn(micropython, job, tmp_path):
     (tmp_path / "job.json").write_text(json.dumps(job))
-    lost = json.loads(run_micropython(micropython, "starve.py", tmp_path / "job.json", heap="500k"))
+    lost = json.loads(run_micropython(micropython, "starve.py", tmp_path / "job.json", heap="540k"))
     assert len(lost) > 1000
     assert set(lost) == {0, 1}
 
