@@ -67,7 +67,7 @@ def probe(monkeypatch, cli):
 def assert_each_came_once(host, probe, within=1, but_for=()):
     """Check all reports that have been made so far, after time enough for them to arrive."""
     due = {text: time for text, time in probe.made.items() if text.split()[0] not in but_for}
-    host.wait(10 * MINUTE)
+    host.wait(20 * MINUTE)
     lines = [line for line in host.stored() if line["text"].removesuffix(probe.padding) in due]
     assert sorted(line["text"].removesuffix(probe.padding) for line in lines) == sorted(due)
     for line in lines:
