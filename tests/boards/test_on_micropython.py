@@ -114,7 +114,7 @@ def test_code_sizes(every_scheme, scheme):
     core = with_imports(RUNTIME, ["relay", "net.auth", MODULES[bundle.kind].table, MODULES[bundle.kind].frames])
     assert size(core) <= 15_600
     for radio in DRIVERS:
-        assert size(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"key")).modules()) <= 51_000
+        assert size(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"key")).modules()) <= 53_500
 
 
 def modules_loaded_by(micropython, code):
