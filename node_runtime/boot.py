@@ -5,7 +5,7 @@ radio -> Relay -> Forwarder -> Endpoint -> the application, and on a gateway the
            +-> management frames -> Agent <- Dispatcher <- the gateway's serial port
 """
 
-from node_runtime.net.link import ENVELOPE, LEAF_POLL, MANAGEMENT, TIME_ANSWER, TIME_POLL
+from node_runtime.net.link import LEAF_POLL, MANAGEMENT
 from node_runtime.portable import const, load
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -21,6 +21,11 @@ _LOG_FILE = "logbook"
 _ERROR_AT = const(5)
 _ERROR_BYTES = const(64)
 _MAX_STARTS = const(0xFFFFFF)
+
+# Kinds of management frame that need no agent
+_TIME_POLL = const(0x40)
+_TIME_ANSWER = const(0x41)
+_ENVELOPE = const(0x42)  # and the next, for a key that is written in hex
 
 
 class Firmware:
@@ -89,14 +94,14 @@ class Firmware:
             self.host.arrivals.save()
 
     def _on_management_frame(self, frame: bytes, port: "Any") -> None:
-        if frame and frame[0] in (TIME_POLL, TIME_ANSWER):
+        if frame and frame[0] in (_TIME_POLL, _TIME_ANSWER):
             load("net.clock").clock_of(self.node).hear(frame)
         elif self._agent or frame[:1] != LEAF_POLL:  # or else no survey is running, so spare the heap
             self._get_agent().receive(frame, port)
 
     def _on_bad_tag(self, frame: bytes) -> bytes:
         is_changing = len(self.node.keys) > 1 or self.banks.config.get("envelopes")
-        return self.get_keys().on_bad_tag(frame) if is_changing or (frame and frame[0] & ~1 == ENVELOPE) else b""
+        return self.get_keys().on_bad_tag(frame) if is_changing or (frame and frame[0] & ~1 == _ENVELOPE) else b""
 
     def get_keys(self) -> "Keys":
         if not self._keys:

@@ -63,6 +63,8 @@ class Relay:
 
     rssi: "int | None" = None  # of the frame in hand, in dBm. The shell sets it, where the radio tells
     uplink: "Callable[[Endpoint], Uplink] | None" = None  # on a gateway, it makes what passes arrivals to the host
+    config: "Any" = {}  # noqa: RUF012  it is only read
+    addresses: "dict[str, str]" = config  # of its contacts, in hex
 
     def __init__(
         self,
@@ -87,10 +89,10 @@ class Relay:
         for `cryptolib.aes` where there is none. `config` is a `codec.node_config.Flashed`, with any changes since.
         """
         self.files = {} if store is None else store
-        self.config = config or {}
+        if config:
+            self.config = config
         self.seed, self.started_at, self.aes = seed, now, aes
         self.keys = [key] if key else []  # it sends under the first. There are more only while the key is changed
-        self.addresses: dict[str, str] = {}  # of its contacts, in hex
         self.boot_log, self._cache = boot_log, cache
         self.timers = Timers(now)
         link = radio, self.timers, seed, key, observer

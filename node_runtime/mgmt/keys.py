@@ -7,7 +7,6 @@ no network key's tag, so the old key opens nothing once it is dropped.
 
 from node_runtime.mgmt.sealing import unseal
 from node_runtime.net.auth import Key
-from node_runtime.net.link import ENVELOPE
 from node_runtime.portable import const
 from node_runtime.relay import Restart
 from node_runtime.routing.bits import require
@@ -16,6 +15,8 @@ from node_runtime.timers import Timer
 if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.mgmt.banks import BankStore
     from node_runtime.relay import Relay
+
+_ENVELOPE = const(0x42)  # and the next, for a key that is written in hex
 
 # The steps of a change
 _ACCEPT = const(0)
@@ -57,7 +58,7 @@ class Keys:
 
     def on_bad_tag(self, frame: bytes) -> bytes:
         """Return a frame without its tag if another of this board's keys opens it, or else no bytes."""
-        if frame and frame[0] & ~1 == ENVELOPE:
+        if frame and frame[0] & ~1 == _ENVELOPE:
             self._open_envelope(frame)
             return b""
         self.offer_envelopes()

@@ -7,7 +7,6 @@ poll's nonce, so under a network key a recording sets no clock.
 
 from hashlib import sha256
 
-from node_runtime.net.link import TIME_ANSWER, TIME_POLL
 from node_runtime.portable import const
 from node_runtime.timers import Timer
 
@@ -15,6 +14,10 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.net.link import Link
+
+# Kinds of frame
+_TIME_POLL = const(0x40)
+_TIME_ANSWER = const(0x41)
 
 # Ages count units of 16 s.
 _AGE_MS = const(16_000)
@@ -100,11 +103,11 @@ class Clock:
 
     def hear(self, frame: bytes) -> None:
         link, nonce = self._link, frame[_NONCE_AT:_AGE_AT]
-        if len(frame) != (_TIME_AT if frame[0] == TIME_POLL else _ANSWER_BYTES):
+        if len(frame) != (_TIME_AT if frame[0] == _TIME_POLL else _ANSWER_BYTES):
             link.drop("malformed")
             return
         ours, theirs = self._age(), int.from_bytes(frame[_AGE_AT:_TIME_AT], "big")
-        if frame[0] == TIME_POLL:
+        if frame[0] == _TIME_POLL:
             self._on_poll(nonce, ours, theirs)
         elif nonce in self._askers:  # another has answered
             self._askers.remove(nonce)
@@ -127,7 +130,7 @@ class Clock:
     def _answer(self) -> None:
         now = self.milliseconds() or 0
         while self._askers:
-            self._send(TIME_ANSWER, self._askers.pop(0), now.to_bytes(_ZONE_AT - _TIME_AT, "big") + self._zone)
+            self._send(_TIME_ANSWER, self._askers.pop(0), now.to_bytes(_ZONE_AT - _TIME_AT, "big") + self._zone)
 
     def _poll_soon(self) -> None:
         self._retries = 0
@@ -138,7 +141,7 @@ class Clock:
         self._wait()
         self._entropy = sha256(self._address + self._entropy).digest()
         self._nonce, self._polled_ms = self._entropy[: _AGE_AT - _NONCE_AT], self._link.timers.total_ms()
-        self._send(TIME_POLL, self._nonce, b"")
+        self._send(_TIME_POLL, self._nonce, b"")
 
     def _wait(self) -> None:
         """Set the time of the next poll. It comes ever more seldom while nobody answers."""

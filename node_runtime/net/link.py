@@ -20,10 +20,6 @@ EVERYONE = const(0)  # the port for a broadcast
 MANAGEMENT = b""  # stands for the build id of management frames, which have none
 ID_WIDTH = const(0x18)  # the bits of a frame's first byte that are 0 in a management frame
 LEAF_POLL = b"\x04"  # starts the management frame in which a leaf asks whether to stay awake for the host
-# Kinds of management frame that need no agent
-TIME_POLL = const(0x40)
-TIME_ANSWER = const(0x41)
-ENVELOPE = const(0x42)  # and the next, for a key that is written in hex
 
 # A multiplicative random generator whose products stay below 2^30.
 _RANDOM_MODULUS = const(1048573)
