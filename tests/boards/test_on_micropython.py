@@ -3,6 +3,7 @@
 import ast
 import json
 import random
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -189,7 +190,9 @@ def test_forwarding_fits_64_kb_and_does_not_grow(micropython, tmp_path, monkeypa
     for name, content in Fleet(bundle, RUNTIME, "udp").board_files(node, "linux", compiled=True).files.items():
         (home / name).parent.mkdir(parents=True, exist_ok=True)
         (home / name).write_bytes(content)
-    printed = run_micropython(micropython, "forward.py", "job", heap="64k", path=home)
+    shutil.copy(ROOT / "tests/harness/on_micropython/forward.py", ".")  # or the checkout's path would be in the heap
+    command = [micropython, "-X", "heapsize=64k", "forward.py", "job"]
+    printed = subprocess.check_output(command, env={"MICROPYPATH": str(home)}, text=True)
     forwarded, *heap = map(int, printed.split())
     assert (forwarded, max(heap)) == (10_000, heap[0])
     (tmp_path / "label.bin").write_bytes(label)
