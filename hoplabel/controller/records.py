@@ -51,6 +51,10 @@ class Board:
     lacks: int = 0  # each `Part` that it is not known to have
     envelopes: bytes = b""  # the hash of those that it keeps for its neighbours, if there are any
 
+    def runs_other_than(self, firmware_id: str) -> bool:
+        """Say whether its firmware is known to differ from this one. With no id, any will do."""
+        return bool(firmware_id) and (self.firmware or "").partition("+")[2] not in ("", firmware_id)
+
 
 @dataclass(frozen=True)
 class Healing:

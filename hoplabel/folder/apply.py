@@ -138,7 +138,7 @@ async def apply(
             if outcome.has_bad_firmware:
                 _take_back_firmware(state, former_firmware or "")
             if extras.revoked and had_old_key and not _lacks_key(state, outcome.gateway):
-                state.store.forget_report_numbers()  # a thief may have used up those that are still to come
+                state.store.forget_reports()  # a thief may have used up those that are still to come
             if not postpones:
                 state.set_facts(former_firmware=None)
             if outcome.stopped not in (None, ALONE):
@@ -169,7 +169,7 @@ def _take_back_firmware(state: State, firmware: str) -> None:
     """Go back to the folder's earlier firmware. The service brings it to the few boards that kept the new one."""
     state.set_facts(extras=replace(state.extras, firmware=firmware))
     for name, board in state.store.boards.items():
-        if firmware and (board.firmware or "").partition("+")[2] not in ("", firmware):
+        if board.runs_other_than(firmware):
             state.store.note(name, lacks=int(board.lacks | Part.FIRMWARE), is_straggler=True)
         elif board.lacks & Part.FIRMWARE:
             state.store.note(name, lacks=int(board.lacks & ~Part.FIRMWARE))

@@ -101,7 +101,7 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
     for name in (bundle.names[node] for node in bundle.site_order):
         board = store.boards[name]
         has_it_all = is_up_to_date(board, wanted, target) and name not in lacking and not board.lacks
-        has_it_all &= not firmware or (board.firmware or "").partition("+")[2] in ("", firmware)
+        has_it_all &= not board.runs_other_than(firmware)
         app = board.app[:6] if board.app.strip("0") else None
         nodes[name] = NodeStatus(bool(board.online), board.last_seen, board.firmware, app, has_it_all, name in left_out)
     return NetworkStatus(

@@ -107,9 +107,6 @@ class Store(Records):
             self._run("REPLACE INTO reports VALUES (?, ?, ?)", (name, first if number == last + 1 else number, number))
         return bool(number > last)
 
-    def forget_report_numbers(self) -> None:
-        self._run("DELETE FROM reports")
-
     def add_result(self, scope: str, name: str, json: str) -> None:
         self._add(scope, name, None, json, None)
 
