@@ -105,13 +105,19 @@ class Worker:
         self._has_answered = True
         reply = self._reply(timeout)
         if not reply:
-            self._process.send_signal(signal.SIGINT)  # to learn where it hangs
-            reply = self._reply(_INTERRUPT_SECONDS)
-            raise WorkerError(f"MicroPython hung for {timeout:g} s", reply[2] if reply else "")
+            raise WorkerError(f"MicroPython hung for {timeout:g} s", self._interrupt())
         result, error, traceback = reply
         if error:
             raise WorkerError(error, traceback)
         return result
+
+    def _interrupt(self) -> str:
+        """Return the traceback of a hang. There is none if the signal lands in the collector, which locks the heap."""
+        self._process.send_signal(signal.SIGINT)
+        with suppress(WorkerError):
+            if reply := self._reply(_INTERRUPT_SECONDS):
+                return str(reply[2])
+        return ""
 
     def _reply(self, seconds: float) -> Any:
         """Read the next reply, or return None if none comes in time."""

@@ -253,7 +253,7 @@ def test_a_scenario_is_written_as_it_is_read(tmp_path):
         ("open('no such file')", "(FileNotFound|OS)Error"),
         ("raise SystemExit(3)", "SystemExit: 3"),
         ("node.after(1e12, fail)", "ValueError: a timer can wait"),
-        ("while True: node.now()", ".*Python hung for 2 s"),
+        ("while True: node.held_back()", ".*Python hung for 2 s"),  # it allocates nothing: see `Worker._interrupt`
     ],
 )
 def test_a_failure_names_the_node_and_the_line(emulated, tmp_path, monkeypatch, fault, cause):
@@ -263,6 +263,13 @@ def test_a_failure_names_the_node_and_the_line(emulated, tmp_path, monkeypatch, 
     with pytest.raises(hoplabel.CheckError, match=rf"^node 'bé' failed: {cause}.* \(line 3 of the application\)$"):
         emulated(source, pcap=tmp_path / "air.pcap")
     assert sorted(os.listdir(tmp_path)) == ["app.py", "said"]
+
+
+def test_a_hang_in_a_locked_heap_is_still_called_a_hang(micropython, pair, tmp_path, monkeypatch):
+    monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 1)
+    (tmp_path / "app.py").write_text("import micropython\ndef setup(node):\n micropython.heap_lock()\n while 1: 0")
+    with pytest.raises(hoplabel.CheckError, match="MicroPython hung for 1 s"):
+        hoplabel.emulate(pair, app=tmp_path / "app.py", engine="micropython")
 
 
 def test_a_hang_at_import_that_catches_exceptions_is_ended(emulated, monkeypatch):
