@@ -240,11 +240,11 @@ class HealingMachine(Machine):
         return is_excused
 
     def _there(self):
-        """Return the living boards that are joined to the gateway by links that both the target and the air have."""
+        """Return the living boards that are joined to their island's gateway by links of both target and air."""
         bundle = self.network.bundle
         drawn = {frozenset(bundle.names[node] for node in link) for link in bundle.links.tolist()}
         sleepers = {bundle.names[node] for node in bundle.leaves} | {name for name in self.names if self.sleeps(name)}
-        return self.connected(sleepers, self.links & drawn | {frozenset()})
+        return self.connected(sleepers, self.links & drawn | {frozenset()}, self.network.state.holdings().roots)
 
     def _is_healing(self):
         return self.served(GATEWAY)[0] == self.network.bundle.digest

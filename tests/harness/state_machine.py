@@ -155,9 +155,9 @@ class Machine:
         tables.write_site(self.path, self._site())
         (self.path / FILE).write_text(config_text(self.config))
 
-    def connected(self, without_relaying=(), links=None):
-        """Return the living boards that the air joins to the gateway."""
-        reached, frontier = set(), [] if GATEWAY in self.dead else [GATEWAY]
+    def connected(self, without_relaying=(), links=None, roots=(GATEWAY,)):
+        """Return the living boards that the air joins to the gateway, or to any of the `roots`."""
+        reached, frontier = set(), [name for name in roots if name not in self.dead]
         while frontier:
             name = frontier.pop()
             reached.add(name)
