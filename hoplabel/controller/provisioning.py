@@ -84,7 +84,8 @@ class Provisioner:
         finally:
             self._session.is_updating = was_updating
         unvisited = STOPPED if outcome.stopped or outcome.key_trouble else _FOUND_LATE
-        reasons = {name: self._failures.get(name, unvisited) for name in self._lacking(~Part(0))} | outcome.missing
+        unfinished = self._names if outcome.has_bad_firmware else self._lacking(~Part(0))
+        reasons = {name: self._failures.get(name, unvisited) for name in unfinished} | outcome.missing
         missing = {name: reasons[name] for name in dict.fromkeys([*self._names, *reasons]) if name in reasons}
         return replace(outcome, missing=missing, seconds=(self._session.now_ms - start_ms) / 1000)
 

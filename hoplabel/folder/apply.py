@@ -1,6 +1,7 @@
 """Bringing a folder's target to the boards: on `apply`, and later to those that missed it."""
 
 from dataclasses import replace
+from typing import Any
 
 from codec.bundle import Bundle
 from codec.support.errors import InputError
@@ -12,10 +13,10 @@ from hoplabel.controller.provisioning import note_changes
 from hoplabel.controller.records import Part
 from hoplabel.controller.update import ALONE, CUT_OFF, NOT_FLASHED, NeedsCableError, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
+from hoplabel.folder.behind import boards_behind, has_same_build, known_to_be_behind
 from hoplabel.folder.folder import Folder
 from hoplabel.folder.ledger import forget_flashed_key
 from hoplabel.folder.state import Extras, State, Target, revision_of
-from hoplabel.folder.status import is_up_to_date
 
 _MAX_REPLACED = 100
 _MAX_REMOVED = 1000
@@ -41,43 +42,22 @@ def take_back_unproven(state: State) -> None:
         set_target(state, facts.fallback)
 
 
-def _plan(folder: Folder, state: State) -> Plan:
+def _plan(folder: Folder, state: State, **choices: Any) -> Plan:
     target, extras = state.target, state.extras
-    others = [build_id for digest, build_id in state.build_ids().items() if digest != target.digest]
-    plan = Plan(
+    return Plan(
         state.bundle,
         folder.update_key(extras),
         target.app,
         target.contacts,
-        taken_ids=others,
+        taken_ids=[build_id for digest, build_id in state.build_ids().items() if digest != target.digest],
         replaced=state.facts.replaced,
+        healed_at=target.gateways[0],
+        has_records=True,
+        provision=state.provision(folder.key),
+        former_gateways=target.former_gateways,
+        may_lock_out=extras.locked_out,
+        **choices,
     )
-    plan = replace(plan, healed_at=target.gateways[0], former_gateways=target.former_gateways, has_records=True)
-    return replace(plan, provision=state.provision(folder.key), may_lock_out=extras.locked_out)
-
-
-def has_same_build(wanted: Target, before: Target) -> bool:
-    """Say whether no board needs another label, application or contact."""
-    is_alike = wanted.app in (None, before.app) and wanted.contacts in (None, before.contacts)
-    return is_alike and (wanted.digest, wanted.revision, wanted.gateways) == (
-        before.digest,
-        before.revision,
-        before.gateways,
-    )
-
-
-def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
-    """List the boards that an update in place must visit, whether their labels change or not.
-
-    If no label changes, that is every board, so that a second `apply` makes sure of them all.
-    """
-    if (
-        wanted.revision == before.revision
-        or wanted.contacts not in (None, before.contacts)
-        or wanted.gateways != before.gateways
-    ):
-        return list(bundle.names)
-    return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
 
 
 async def apply(
@@ -100,32 +80,13 @@ async def apply(
 
     async with controller.managing:
         await controller.connect()
-        before = _fallback(state, controller.session.served[0].digest)
-        is_new = target.revision != before.revision or not before.is_applied
-        is_in_place = target.digest == controller.session.served[0].digest
-        old = state.load(before) if is_in_place and before.digest == target.digest else None
         if not extras.has_key(folder.key):
             raise InputError("the network key has changed meanwhile: run `hoplabel apply` again")
-        earlier = state.extras
-        is_same = is_in_place and has_same_build(target, before) and not state.facts.fallback
-        had = state.provision(None, needs_firmware=False)
+        on_gateway = controller.session.served[0].digest
+        before = _fallback(state, on_gateway)
         with state.store.together():
-            set_target(state, replace(target, is_applied=False), before)
-            state.set_facts(extras=extras)
-            if extras.firmware != earlier.firmware and state.facts.former_firmware is None:
-                state.set_facts(former_firmware=earlier.firmware)
-            plan = replace(_plan(folder, state), force=force, is_new=is_new, old=old)
-            assert plan.provision
-            note_changes(state.store, {*plan.new.names, *state.store.boards}, had, plan.provision)
-            _note_returned_nodes(state)
-            has_new_key = extras.key_generation != earlier.key_generation
-            if has_new_key and target.flashed == before.flashed:
-                forget_flashed_key(state)
-            had_old_key = _lacks_key(state, controller.gateway)
-        former_firmware, postpones = state.facts.former_firmware, has_new_key and extras.firmware == earlier.firmware
-        plan = replace(plan, is_firmware_on_trial=former_firmware is not None, postpones_firmware=postpones)
-        plan = replace(plan, behind=boards_behind(state, plan.new, target, before))
-        plan = replace(plan, is_only_provision=is_same and extras != earlier, checks_all=is_same and extras == earlier)
+            plan = replace(_begin(folder, state, target, extras, before, on_gateway), force=force)
+        had_old_key = _lacks_key(state, controller.gateway)
         try:
             outcome = await controller.update(plan, replace(observers, on_build=keep))
         except NeedsCableError:
@@ -135,30 +96,64 @@ async def apply(
             take_back_unproven(state)
             raise
         with state.store.together():
-            if outcome.has_bad_firmware:
-                _take_back_firmware(state, former_firmware or "")
             if extras.revoked and had_old_key and not _lacks_key(state, outcome.gateway):
                 state.store.forget_reports()  # a thief may have used up those that are still to come
-            if not postpones:
-                state.set_facts(former_firmware=None)
-            if outcome.stopped not in (None, ALONE):
-                set_target(state, before)
-                _note_strays(state)
-            else:
-                state.change_target(
-                    is_applied=outcome.gateway_has_switched
-                    and outcome.missing.get(outcome.gateway, NEEDS_CABLE) == NEEDS_CABLE
-                )
-                visited = outcome.missing if plan.is_only_provision else state.bundle.names
-                _note_stragglers(state, list(visited), outcome)
-            if outcome.gateway_has_switched and not (is_in_place and state.target.digest == target.digest):
-                state.holdings().forget()
-            if not outcome.stopped:
-                state.set_facts(fallback=None)
-                _forget_removed_nodes(state)
+            _end(state, plan, outcome, before, on_gateway)
         state.remove_unused_builds()
         controller.builds.keep_only(each.digest for each in controller.session.served)
     return outcome
+
+
+def _begin(folder: Folder, state: State, target: Target, extras: Extras, before: Target, on_gateway: str) -> Plan:
+    """Record what the boards should have now and what each lacks of that, and return the plan for bringing it."""
+    earlier, had = state.extras, state.provision(None, needs_firmware=False)
+    old = state.load(before) if before.digest == target.digest == on_gateway else None
+    is_same = target.digest == on_gateway and has_same_build(target, before) and not state.facts.fallback
+    has_new_key, has_new_firmware = extras.key_generation != earlier.key_generation, extras.firmware != earlier.firmware
+
+    set_target(state, replace(target, is_applied=False), before)
+    state.set_facts(extras=extras)
+    if has_new_firmware and state.facts.former_firmware is None:
+        state.set_facts(former_firmware=earlier.firmware)
+    if has_new_key and target.flashed == before.flashed:
+        forget_flashed_key(state)
+    only_extras = is_same and extras != earlier
+    behind = known_to_be_behind(state) if only_extras else boards_behind(state, state.bundle, target, before)
+    plan = _plan(
+        folder,
+        state,
+        old=old,
+        is_new=target.revision != before.revision or not before.is_applied,
+        behind=behind,
+        is_firmware_on_trial=state.facts.former_firmware is not None,
+        postpones_firmware=has_new_key and not has_new_firmware,
+        checks_all=is_same and not only_extras,
+        is_only_provision=only_extras and not behind,
+    )
+    assert plan.provision
+    note_changes(state.store, {*plan.new.names, *state.store.boards}, had, plan.provision)
+    _note_returned_nodes(state)
+    return plan
+
+
+def _end(state: State, plan: Plan, outcome: Outcome, before: Target, on_gateway: str) -> None:
+    """Record who has missed the update, or take back what it has shown to be unfit."""
+    if outcome.has_bad_firmware:
+        _take_back_firmware(state, state.facts.former_firmware or "")
+    if not plan.postpones_firmware:
+        state.set_facts(former_firmware=None)
+    if outcome.stopped not in (None, ALONE):
+        set_target(state, before)
+        _note_strays(state)
+    else:
+        is_on_gateway = outcome.missing.get(outcome.gateway, NEEDS_CABLE) == NEEDS_CABLE
+        state.change_target(is_applied=outcome.gateway_has_switched and is_on_gateway)
+        _note_stragglers(state, list(outcome.missing if plan.is_only_provision else state.bundle.names), outcome)
+    if outcome.gateway_has_switched and not state.target.digest == plan.new.digest == on_gateway:
+        state.holdings().forget()
+    if not outcome.stopped:
+        state.set_facts(fallback=None)
+        _forget_removed_nodes(state)
 
 
 def _lacks_key(state: State, name: str) -> bool:
@@ -208,9 +203,16 @@ def stragglers(controller: Controller, state: State) -> list[str]:
 
 async def catch_up(controller: Controller, folder: Folder, state: State, names: list[str]) -> Outcome:
     """Update these boards alone. The caller must hold `controller.managing`."""
-    plan = replace(_plan(folder, state), only=set(names), behind=names, is_new=False)
-    plan = replace(plan, postpones_firmware=state.facts.former_firmware is not None)  # only an `apply` may try one
-    outcome = await controller.update(replace(plan, is_only_provision=not state.target.is_applied))
+    plan = _plan(
+        folder,
+        state,
+        only=set(names),
+        behind=names,
+        is_new=False,
+        postpones_firmware=state.facts.former_firmware is not None,  # only an `apply` may try one
+        is_only_provision=not state.target.is_applied,
+    )
+    outcome = await controller.update(plan)
     with state.store.together():
         _note_stragglers(state, names, outcome)
     return outcome

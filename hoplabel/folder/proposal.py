@@ -17,7 +17,7 @@ from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
 from hoplabel.controller.update import check_plan
 from hoplabel.controller.update_steps import Plan
-from hoplabel.folder.apply import boards_behind, has_same_build
+from hoplabel.folder.behind import boards_behind, has_same_build, known_to_be_behind
 from hoplabel.folder.config import FILE, located
 from hoplabel.folder.extras import Wishes, describe, propose_extras
 from hoplabel.folder.folder import Folder, digest_of_inputs
@@ -103,7 +103,8 @@ def propose(
         behind |= revised
     parts = {name: changed_parts(had, provision, name) | boards[name].lacks for name in names}
     if extras != state.extras and has_same_build(target, before):
-        plan, behind = replace(plan, only=()), set()
+        behind = set(known_to_be_behind(state))
+        plan = replace(plan, only=set(behind))
     behind |= {name for name in names if parts[name]}
     return Proposal(
         new,
@@ -172,5 +173,5 @@ def _forecast(plan: Plan, folder: Folder, parts: dict[str, Part], had: Provision
     topology = Topology(*folder.config.gateways)
     topology.add_bundle(plan.new)
     timing = Timing(radio.slot_ms, room, radio.duty[1] if radio.duty else 0)
-    labels = 0 if plan.only == () else forecast_seconds(plan, topology, timing)
+    labels = 0 if plan.only == set() else forecast_seconds(plan, topology, timing)
     return labels + provisioning_seconds(plan, parts, had.firmware, provision.firmware, topology, timing)

@@ -121,7 +121,8 @@ def test_those_that_passed_before_it_failed_on_others_go_back(cli, new, faulty):
     faulty("raises", [name for name in LAMPS if name[1] in "123"])
 
     def script(host):
-        assert "the firmware failed on" in host.apply(firmware=new).stopped
+        outcome = host.apply(firmware=new)
+        assert ("the firmware failed on" in outcome.stopped, set(outcome.missing)) == (True, set(LAMPS))
         passed = running(host, new)
         assert host.answering() == set(LAMPS) - {GATEWAY}
         host.until(lambda: all(node.up_to_date for node in host.status().nodes.values()), HOUR, 10)

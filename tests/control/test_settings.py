@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, HOUR, LAMPS, edit, init, served, write_site
+from harness.emulated_folder import GATEWAY, HOUR, LAMPS, edit, init, proposed, served, write_site
 from harness.old_firmware import boards_of_0_2
 from harness.support import read_rows
 
@@ -59,6 +59,21 @@ def test_a_leaf_and_a_board_that_was_away_get_theirs_too_and_nobody_can_read_the
         return [name for name in LAMPS if host.node(name).settings == {"code": "a secret"}]
 
     assert served(script) == [GATEWAY, "a4", "b5"]
+
+
+@pytest.mark.parametrize("cause", ["rolled back", "away"])
+def test_a_change_does_not_pass_off_a_board_that_missed_an_earlier_one_as_up_to_date(cli, cause):
+    init(cli, LAMPS)
+
+    def script(host):
+        Path("net/app.py").write_text(f"def setup(node):\n    assert node.name != 'a5' or {cause == 'away'}\n")
+        if cause == "away":
+            host.kill("a5")
+        missing = host.apply().missing
+        write_site("net/site.csv", LAMPS, watts={"a3": "40"})
+        return list(missing), proposed().behind, host.apply().missing == missing
+
+    assert served(script) == (["a5"], ["a3", "a5"], True)
 
 
 def test_a_second_apply_finds_a_board_that_has_others_than_the_records_say(cli):

@@ -1,0 +1,39 @@
+"""Which boards an `apply` must visit for their labels, their application or their contacts."""
+
+from codec.bundle import Bundle
+from hoplabel.folder.state import State, Target
+from hoplabel.folder.status import is_up_to_date
+
+
+def has_same_build(wanted: Target, before: Target) -> bool:
+    """Say whether the target asks for no other label, application or contact."""
+    is_alike = wanted.app in (None, before.app) and wanted.contacts in (None, before.contacts)
+    return is_alike and (wanted.digest, wanted.revision, wanted.gateways) == (
+        before.digest,
+        before.revision,
+        before.gateways,
+    )
+
+
+def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
+    """List the boards that an update in place must visit, whether their labels change or not.
+
+    If no label changes, that is every board, so that a second `apply` makes sure of them all.
+    """
+    if (
+        wanted.revision == before.revision
+        or wanted.contacts not in (None, before.contacts)
+        or wanted.gateways != before.gateways
+    ):
+        return list(bundle.names)
+    return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
+
+
+def known_to_be_behind(state: State) -> list[str]:
+    """List the boards that have missed the folder's target. One of which nothing is known yet is not among them."""
+    target, boards, out_of_reach = state.target, state.store.boards, set()
+    if state.bundle.lineage:
+        holdings = state.holdings()
+        out_of_reach = set(holdings.differing).difference(holdings.reachable)
+    known = [name for name in state.bundle.names if boards[name].build or boards[name].is_straggler]
+    return sorted(out_of_reach.union(name for name in known if not is_up_to_date(boards[name], target, target)))
