@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 Folder = Annotated[Path, Argument(metavar="FOLDER", help="A network folder.", show_default=False)]
 Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask before sending.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Only show the difference.")]
 
 _ADOPTING = "Taking over a running fleet"
 _MAX_ROWS = 50
@@ -138,7 +139,7 @@ def apply(
     folder: Folder,
     port: opt.FolderPort = None,
     yes: Yes = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Only show the difference.")] = False,
+    dry_run: DryRun = False,
     rebuild: Annotated[bool, Option("--rebuild", help="Build anew, even if no file has changed.")] = False,
     firmware: Annotated[
         str | None, Option(metavar="DIR", help="New firmware: a changed copy of node_runtime, or the word installed.")
@@ -164,10 +165,13 @@ def revoke(
     name: Annotated[str, Argument(help="The node whose board is in the wrong hands.", show_default=False)],
     port: opt.FolderPort = None,
     yes: Yes = False,
+    dry_run: DryRun = False,
     as_json: opt.Json = False,
 ) -> None:
     """Shut a stolen board out: take its node out of the site, and give all others a new network key."""
-    _change(folder, port, lambda network: network.revoke(name), yes=yes, dry_run=False, as_json=as_json)
+    _change(
+        folder, port, lambda network: network.revoke(name, dry_run=dry_run), yes=yes, dry_run=dry_run, as_json=as_json
+    )
 
 
 def _change(
@@ -207,7 +211,8 @@ def _change(
     if as_json:
         show_json(asdict(applied))
     elif applied.action == "sent":
-        show_missing(f"Updated {applied.reached:,} of {applied.reached + len(applied.missing):,}.", applied.outcomes)
+        count = applied.reached + len(applied.missing)
+        show_missing(f"Up to date: {applied.reached:,} of {count:,}, not counting the gateway.", applied.outcomes)
         if any(reason in WORTH_ANOTHER_TRY for reason in applied.outcomes.values()) and not applied.stopped:
             say("The folder's service brings a silent board up to date when it is back.")
     elif applied.action == "built":
@@ -257,6 +262,10 @@ def _summary(found: "NetworkStatus", folder: str) -> list[tuple[str, str]]:
     ]
     if found.firmware:
         rows.insert(3, ("Firmware", found.firmware))
+    gateways = (
+        name if found.gateways[name] or not found.running else f"{name} (not connected)" for name in found.gateways
+    )
+    rows.insert(1, ("Gateways", ", ".join(gateways)))
     if found.needs_cable:
         rows.append(
             (

@@ -39,6 +39,7 @@ class NetworkStatus:
     lost_links: list[tuple[str, str]]  # that the labels lead round
     cannot_mend: str | None  # why healing needs an `apply --rebuild`
     firmware: str | None  # the id of the one that the boards should run, unless they keep what they were flashed with
+    gateways: dict[str, bool]  # whether the running service is connected to each
     needs_cable: list[str]  # boards of release 0.2, which take only labels and applications over the air
 
 
@@ -115,5 +116,6 @@ def status_of(folder: Folder, state: State, *, running: bool) -> NetworkStatus:
         store.healing.lost_links,
         store.healing.trouble or None,
         firmware or None,
+        {name: running and name in state.facts.connected for name in target.gateways},
         [name for name, node in nodes.items() if node.firmware == "0.2"],
     )

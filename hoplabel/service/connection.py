@@ -194,15 +194,15 @@ class Connection:
         wishes = Wishes(read_firmware(source) if source else None, self._new_key(dry_run) if new_key else None)
         return self._apply(wishes, dry_run=dry_run, rebuild=rebuild, force=force)
 
-    def revoke(self, name: str) -> Applied:
+    def revoke(self, name: str, *, dry_run: bool = False) -> Applied:
         """Shut a stolen board out: take its node out of the site, and apply with a new network key."""
         from hoplabel.folder.tables import read_site, without_node
 
         network, name = self._folder(), str(name)
         folder, site_file = network.folder, network.path / SITE
-        key, is_listed = self._new_key(), name in read_site(network.path, folder.config).names
-        if not (is_listed or name in [*network.bundle.names, *network.state.facts.removed]):
-            raise InputError(f"there is no node {name!r} in the site, nor among those that have left it")
+        key, is_listed = self._new_key(dry_run), name in read_site(network.path, folder.config).names
+        if not (is_listed or name in network.state.facts.removed):
+            network.bundle.id_of(name)
         for role, names in ("gateways", folder.config.gateways), ("contacts", folder.config.contacts or ()):
             if name in names:
                 raise InputError(f"{name!r} is among the {role}: first put another node in its place in network.toml")
@@ -210,9 +210,9 @@ class Connection:
         try:
             if is_listed:
                 write_file(site_file, without_node(network.path, folder.config, name))
-            return self._apply(Wishes(key=key, revoked=[name]))
+            return self._apply(Wishes(key=key, revoked=[name]), dry_run=dry_run)
         finally:
-            if is_listed and folder.key != key:  # it was declined, or has failed before it began
+            if is_listed and folder.key != key:  # it was only shown or declined, or failed before it began
                 write_file(site_file, written)
 
     def _has_gateway(self) -> bool:

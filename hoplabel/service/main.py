@@ -120,6 +120,7 @@ class Service:
             controller.on_change = partial(self._on_change, controller, outlet)
             works: list[Awaitable[object]] = [stop.wait(), publishing, commands.run(), self._watch_store(store)]
             if isinstance(network, FolderNetwork):
+                network.folder.state.set_facts(connected=[])
                 await stack.enter_async_context(rpc.serving(network.path, self._runner(controller), self.log))
                 works.append(stragglers.watch(controller, network, self.log))
                 if self.heals:
@@ -132,6 +133,8 @@ class Service:
 
     def _on_change(self, controller: Controller, outlet: Outlet, session: Session) -> None:
         outlet.set_online(controller.session.is_online)
+        if isinstance(self.network, FolderNetwork):
+            self.network.state.set_facts(connected=[each.name for each in controller.session.all if each.is_online])
         if not session.is_online:
             self.log("warning", f"{session.port.explain_silence()}; still trying")
         elif not controller.messenger.current(session):

@@ -328,9 +328,17 @@ class TestCommand:
         assert (done.status, "still trust the old: b, depot" in done.err) == (1, True)
         assert "check their ports: depot" in done.err
 
+    def test_a_dry_run_shows_it_and_changes_nothing(self, cli):
+        init(cli, LAMPS)
+        files = {path: path.read_bytes() for path in [Path("net/site.csv"), *Path("net/keys").iterdir()]}
+        shown = cli("revoke", "net", "a2", "--dry-run")
+        assert (shown.status, "Revoked      a2" in shown.out, "Forecast" in shown.out) == (0, True, True)
+        assert {path: path.read_bytes() for path in files} == files
+        assert cli("status", "net", "--json").json["needs_apply"] is False
+
     def test_mistakes_change_nothing(self, cli):
         init(cli, LAMPS, "--radio", "nrf24")
-        assert cli("revoke", "net", "nobody").refused("there is no node 'nobody'")
+        assert cli("revoke", "net", "a11").refused("no node is named 'a11'; the nearest names are 'a1'")
         assert cli("revoke", "net", GATEWAY).refused("first put another node in its place")
         Path("net/keys/network.key").write_text("a text that is too long for one frame")
         assert cli("apply", "net").refused("too long to be sent on nrf24")

@@ -336,7 +336,10 @@ def test_the_service_and_the_commands_take_a_port_for_each(cli, background):
         .wait_for("connected to node a3")
     )
     eventually(lambda: {json.loads(line)["node"] for line in service.out.splitlines()[:-1]} == set(ladder(3)))
+    assert cli("status", "net", "--json").json["gateways"] == {"gw": True, "a3": True}
     assert service.stop() == 0
+    background(["hoplabel", "gateway", "net", ports[0], dead]).wait_for("connected to node gw")
+    assert "gw, a3 (not connected)" in cli("status", "net").out
 
 
 class TestLamp:
