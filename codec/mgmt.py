@@ -1,12 +1,8 @@
 """The formats of management: the frames, requests and commands of surveys and updates. They belong to no build."""
 
 import hashlib
-import hmac
 import json
-import re
-from binascii import unhexlify
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
 from typing import Any
 
@@ -46,9 +42,7 @@ CHUNK_BYTES = 2048
 GAP = 0xFFFF  # in place of a length: a fragment is missing
 WANTS_ACK = 0x20
 ENCRYPTED = b"\1"  # after the address of the neighbour to fetch from
-_COMMAND_TAG_BYTES = 12
-_STATUS_TAG_BYTES = 8
-_SEAL_TAG_BYTES = 10
+STATUS_TAG_BYTES = 8
 
 
 class FrameKind(IntEnum):
@@ -209,7 +203,7 @@ STATUS = Struct(
     "app" / Bytes(4),
     "spare_app" / Bytes(4),
     "spare_bytes" / Int16ub,
-    "tag" / Bytes(_STATUS_TAG_BYTES),
+    "tag" / Bytes(STATUS_TAG_BYTES),
     Terminated,
 )
 CONFIG_IMAGE = Struct("label" / Prefixed(Int16ub, GreedyBytes), "settings" / GreedyBytes)
@@ -226,12 +220,12 @@ IMAGE_SETTINGS_BYTES = 8  # before its label
 ORDER = Struct("replaces" / Bytes(4), "kept" / Int16ub, "rest" / GreedyBytes)
 STATUS_HEAD = Struct("counter" / Bytes(6), "flags" / Int8ub)  # with which every kind of status begins
 _LABEL_STATUS = *STATUS_HEAD.subcons, "bundle" / Bytes(4), "image_hash" / Bytes(4)
-LABEL_STATUS = Struct(*_LABEL_STATUS, "tag" / Bytes(_STATUS_TAG_BYTES), Terminated)
+LABEL_STATUS = Struct(*_LABEL_STATUS, "tag" / Bytes(STATUS_TAG_BYTES), Terminated)
 LABEL_REPORT = Struct(
     *_LABEL_STATUS,
     "mark" / Bytes(MARK_BYTES),
-    "image" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyBytes),
-    "tag" / Bytes(_STATUS_TAG_BYTES),
+    "image" / OffsettedEnd(-STATUS_TAG_BYTES, GreedyBytes),
+    "tag" / Bytes(STATUS_TAG_BYTES),
 )
 
 # Settings, keys and firmware
@@ -244,8 +238,8 @@ CONFIG_STATUS = Struct(
     "settings" / _HASH,
     "gateways" / _HASH,
     "envelopes" / _HASH,
-    "key_checks" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyRange(_HASH)),
-    "tag" / Bytes(_STATUS_TAG_BYTES),
+    "key_checks" / OffsettedEnd(-STATUS_TAG_BYTES, GreedyRange(_HASH)),
+    "tag" / Bytes(STATUS_TAG_BYTES),
 )
 FIRMWARE_STATUS = Struct(
     *STATUS_HEAD.subcons,
@@ -254,22 +248,9 @@ FIRMWARE_STATUS = Struct(
     "lacking_bytes" / Int24ub,
     "file" / _HASH,
     "offset" / Int16ub,
-    "error" / OffsettedEnd(-_STATUS_TAG_BYTES, GreedyBytes),
-    "tag" / Bytes(_STATUS_TAG_BYTES),
+    "error" / OffsettedEnd(-STATUS_TAG_BYTES, GreedyBytes),
+    "tag" / Bytes(STATUS_TAG_BYTES),
 )
-
-
-@dataclass(frozen=True)
-class UpdateKey:
-    """The owner's key, from which each board's own is derived. A node that was revoked gets another one."""
-
-    secret: bytes = field(repr=False)
-    revoked: Mapping[str, int] = field(default_factory=dict)  # the generation of the network key that shut each out
-
-    def of(self, name: str) -> bytes:
-        if name in self.revoked:
-            return hmac.digest(self.secret, f"hoplabel revoked {self.revoked[name]} {name}".encode(), "sha256")
-        return hmac.digest(self.secret, b"hoplabel update " + name.encode(), "sha256")
 
 
 def is_management(frame: bytes) -> bool:
@@ -286,38 +267,9 @@ def describe_app(source: bytes) -> bytes:
     return hashlib.sha256(source).digest() + min(len(source), MAX_APP_BYTES).to_bytes(2)
 
 
-def key_check(key: bytes) -> bytes:
-    return hashlib.sha256(key).digest()[:4]
-
-
 def list_hash(parts: Iterable[str]) -> bytes:
     """Hash a board's gateways or its envelopes."""
     return hashlib.sha256("\0".join(parts).encode()).digest()[:4]
-
-
-def settings_hash(key: bytes, settings: Mapping[str, str]) -> bytes:
-    """Hash a board's settings under its own key, so that no listener can test a guess at them."""
-    parts = [part for item in sorted(settings.items()) for part in item]
-    return hmac.digest(key, b"settings" + "\0".join(parts).encode(), "sha256")[:4]
-
-
-def crypt(key: bytes, nonce: bytes, data: bytes) -> bytes:
-    """Encrypt or decrypt, with HMAC-SHA256 in counter mode."""
-    blocks = (hmac.digest(key, b"stream" + nonce + at.to_bytes(2), "sha256") for at in range(0, len(data), 32))
-    return bytes(a ^ b for a, b in zip(data, b"".join(blocks), strict=False))
-
-
-def seal(key: bytes, header: bytes, text: bytes) -> bytes:
-    """Return the header, a tag over it and the text, and the text encrypted."""
-    tag = hmac.digest(key, b"sealed" + header + text, "sha256")[:_SEAL_TAG_BYTES]
-    return header + tag + crypt(key, tag, text)
-
-
-def envelope(own_key: bytes, generation: int, network_key: bytes) -> bytes:
-    """Encode the frame that gives a network key to the board with this key of its own."""
-    if re.fullmatch(rb"([0-9a-f]{2})+", network_key):  # which halves it, so that an nRF24's frame has room
-        return seal(own_key, bytes([FrameKind.HEX_ENVELOPE]) + generation.to_bytes(4), unhexlify(network_key))
-    return seal(own_key, bytes([FrameKind.ENVELOPE]) + generation.to_bytes(4), network_key)
 
 
 def contacts_hash(names: Iterable[str]) -> bytes:
@@ -339,20 +291,3 @@ def order(old: bytes, new: bytes) -> bytes:
     """Encode the body of a REVISE, which turns one image into another. What both begin with is not sent."""
     kept = next((at for at, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new)))
     return bytes(ORDER.build({"replaces": image_hash(old), "kept": kept, "rest": new[kept:]}))
-
-
-def command(key: bytes, counter: bytes, opcode: Opcode, body: bytes) -> bytes:
-    """Encode a command, with a tag that holds only for this board and this value of its counter."""
-    text = bytes([opcode]) + body
-    return text + hmac.digest(key, b"order" + counter + text, "sha256")[:_COMMAND_TAG_BYTES]
-
-
-def is_genuine(key: bytes, request: bytes, status: bytes) -> bool:
-    """Say whether the board with this key gave the status, in answer to this very request.
-
-    Release 0.2 does not tag the status's length, so the start of a longer request can pass for the end of its status.
-    """
-    text, tag = status[:-_STATUS_TAG_BYTES], status[-_STATUS_TAG_BYTES:]
-    is_after_0_2 = len(text) >= STATUS_HEAD.sizeof() and STATUS_HEAD.parse(text).flags & Flag.AFTER_0_2
-    prefix = b"answer" + len(text).to_bytes(4) if is_after_0_2 else b"status"
-    return hmac.compare_digest(hmac.digest(key, prefix + text + request, "sha256")[:_STATUS_TAG_BYTES], tag)

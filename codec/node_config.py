@@ -8,7 +8,8 @@ from typing import NamedTuple, NotRequired, TypedDict
 from codec.bundle import Bundle
 from codec.firmware import Firmware
 from codec.label import Kind
-from codec.mgmt import IMAGE, MARK_BYTES, describe_app, key_check
+from codec.mgmt import IMAGE, MARK_BYTES, describe_app
+from codec.mgmt_auth import key_check
 from codec.pdu import group_tag
 from codec.support.errors import InputError
 

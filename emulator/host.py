@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TypedDict
 
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import Provision
 
 Advance = Callable[[int], bool]  # emulates so many microseconds, and says whether the run goes on

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from codec.bundle import Bundle, load
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import Provision
 from codec.support.errors import InputError, as_names, plain
 from codec.support.files import PathLike, check_outputs, is_path

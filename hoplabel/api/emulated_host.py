@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import Provision
 from codec.support.errors import CheckError
 from codec.support.progress import Progress

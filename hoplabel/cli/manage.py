@@ -108,7 +108,7 @@ def update(
     as_json: opt.Json = False,
 ) -> None:
     """Send new labels, and perhaps a new application, to every board. Run it again to resume."""
-    from codec.mgmt import UpdateKey
+    from codec.mgmt_auth import UpdateKey
     from codec.support.inputs import read_key
     from hoplabel.controller.jobs import NO_ANSWER
     from hoplabel.controller.update import check_plan

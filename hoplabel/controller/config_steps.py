@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.mgmt import CONFIG_STATUS, STATUS_HEAD, Flag, Opcode
 from codec.node_config import Provision
 from codec.serial import parse
@@ -45,7 +45,7 @@ class ConfigSteps:
 
     async def command(self, route: SourceRoute, name: str, opcode: Opcode, body: bytes, layout: Any) -> Any:
         """Send a command to a board that has answered before. A board that has moved on since ignores it."""
-        request = mgmt.command(self._plan.key.of(name), self._counters[name], opcode, body)
+        request = mgmt_auth.command(self._plan.key.of(name), self._counters[name], opcode, body)
         return await self.ask(route, name, request, layout, is_secret=layout is CONFIG_STATUS)
 
     async def check(self, route: SourceRoute, name: str) -> Any:
@@ -75,7 +75,7 @@ class ConfigSteps:
         facts: dict[str, Any] = {}
         if layout is CONFIG_STATUS:
             self.statuses[name] = status
-            has[Part.SETTINGS] = status.settings == mgmt.settings_hash(
+            has[Part.SETTINGS] = status.settings == mgmt_auth.settings_hash(
                 self._plan.key.of(name), wanted.settings.get(name, {})
             )
             has[Part.GATEWAYS] = (status.gateways, status.is_gateway) == (
@@ -83,7 +83,7 @@ class ConfigSteps:
                 name in wanted.gateways,
             )
             if wanted.key:
-                has[Part.KEY] = list(status.key_checks) == [mgmt.key_check(wanted.key)]
+                has[Part.KEY] = list(status.key_checks) == [mgmt_auth.key_check(wanted.key)]
             facts["envelopes"] = b"" if status.envelopes == _NO_ENVELOPES else status.envelopes
             if wanted.firmware and board.lacks & Part.FIRMWARE:
                 del has[Part.FIRMWARE]  # this status does not show a test boot

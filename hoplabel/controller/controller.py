@@ -9,7 +9,8 @@ from functools import cache, partial
 from typing import Any, NoReturn, Self, TypeVar
 
 from codec.bundle import Bundle
-from codec.mgmt import LINK_REPORT, Opcode, UpdateKey, address_of
+from codec.mgmt import LINK_REPORT, Opcode, address_of
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import check_gateways
 from codec.serial import parse
 from codec.support.errors import CheckError, InputError

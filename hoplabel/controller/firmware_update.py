@@ -21,7 +21,7 @@ _FRAGMENT_SLOTS = 2
 _FIRST_POLL_SLOTS = 8
 _LONGEST_POLL_SLOTS = 1024
 _GROWTH = 4  # of a wave, if every board of the last one has passed
-_MAX_WAVE = 64
+MAX_WAVE = 64
 _MIN_FAILURES = 2  # that stop the update, if they are also this share of the boards that have tried
 _FAILED_SHARE = 0.1
 _TEST_SLOTS = 16384  # within which the host must reach a board in its test boot: two minutes on ESP-NOW
@@ -168,7 +168,7 @@ class FirmwareUpdate:
                 failed += [name for name in begun if name in self.failures]
                 if may_stop and len(failed) >= max(_MIN_FAILURES, _FAILED_SHARE * len(tried)):
                     return self._why_stopped(failed, tried)
-                size = min(_GROWTH * size, _MAX_WAVE) if begun and self.failures.keys().isdisjoint(begun) else 1
+                size = min(_GROWTH * size, MAX_WAVE) if begun and self.failures.keys().isdisjoint(begun) else 1
         return self._why_stopped(failed, tried) if may_stop and failed and failed == tried else None
 
     def _why_stopped(self, failed: list[str], tried: list[str]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from codec.firmware import Firmware
+from hoplabel.controller.firmware_update import MAX_WAVE
 from hoplabel.controller.records import Part
 from hoplabel.controller.timing import Timing
 from hoplabel.controller.topology import Topology
@@ -21,7 +22,6 @@ _APP_REQUESTS = 4
 _STATUS_BYTES = 48  # about
 _VISITS = {Part.FIRMWARE: 2.5, Part.SETTINGS: 0.5, Part.GATEWAYS: 0.5, Part.KEY: 1.5}  # as shares of a whole update
 _FIRST_WAVES = 5
-_WAVE = 64
 _WAVE_SECONDS = 25
 _FETCHING_SLOTS = 24  # for each fragment
 _CROWD_SLOTS = 1.3  # more for each board that fetches at the same time
@@ -67,5 +67,5 @@ def provisioning_seconds(
             size = sum(len(data) for file, data in new.by_id.items() if not (old and file in old.by_id))
             slots = _FETCHING_SLOTS + _CROWD_SLOTS * len(names) + 3 * timing.duty_factor
             seconds += size / timing.room * slots * timing.slot_ms / 1000
-            seconds += (min(_FIRST_WAVES, len(names)) + len(names) // _WAVE) * _WAVE_SECONDS
+            seconds += (min(_FIRST_WAVES, len(names)) + len(names) // MAX_WAVE) * _WAVE_SECONDS
     return seconds

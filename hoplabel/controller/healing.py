@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.support.errors import CheckError, InputError, listing
 from hoplabel.controller.concurrency import first_of, task_group
 from hoplabel.controller.controller import Controller, Log

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from functools import partial
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.mgmt import KeyStep, Opcode
 from codec.node_config import Provision
 from codec.support.errors import listing
@@ -37,7 +37,7 @@ class KeyChange:
         assert provision.key
         self._plan, self._runner, self._steps, self._records = plan, runner, steps, records
         self._key, self._generation = provision.key, provision.key_generation
-        self._check = mgmt.key_check(provision.key)
+        self._check = mgmt_auth.key_check(provision.key)
         self.failures: Failures = {}
 
     async def run(self, names: list[str]) -> str | None:
@@ -113,7 +113,7 @@ class KeyChange:
             return len(envelopes.get(name, ())) < _MAX_ENVELOPES
 
         for name in sorted(name for name in away if boards[name].firmware != "0.2"):
-            frame = mgmt.envelope(self._plan.key.of(name), self._generation, self._key).hex()
+            frame = mgmt_auth.envelope(self._plan.key.of(name), self._generation, self._key).hex()
             place = bundle.points[bundle.id_of(name)]
             neighbours = [bundle.names[node] for node in bundle.neighbours(bundle.id_of(name))]
             likeliest = sorted(

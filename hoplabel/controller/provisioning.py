@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.node_config import Provision
 from hoplabel.controller.config_steps import ConfigSteps
 from hoplabel.controller.firmware_update import FirmwareUpdate
@@ -164,7 +164,7 @@ class Provisioner:
 
     async def _send_settings(self, route: SourceRoute, name: str) -> None:
         settings = dict(self._provision.settings.get(name, {}))
-        wanted = mgmt.settings_hash(self._plan.key.of(name), settings)
+        wanted = mgmt_auth.settings_hash(self._plan.key.of(name), settings)
         await self._steps.configure(route, name, {"settings": settings}, lambda status: status.settings == wanted)
 
     async def _send_gateways(self) -> None:

@@ -12,7 +12,8 @@ from functools import partial
 from typing import Any
 
 from codec.bundle import Bundle
-from codec.mgmt import MARK_BYTES, UpdateKey
+from codec.mgmt import MARK_BYTES
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import final_mark
 from codec.support.errors import CheckError, listing
 from hoplabel.controller.holdings import Holdings

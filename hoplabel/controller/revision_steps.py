@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from codec import mgmt
-from codec.mgmt import LABEL_REPORT, LABEL_STATUS, STATUS, STATUS_HEAD, Flag, Opcode, UpdateKey
+from codec import mgmt, mgmt_auth
+from codec.mgmt import LABEL_REPORT, LABEL_STATUS, STATUS, STATUS_HEAD, Flag, Opcode
+from codec.mgmt_auth import UpdateKey
 from codec.serial import parse
 from hoplabel.controller.holdings import Holdings
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
@@ -76,7 +77,7 @@ class RevisionSteps:
         raise RefusedError("it does not note the revision")
 
     async def _send(self, route: SourceRoute, name: str, opcode: Opcode, body: bytes) -> Any:
-        command = mgmt.command(self._key.of(name), self.statuses[name].counter, opcode, body)
+        command = mgmt_auth.command(self._key.of(name), self.statuses[name].counter, opcode, body)
         if not (status := await self._ask(route, name, command, LABEL_STATUS)):
             raise UnreachableError  # another board has taken its place
         return status

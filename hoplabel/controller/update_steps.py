@@ -7,9 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.bundle import Bundle
-from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode, UpdateKey
+from codec.mgmt import APP_FRAGMENT, CHUNK_BYTES, LABEL_REPORT, STATUS, Flag, Opcode
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import Provision, bank_for, final_mark, image_for
 from codec.serial import parse
 from hoplabel.controller.source_route import RefusedError, SourceRoute, SourceRoutes, UnreachableError
@@ -85,10 +86,10 @@ async def ask_genuine(
 
     A secret request is encrypted, which a board of release 0.2 cannot read.
     """
-    sent = mgmt.seal(key.of(name), bytes([Opcode.SEALED]), request) if is_secret else request
+    sent = mgmt_auth.seal(key.of(name), bytes([Opcode.SEALED]), request) if is_secret else request
     for _ in range(2):  # a route that has slipped leads to another board, which has another key
         answer = await route.ask(name, sent)
-        if mgmt.is_genuine(key.of(name), request, answer):
+        if mgmt_auth.is_genuine(key.of(name), request, answer):
             return answer
         route.forget()
     raise RefusedError(WRONG_KEY)
@@ -208,7 +209,7 @@ class UpdateSteps:
         raise UnreachableError
 
     async def _command(self, route: SourceRoute, name: str, status: Any, opcode: Opcode, body: bytes) -> Any:
-        return await self._ask(route, name, mgmt.command(self.plan.key.of(name), status.counter, opcode, body))
+        return await self._ask(route, name, mgmt_auth.command(self.plan.key.of(name), status.counter, opcode, body))
 
     async def _contacts_of(self, route: SourceRoute, name: str, status: Any) -> Sequence[str]:
         if self.plan.contacts is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from codec.bundle import Bundle
 from codec.firmware import Firmware
-from codec.mgmt import envelope, key_check
+from codec.mgmt_auth import envelope, key_check
 from codec.node_config import Provision
 from codec.support.errors import InputError, listing
 from hoplabel.controller.records import Part

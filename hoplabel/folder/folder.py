@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from codec import bundle
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.support.errors import InputError, listing
 from codec.support.files import PathLike, is_path, read_file, write_file
 from codec.support.inputs import read_application, read_key, read_update_key

@@ -13,7 +13,7 @@ import numpy as np
 from codec.bundle import Bundle, load
 from codec.firmware import Firmware
 from codec.graph.survey import Survey, pair_keys
-from codec.mgmt import key_check
+from codec.mgmt_auth import key_check
 from codec.support.errors import InputError, listing
 from codec.support.files import write_file
 from codec.support.inputs import read_key, read_update_key

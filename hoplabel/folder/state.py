@@ -9,7 +9,7 @@ import msgspec
 
 from codec.bundle import Bundle, load
 from codec.firmware import Firmware
-from codec.mgmt import key_check
+from codec.mgmt_auth import key_check
 from codec.node_config import Provision
 from codec.support.errors import InputError
 from hoplabel.controller.builds import Builds

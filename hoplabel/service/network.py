@@ -7,7 +7,7 @@ from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 from codec.bundle import Bundle, load
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.support.errors import CheckError, InputError
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.concurrency import first_of

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey, key_check
+from codec.mgmt_auth import UpdateKey, key_check
 from codec.node_config import MODULES, Provision, bank_for, flashed_for
 from codec.radio.drivers import ON_AIR_SETTINGS, Library, check_wiring, driver_options, library_for
 from codec.radio.settings import tuned

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from codec.budget import FrameBudget
 from codec.bundle import Bundle
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import Provision, check_gateways
 from codec.radio.drivers import DRIVERS
 from codec.radio.settings import parse_settings, tuned

@@ -10,8 +10,9 @@ from harness.emulated_folder import GATEWAY, HOUR, LAMPS, MINUTE, emulated, init
 from harness.firmware import changed_firmware
 from harness.old_firmware import boards_of_0_2
 
-from codec import mgmt
-from codec.mgmt import FIRMWARE_STATUS, FrameKind, Opcode, UpdateKey
+from codec import mgmt_auth
+from codec.mgmt import FIRMWARE_STATUS, FrameKind, Opcode
+from codec.mgmt_auth import UpdateKey
 from emulator.engines import disk
 from emulator.engines.hosting import HostedNode
 from hoplabel.controller.config_steps import NEEDS_CABLE
@@ -213,7 +214,9 @@ def test_only_the_owner_can_send_one_and_no_recording_sends_it_again(cli, new, m
         host.do(send(host, recorded))
         counter = host.firmware("a1")._firmware._agent._updater._counter()
         thieves = [host.key, host.firmware("b1")._firmware.update_key, UpdateKey(host.key).of("a1")]
-        host.do(send(host, [mgmt.command(key, counter, Opcode.FETCH_FIRMWARE, new.description) for key in thieves]))
+        host.do(
+            send(host, [mgmt_auth.command(key, counter, Opcode.FETCH_FIRMWARE, new.description) for key in thieves])
+        )
         return len(recorded), host.node("a1").drops["bad_tag"]
 
     assert served(script) == (3, 6)

@@ -13,8 +13,9 @@ from harness.emulated_host import job_runner
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
-from codec import mgmt
-from codec.mgmt import LABEL_REPORT, LABEL_STATUS, Opcode, UpdateKey
+from codec import mgmt, mgmt_auth
+from codec.mgmt import LABEL_REPORT, LABEL_STATUS, Opcode
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import final_mark, image_for
 from codec.support.progress import silent
 from emulator.scenario import Flow, Scenario
@@ -108,7 +109,7 @@ class TestOrders:
     @staticmethod
     def order(host, name, before, after, key=KEY, board=None):
         images = [image_for(each, each.id_of(name), None) for each in (before, after)]
-        return mgmt.command(
+        return mgmt_auth.command(
             UpdateKey(key).of(board or name), report(host, name).counter, Opcode.REVISE, mgmt.order(*images)
         )
 
@@ -147,7 +148,7 @@ class TestOrders:
             for broken in image[:-1], image[:5], image[:-1] + bytes([image[-1] ^ 1]):
                 key, counter = UpdateKey(KEY).of("b3"), report(host, "b3").counter
                 assert isinstance(
-                    ask(host, "b3", mgmt.command(key, counter, Opcode.REVISE, mgmt.order(image, broken))), str
+                    ask(host, "b3", mgmt_auth.command(key, counter, Opcode.REVISE, mgmt.order(image, broken))), str
                 )
             assert (holds(host, old), host.writes, host.ping(["b4"])["b4"].confirmed) == (True, {}, True)
 

@@ -11,7 +11,7 @@ from harness.old_firmware import boards_of_0_2
 from harness.support import free_tcp_port, read_rows
 
 import hoplabel
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.frame import tag
 from codec.mgmt import FrameKind, Opcode
 from codec.serial import parse
@@ -47,9 +47,9 @@ def envelopes(host):
 def test_the_host_and_a_board_seal_alike_and_any_changed_byte_is_refused():
     for length in (1, 31, 32, 33, 600):
         text = bytes(range(256)) * 3
-        sealed = mgmt.seal(b"key", b"head", text[:length])
+        sealed = mgmt_auth.seal(b"key", b"head", text[:length])
         assert sealing.unseal(Key(b"key"), b"head", sealed[4:]) == text[:length]
-    sealed = mgmt.seal(b"key", b"head", b"text")
+    sealed = mgmt_auth.seal(b"key", b"head", b"text")
     for at in range(len(sealed)):
         changed = sealed[:at] + bytes([sealed[at] ^ 1]) + sealed[at + 1 :]
         assert sealing.unseal(Key(b"key"), changed[:4], changed[4:]) == b""
@@ -254,7 +254,7 @@ def test_the_thief_cannot_stop_the_change_by_answering_for_another_board(cli, mo
     init(cli, LAMPS)
     real = SourceRoute.ask
     # With this after it, the status of a check reads as that of a board which has the new key.
-    tail = bytes([Opcode.CHECK, 0, 0, 0]) + mgmt.list_hash([GATEWAY]) + mgmt.list_hash(()) + mgmt.key_check(NEW)
+    tail = bytes([Opcode.CHECK, 0, 0, 0]) + mgmt.list_hash([GATEWAY]) + mgmt.list_hash(()) + mgmt_auth.key_check(NEW)
 
     async def ask(route, name, request):
         if name != "b2":

@@ -23,7 +23,7 @@ from harness.emulated_host import job_runner
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from hoplabel.controller import patience
 from hoplabel.controller.concurrency import first_of
 from hoplabel.controller.update import Observers

@@ -13,7 +13,7 @@ from harness.emulated_host import rehearse
 from harness.old_firmware import boards_of_0_2
 
 import hoplabel
-from codec.mgmt import UpdateKey
+from codec.mgmt_auth import UpdateKey
 from hoplabel import Outage, Scenario
 from hoplabel.controller.requests import Request
 from hoplabel.controller.update import ALONE, CUT_OFF, DISCONNECTED, NO_LINK, NOT_FLASHED, UNPROVEN, Observers

@@ -14,8 +14,9 @@ from harness.emulated_host import rehearse
 from harness.support import captured, patchy_air, write_survey
 
 import hoplabel
-from codec import mgmt
-from codec.mgmt import FRAME, Flag, FrameKind, Opcode, UpdateKey
+from codec import mgmt, mgmt_auth
+from codec.mgmt import FRAME, Flag, FrameKind, Opcode
+from codec.mgmt_auth import UpdateKey
 from codec.serial import Command
 from codec.support.progress import silent
 from emulator.air.ideal import IdealMedium
@@ -197,7 +198,7 @@ class TestResuming:
     def test_nothing_is_done_twice_and_going_back_sends_no_label(self, streets, disks, monkeypatch):
         first, second, _ = streets
         commands = []
-        real = mgmt.command
+        real = mgmt_auth.command
 
         def command(key, counter, opcode, body):
             commands.append(opcode)
@@ -538,7 +539,9 @@ class TestTrust:
         def script(host):
             counter = self.ask(host, "b", bytes([Opcode.STATUS])).counter
             config_image = Plan(streets[1], UpdateKey(KEY)).config_image("b", [])
-            for_a, for_b = (mgmt.command(UpdateKey(KEY).of(name), counter, Opcode.STAGE, config_image) for name in "ab")
+            for_a, for_b = (
+                mgmt_auth.command(UpdateKey(KEY).of(name), counter, Opcode.STAGE, config_image) for name in "ab"
+            )
             flipped = [for_b[:at] + bytes([for_b[at] ^ 2]) + for_b[at + 1 :] for at in range(0, len(for_b), 7)]
             self.refuses(host, "b", [for_a, for_b[:-1], for_b[:13], for_b[:1], *flipped])
             assert self.ask(host, "b", for_b).flags == Flag.SERVES_OTHER | Flag.AFTER_0_2
@@ -559,7 +562,10 @@ class TestTrust:
             counter = self.ask(host, "b", bytes([Opcode.STATUS])).counter
             config_image = Plan(streets[1], UpdateKey(KEY)).config_image("b", [])
             keys = [key for secret in secrets for key in (secret, UpdateKey(secret).of("b"))]
-            assert self.refuses(host, "b", [mgmt.command(key, counter, Opcode.STAGE, config_image) for key in keys]) > 8
+            assert (
+                self.refuses(host, "b", [mgmt_auth.command(key, counter, Opcode.STAGE, config_image) for key in keys])
+                > 8
+            )
 
         served(streets[0], script, key="network.key")
 
@@ -568,7 +574,7 @@ class TestTrust:
             key = UpdateKey(KEY).of("b")
             description = mgmt.describe_app(APP[:100])
             status = self.ask(host, "b", bytes([Opcode.STATUS]))
-            self.ask(host, "b", mgmt.command(key, status.counter, Opcode.FETCH, description))
+            self.ask(host, "b", mgmt_auth.command(key, status.counter, Opcode.FETCH, description))
             forged = mgmt.APP_FRAGMENT.build({"app": description[:4], "offset": 0, "data": b"#" * 100})
             status = self.ask(host, "b", bytes([Opcode.FRAGMENT]) + forged)
             assert (status.spare_app, status.spare_bytes) == (description[:4], 0)

@@ -32,7 +32,7 @@ LAYERS = {
     "codec": [
         "support",
         "bits bitrows graph radio serial mgmt firmware",
-        "label options",
+        "label options mgmt_auth",
         "frame bulk bundle_file",
         "pdu bundle",
         "budget node_config",

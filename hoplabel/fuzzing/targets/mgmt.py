@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.mgmt import FragmentKind, FrameKind, Opcode
 from codec.node_config import Provision, bank_for, flashed_for, image_for
 from hoplabel.fuzzing import samples
@@ -60,7 +60,7 @@ def seeds() -> list[bytes]:
         Opcode.MARK: bytes(mgmt.MARK_BYTES + 12),
         Opcode.CHECK: mgmt.image_hash(image) + bytes(4),
         Opcode.READ: b"\1" + bytes(4),
-        Opcode.SEALED: mgmt.seal(near, bytes([Opcode.SEALED]), bytes([Opcode.STATUS]))[1:],
+        Opcode.SEALED: mgmt_auth.seal(near, bytes([Opcode.SEALED]), bytes([Opcode.STATUS]))[1:],
         Opcode.CONFIGURE: b'{"settings":{"a":"b"}}' + bytes(12),
         Opcode.CHANGE_KEY: bytes(5) + b"key" + bytes(12),
         Opcode.FETCH_FIRMWARE: bytes(18) + b"\6" + bytes(3) + far + bytes(12),
@@ -87,7 +87,7 @@ def seeds() -> list[bytes]:
     transfers = FrameKind.FETCH, FrameKind.FRAGMENT, FrameKind.ENCRYPTED_FETCH, FrameKind.ENCRYPTED_FRAGMENT
     fetching = [bytes([kind]) + near + own + app[:4] + bytes(2) for kind in transfers]
     unasked = [bytes([FrameKind.DOWN]) + requests[Opcode.STATUS][1:], bytes([FrameKind.UP_WANTS_ACK]) + answer[1:]]
-    keyless = [mgmt.envelope(near, 1, key) for key in (b"raw", b"c0ffee")]
+    keyless = [mgmt_auth.envelope(near, 1, key) for key in (b"raw", b"c0ffee")]
     keyless += [bytes([FrameKind.TIME_POLL]) + near + bytes(8), bytes([FrameKind.TIME_ANSWER]) + near + bytes(18)]
     scripts = [*([request] for request in requests), in_fragments, source_route, survey, fetching, unasked, keyless]
     return [samples.join_steps([(40, frame) for frame in script]) for script in scripts]

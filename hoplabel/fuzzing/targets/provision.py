@@ -13,7 +13,7 @@ from functools import cache
 from itertools import zip_longest
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.firmware import FETCH, Firmware
 from codec.frame import COMPACT, FrameType, decode_frame, encode_frame, id_bytes, tag
 from codec.mgmt import CONFIG_STATUS, FIRMWARE_STATUS, Flag, FragmentKind, FrameKind, Installation, KeyStep, Opcode
@@ -99,7 +99,7 @@ def _changes(body: bytes) -> dict[str, Any]:
     changes: list[dict[str, Any]] = [
         {"settings": dict(zip(texts[::2], texts[1::2], strict=False))},
         {"gateways": texts, "is_gateway": bool(choice & 4)},
-        {"envelopes": [mgmt.envelope(NEIGHBOUR, 9, part[:64]).hex() for part in parts if part]},
+        {"envelopes": [mgmt_auth.envelope(NEIGHBOUR, 9, part[:64]).hex() for part in parts if part]},
         {},
     ]
     return changes[choice & 3]
@@ -112,7 +112,7 @@ def _spoilt(data: bytes, choice: int) -> bytes:
 
 
 def _crypt(network_key: bytes, position: bytes, data: bytes) -> bytes:
-    return mgmt.crypt(hmac.digest(network_key, b"hoplabel transfer", "sha256"), position, data)
+    return mgmt_auth.crypt(hmac.digest(network_key, b"hoplabel transfer", "sha256"), position, data)
 
 
 class _Run:
@@ -243,11 +243,11 @@ class _Run:
         if opcode not in _COMMANDS:
             return opcode, body, bytes([opcode]) + body
         counter = b"".join(part.to_bytes(3) for part in self._counter)
-        return opcode, body, mgmt.command(OWN_KEY, counter, Opcode(opcode), body)
+        return opcode, body, mgmt_auth.command(OWN_KEY, counter, Opcode(opcode), body)
 
     def _request(self, data: bytes, *, is_sealed: bool = False) -> None:
         opcode, body, request = self._encoded(data)
-        sent = mgmt.seal(OWN_KEY, bytes([Opcode.SEALED]), request) if is_sealed else request
+        sent = mgmt_auth.seal(OWN_KEY, bytes([Opcode.SEALED]), request) if is_sealed else request
         answer = self._ask(sent)
         is_taken = self._board["counter"] != self._counter
         if opcode in _COMMANDS and is_taken:
@@ -258,7 +258,7 @@ class _Run:
             require(may_refuse, "the board refuses a request that is always valid")
             self.outcomes.add(f"refuses {Opcode(opcode).name}")
             return
-        require(mgmt.is_genuine(OWN_KEY, request, answer[1:]), "the board's answer has a wrong tag")
+        require(mgmt_auth.is_genuine(OWN_KEY, request, answer[1:]), "the board's answer has a wrong tag")
         is_unsettled = mgmt.STATUS_HEAD.parse(answer[1:]).flags & Flag.UNSETTLED
         require(is_taken or is_unsettled or opcode not in _COMMANDS, "the board ignores its owner's command")
         if opcode >= Opcode.FETCH_FIRMWARE:
@@ -276,9 +276,10 @@ class _Run:
         choice, is_sealed = divmod(int.from_bytes(data[:1]), 2)
         opcode, _, request = self._encoded(data[1:])
         if is_sealed:
-            forged = bytes([Opcode.SEALED]) + _spoilt(mgmt.seal(OWN_KEY, bytes([Opcode.SEALED]), request)[1:], choice)
+            sealed = mgmt_auth.seal(OWN_KEY, bytes([Opcode.SEALED]), request)
+            forged = sealed[:1] + _spoilt(sealed[1:], choice)
             answer = self._ask(forged)
-            require(mgmt.is_genuine(OWN_KEY, forged, answer[1:]), "the board opens a request with a wrong seal")
+            require(mgmt_auth.is_genuine(OWN_KEY, forged, answer[1:]), "the board opens a request with a wrong seal")
         elif opcode in _COMMANDS:
             self._ask(request[:1] + _spoilt(request[1:], choice))
 
@@ -307,10 +308,10 @@ class _Run:
             "firmware": bytes.fromhex(self._board["running"] or FLASHED.id),
             "key_generation": self._generation,
             "is_gateway": self._config["is_gateway"],
-            "settings": mgmt.settings_hash(OWN_KEY, self._config["settings"]),
+            "settings": mgmt_auth.settings_hash(OWN_KEY, self._config["settings"]),
             "gateways": mgmt.list_hash(self._config["gateways"]),
             "envelopes": mgmt.list_hash(self._config["envelopes"]),
-            "key_checks": list(map(mgmt.key_check, self._keys)),
+            "key_checks": list(map(mgmt_auth.key_check, self._keys)),
         }
         require(all(status[name] == value for name, value in expected.items()), "the board's status is untrue")
 
@@ -331,13 +332,13 @@ class _Run:
 
     def _envelope(self, data: bytes) -> None:
         generation, key = int.from_bytes(data[:4]), data[4:]
-        self._do("hear", mgmt.envelope(OWN_KEY, generation, key).hex())
+        self._do("hear", mgmt_auth.envelope(OWN_KEY, generation, key).hex())
         if key and generation >= self._generation and self._keys != [key]:
             self._keys, self._generation, self._counter = [key], generation, self._board["counter"]
             self.outcomes.add("opens an envelope")
 
     def _forged_envelope(self, data: bytes) -> None:
-        envelope = mgmt.envelope(OWN_KEY, int.from_bytes(data[1:5]), data[5:])
+        envelope = mgmt_auth.envelope(OWN_KEY, int.from_bytes(data[1:5]), data[5:])
         self._do("hear", _spoilt(envelope, int.from_bytes(data[:1])).hex())
 
     # Files

@@ -1,6 +1,6 @@
 """The scripts that the `provision` target starts from."""
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.mgmt import FrameKind, KeyStep, Opcode
 from hoplabel.fuzzing import samples
 from hoplabel.fuzzing.samples import TIME_OF_DAY
@@ -37,7 +37,7 @@ def _keys() -> list[list[Step]]:
         [envelope(3, b"raw key"), envelope(2, b"earlier"), envelope(3, b"c0ffee"), status],
         [
             _step(Action.FORGED_ENVELOPE, b"\0" + (3).to_bytes(4) + b"forged"),
-            _step(Action.BARE_FRAME, mgmt.envelope(NEIGHBOUR, 3, b"another board's")),
+            _step(Action.BARE_FRAME, mgmt_auth.envelope(NEIGHBOUR, 3, b"another board's")),
         ],
         [_request(Opcode.CONFIGURE, b"\2one,ab12"), _step(Action.BARE_FRAME, _POLL, _PROMPTLY)],
     ]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from codec import mgmt
+from codec import mgmt, mgmt_auth
 from codec.bundle import Bundle
 from codec.frame import COMPACT, FrameType, decode_frame, encode_frame, id_bytes
 from codec.label import CRC_BYTES, decode_label, with_crc
@@ -60,7 +60,7 @@ class _Owner:
             body = self._repaired(body)
         request = bytes([opcode]) + body
         if opcode in (Opcode.REVISE, Opcode.MARK):
-            request = mgmt.command(KEY, self._counter(), opcode, body)
+            request = mgmt_auth.command(KEY, self._counter(), opcode, body)
             self._carry_out(opcode, body)
         fields = {"counter": self._counter(), "image_hash": mgmt.image_hash(self.image)}
         if opcode == Opcode.READ:
@@ -142,7 +142,7 @@ def _check_answers(owner: _Owner, frames: list[Any]) -> list[str]:
             require(request[0] == Opcode.REVISE, "the board refuses a request that is always valid")
             refusals.add(answer.decode())
             continue
-        require(mgmt.is_genuine(KEY, request, answer), "the board's answer has a wrong tag")
+        require(mgmt_auth.is_genuine(KEY, request, answer), "the board's answer has a wrong tag")
         status = (LABEL_REPORT if request[0] == Opcode.READ else LABEL_STATUS).parse(answer)
         require(all(status[name] == value for name, value in fields.items()), "the board holds what was not ordered")
     return sorted(refusals)
