@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from contextlib import chdir
 from pathlib import Path
 from random import Random
@@ -40,7 +41,7 @@ import random, probe
 
 def setup(node):
     def send():
-        text = "%s %d" % (node.name, len(probe.made))
+        text = "%s %d." % (node.name, len(probe.made))
         probe.made[text] = probe.now()
         {sending}
 
@@ -164,17 +165,18 @@ def clocks(seed: int) -> None:
         run(script, seed, "def setup(node):\n    node.time()\n")
 
 
-def count_reports(host: Any, made: dict[str, float], what: str) -> None:
+def count_reports(host: Any, made: dict[str, float], what: str, held: Collection[str] = ()) -> None:
     due = {text: time for text, time in made.items() if time}
     waited = 0
-    while waited < HOUR and not {line["text"] for line in host.stored()}.issuperset(due):
+    while waited < HOUR and not {line["text"] for line in host.stored()}.union(held).issuperset(due):
         host.wait(MINUTE)
         waited += MINUTE
     lines = [line for line in host.stored() if line["text"] in due]
     counts = Counter(line["text"] for line in lines)
     print(
         f"{what}: of {len(due):,} reports, {len(due) - len(counts)} are missing {waited // MINUTE} minutes later,",
-        f"and {len(lines) - len(counts)} came twice;",
+        f"of which {len(due.keys() - counts.keys() - set(held))} were not held by a gateway that died;",
+        f"{len(lines) - len(counts)} came twice;",
         f"their times were off by at most {max(abs(line['time'] - due[line['text']]) for line in lines):.2f} s",
     )
 
@@ -191,10 +193,13 @@ def dead_gateway(seed: int) -> None:
         victim = ["gateway", second][seed % 2]
         host.wait(5 * MINUTE + Random(seed).random())
         served_by = Counter(host.gateways_used().values())
+        kept = host.firmware(victim)._firmware.host.arrivals._kept
+        held = [text for text in made if any(text.encode() in arrival for arrival in kept)]
         host.kill(victim)
         host.wait(10 * MINUTE)
         living = {text: time for text, time in made.items() if text.split()[0] != victim}
-        count_reports(host, living, f"{victim}, the gateway of {served_by[victim]} nodes, has been dead for 10 minutes")
+        what = f"{victim}, the gateway of {served_by[victim]} nodes, died with {len(held)} reports 10 minutes ago"
+        count_reports(host, living, what, held)
 
     run(script, seed, REPORTING, "--gateway", second)
 
