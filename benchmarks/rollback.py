@@ -44,9 +44,14 @@ def faults(boards: AbstractContextManager[str]) -> None:
         print(f"then a good one: {applied.reached} and the gateway in {applied.seconds:.0f} s, {applied.outcomes}")
 
 
+def power_cuts() -> None:
+    starts = Counter(starts_after_power_cuts(cli, install_micropython(), updates=2))
+    print(f"{starts.total():,} power cuts; how often each firmware started: {dict(starts)}")
+
+
 def main() -> None:
     parts = {
-        "power": lambda: print("starts:", dict(Counter(starts_after_power_cuts(cli, install_micropython())))),
+        "power": power_cuts,
         "unix": lambda: faults(on_unix(cli, install_micropython())),
         "cortex-m3": lambda: faults(on_cortex_m3(cli)),
     }

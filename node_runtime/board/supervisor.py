@@ -38,7 +38,10 @@ class Supervisor:
 
     def has_new_firmware(self) -> bool:
         """Say whether one waits for its test boot. Only where there is no reset does the board still run by then."""
-        return "firmware" in os.listdir(self._home) and "test" in os.listdir(self._home + "/firmware")
+        try:
+            return bool(read(self._home + "/firmware/test"))  # as the loader does, since a power cut can leave it empty
+        except OSError:
+            return False
 
     def _get_disk(self) -> "Any":
         return load("board.disk").Disk(self._home, self._firmware_id)

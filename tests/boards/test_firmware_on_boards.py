@@ -13,8 +13,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_a_board_starts_one_firmware_whole_wherever_its_power_is_cut(cli, micropython):
-    started = list(starts_after_power_cuts(cli, micropython, stride=61))
-    assert [each for each, _ in groupby(started)] == ["old", "new", "old", "new"]  # a test boot is not repeated
+    started = list(starts_after_power_cuts(cli, micropython, updates=1, stride=61))
+    assert [each for each, _ in groupby(started)] == [0, 1, 0, 1]  # a test boot is not repeated
     assert len(started) > 20
 
 

@@ -80,10 +80,11 @@ def try_faulty_firmware(network, fault):
     return tried, applied
 
 
-def starts_after_power_cuts(cli, micropython, stride=1):
-    """Update a board on littlefs, and start it as it was during and after each write. Yield "old" or "new" for each.
+def starts_after_power_cuts(cli, micropython, updates, stride=1):
+    """Update a board on littlefs several times, and start it as it was during and after each write.
 
-    While the board only fills the new folder, one write in `stride` is tried.
+    Yield the number of the firmware that starts, where 0 is the one that was flashed. While the board only fills or
+    empties a firmware's folder, one write in `stride` is tried.
     """
     Path("site.csv").write_text("name,x,y\ngateway,0,0\nfar,60,0\n")
     init_for_udp(cli)
@@ -92,27 +93,32 @@ def starts_after_power_cuts(cli, micropython, stride=1):
     far.unplug()
     assert cli("flash", "net", "--node", "gateway", "--dir", "boards/gateway").status == 0
     image, _ = bytearray(far.image.read_bytes()), list(far.take_writes())
-    old, new = installed_firmware(), changed_firmware("relay.py", new='\nprint("new")\n')
     (home,) = (path.removesuffix("/node.json") for path in far.files() if path.endswith("/node.json"))
-    running = far.start()
+    firmwares, running = {"": installed_firmware()}, far.start()
     try:
         with gateway_board(micropython) as port:
-            applied = cli("apply", "net", "--firmware", "changed", "--port", port, "--yes")
+            for number in range(1, updates + 1):
+                new = changed_firmware("relay.py", new=f"\nprint({number})\n")
+                firmwares[new.id] = new
+                applied = cli("apply", "net", "--firmware", "changed", "--port", port, "--yes")
+                assert applied.status == 0, applied.err
     finally:
         lines_printed(running, 0)
-    assert applied.status == 0, applied.err
 
     cut, last = Board(micropython, Path("cut.img").absolute(), "01"), None
-    for number, (offset, data) in enumerate(far.take_writes()):
+    for count, (offset, data) in enumerate(far.take_writes()):
         for written in (len(data) // 2, len(data)):
             image[offset : offset + written] = data[:written]
             cut.image.write_bytes(image)
-            choice = [cut.read(f"{home}/firmware/{name}")[:6].decode() for name in ("test", "running")]
-            if number % stride == 0 or choice != last:
-                files, chosen, last = cut.files(), choice[0] or choice[1], choice
-                folder, firmware = (f"{home}/firmware/{chosen}/", new) if chosen else (f"{home}/", old)
-                wrong = [path for path, data in firmware.on_board().items() if files.get(folder + path) != data]
-                assert not wrong, (number, choice, wrong)
+            choice = [cut.read(f"{home}/firmware/{name}") for name in ("test", "running")]
+            if count % stride == 0 or choice != last:
+                files, chosen, last = cut.files(), (choice[0] or choice[1] or b"")[:6].decode(), choice
+                folder = f"{home}/firmware/{chosen}/" if chosen else f"{home}/"
+                wrong = [
+                    path for path, data in firmwares[chosen].on_board().items() if files.get(folder + path) != data
+                ]
+                assert not wrong, (count, choice, wrong)
+                number = list(firmwares).index(chosen)
                 *marks, line = lines_printed(cut.start(), 2 if chosen else 1)
-                assert (marks, line.startswith("hoplabel: forwarding")) == (["new"] if chosen else [], True), line
-                yield "new" if chosen else "old"
+                assert (marks, line.startswith("hoplabel: forwarding")) == ([str(number)] * bool(chosen), True), line
+                yield number

@@ -71,12 +71,12 @@ class Board:
         return system
 
     def read(self, path):
-        """Return a file's bytes. One that is missing has none."""
+        """Return a file's bytes, or None if it is missing."""
         try:
             with self._mounted().open(path, "rb") as file:
                 return file.read()
         except FileNotFoundError:
-            return b""
+            return None
 
     def files(self):
         system, found = self._mounted(), {}
