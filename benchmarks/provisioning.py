@@ -193,7 +193,7 @@ def dead_gateway(seed: int) -> None:
         victim = ["gateway", second][seed % 2]
         host.wait(5 * MINUTE + Random(seed).random())
         served_by = Counter(host.gateways_used().values())
-        kept = host.firmware(victim)._firmware.host.arrivals._kept
+        kept = host.held_by(victim)
         held = [text for text in made if any(text.encode() in arrival for arrival in kept)]
         host.kill(victim)
         host.wait(10 * MINUTE)

@@ -115,6 +115,10 @@ class Boards(Host):
         """Return the id of the firmware that a board has kept from an update, if any."""
         return self.firmware(name)._disk.read("firmware/running").decode()
 
+    def held_by(self, gateway):
+        """Return what a gateway has confirmed, and has not yet given to the host."""
+        return list(self.firmware(gateway)._firmware.host.arrivals._kept)
+
     def restarts(self):
         return {name: self.firmware(name)._boot_log.starts - 1 for name in self.bundle.names}
 
