@@ -55,7 +55,8 @@ class Rounds:
         def is_due(name: str) -> bool:
             if name in absent:
                 return name not in topology.leaves and topology.path(name) is not None
-            return name not in holdings.roots and 1000 * (now - (boards[name].last_seen or -math.inf)) > round_ms
+            last_seen = boards[name].last_seen if boards[name].build else None  # not every answer tells the build
+            return name not in holdings.roots and 1000 * (now - (last_seen or -math.inf)) > round_ms
 
         def is_link_due(link: Link) -> bool:
             if holdings.relays.issuperset(link):
