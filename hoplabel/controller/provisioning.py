@@ -1,8 +1,9 @@
 """A folder's update: the labels and the application, and round them all else that boards lack.
 
 The firmware and the settings come first, since a new application may need them. The network key comes once the labels
-lead round a revoked node, which would otherwise swallow packets. But a key that the gateway has already comes first of
-all, since a board without it hears nothing else. The list of gateways comes after their addresses.
+lead round a revoked node, which would otherwise swallow packets, and it comes even if the rest was stopped. But a key
+that the gateway has already comes first of all, since a board without it hears nothing else. The list of gateways comes
+after their addresses.
 """
 
 from collections.abc import Awaitable, Callable, Iterable
@@ -78,8 +79,7 @@ class Provisioner:
                 outcome = Outcome(gateway, True, {}, None, 0, 0, 0)
             else:
                 outcome = await update_labels()
-            if not stopped:
-                await self._after_the_labels(outcome)
+            await self._after_the_labels(outcome)
             outcome.key_trouble = self._key_trouble
         finally:
             self._session.is_updating = was_updating

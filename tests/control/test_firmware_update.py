@@ -132,6 +132,18 @@ def test_those_that_passed_before_it_failed_on_others_go_back(cli, new, faulty):
     assert served(script)
 
 
+def test_a_bad_one_does_not_hold_up_a_new_key(cli, new, faulty):
+    init(cli, LAMPS)
+    faulty("raises")
+
+    def script(host):
+        assert "the firmware failed on" in host.apply(firmware=new, key=b"0123456789abcdef").stopped
+        host.wait(HOUR)
+        return {tuple(host.node(name).keys) for name in LAMPS}, all(n.up_to_date for n in host.status().nodes.values())
+
+    assert served(script) == ({(b"0123456789abcdef",)}, True)
+
+
 def test_one_board_on_which_it_fails_holds_up_no_later_change(cli, new, faulty):
     init(cli, LAMPS)
     tried = faulty("raises", ["a1"])

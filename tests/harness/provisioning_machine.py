@@ -108,6 +108,9 @@ class ProvisioningMachine(HealingMachine):
             self.stolen_keys.add(self.network.folder.key)
         return wishes
 
+    def members_of(self, bundle, group):
+        return super().members_of(bundle, group) | {self.stolen}  # which hears floods for as long as it has the key
+
     def set_power(self, name, *, on):
         super().set_power(name, on=on)
         if name in (GATEWAY, self.second) and not on:
@@ -118,6 +121,9 @@ class ProvisioningMachine(HealingMachine):
         await super().check_the_end()
 
     # Invariants
+
+    def _unsettled(self):
+        return [name for name in super()._unsettled() if name != self.stolen]  # it stays if its `revoke` is broken off
 
     def is_up_to_date(self, name, proposal):
         board, wanted = self._firmware(name), proposal.provision
