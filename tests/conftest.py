@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from contextlib import closing
@@ -36,6 +37,15 @@ def _patient_time_limits(monkeypatch):
     monkeypatch.setattr("hoplabel.fuzzing.targets.foreign._ANSWER_SECONDS", HANG_SECONDS)
     monkeypatch.setattr("hoplabel.fuzzing.targets.foreign._START_SECONDS", HANG_SECONDS)
     monkeypatch.setattr("host_preprocess.provisioning.remote._TIMEOUT_SECONDS", HANG_SECONDS)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """Spare the collector what earlier modules have imported and cached. Some emulations collect hundreds of times."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")
