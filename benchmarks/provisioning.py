@@ -27,7 +27,6 @@ from hoplabel.folder.extras import Wishes
 from hoplabel.folder.folder import Folder
 from hoplabel.folder.proposal import propose
 from hoplabel.folder.status import RUNTIME
-from hoplabel.folder.tables import without_node
 from host_preprocess.mending.revisions import present_part
 from host_preprocess.provisioning.firmware import read_firmware
 
@@ -109,10 +108,8 @@ def revoke(seed: int) -> None:
         host.kill(*away)
         host.wait(20 * MINUTE)  # in which the service leads the routes round them
         joined = set(present_part(bundle, ["gateway"], [*away, stolen]).names) - {"gateway"}
-        with Folder("net") as folder:
-            Path("net/site.csv").write_bytes(without_node(folder.path, folder.config, stolen))
-        start, forecast = host.utc(), forecast_seconds(Wishes(key=NEW_KEY, revoked=[stolen]))
-        outcome = host.apply(key=NEW_KEY, revoked=[stolen])
+        start, forecast = host.utc(), forecast_seconds(Wishes(key=NEW_KEY, revoked=stolen))
+        outcome = host.apply(key=NEW_KEY, revoked=stolen)
         end, heard = host.utc(), len(host.stored())
         host.wait(AWAY_SECONDS)
         back = host.utc()

@@ -204,7 +204,7 @@ def _change(
         try:
             applied = change(network)
         except KeyboardInterrupt:
-            complain("note", "the mesh works as it is. Run `hoplabel apply` again to finish")
+            complain("note", "the mesh works as it is. Run the same command again to finish")
             raise
     if applied.stopped:
         complain("error", applied.stopped)

@@ -12,8 +12,8 @@ from codec.pdu import CIPHER_TAG_BYTES, EPOCH_BYTES, HEAD_BYTES, MIN_BODY_BYTES
 from codec.support.progress import Progress
 from hoplabel.api.build import Fit, build_linked, id_space
 from hoplabel.folder.config import Config, blaming
-from hoplabel.folder.tables import read_site
 from host_preprocess.graph.linking import link
+from host_preprocess.sites.site import Site
 
 
 def fit_for(config: Config) -> Fit:
@@ -23,11 +23,11 @@ def fit_for(config: Config) -> Fit:
 
 
 def build(
-    path: Path, config: Config, progress: Progress, warn: Callable[[str], object], old: Bundle | None = None
+    path: Path, site: Site, config: Config, progress: Progress, warn: Callable[[str], object], old: Bundle | None = None
 ) -> Bundle:
     """Label the folder's site. An `old` bundle is mended if it has room for that, and the same settings."""
     links = config.links and path / config.links
-    linked = link(read_site(path, config), config.range, survey=links or None, min_pdr=config.min_pdr)
+    linked = link(site, config.range, survey=links or None, min_pdr=config.min_pdr)
     usual_cost = "etx" if linked.survey else "distance" if linked.has_positions else "hops"
     cost, fit = config.cost or usual_cost, fit_for(config)
     options = Options(config.scheme, config.epsilon, cost, spare=_has_room_to_mend(config, len(linked.site.names)))

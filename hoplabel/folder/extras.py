@@ -1,7 +1,7 @@
 """What an `apply` changes besides the labels and the application: the firmware, the settings and the key."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from codec.bundle import Bundle
@@ -22,28 +22,32 @@ class Wishes:
 
     firmware: Firmware | None = None
     key: bytes | None = field(default=None, repr=False)  # a new network key
-    revoked: Collection[str] = ()
+    revoked: str = ""  # the name of a node to take out of the site, and to shut out
 
 
 def propose_extras(
-    folder: Folder, state: State, bundle: Bundle, wishes: Wishes, warn: Callable[[str], object], *, is_stale: bool
+    folder: Folder,
+    state: State,
+    bundle: Bundle,
+    settings: dict[str, dict[str, str]],
+    wishes: Wishes,
+    warn: Callable[[str], object],
 ) -> Extras:
-    """Return the extras that the files and the wishes ask for. The site is read only if the build `is_stale`."""
-    from hoplabel.folder.tables import read_site, settings_of
-
+    """Return the extras that the files and the wishes ask for."""
     before, key = state.extras, wishes.key or folder.key
     extras = replace(
-        before, timezone=folder.config.timezone, key_check=key_check(key).hex() if key else before.key_check
+        before,
+        settings=settings,
+        timezone=folder.config.timezone,
+        key_check=key_check(key).hex() if key else before.key_check,
     )
-    if is_stale:
-        extras = replace(extras, settings=settings_of(read_site(folder.path, folder.config)))
     if wishes.firmware:
         extras = replace(extras, firmware=wishes.firmware.id)
     if key and not before.has_key(key):
         _check_new_key(folder, before, key)
         # By the clock, so that it is also later than any key that was chosen after this folder was copied.
         generation = max(before.key_generation + 1, int(time.time()))
-        revoked = before.revoked | dict.fromkeys(wishes.revoked, generation)
+        revoked = before.revoked | ({wishes.revoked: generation} if wishes.revoked else {})
         former = [*before.former_key_checks, before.key_check]
         extras = replace(extras, key_generation=generation, revoked=revoked, former_key_checks=former)
     boards = state.store.boards

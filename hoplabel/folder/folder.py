@@ -142,12 +142,16 @@ class Folder:
         }
 
 
-def digest_of_inputs(path: Path, settings: Config) -> str:
-    """Return a digest of all that a build is made from. If that has not changed, nothing needs to be built."""
+def digest_of_inputs(path: Path, settings: Config, site: bytes | None = None) -> str:
+    """Return a digest of all that a build is made from. If that has not changed, nothing needs to be built.
+
+    `site` stands in for the content of `site.csv`.
+    """
     chosen = [getattr(settings, key) for key in ("range", "crs", "min_pdr", "scheme", "cost", "epsilon", "radio")]
     digest = hashlib.sha256(repr([float(each) if type(each) is int else each for each in chosen]).encode())
     for name in filter(None, [SITE, settings.links]):
         if name == LINKS and not (path / name).exists():
             raise InputError(f"{path / name} is missing: run `hoplabel survey` on the folder, which writes it")
-        digest.update(hashlib.sha256(read_file(path / name, _MAX_BYTES)).digest())
+        content = site if site and name == SITE else read_file(path / name, _MAX_BYTES)
+        digest.update(hashlib.sha256(content).digest())
     return digest.hexdigest()

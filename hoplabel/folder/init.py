@@ -63,7 +63,8 @@ def from_site(
         _write_with_settings(draft, site, config, warn)
         if surveyed:
             tables.write_links(draft, tables.pdrs_of(surveyed.survey, site.names), measured=surveyed.measured)
-        bundle = building.build(draft, config, progress, lambda warning: warning in site.warnings or warn(warning))
+        written = tables.read_site(draft, config)
+        bundle = building.build(draft, written, config, progress, lambda text: text in site.warnings or warn(text))
         _finish(draft, config, bundle, app, new_key() if config.key else None, new_key(), {}, installed_firmware())
     return bundle, config
 

@@ -1,6 +1,6 @@
 """What `apply` would do: the difference between a folder's files and its boards."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from codec.bundle import Bundle
@@ -49,17 +49,21 @@ def propose(
     rebuild: bool,
     wishes: Wishes | None = None,
 ) -> Proposal:
-    from hoplabel.folder import building  # it takes seconds to import
+    from hoplabel.folder import building, tables  # they take seconds to import
 
     config, before, wishes = folder.config, state.target, wishes or Wishes()
-    inputs = digest_of_inputs(folder.path, config)
+    content = tables.without_node(folder.path, config, wishes.revoked) if wishes.revoked else None
+    inputs = digest_of_inputs(folder.path, config, content)
     is_stale = rebuild or inputs != before.inputs
     old = state.held_bundle if state.has_bundle_of(before) or not rebuild else None
-    new = (
-        state.bundle if not is_stale else building.build(folder.path, config, progress, warn, None if rebuild else old)
-    )
-    if is_stale and not (old and old.lineage and not rebuild and new.digest == old.digest):
-        new = _with_own_id(new, state)
+    if is_stale:
+        site = tables.read_site(folder.path, config, content)
+        settings = tables.settings_of(site)
+        new = building.build(folder.path, site, config, progress, warn, None if rebuild else old)
+        if not (old and old.lineage and not rebuild and new.digest == old.digest):
+            new = _with_own_id(new, state)
+    else:
+        new, settings = state.bundle, state.extras.settings
     is_in_place = bool(old and new.lineage and new.digest == old.digest)
     with located(folder.path / FILE):
         building.check_names(new, config)
@@ -78,7 +82,7 @@ def propose(
         changes.append(("Application", f"new, {len(target.app):,} bytes, {describe_app(target.app)[:4].hex()}"))
     if target.contacts not in (None, before.contacts):
         changes.append(("Contacts", listing([*(target.contacts or ()), *config.gateways])))
-    extras = propose_extras(folder, state, new, wishes, warn, is_stale=is_stale)
+    extras = propose_extras(folder, state, new, settings, wishes, warn)
     had, provision = _provisions(folder, state, target, extras, wishes)
     changes += describe(had, provision, state.extras, extras, new)
     if by_cable := changed_for_flashing(folder, state):
@@ -139,13 +143,11 @@ def _with_own_id(bundle: Bundle, state: State) -> Bundle:
     return same or bundle.apart_from(kept.values())
 
 
-def _label_changes(
-    old: Bundle, new: Bundle, revoked: Collection[str], warn: Callable[[str], object]
-) -> list[tuple[str, str]]:
+def _label_changes(old: Bundle, new: Bundle, revoked: str, warn: Callable[[str], object]) -> list[tuple[str, str]]:
     changes = Changes.between(old, new)
     if old.revision == new.revision and not (new.lineage and (changes.moved or len(old.links) != len(new.links))):
         return []
-    for warning in replace(changes, removed=[name for name in changes.removed if name not in revoked]).warnings():
+    for warning in replace(changes, removed=[name for name in changes.removed if name != revoked]).warnings():
         warn(warning)
     old_groups, new_groups = (dict(zip(each.names, each.groups, strict=False)) for each in (old, new))
     for column, had, has in ("group", any(old.groups), any(new.groups)), ("role", len(old.leaves), len(new.leaves)):

@@ -47,8 +47,12 @@ def _number(value: float) -> float | int:
     return int(value) if value.is_integer() else value
 
 
-def read_site(folder: Path, config: Config) -> Site:
-    """Read `site.csv`. Its column `name` is required, so that a row's number never names a board."""
+def read_site(folder: Path, config: Config, content: bytes | None = None) -> Site:
+    """Read `site.csv`, or this content in its place. It needs a column `name`, so that no row number names a board."""
+    if content is not None:
+        with TemporaryDirectory() as scratch:
+            Path(scratch, SITE).write_bytes(content)
+            return read_site(Path(scratch), config)
     try:
         site = read_with_hints(
             folder / SITE, Hints(name="name", crs=config.crs, needs_positions=config.links is None, reads_settings=True)
@@ -85,17 +89,18 @@ def settings_of(site: Site) -> dict[str, dict[str, str]]:
 
 def without_node(folder: Path, config: Config, name: str) -> bytes:
     """Return the content of `site.csv` without a node's row, and otherwise as the user has written it."""
-    rest = [other for other in read_site(folder, config).names if other != name]
-    data = (folder / SITE).read_bytes()
+    names, data = read_site(folder, config).names, (folder / SITE).read_bytes()
+    if name not in names:
+        return data
+    rest = [other for other in names if other != name]
     lines, line_end = decoded(data).split("\n"), "\r\n" if b"\r" in data else "\n"
     cell = re.compile(rf"""(?:^|[,;\t|"' ]){re.escape(name).replace('"', '""?')}(?=[,;\t|"\s]|$)""")
     places = sorted((match.start(), row) for row, line in enumerate(lines) if (match := cell.search(line)))
     for _, row in places[:_MAX_CANDIDATE_ROWS]:
         text = line_end.join(lines[:row] + lines[row + 1 :])
         content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # so that a spreadsheet knows the encoding
-        with TemporaryDirectory() as scratch, suppress(InputError):
-            Path(scratch, SITE).write_bytes(content)
-            if list(read_site(Path(scratch), config).names) == rest:
+        with suppress(InputError):
+            if list(read_site(folder, config, content).names) == rest:
                 return content
     raise InputError(f"cannot find the row of {name!r} in {folder / SITE}: delete it yourself, and run this again")
 

@@ -196,24 +196,16 @@ class Connection:
 
     def revoke(self, name: str, *, dry_run: bool = False) -> Applied:
         """Shut a stolen board out: take its node out of the site, and apply with a new network key."""
-        from hoplabel.folder.tables import read_site, without_node
+        from hoplabel.folder.tables import read_site
 
         network, name = self._folder(), str(name)
-        folder, site_file = network.folder, network.path / SITE
-        key, is_listed = self._new_key(dry_run), name in read_site(network.path, folder.config).names
-        if not (is_listed or name in network.state.facts.removed):
+        key, config = self._new_key(dry_run), network.folder.config
+        if name not in [*read_site(network.path, config).names, *network.state.facts.removed]:
             network.bundle.id_of(name)
-        for role, names in ("gateways", folder.config.gateways), ("contacts", folder.config.contacts or ()):
+        for role, names in ("gateways", config.gateways), ("contacts", config.contacts or ()):
             if name in names:
                 raise InputError(f"{name!r} is among the {role}: first put another node in its place in network.toml")
-        written = site_file.read_bytes()
-        try:
-            if is_listed:
-                write_file(site_file, without_node(network.path, folder.config, name))
-            return self._apply(Wishes(key=key, revoked=[name]), dry_run=dry_run)
-        finally:
-            if is_listed and folder.key != key:  # it was only shown or declined, or failed before it began
-                write_file(site_file, written)
+        return self._apply(Wishes(key=key, revoked=name), dry_run=dry_run)
 
     def _has_gateway(self) -> bool:
         network = self._folder()
@@ -293,6 +285,8 @@ class Connection:
 
 def save(network: FolderNetwork, proposal: "Proposal", wishes: Wishes) -> None:
     """Store what a proposal needs. From here on, another `apply` can finish the work."""
+    from hoplabel.folder.tables import without_node
+
     state = network.state
     state.save(proposal.bundle)
     if wishes.firmware:
@@ -301,3 +295,5 @@ def save(network: FolderNetwork, proposal: "Proposal", wishes: Wishes) -> None:
         state.set_facts(extras=replace(state.extras, revoked=proposal.extras.revoked))
     if wishes.key:
         network.folder.write_key(wishes.key)
+    if wishes.revoked:  # last, so that the row never goes while the key stays
+        write_file(network.path / SITE, without_node(network.path, network.folder.config, wishes.revoked))

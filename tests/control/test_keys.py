@@ -203,9 +203,8 @@ def test_a_restored_backup_does_not_bring_the_stolen_key_back(cli):
     assert served(script) == set(LAMPS)
 
 
-def revoke(host, name, key=NEW):
-    write_site("net/site.csv", without(name))
-    return host.apply(key=key, revoked=[name])
+def revoke(host, name, key=NEW, **options):
+    return host.apply(key=key, revoked=name, **options)
 
 
 def test_a_key_that_was_replaced_is_never_taken_up_again(cli):
@@ -328,12 +327,12 @@ class TestCommand:
         assert (done.status, "still trust the old: b, depot" in done.err) == (1, True)
         assert "check their ports: depot" in done.err
 
-    def test_a_dry_run_shows_it_and_changes_nothing(self, cli):
+    def test_a_dry_run_shows_it_and_writes_nothing(self, cli):
         init(cli, LAMPS)
-        files = {path: path.read_bytes() for path in [Path("net/site.csv"), *Path("net/keys").iterdir()]}
+        files = {path: path.stat().st_mtime_ns for path in [Path("net/site.csv"), *Path("net/keys").iterdir()]}
         shown = cli("revoke", "net", "a2", "--dry-run")
         assert (shown.status, "Revoked      a2" in shown.out, "Forecast" in shown.out) == (0, True, True)
-        assert {path: path.read_bytes() for path in files} == files
+        assert {path: path.stat().st_mtime_ns for path in files} == files
         assert cli("status", "net", "--json").json["needs_apply"] is False
 
     def test_mistakes_change_nothing(self, cli):

@@ -4,7 +4,8 @@ The nodes send with `node.report`. Invariants 1 to 6 stay, and "up to date" now 
 These hold too:
 
 7. A board keeps only a firmware that works on it, and holds every file of the one that it keeps.
-8. A revoked board never gets a later key. Once every other board has one, nothing more of its reaches the store.
+8. A revoked board never gets a later key. Once every other board has one, none accepts a frame under an old key,
+   and nothing more of its reaches the store.
 9. A clock is unset, or within a second of the host's.
 
     PYTHONPATH=tests python -m harness.provisioning_machine FIRST_SEED COUNT
@@ -12,9 +13,11 @@ These hold too:
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from unittest import mock
 
 from codec.firmware import Firmware
+from codec.frame import tag
 from emulator.engines.hosting import HostedNode
 from harness import state_machine
 from harness.emulated_host import Host, rehearse
@@ -22,8 +25,10 @@ from harness.healing_machine import HealingMachine
 from harness.state_machine import APPLICATION, GATEWAY, BrokenError
 from hoplabel.folder.extras import Wishes
 from hoplabel.folder.status import installed_firmware
+from node_runtime.net.link import LEAF_POLL, MANAGEMENT
 from node_runtime.timers import Timer
 
+_POLL = LEAF_POLL + bytes(4)
 _CONFIRMED = "lambda ok: ok and probe.confirmed.add(text)"
 
 
@@ -81,7 +86,7 @@ class ProvisioningMachine(HealingMachine):
         elif kind == "key" and self.config.key:
             self.wishes = replace(self.wishes, key=rng.randbytes(16).hex().encode())
         elif kind == "revoke" and self.config.key and not self.stolen and self._can_do_without(name):
-            self.stolen, self.wishes = name, replace(self.wishes, key=rng.randbytes(16).hex().encode(), revoked=[name])
+            self.stolen, self.wishes = name, replace(self.wishes, key=rng.randbytes(16).hex().encode(), revoked=name)
             self.names.remove(name)
             if name in self.dead:
                 self.set_power(name, on=True)
@@ -156,6 +161,16 @@ class ProvisioningMachine(HealingMachine):
         if self.stolen_keys.isdisjoint(key for name in self.names for key in self._firmware(name).node.keys):
             self.shut_out_at = heard
             self.counts["shut out"] += 1
+            for name, key in product(sorted(set(self.names) - self.dead), sorted(self.stolen_keys)):
+                if self._accepts(name, _POLL + tag(key, _POLL)):
+                    raise BrokenError(8, f"{name} accepts a frame under a stolen key")
+
+    def _accepts(self, name, frame):
+        """The stolen board soon forgets its neighbours and falls silent, so send what a thief would."""
+        link, taken = self._firmware(name).node.link, []
+        with mock.patch.dict(link._listeners, {MANAGEMENT: lambda *heard: taken.append(heard)}):
+            self.host.mesh.hear(self.world.id_of(name), self.world.id_of(self.stolen), frame, -1)
+        return bool(taken)
 
     def check_clocks(self):
         mesh = self.host.mesh
