@@ -44,7 +44,7 @@ def note_changes(records: Records, names: Iterable[str], before: Provision, afte
     with records.together():
         for name in names:
             if parts := changed_parts(before, after, name):
-                records.note(name, lacks=int(records.boards[name].lacks | parts))
+                records.note_lack(name, parts)
 
 
 class Provisioner:
@@ -79,6 +79,7 @@ class Provisioner:
                 outcome = Outcome(gateway, True, {}, None, 0, 0, 0)
             else:
                 outcome = await update_labels()
+                self._note_contacts(outcome)
             await self._after_the_labels(outcome)
             outcome.key_trouble = self._key_trouble
         finally:
@@ -87,7 +88,15 @@ class Provisioner:
         unfinished = self._names if outcome.has_bad_firmware else self._lacking(~Part(0))
         reasons = {name: self._failures.get(name, unvisited) for name in unfinished} | outcome.missing
         missing = {name: reasons[name] for name in dict.fromkeys([*self._names, *reasons]) if name in reasons}
-        return replace(outcome, missing=missing, seconds=(self._session.now_ms - start_ms) / 1000)
+        others = [name for name in missing if name not in outcome.missing]
+        seconds = (self._session.now_ms - start_ms) / 1000
+        return replace(outcome, missing=missing, lacking_only_provision=others, seconds=seconds)
+
+    def _note_contacts(self, outcome: Outcome) -> None:
+        with self._records.together():
+            for name in self._lacking(Part.CONTACTS):
+                if name not in outcome.missing:
+                    self._records.note(name, lacks=int(self._records.boards[name].lacks & ~Part.CONTACTS))
 
     def _lacking(self, parts: Part) -> list[str]:
         return [name for name in self._names if self._records.boards[name].lacks & parts]

@@ -28,12 +28,13 @@ class Arrival(NamedTuple):
 
 
 class Part(IntFlag):
-    """The parts of what a board is given besides a build and an application."""
+    """The parts of what a board is given besides its label and its application."""
 
     FIRMWARE = 1
     SETTINGS = 2
     GATEWAYS = 4
     KEY = 8
+    CONTACTS = 16  # which travel with the label
 
 
 @dataclass(slots=True)
@@ -51,9 +52,13 @@ class Board:
     lacks: int = 0  # each `Part` that it is not known to have
     envelopes: bytes = b""  # the hash of those that it keeps for its neighbours, if there are any
 
+    @property
+    def firmware_id(self) -> str:
+        return (self.firmware or "").partition("+")[2]
+
     def runs_other_than(self, firmware_id: str) -> bool:
         """Say whether its firmware is known to differ from this one. With no id, any will do."""
-        return bool(firmware_id) and (self.firmware or "").partition("+")[2] not in ("", firmware_id)
+        return bool(firmware_id) and self.firmware_id not in ("", firmware_id)
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,9 @@ class Records:
         """Set some fields of a `Board`."""
         for fact, value in facts.items():
             setattr(self.boards[name], fact, value)
+
+    def note_lack(self, name: str, parts: Part) -> None:
+        self.note(name, lacks=int(self.boards[name].lacks | parts))
 
     def note_healing(self, **facts: Any) -> None:
         self.healing = replace(self.healing, **facts)

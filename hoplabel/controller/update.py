@@ -5,7 +5,7 @@ and the gateway serves the new build before any board runs it. So the mesh works
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codec.bundle import Bundle
@@ -54,6 +54,7 @@ class Outcome:
     forecast_seconds: float
     labels: int  # how many were sent
     has_bad_firmware: bool = False  # then that is why it stopped, before anything else was sent
+    lacking_only_provision: list[str] = field(default_factory=list)  # those of the missing that have all else
     key_trouble: str | None = None  # why a new network key is not in use
 
 

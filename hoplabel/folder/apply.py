@@ -1,11 +1,11 @@
 """Bringing a folder's target to the boards: on `apply`, and later to those that missed it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from codec.bundle import Bundle
-from codec.support.errors import InputError
-from hoplabel.controller.config_steps import NEEDS_CABLE
+from codec.support.errors import InputError, listing
 from hoplabel.controller.controller import Controller
 from hoplabel.controller.in_place import BEHIND_THE_SILENT
 from hoplabel.controller.jobs import NO_ANSWER
@@ -86,7 +86,6 @@ async def apply(
         before = _fallback(state, on_gateway)
         with state.store.together():
             plan = replace(_begin(folder, state, target, extras, before, on_gateway), force=force)
-        had_old_key = _lacks_key(state, controller.gateway)
         try:
             outcome = await controller.update(plan, replace(observers, on_build=keep))
         except NeedsCableError:
@@ -96,8 +95,7 @@ async def apply(
             take_back_unproven(state)
             raise
         with state.store.together():
-            if extras.revoked and had_old_key and not _lacks_key(state, outcome.gateway):
-                state.store.forget_reports()  # a thief may have used up those that are still to come
+            _free_report_numbers(state, outcome.gateway)
             _end(state, plan, outcome, before, on_gateway)
         state.remove_unused_builds()
         controller.builds.keep_only(each.digest for each in controller.session.served)
@@ -132,6 +130,12 @@ def _begin(folder: Folder, state: State, target: Target, extras: Extras, before:
     )
     assert plan.provision
     note_changes(state.store, {*plan.new.names, *state.store.boards}, had, plan.provision)
+    has_new_contacts = target.contacts not in (None, before.contacts) or target.gateways != before.gateways
+    for name in plan.new.names:
+        if has_new_contacts:
+            state.store.note_lack(name, Part.CONTACTS)
+        if state.store.boards[name].runs_other_than(extras.firmware):  # as a ping may have shown
+            state.store.note_lack(name, Part.FIRMWARE)
     _note_returned_nodes(state)
     return plan
 
@@ -146,7 +150,7 @@ def _end(state: State, plan: Plan, outcome: Outcome, before: Target, on_gateway:
         set_target(state, before)
         _note_strays(state)
     else:
-        is_on_gateway = outcome.missing.get(outcome.gateway, NEEDS_CABLE) == NEEDS_CABLE
+        is_on_gateway = outcome.gateway not in outcome.missing.keys() - outcome.lacking_only_provision
         state.change_target(is_applied=outcome.gateway_has_switched and is_on_gateway)
         _note_stragglers(state, list(outcome.missing if plan.is_only_provision else state.bundle.names), outcome)
     if outcome.gateway_has_switched and not state.target.digest == plan.new.digest == on_gateway:
@@ -156,15 +160,31 @@ def _end(state: State, plan: Plan, outcome: Outcome, before: Target, on_gateway:
         _forget_removed_nodes(state)
 
 
-def _lacks_key(state: State, name: str) -> bool:
-    return bool(state.store.boards[name].lacks & Part.KEY)
+def what_is_left(state: State, outcome: Outcome, firmware: str) -> Iterator[str]:
+    """Yield warnings about the boards, after an `apply` that has sent this firmware."""
+    state.store.read_boards()
+    boards = state.store.boards
+    if names := [name for name in outcome.missing if boards[name].lacks & Part.KEY]:
+        yield f"these boards lack the new network key, and still trust the old: {listing(names)}"
+    names = [name for name in outcome.missing if boards[name].firmware_id == firmware]
+    if names and outcome.has_bad_firmware and not state.extras.firmware:
+        advice = "the folder has no other, so send one with `hoplabel apply --firmware installed`"
+        yield f"these boards have kept the new firmware: {listing(names)}; {advice}"
+
+
+def _free_report_numbers(state: State, gateway: str) -> None:
+    """Forget the reports' numbers once a thief is shut out, who may have used up those that are still to come."""
+    extras, has_key = state.extras, not state.store.boards[gateway].lacks & Part.KEY
+    if extras.revoked and has_key and state.facts.reports_since != extras.key_generation:
+        state.store.forget_reports()
+        state.set_facts(reports_since=extras.key_generation)
 
 
 def _take_back_firmware(state: State, firmware: str) -> None:
-    """Go back to the folder's earlier firmware. The service brings it to the few boards that kept the new one."""
+    """Go back to the folder's earlier firmware. The service brings it to any board that is not known to run it."""
     state.set_facts(extras=replace(state.extras, firmware=firmware))
     for name, board in state.store.boards.items():
-        if board.runs_other_than(firmware):
+        if firmware and board.firmware_id != firmware:
             state.store.note(name, lacks=int(board.lacks | Part.FIRMWARE), is_straggler=True)
         elif board.lacks & Part.FIRMWARE:
             state.store.note(name, lacks=int(board.lacks & ~Part.FIRMWARE))
@@ -214,6 +234,7 @@ async def catch_up(controller: Controller, folder: Folder, state: State, names: 
     )
     outcome = await controller.update(plan)
     with state.store.together():
+        _free_report_numbers(state, outcome.gateway)
         _note_stragglers(state, names, outcome)
     return outcome
 

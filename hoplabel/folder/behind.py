@@ -1,6 +1,7 @@
 """Which boards an `apply` must visit for their labels, their application or their contacts."""
 
 from codec.bundle import Bundle
+from hoplabel.controller.records import Board, Part
 from hoplabel.folder.state import State, Target
 from hoplabel.folder.status import is_up_to_date
 
@@ -29,11 +30,15 @@ def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) 
     return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
 
 
+def _is_known(board: Board) -> bool:
+    return bool(board.build or board.is_straggler or board.lacks & Part.CONTACTS)
+
+
 def known_to_be_behind(state: State) -> list[str]:
     """List the boards that have missed the folder's target. One of which nothing is known yet is not among them."""
     target, boards, out_of_reach = state.target, state.store.boards, set()
     if state.bundle.lineage:
         holdings = state.holdings()
         out_of_reach = set(holdings.differing).difference(holdings.reachable)
-    known = [name for name in state.bundle.names if boards[name].build or boards[name].is_straggler]
+    known = [name for name in state.bundle.names if _is_known(boards[name])]
     return sorted(out_of_reach.union(name for name in known if not is_up_to_date(boards[name], target, target)))

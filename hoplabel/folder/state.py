@@ -69,6 +69,7 @@ class Facts:
     replaced: list[str] = field(default_factory=list)  # the digests of earlier targets
     former_firmware: str | None = None  # to go back to, until an `apply` has tried the new one on the boards
     removed: list[str] = field(default_factory=list)  # the latest nodes to leave the site, which may yet be revoked
+    reports_since: int = 0  # the generation of the key with which the reports' numbers were last forgotten
     connected: list[str] = field(default_factory=list)  # the gateways that answer the service, while one runs
     is_emulated: bool = False  # whether the records of the boards come from an emulated gateway
 

@@ -7,7 +7,7 @@ import node_runtime
 from codec.firmware import Firmware
 from codec.mgmt import describe_app
 from codec.node_config import Provision
-from hoplabel.controller.records import Board
+from hoplabel.controller.records import Board, Part
 from hoplabel.folder.folder import Folder, digest_of_inputs
 from hoplabel.folder.ledger import flashed
 from hoplabel.folder.state import State, Target
@@ -49,7 +49,7 @@ def installed_firmware() -> Firmware:
 
 def is_up_to_date(board: Board, wanted: Target, before: Target) -> bool:
     """Say whether a board has what is `wanted`. If its application is not known, it has the one from `before`."""
-    if board.build != wanted.digest or board.is_straggler:
+    if board.build != wanted.digest or board.is_straggler or board.lacks & Part.CONTACTS:
         return False
     if not wanted.app:
         return True

@@ -19,10 +19,9 @@ from hoplabel.controller.controller import Log
 from hoplabel.controller.key_change import WOULD_LOCK_OUT
 from hoplabel.controller.messenger import Result, check_payload
 from hoplabel.controller.operation import members
-from hoplabel.controller.records import Part
 from hoplabel.controller.survey import Findings
 from hoplabel.controller.update import Outcome
-from hoplabel.folder.apply import set_target
+from hoplabel.folder.apply import set_target, what_is_left
 from hoplabel.folder.extras import NEW_KEY_BYTES, Wishes
 from hoplabel.folder.folder import LINKS, SITE, new_key
 from hoplabel.folder.status import RUNTIME
@@ -260,10 +259,8 @@ class Connection:
         return Applied("sent", reached, missing, outcome.labels, outcome.seconds, forecast, outcome.missing, stopped)
 
     def _warn_of_what_is_left(self, proposal: "Proposal", outcome: Outcome) -> None:
-        store = self._folder().state.store
-        store.read_boards()
-        if names := [name for name in outcome.missing if store.boards[name].lacks & Part.KEY]:
-            self._log("warning", f"these boards lack the new network key, and still trust the old: {listing(names)}")
+        for warning in what_is_left(self._folder().state, outcome, proposal.extras.firmware):
+            self._log("warning", warning)
         connected = self._connected.call(verbs.Greet()).connected if outcome.missing else proposal.target.gateways
         if names := [name for name in proposal.target.gateways if name not in connected]:
             self._log("note", f"the host is not connected to these gateways, so check their ports: {listing(names)}")

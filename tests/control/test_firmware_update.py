@@ -6,7 +6,19 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, HOUR, LAMPS, MINUTE, emulated, init, ladder, served, write_site
+from harness.emulated_folder import (
+    GATEWAY,
+    HOUR,
+    LAMPS,
+    MINUTE,
+    built,
+    edit,
+    emulated,
+    init,
+    ladder,
+    served,
+    write_site,
+)
 from harness.firmware import changed_firmware
 from harness.old_firmware import boards_of_0_2
 
@@ -19,6 +31,8 @@ from hoplabel.controller.config_steps import NEEDS_CABLE
 from hoplabel.controller.firmware_update import WENT_BACK
 from hoplabel.controller.source_route import SourceRoute
 from hoplabel.folder import status
+from hoplabel.folder.apply import what_is_left
+from hoplabel.folder.folder import Folder
 from hoplabel.folder.status import installed_firmware
 from host_preprocess.provisioning.firmware import read_firmware
 from node_runtime.timers import Timer
@@ -144,6 +158,48 @@ def test_a_bad_one_does_not_hold_up_a_new_key(cli, new, faulty):
     assert served(script) == ({(b"0123456789abcdef",)}, True)
 
 
+def test_a_leaf_that_missed_the_one_before_a_bad_one_still_gets_that(cli, new, faulty):
+    init(cli, LAMPS, leaves=["b5"])
+
+    def script(host):
+        host.apply()
+        host.kill("b5")
+        assert list(host.apply(firmware=new).missing) == ["b5"]
+        faulty("raises", ["a4", "a5", "b4"])
+        assert host.apply(firmware=changed_firmware(new="\nBAD = 1\n")).has_bad_firmware
+        host.revive("b5")
+        assert host.apply().missing == {}
+        return {host.kept_firmware(name) for name in LAMPS}
+
+    assert served(script) == {new.id}
+
+
+def test_its_failure_on_the_gateway_keeps_no_straggler_from_the_rest_of_the_change(cli, new, faulty):
+    init(cli, LAMPS)
+    faulty("raises", [GATEWAY])
+
+    def script(host):
+        edit("net/network.toml", "# contacts = [", 'contacts = ["a1"]\n# [')
+        host.kill("b5")
+        assert set(host.apply(firmware=new).missing) == {GATEWAY, "b5"}
+        host.revive("b5")
+        host.until(lambda: host.status().nodes["b5"].up_to_date, HOUR, 10)
+        return "a1" in host.node("b5").addresses
+
+    assert served(script)
+
+
+def test_a_folder_with_no_firmware_to_go_back_to_names_the_boards_that_kept_a_bad_one(cli, new, faulty):
+    built(LAMPS).save("old.hop")
+    assert cli("init", "net", "--adopt", "old.hop", "--gateway", GATEWAY).status == 0
+    faulty("raises", [name for name in LAMPS if name[1] in "123"])
+    outcome, passed = served(lambda host: (host.apply(firmware=new), running(host, new)))
+    with Folder("net") as folder:
+        (warning,) = what_is_left(folder.state, outcome, new.id)
+    assert warning.startswith("these boards have kept the new firmware: ")
+    assert set(warning.partition(": ")[2].partition(";")[0].split(", ")) == passed
+
+
 def test_one_board_on_which_it_fails_holds_up_no_later_change(cli, new, faulty):
     init(cli, LAMPS)
     tried = faulty("raises", ["a1"])
@@ -212,11 +268,12 @@ def test_only_the_owner_can_send_one_and_no_recording_sends_it_again(cli, new, m
         return real(route, name, request)
 
     async def send(host, requests):
-        runner = await host.controller._runner(host.bundle, lambda *progress: None, [])
-        for request in requests:
-            status = FIRMWARE_STATUS.parse(await real(runner.routes.all[0], "a1", request))
-            assert (status.firmware.hex(), status.state) == (installed_firmware().id, 0)
-            await host.controller.session.sleep(500)
+        async with host.controller.managing:  # or the service's own checks would use the same route
+            runner = await host.controller._runner(host.bundle, lambda *progress: None, [])
+            for request in requests:
+                status = FIRMWARE_STATUS.parse(await real(runner.routes.all[0], "a1", request))
+                assert (status.firmware.hex(), status.state) == (installed_firmware().id, 0)
+                await host.controller.session.sleep(500)
 
     def script(host):
         monkeypatch.setattr(SourceRoute, "ask", ask)

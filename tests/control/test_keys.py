@@ -6,7 +6,20 @@ import shutil
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, HOUR, LAMPS, MINUTE, edit, init, ladder, served, without, write_site
+from harness.emulated_folder import (
+    GATEWAY,
+    HOUR,
+    LAMPS,
+    MINUTE,
+    BrokenOffError,
+    breaking_off,
+    edit,
+    init,
+    ladder,
+    served,
+    without,
+    write_site,
+)
 from harness.old_firmware import boards_of_0_2
 from harness.support import free_tcp_port, read_rows
 
@@ -230,7 +243,8 @@ def test_a_node_that_has_left_the_site_can_still_be_revoked(cli):
         assert folder.update_key(folder.state.extras).of("a5") != stolen
 
 
-def test_report_numbers_that_the_thief_has_used_up_are_free_again(cli):
+@pytest.mark.parametrize("is_broken_off", [False, True])
+def test_report_numbers_that_the_thief_has_used_up_are_free_again(cli, is_broken_off):
     Path("app.py").write_text("def setup(node):\n    node.every(60_000, lambda: node.report('hi'))\n")
     init(cli, LAMPS, "--app", "app.py")
 
@@ -240,7 +254,12 @@ def test_report_numbers_that_the_thief_has_used_up_are_free_again(cli):
         first = store.database.value("SELECT first FROM reports WHERE name = 'b5'")
         for number in range(first, first + 1000):
             store.is_new_report("b5", number)
-        revoke(host, "a5")
+        if is_broken_off:
+            with pytest.raises(BrokenOffError):
+                revoke(host, "a5", progress=breaking_off("Dropping the old key", 3))
+            host.apply()
+        else:
+            revoke(host, "a5")
         count = len(host.stored())
         host.wait(MINUTE)
         return {line["node"] for line in host.stored()[count:]}

@@ -3,7 +3,18 @@
 from pathlib import Path
 
 import pytest
-from harness.emulated_folder import GATEWAY, HOUR, LAMPS, edit, init, proposed, served, write_site
+from harness.emulated_folder import (
+    GATEWAY,
+    HOUR,
+    LAMPS,
+    BrokenOffError,
+    breaking_off,
+    edit,
+    init,
+    proposed,
+    served,
+    write_site,
+)
 from harness.old_firmware import boards_of_0_2
 from harness.support import read_rows
 
@@ -74,6 +85,32 @@ def test_a_change_does_not_pass_off_a_board_that_missed_an_earlier_one_as_up_to_
         return list(missing), proposed().behind, host.apply().missing == missing
 
     assert served(script) == (["a5"], ["a3", "a5"], True)
+
+
+@pytest.mark.parametrize("cause", ["refused", "broken off"])
+def test_contacts_that_a_board_has_missed_stay_on_record(cli, cause):
+    init(cli, LAMPS)
+
+    def refuse(name, is_done):
+        if name == "b3":
+            raise OSError(28, "ENOSPC")
+
+    def script(host):
+        host.apply()
+        edit("net/network.toml", "# contacts = [", 'contacts = ["a1"]\n# [')
+        if cause == "refused":
+            host.on_write = refuse
+            assert list(host.apply().missing) == ["b3"]
+        else:
+            with pytest.raises(BrokenOffError):
+                host.apply(progress=breaking_off("Staging", 1))
+        assert not host.status().nodes["b3"].up_to_date
+        host.on_write = lambda name, is_done: None
+        write_site("net/site.csv", LAMPS, watts={"a3": "40"})
+        assert host.apply().missing == {}
+        return "a1" in host.node("b3").addresses, all(node.up_to_date for node in host.status().nodes.values())
+
+    assert served(script) == (True, True)
 
 
 def test_a_second_apply_finds_a_board_that_has_others_than_the_records_say(cli):

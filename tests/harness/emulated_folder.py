@@ -77,6 +77,20 @@ def mended(host, within=FOUND):
     return host.until_logged("mended", within, len(host.logged("mended")) + 1)
 
 
+class BrokenOffError(Exception):
+    pass
+
+
+def breaking_off(stage, after):
+    """Return a `progress` that ends an apply once so many boards have been through a stage."""
+
+    def progress(name, done, total):
+        if name == stage and done >= after:
+            raise BrokenOffError
+
+    return progress
+
+
 def init(cli, places, *words, **site):
     write_site("site.csv", places, **site)
     made = cli("init", "net", "site.csv", "--range", 100, "--gateway", GATEWAY, *words)
