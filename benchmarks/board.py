@@ -12,6 +12,7 @@ from codec.node_config import MODULES, Provision
 from codec.radio.drivers import DRIVERS
 from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.firmware import read_firmware
 from host_preprocess.provisioning.fleet import Fleet
 from host_preprocess.provisioning.modules import FEATURES, source_of, with_imports
 
@@ -46,6 +47,8 @@ def main() -> None:
     for radio in DRIVERS:
         flashed = set(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"k")).modules())
         print(f"all that a keyed relay on {radio} is flashed with: {code_bytes(flashed):,} B")
+    whole = sum(map(len, read_firmware(RUNTIME).files.values()))
+    print(f"all that a board which can be updated is flashed with: {whole:,} B")
     relay = set(Fleet(bundle, RUNTIME, "espnow").modules())
     for feature, modules in FEATURES.items():
         if added := with_imports(RUNTIME, modules) - relay:
