@@ -199,7 +199,8 @@ class Connection:
 
         network, name = self._folder(), str(name)
         key, config = self._new_key(dry_run), network.folder.config
-        if name not in [*read_site(network.path, config).names, *network.state.facts.removed]:
+        former = *network.state.facts.removed, *network.state.extras.revoked
+        if name not in [*read_site(network.path, config).names, *former]:
             network.bundle.id_of(name)
         for role, names in ("gateways", config.gateways), ("contacts", config.contacts or ()):
             if name in names:
@@ -281,7 +282,7 @@ class Connection:
 
 
 def save(network: FolderNetwork, proposal: "Proposal", wishes: Wishes) -> None:
-    """Store what a proposal needs. From here on, another `apply` can finish the work."""
+    """Store what a proposal needs. Once all of it is stored, another `apply` can finish the work."""
     from hoplabel.folder.tables import without_node
 
     state = network.state

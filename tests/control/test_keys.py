@@ -338,6 +338,16 @@ class TestCommand:
         assert cli("ping", "net", *words, "--json").json["reached"] == 5
         assert cli("status", "net", "--json").json["needs_apply"] is False
 
+    def test_the_same_command_finishes_one_that_was_broken_off(self, cli, background):
+        init(cli, ladder(3))
+        port = free_tcp_port()
+        background(["hoplabel", "emulate", "net", "--serve", port, "--speed", 50]).wait_for("Serving")
+        url, progress = f"socket://127.0.0.1:{port}", breaking_off("Dropping the old key", 1)
+        with pytest.raises(BrokenOffError), hoplabel.connect("net", url, progress=progress) as network:
+            network.revoke("a2")
+        again = cli("revoke", "net", "a2", "--port", url, "--yes", "--json")
+        assert (again.status, again.json["reached"], again.json["missing"]) == (0, 5, [])
+
     def test_it_names_the_boards_that_it_cuts_off_and_the_gateway_that_would_reach_them(self, cli, background):
         init(cli, {GATEWAY: (0, 0), "a": (90, 0), "b": (180, 0), "depot": (270, 0)}, "--gateway", "depot")
         mesh = background(["hoplabel", "emulate", "net", "--serve", 0, "--speed", 100]).wait_for("Ctrl-C")
