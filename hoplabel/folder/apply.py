@@ -73,7 +73,9 @@ async def apply(
     """Make this the folder's target, and update every board. A target that turns out to be unfit is taken back."""
 
     def keep(bundle: Bundle) -> None:
-        state.set_facts(is_unproven=False)
+        with state.store.together():
+            state.set_facts(is_unproven=False)
+            _note_new_contacts(state, before)
         if bundle.digest != state.target.digest:  # the gateway has a build that the folder lacks, with the same id
             state.save(bundle)
             state.change_target(digest=bundle.digest, revision=revision_of(bundle))
@@ -130,14 +132,18 @@ def _begin(folder: Folder, state: State, target: Target, extras: Extras, before:
     )
     assert plan.provision
     note_changes(state.store, {*plan.new.names, *state.store.boards}, had, plan.provision)
-    has_new_contacts = target.contacts not in (None, before.contacts) or target.gateways != before.gateways
     for name in plan.new.names:
-        if has_new_contacts:
-            state.store.note_lack(name, Part.CONTACTS)
         if state.store.boards[name].runs_other_than(extras.firmware):  # as a ping may have shown
             state.store.note_lack(name, Part.FIRMWARE)
     _note_returned_nodes(state)
     return plan
+
+
+def _note_new_contacts(state: State, before: Target) -> None:
+    target = state.target
+    if target.contacts not in (None, before.contacts) or target.gateways != before.gateways:
+        for name in state.bundle.names:
+            state.store.note_lack(name, Part.CONTACTS)
 
 
 def _end(state: State, plan: Plan, outcome: Outcome, before: Target, on_gateway: str) -> None:
@@ -218,7 +224,7 @@ def stragglers(controller: Controller, state: State) -> list[str]:
     if controller.session.served[0].digest != target.digest:
         return []
     names = [name for name, board in boards.items() if board.is_straggler and name in state.bundle]
-    return names if target.is_applied else [name for name in names if boards[name].lacks]
+    return names if target.is_applied else [name for name in names if boards[name].lacks & ~Part.CONTACTS]
 
 
 async def catch_up(controller: Controller, folder: Folder, state: State, names: list[str]) -> Outcome:
@@ -240,10 +246,10 @@ async def catch_up(controller: Controller, folder: Folder, state: State, names: 
 
 
 def _note_strays(state: State) -> None:
-    """Have the service visit the boards that switched to a build which was then taken back, or that lack the key."""
+    """Have the service visit the boards that may have taken some of what was then taken back, or that lack the key."""
     digest = state.target.digest
     for name, board in state.store.boards.items():
-        if board.build not in ("", digest) or board.lacks & Part.KEY:
+        if board.build not in ("", digest) or board.lacks & (Part.KEY | Part.CONTACTS):
             state.store.note(name, is_straggler=True)
 
 

@@ -113,6 +113,46 @@ def test_contacts_that_a_board_has_missed_stay_on_record(cli, cause):
     assert served(script) == (True, True)
 
 
+@pytest.mark.parametrize("fault", ["a wrong position", "a bad application"])
+def test_contacts_that_were_taken_back_leave_no_board_out_of_date(cli, fault):
+    init(cli, LAMPS)
+
+    def script(host):
+        host.apply()
+        files = {path: path.read_bytes() for path in (Path("net/network.toml"), Path("net/site.csv"))}
+        edit("net/network.toml", "# contacts = [", 'contacts = ["a1"]\n# [')
+        if fault == "a wrong position":
+            write_site("net/site.csv", LAMPS | {"a5": (0, 90)})
+        else:
+            Path("net/app.py").write_text("def setup(node):\n    1 // 0\n")
+        assert host.apply().stopped
+        Path("net/app.py").unlink(missing_ok=True)
+        for path, content in files.items():
+            path.write_bytes(content)
+        host.wait(HOUR)
+        return [name for name, node in host.status().nodes.items() if not node.up_to_date]
+
+    assert served(script) == []
+
+
+def test_the_service_does_not_give_up_a_straggler_whose_contacts_it_cannot_send_yet(cli):
+    init(cli, LAMPS)
+
+    def script(host):
+        host.apply()
+        edit("net/network.toml", "# contacts = [", 'contacts = ["a1"]\n# [')
+        host.kill("b5")
+        host.apply()
+        write_site("net/site.csv", LAMPS, watts={"a3": "40"})
+        with pytest.raises(BrokenOffError):
+            host.apply(progress=breaking_off("Staging", 0))
+        host.revive("b5")
+        host.wait(HOUR)
+        return host.logged("cannot bring"), host.controller.records.boards["b5"].is_straggler
+
+    assert served(script) == ([], True)
+
+
 def test_a_second_apply_finds_a_board_that_has_others_than_the_records_say(cli):
     init(cli, LAMPS, watts={"a3": "40"})
 
