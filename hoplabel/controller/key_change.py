@@ -53,8 +53,8 @@ class KeyChange:
             envelopes = self._envelopes(present)
 
             async def switch(route: SourceRoute, name: str) -> None:
+                await self._deposit(envelopes, route, name)  # first, in case the host stops in between
                 await self._take(KeyStep.SEND, route, name)
-                await self._deposit(envelopes, route, name)
 
             self.failures |= await self._runner.failures_of("Switching to the key", present, switch)
             await self._runner.rest(_DRAINING_SLOTS, "Waiting for packets under the old key")

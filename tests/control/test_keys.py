@@ -199,6 +199,22 @@ def test_the_mesh_works_wherever_the_change_is_broken_off(cli, stage, last_key):
     assert served(script) == set(LAMPS)
 
 
+def test_no_board_switches_before_it_keeps_the_envelopes_of_its_absent_neighbours(cli):
+    init(cli, LAMPS)
+
+    def script(host):
+        def look(name, is_done):
+            if name in ("a4", "b5") and host.node(name).keys[0] == NEW:
+                seen.add((name, name in envelopes(host)))
+
+        seen, host.on_write = set(), look
+        host.kill("a5")
+        host.apply(key=NEW)
+        return seen
+
+    assert served(script) == {("a4", True), ("b5", True)}
+
+
 def test_a_restored_backup_does_not_bring_the_stolen_key_back(cli):
     init(cli, LAMPS)
     shutil.copytree("net", "backup")
