@@ -125,6 +125,16 @@ class ProvisioningMachine(HealingMachine):
         self.wishes = replace(self.wishes, firmware=installed_firmware())
         await super().check_the_end()
 
+    async def last_apply(self):
+        """A board that needs an envelope may get it only once the apply has passed it by. It then takes a second."""
+        in_use = self._firmware(GATEWAY).node.keys[:1]
+        deaf = {name for name in self.names for key in in_use if key not in self._firmware(name).node.keys}
+        outcome = await self.apply()
+        if outcome.missing and deaf.issuperset(outcome.missing):
+            self.counts["second applies"] += 1
+            return await self.apply()
+        return outcome
+
     # Invariants
 
     def _unsettled(self):

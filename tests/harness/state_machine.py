@@ -497,9 +497,12 @@ class Machine:
         self._write_files()
         (self.path / APP).write_text(self.application.format(last_line="# the last"))
         await self.sleep(1500)
-        outcome = await self.apply()
+        outcome = await self.last_apply()
         if outcome.missing or outcome.stopped:
             raise BrokenError(4, f"the last apply has not ended well: {outcome}")
+
+    async def last_apply(self):
+        return await self.apply()
 
     async def play(self):
         await self.start_host()
