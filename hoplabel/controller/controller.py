@@ -215,6 +215,8 @@ class Controller:
                 if plan.only is not None:
                     raise CheckError(str(error)) from None
                 observers.warn(f"every board gets a whole new build, since {error}")
+                if plan.old and plan.old.digest == plan.new.digest:  # until then they keep the ids that it gave them
+                    self.builds.add(Holdings(self.records, plan.old, self.gateways, plan.healed_at).bundle())
                 plan = replace(plan, new=plan.new.apart_from([plan.new.build_id, *plan.taken_ids]))
         return await self._update_whole(plan, observers)
 

@@ -539,6 +539,23 @@ class TestApply:
 
         emulated(script, world=proposed().bundle)
 
+    def test_until_that_build_runs_the_host_keeps_to_the_old_ids(self, cli):
+        old = init(cli, LAMPS | ISLAND)
+        add_contact(cli, "y")
+        write_site("net/site.csv", LAMPS | ISLAND | BRIDGE)
+
+        def script(host):
+            def look(stage, done, total):
+                if stage == "Staging":
+                    base = host.controller.messenger.current()  # to which boards of a third build are brought
+                    seen.add(base.address(base.id_of("y")))
+
+            seen = set()
+            host.start(heals=False).apply(progress=look)
+            assert seen == {old.address(old.id_of("y"))}
+
+        emulated(script, world=proposed().bundle)
+
     def test_a_node_without_a_measured_link_takes_a_new_id_when_it_gets_one(self, cli):
         write_site("site.csv", {GATEWAY: (0, 0), "a": (80, 0), "b": (160, 0), "c": (240, 0)})
         Path("air.csv").write_text("src,dst,pdr\ngw,a,1\na,b,1\n")
