@@ -204,7 +204,7 @@ class TestResuming:
             commands.append(opcode)
             return real(key, counter, opcode, body)
 
-        monkeypatch.setattr(mgmt, "command", command)
+        monkeypatch.setattr(mgmt_auth, "command", command)
 
         def script(host):
             for new, expected in [
