@@ -13,7 +13,7 @@ from hoplabel.controller.provisioning import note_changes
 from hoplabel.controller.records import Part
 from hoplabel.controller.update import ALONE, CUT_OFF, NOT_FLASHED, NeedsCableError, Observers, Outcome
 from hoplabel.controller.update_steps import Plan
-from hoplabel.folder.behind import boards_behind, has_same_build, known_to_be_behind
+from hoplabel.folder.behind import boards_behind, has_new_contacts, has_same_build, known_to_be_behind
 from hoplabel.folder.folder import Folder
 from hoplabel.folder.ledger import forget_flashed_key
 from hoplabel.folder.state import Extras, State, Target, revision_of
@@ -140,8 +140,7 @@ def _begin(folder: Folder, state: State, target: Target, extras: Extras, before:
 
 
 def _note_new_contacts(state: State, before: Target) -> None:
-    target = state.target
-    if target.contacts not in (None, before.contacts) or target.gateways != before.gateways:
+    if has_new_contacts(state.target, before):
         for name in state.bundle.names:
             state.store.note_lack(name, Part.CONTACTS)
 

@@ -6,14 +6,15 @@ from hoplabel.folder.state import State, Target
 from hoplabel.folder.status import is_up_to_date
 
 
+def has_new_contacts(wanted: Target, before: Target) -> bool:
+    """Say whether every board needs other addresses. The gateways are among its contacts."""
+    return wanted.contacts not in (None, before.contacts) or wanted.gateways != before.gateways
+
+
 def has_same_build(wanted: Target, before: Target) -> bool:
     """Say whether the target asks for no other label, application or contact."""
-    is_alike = wanted.app in (None, before.app) and wanted.contacts in (None, before.contacts)
-    return is_alike and (wanted.digest, wanted.revision, wanted.gateways) == (
-        before.digest,
-        before.revision,
-        before.gateways,
-    )
+    has_same_labels = (wanted.digest, wanted.revision) == (before.digest, before.revision)
+    return has_same_labels and wanted.app in (None, before.app) and not has_new_contacts(wanted, before)
 
 
 def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) -> list[str]:
@@ -21,11 +22,7 @@ def boards_behind(state: State, bundle: Bundle, wanted: Target, before: Target) 
 
     If no label changes, that is every board, so that a second `apply` makes sure of them all.
     """
-    if (
-        wanted.revision == before.revision
-        or wanted.contacts not in (None, before.contacts)
-        or wanted.gateways != before.gateways
-    ):
+    if wanted.revision == before.revision or has_new_contacts(wanted, before):
         return list(bundle.names)
     return [name for name in bundle.names if not is_up_to_date(state.store.boards[name], wanted, before)]
 
