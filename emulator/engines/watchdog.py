@@ -15,6 +15,9 @@ PROTOCOL_CALLER = "emulator.stacks.station"  # the module that calls a user's pr
 
 _POLL_SECONDS = 0.1
 
+_last_calls: dict[tuple[int, threading.Event], FrameType | None] = {}  # by the watched thread and the watchdog
+_looking = threading.Lock()
+
 
 class Hung(BaseException):
     """A call into the firmware did not return. This is no `Exception`, which the application might catch."""
@@ -50,15 +53,28 @@ def watchdog() -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
+        forget_calls()
         sys.settrace(tracer)
 
 
+def forget_calls() -> None:
+    """Let go of this thread's last call, whose frame keeps objects alive for a time that no seed decides."""
+    with _looking:
+        for key in [key for key in _last_calls if key[0] == threading.get_ident()]:
+            del _last_calls[key]
+
+
+def _is_in_the_same_call(thread: int, done: threading.Event) -> bool:
+    before = _last_calls.get((thread, done))
+    latest = _last_calls[thread, done] = next(reversed(_frames_in_firmware(thread)), None)
+    return latest is not None and latest is before
+
+
 def _watch(thread: int, done: threading.Event) -> None:
-    call, polls = None, 0  # counting polls, not seconds, forgives a laptop that slept
+    polls = 0  # counting polls, not seconds, forgives a laptop that slept
     while not done.wait(_POLL_SECONDS):
-        latest = next(reversed(_frames_in_firmware(thread)), None)
-        polls = polls + 1 if latest and latest is call else 0
-        call = latest
+        with _looking:
+            polls = polls + 1 if _is_in_the_same_call(thread, done) else 0
         if polls * _POLL_SECONDS >= worker.TIMEOUT_SECONDS:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(Hung))
 

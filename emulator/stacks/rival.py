@@ -10,6 +10,7 @@ from codec.bundle import Bundle
 from codec.radio.profiles import Radio
 from emulator.air.medium import EVERYONE, Medium
 from emulator.engines.engine import Engine, Running
+from emulator.engines.watchdog import forget_calls
 from emulator.stacks.mac_frames import Framer
 from emulator.stacks.protocol import Protocol
 from emulator.stacks.rival_node import ApplicationNode, BareNode
@@ -99,6 +100,7 @@ class RivalStack:
         }
 
     def held(self, node: int) -> list[bytes]:
+        forget_calls()
         station = self._stations[node]
         queued = [outgoing.packet.id for outgoing, _ in station.mac.waiting() if outgoing.packet]
         now_us = self._network.medium().env.now

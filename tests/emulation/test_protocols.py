@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import gc
 import runpy
+import time
 from pathlib import Path
 
 import numpy as np
@@ -223,6 +224,17 @@ def test_a_protocol_that_hangs_is_stopped(monkeypatch, method):
     monkeypatch.setattr("emulator.engines.worker.TIMEOUT_SECONDS", 0.5)
     with pytest.raises(CheckError, match=r"hung for 0.5 s \(line \d+ of test_protocols.py"):
         hoplabel.emulate(line(), protocol=type("Hanging", (Rightwards,), {method: hang}), scenario=A_TO_D)
+
+
+def test_the_watchdog_keeps_no_packet_alive(monkeypatch):
+    class Forgetting(Rightwards):
+        def route(self, packet):
+            time.sleep(0 if self.now() > 500 else 1.1)  # so that the watchdog sees the first call
+
+    monkeypatch.setattr("emulator.engines.watchdog._POLL_SECONDS", 1)
+    plan = Scenario([Flow("a", "d", count=2, interval=1)])
+    results = hoplabel.emulate(line(), protocol=Forgetting, scenario=plan, warm_up=0)
+    assert [packet["packet"] for packet in results.packets] == [0, 1]  # in the order in which they were let go
 
 
 def test_settings_have_the_kind_of_their_default():
