@@ -39,17 +39,21 @@ class Relay:
         bundle.save("net.hop")
         Path("network.key").write_bytes(KEY)
 
-    def flash(self, *words):
-        self.flash_as(self.name, self.mcu, *words)
+    def flash(self, *words, keyed=True):
+        self.flash_as(self.name, self.mcu, *words, *(("--key", "network.key") if keyed else ()))
 
     def flash_as(self, name, mcu, *words):
         command = [sys.executable, "-m", "hoplabel", "flash", "net.hop", "--node", name, "--port", mcu.port, "--force"]
-        radio = ["--radio", "udp", "--set", f"base_port={self._base_port}", "--key", "network.key"]
+        radio = ["--radio", "udp", "--set", f"base_port={self._base_port}"]
         subprocess.run([*command, *radio, *words], check=True, capture_output=True)
 
     def counts(self, *, full=False):
         """Count instructions, by what they were spent on. The board checks each answer against the host's."""
         return self._run("count.py", full)
+
+    def shell_counts(self):
+        """Count the instructions of the board's own main loop, for each hello and each forwarded frame."""
+        return self._run("count_shell.py", False)
 
     def endure(self, frames, heap_kib):
         """Feed the relay frames. Return how many it forwarded, and the heap in use along the way."""
@@ -127,4 +131,4 @@ class Relay:
                 print(hop, self.bundle.address(target).hex(), heard.hex(), onward.hex(), file=cases)
         self.mcu.muzzle_watchdog()
         self.mcu.mpremote("cp", "job.json", "cases", ":")
-        return json.loads(self.mcu.mpremote("run", SCRIPTS / script))
+        return json.loads(self.mcu.mpremote("run", SCRIPTS / script).splitlines()[-1])
