@@ -1,5 +1,9 @@
 """What a node remembers for a while, in bounded memory: the packets that it has seen, and searches and paths."""
 
+from array import array
+from struct import pack_into
+
+from node_runtime.portable import const
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -7,40 +11,49 @@ if False:  # for the type checker alone; this compiles to nothing
 
     from node_runtime.net.link import Link
 
+_MAX_BUCKETS = const(128)
+
 
 class DuplicateFilter:
-    """The ids of the latest packets, in a ring. Beyond what is reserved, the ring grows while the heap has room.
+    """The ids of the latest packets, in a ring, with a hash table whose chains run from newer ids to older ones.
 
-    MicroPython's `find` is slow, so a look-up first searches a short array that holds each id's checksum.
+    All ids are equally long. The ring is reserved if that length is given, and otherwise grows while the heap has room.
     """
 
-    def __init__(self, packets: int, reserved_id_bytes: int = 0) -> None:
-        self._ring = bytearray(packets * reserved_id_bytes)
-        self._sums = bytearray(packets if reserved_id_bytes else 0)
-        self._packets = packets
-        self._next = self._filled = 0
+    def __init__(self, packets: int, id_bytes: int = 0) -> None:
+        self._packets, self._id_bytes, self._format = packets, id_bytes, f"{id_bytes}s"
+        self._places = packets if id_bytes else 0
+        self._ring = bytearray(self._places * id_bytes)
+        self._older = array("h", [-1] * self._places)  # for each place, the next one in its chain
+        self._buckets = min(packets // 2, _MAX_BUCKETS)
+        self._chains = array("h", [-1] * self._buckets)  # for each bucket, its first place
+        self._newest = -1
 
-    def holds(self, packet_id: bytes) -> bool:
-        wanted = bytes((sum(packet_id) & 0xFF,))
-        place = self._sums.find(wanted, 0, self._filled)
-        while place >= 0 and not self._ring.startswith(packet_id, place * len(packet_id)):
-            place = self._sums.find(wanted, place + 1, self._filled)
-        return place >= 0
+    def holds(self, packet_id: bytes, add: bool = False) -> bool:
+        """Say whether the ring holds this id. With `add`, it then becomes the newest, whether it was held or not."""
+        bucket, newest, packets = hash(packet_id) % self._buckets, self._newest, self._packets
+        place, age, is_held = self._chains[bucket], -1, False
+        # A chain's last link leads to a place that has been used again since, so it ends where the ages stop rising.
+        while place >= 0 and not is_held and age < (age := (newest - place) % packets):
+            place, is_held = self._older[place], self._ring.startswith(packet_id, place * self._id_bytes)
+        if add:
+            place = (newest + 1) % packets
+            if place == self._places:
+                self._grow(len(packet_id))
+            pack_into(self._format, self._ring, place * self._id_bytes, packet_id)
+            self._older[place] = self._chains[bucket]
+            self._chains[bucket] = self._newest = place
+        return is_held
 
-    def add(self, packet_id: bytes) -> None:
-        place, ring = self._next, self._ring
-        at = place * len(packet_id)
-        if place == len(self._sums):
-            self._next = 0  # where the next id goes if the ring cannot grow
-            ring[at:] = packet_id
-            self._sums.append(0)
-        for byte in packet_id:  # to assign a slice would move all that follows it
-            ring[at] = byte
-            at += 1
-        self._sums[place] = sum(packet_id) & 0xFF
-        self._next = (place + 1) % self._packets
-        if place == self._filled:
-            self._filled += 1
+    def add(self, packet_id: bytes) -> bool:
+        return self.holds(packet_id, True)
+
+    def _grow(self, id_bytes: int) -> None:
+        self._id_bytes, self._format = id_bytes, f"{id_bytes}s"
+        self._newest = -1  # so the next id goes to the start if the heap is full
+        self._ring[self._places * id_bytes :] = bytes(id_bytes)
+        self._older.append(-1)
+        self._places += 1
 
 
 class CacheEntry:
