@@ -21,7 +21,10 @@ class Key:
         self._outer = bytes([byte ^ 0x5C for byte in key])
 
     def tag(self, frame: bytes, length: int = _TAG_BYTES) -> bytes:
-        digest: bytes = sha256(self._outer + sha256(self._inner + frame).digest()).digest()
+        inner, outer = sha256(self._inner), sha256(self._outer)
+        inner.update(frame)
+        outer.update(inner.digest())
+        digest: bytes = outer.digest()
         return digest[:length]
 
     def seal(self, frame: bytes) -> bytes:
@@ -30,12 +33,13 @@ class Key:
     def open(self, sealed: bytes) -> bytes:
         """Return the frame without its tag, or empty bytes if the tag is wrong."""
         frame = sealed[:-_TAG_BYTES]
-        return frame if frame and same(self.tag(frame), sealed[-_TAG_BYTES:]) else b""
+        return frame if frame and same(self.tag(frame), sealed) else b""
 
 
 def same(expected: bytes, claimed: bytes) -> bool:
-    """Compare two tags. This looks at every byte, so that the time taken does not tell how many were right."""
-    difference = 0
-    for index in range(len(expected)):
-        difference |= expected[index] ^ claimed[index]
+    """Say whether `claimed` ends with this tag. Every byte is read, so the time does not tell how many were right."""
+    difference, at = 0, -len(expected)
+    for byte in expected:
+        difference |= byte ^ claimed[at]
+        at += 1
     return not difference
