@@ -97,8 +97,8 @@ class Relay:
         self.timers = Timers(now)
         link = radio, self.timers, seed, key, observer
         self.link: Link = load("net.duty_cycle").Link(duty, self.files, *link) if duty else Link(*link)
-        self.outbox = self.link.outbox
-        self.drops = self.link.drops
+        self.receive, self.sent = self.link.receive, self.link.sent
+        self.outbox, self.drops = self.link.outbox, self.link.drops
         self.builds: list[Build] = []  # the current one first
         self.forwarder = self.add_build(label, services, role or {})  # of the current build
 
@@ -108,20 +108,13 @@ class Relay:
 
     # For the shell
 
-    def receive(self, frame: bytes, port: "Any", now: int) -> None:
-        """Take a frame from the radio. `port` is whatever the radio calls its sender."""
-        self.timers.now = now
-        self.link.receive(frame, port)
-
-    def sent(self, acknowledged: bool, now: int) -> None:
-        self.timers.now = now
-        self.link.sent(acknowledged)
-
     def tick(self, now: int) -> "int | None":
         """Do what is due. Return the milliseconds until the next timer, or None."""
         self.timers.now = now
-        for build in self.builds:
-            build.forwarder.resume()
+        if not self.link.awaiting_status:
+            for build in self.builds:
+                if build.forwarder.queue:
+                    build.forwarder.resume()
         return self.timers.tick()
 
     # Builds
@@ -132,6 +125,8 @@ class Relay:
         first_sequence = self.seed + self.timers.since(self.started_at)
         framer = load("net." + _FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, first_sequence)
         forwarder = Forwarder(self.link, framer, self._cache)
+        if not framer.version:
+            self.link.attach(framer.build, load("net.fast_path").fast_path(forwarder))
         for service in services:
             forwarder.services.append(load("net." + service).Service(forwarder))
         self.builds.append(Build(self, forwarder, role))

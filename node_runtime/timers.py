@@ -21,15 +21,16 @@ class Timers:
 
     def tick(self) -> "int | None":
         """Run the timers that are due. Return the milliseconds until the next one, or None."""
-        if self.now < self.ticked:
+        now, timer = self.now, self.first
+        if now < self.ticked:
             self.laps += 1
-        self.ticked = self.now
-        while self.first and self.since(self.first.due) < _HALF_CLOCK:
-            timer = self.first
+        self.ticked = now
+        while timer is not None and (now - timer.due) & CLOCK_MASK < _HALF_CLOCK:
             timer.stop()
             timer.action()
+            timer = self.first
         self.retimed = False
-        return (self.first.due - self.now) & CLOCK_MASK if self.first else None
+        return None if timer is None else (timer.due - now) & CLOCK_MASK
 
     def total_ms(self) -> int:
         """Return the time on a clock that never wraps. That may be a big integer, so the hot path must not ask."""
@@ -51,15 +52,15 @@ class Timer:
     def start(self, delay_ms: int) -> None:
         self.stop()
         timers = self._timers
-        self.due = (timers.now + delay_ms) & CLOCK_MASK
+        self.due = due = (timers.now + delay_ms) & CLOCK_MASK
         before, after = None, timers.first
-        while after and (self.due - after.due) & CLOCK_MASK < _HALF_CLOCK:
+        while after is not None and (due - after.due) & CLOCK_MASK < _HALF_CLOCK:
             before, after = after, after.next
         self.next = after
-        if before:
-            before.next = self
-        else:
+        if before is None:
             timers.first = self
+        else:
+            before.next = self
         self.running = timers.retimed = True
 
     def stop(self) -> None:
@@ -68,7 +69,7 @@ class Timer:
         before = self._timers.first
         if before is self:
             self._timers.first = self.next
-        while before and before is not self:
+        while before is not None and before is not self:
             if before.next is self:
                 before.next = self.next
                 break

@@ -36,7 +36,7 @@ class BareNode:
         self.timers = Timers(now_ms & CLOCK_MASK)
         link = radio.profile, self.timers, seed, key, observer
         self.link = duty_cycle.Link(radio.duty, store, *link) if radio.duty else Link(*link)
-        self.outbox = self.link.outbox
+        self.receive, self.sent, self.outbox = self.link.receive, self.link.sent, self.link.outbox
         self._sequence = seed
 
     def plug_in(self, station: Station) -> None:
@@ -46,14 +46,6 @@ class BareNode:
         self._sequence = (self._sequence + 1) % (1 << 8 * SEQUENCE_BYTES)
         target = _node_with(self.station, id_in(address))
         return self.station.originate(self._sequence.to_bytes(SEQUENCE_BYTES), target, payload)
-
-    def receive(self, frame: bytes, port: int, now: int) -> None:
-        self.timers.now = now
-        self.link.receive(frame, port)
-
-    def sent(self, acknowledged: bool, now: int) -> None:
-        self.timers.now = now
-        self.link.sent(acknowledged)
 
     def tick(self, now: int) -> int | None:
         self.timers.now = now
@@ -95,14 +87,11 @@ class _Adapter:
         # The full frame marks a transport PDU in the last byte of the source's id, so that byte must travel too.
         self._marker_bytes = 1 if framer.version else 0
 
-    def resume(self) -> None:
-        pass
-
     def send(self, data: bytes) -> bool:
-        packet, id_bytes = self.framer.read_packet(data), self.framer.id_bytes
+        step, id_bytes, address_at = self.framer.step_for(data), self.framer.id_bytes, self.framer.packet_id_bytes
         marker = data[id_bytes - self._marker_bytes : id_bytes]
-        target = _node_with(self.station, packet.target)
-        return self.station.originate(packet.id[id_bytes:], target, marker + data[packet.address_end :])
+        target = _node_with(self.station, step.target)
+        return self.station.originate(data[id_bytes:address_at], target, marker + data[address_at + step.length :])
 
     def hand_over(self, packet: Packet) -> None:
         framer = self.framer

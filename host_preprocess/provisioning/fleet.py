@@ -83,6 +83,7 @@ class Fleet:
             "key": self.provision.key,
             "encryption": self.encrypt,
             "duty cycle": self.duty,
+            "fast path": self.bundle.compact,
             "application": self.app,
             "gateway": self.bundle.names[node] in self.provision.gateways,
             "leaf": self.bundle.is_leaf[node],

@@ -16,6 +16,7 @@ FEATURES = {
     "key": ["net.auth"],
     "encryption": ["transport.cipher"],
     "duty cycle": ["net.duty_cycle"],
+    "fast path": ["net.fast_path"],
     "application": ["node", "transport.sender", "transport.reports", "app_store"],
     "gateway": ["gateway.dispatcher", "board.console"],
     "leaf": ["net.leaf", "board.sleep"],

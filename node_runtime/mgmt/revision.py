@@ -90,8 +90,7 @@ def _route_by(forwarder: "Forwarder", table: "Any") -> None:
     framer = forwarder.framer
     framer.router.table = table
     for packet in forwarder.queue:
-        step = framer.plan(packet.data[len(packet.id) :])
-        packet.hop, packet.potential = step.hop, step.potential
+        packet.hop = framer.step_for(packet.data).hop
     services: list[Any] = forwarder.services
     for service in services:
         if hasattr(service, "searches"):

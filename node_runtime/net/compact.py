@@ -1,6 +1,6 @@
 """The compact frame of `zones` networks: a target is its bare id, and the source's id is the reply address."""
 
-from node_runtime.net.frames import OFFER, RESCUE, Framer as FullFramer, Packet
+from node_runtime.net.frames import OFFER, RESCUE, Framer as FullFramer
 from node_runtime.routing.bits import Reader, require
 from node_runtime.routing.router import Step
 
@@ -24,5 +24,9 @@ class Framer(FullFramer):
         self.router.table.plan(self._nothing_more, step)
         return step
 
-    def check_reply(self, packet: Packet) -> None:
-        require(int.from_bytes(packet.id[: self.id_bytes], "big") >> self.router.id_bits == 0, "id")
+    def check_reply(self, data: bytes, reply_at: int) -> None:
+        require(self.is_id(data), "id")
+
+    def is_id(self, data: bytes) -> bool:
+        """Say whether the data begins with an id that this build could have."""
+        return not data[0] >> (self.router.id_bits - 8 * (self.id_bytes - 1))

@@ -75,7 +75,7 @@ class Service:
         if path:
             path.broken = False
             packet.origin = origin  # it may well have been here before, on its way to the origin
-            forwarder.accept(packet, origin, self._relayed, packet.id + forwarder.framer.pack_id(origin))
+            forwarder.accept(packet, origin, self._relayed, forwarder.framer.pack_id(origin))
         else:
             forwarder.acknowledge(packet, origin)  # or its sender would try on, and hold up its other packets
             forwarder.link.drop("no_route", packet.data)
@@ -95,11 +95,11 @@ class Service:
                 packet.stuck = False
                 return
             self._give_up(path)
-        if packet.stuck and origin == forwarder.id and packet.potential >= 0:
+        if packet.stuck and origin == forwarder.id:
             self._search(packet)
 
     def _search(self, packet: "Packet") -> None:
-        link, discovery = self.forwarder.link, self._discovery_for(packet.target)
+        link, discovery = self.forwarder.link, self._discovery_for(packet)
         if discovery and discovery.rings < len(_RADII) and not discovery.timer.running:
             radius = _RADII[discovery.rings]
             discovery.rings += 1
@@ -107,17 +107,17 @@ class Service:
             discovery.timer.start(link.backoff_ms(round_trip_slots, _SECOND_TRY_SLOTS if radius == WIDEST else 1))
             self.ask(packet, radius, discovery.rings > _LISTED_RINGS)
 
-    def _discovery_for(self, target: int) -> "_Discovery | None":
-        """Find or start the search for a target. Return None while too many others are needed.
+    def _discovery_for(self, packet: "Packet") -> "_Discovery | None":
+        """Find or start the search for a packet's target. Return None if that is on another island.
 
-        Displacing one of those would start it afresh, and so on in a circle.
+        Also return None while too many other searches are needed. Displacing one would start it afresh, and so on.
         """
-        forwarder, discoveries = self.forwarder, self.discoveries
+        forwarder, discoveries, target = self.forwarder, self.discoveries, packet.target
         discovery: _Discovery | None = discoveries.find(forwarder.id, target)
-        if discovery:
+        if discovery or forwarder.framer.step_for(packet.data).potential < 0:
             return discovery
         if discoveries.is_full():
-            needed = [packet.target for packet in forwarder.queue]
+            needed = [each.target for each in forwarder.queue]
             idle = [each for each in discoveries.all if each.target not in needed]
             if not idle:
                 return None

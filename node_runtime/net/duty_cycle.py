@@ -84,10 +84,10 @@ class Link(FreeLink):
             self._is_flagged = False
             del self._store[_FLAG_FILE]
 
-    def receive(self, frame: bytes, port: "Any") -> None:
+    def receive(self, frame: bytes, port: "Any", now: int) -> None:
         """Ignore frames until this node has announced its start, since neighbours may resend what it had before."""
         if not self._announcement.running:
-            FreeLink.receive(self, frame, port)
+            FreeLink.receive(self, frame, port, now)
 
     def _left_ms(self, bucket: Timer) -> int:
         """Return how much of a bucket is used, which is the time until its timer ends."""

@@ -46,14 +46,14 @@ class Forwarder:
         self.services: list[Service] = []
         self.queue: list[Packet] = []
         self.neighbours = Neighbours(link, framer, cache, self.advance)
-        self._relayed = DuplicateFilter(_RELAYED_IDS, framer.packet_id_bytes)
+        self.relayed = DuplicateFilter(_RELAYED_IDS, framer.packet_id_bytes)
         self._delivered = DuplicateFilter(_DELIVERED_IDS)
         self._in_flight: Packet | None = None
         self._addressee = self._sent_as = -1  # of the frame in flight
         # It waits for the acknowledgement, or else for the time to review the queue.
         self._timer = Timer(link.timers, self._on_transmit_status)
         self.discovery = NeighbourDiscovery(link, framer, self.id)
-        link.attach(framer.build, self._hear)
+        link.attach(framer.build, self.hear)
 
     # Packets come in
 
@@ -61,9 +61,9 @@ class Forwarder:
         """Queue a packet of this node's own. Return False if the queue is full."""
         packet = self.framer.read_packet(data)
         self.link.report("sent", self.framer.build + data)
-        return self.accept(packet, -1, self._relayed, packet.id)
+        return self.accept(packet, -1, self.relayed)
 
-    def _hear(self, data: bytes, port: "Any") -> None:
+    def hear(self, data: bytes, port: "Any") -> None:
         frame = self.framer  # which holds the fields of the frame that it parsed last
         if not frame.parse(data):
             self.link.drop("malformed")
@@ -75,11 +75,12 @@ class Forwarder:
             self.neighbours.learn(sender, port)
         if kind == DATA:
             packet = self.unpack(frame.body) if subject == self.id else None
-            if packet:
-                self.accept(packet, sender, self._relayed, packet.id)
+            if packet is not None:
+                self.accept(packet, sender, self.relayed)
         elif kind == ACK:
             packet = self._in_flight
-            if packet and frame.body == packet.id and sender == self._addressee and subject == self._sent_as:
+            is_awaited = sender == self._addressee and subject == self._sent_as
+            if is_awaited and packet is not None and packet.data.startswith(frame.body):
                 self._on_transmit_status(True)
         elif kind == WHO_HAS:
             if subject == self.id:
@@ -99,21 +100,21 @@ class Forwarder:
             self.link.drop("malformed", data)
             return None
 
-    def accept(self, packet: "Packet", sender: int, seen: DuplicateFilter, key: bytes) -> bool:
-        """Deliver or queue a packet, unless the queue is full or `seen` holds its key. `sender` is -1 for this node."""
-        link, arrived = self.link, packet.target == self.id
-        if arrived:
-            seen, key = self._delivered, packet.id
-        duplicate = seen.holds(key)
-        if len(self.queue) >= _QUEUE_PACKETS and not (duplicate or arrived or self._make_room(packet, sender)):
+    def accept(self, packet: "Packet", sender: int, seen: DuplicateFilter, suffix: bytes = b"") -> bool:
+        """Deliver or queue a packet, unless the queue is full or `seen` holds its id with this suffix.
+
+        `sender` is -1 for this node.
+        """
+        link, arrived, packet_id = self.link, packet.target == self.id, self.framer.id_of(packet)
+        seen, key = (self._delivered, packet_id) if arrived else (seen, packet_id + suffix)
+        if len(self.queue) >= _QUEUE_PACKETS and not (arrived or seen.holds(key) or self._make_room(packet, sender)):
             link.drop("queue_full", packet.data)
             return False
         if sender >= 0:
             self.acknowledge(packet, sender)
-        seen.add(key)  # a duplicate too, since its sender may go on trying
-        if duplicate:
+        if seen.add(key):  # a duplicate is added too, since its sender may go on trying
             for held in self.queue:
-                if held.id == packet.id:  # its sender missed the acknowledgement, and may try another way next
+                if held.data.startswith(packet_id):  # its sender missed the acknowledgement, and may try another way
                     held.has_copy = True
             link.drop("duplicate", packet.data)
             return False
@@ -129,7 +130,7 @@ class Forwarder:
 
     def acknowledge(self, packet: "Packet", sender: int) -> None:
         if not self.link.acknowledges:
-            self.link.send(self.framer.emit(ACK, sender, packet.id))
+            self.link.send(self.framer.emit(ACK, sender, self.framer.id_of(packet)))
 
     def _make_room(self, newcomer: "Packet", sender: int) -> bool:
         """Say whether a full queue can take one more packet, and drop a stuck one for it if need be."""
@@ -161,7 +162,7 @@ class Forwarder:
     def advance(self) -> None:
         """Send the oldest packet that can go, and drop those that have waited too long."""
         queue, link, place = self.queue, self.link, 0
-        while place < len(queue) and not self._in_flight:
+        while self._in_flight is None and place < len(queue):
             packet = queue[place]
             if packet.is_void or link.timers.since(packet.accepted_at) > packet.hold_slots * link.slot_ms:
                 self._drop(packet)
@@ -178,39 +179,46 @@ class Forwarder:
             for service in self.services:
                 service.on_waiting(packet)
             place += 1
-        if queue and not (self._in_flight or self._timer.running):
+        if queue and self._in_flight is None and not self._timer.running:
             self._timer.start(_REVIEW_SLOTS * link.slot_ms)
 
     def forward(self, packet: "Packet", neighbour: int, origin: int = -1) -> None:
         """Send a packet to a neighbour. With an `origin`, this is a step along that node's detour."""
-        link = self.link
         frame = self.framer.emit(DATA if origin < 0 else DETOUR, neighbour, packet.data, origin)
         if packet.stuck:
             packet.stuck = False
-        self._in_flight, self._addressee, self._sent_as = packet, neighbour, self.id if origin < 0 else origin
-        if link.acknowledges:
-            self._timer.stop()
-        else:
-            self._timer.start(ANSWER_SLOTS * link.slot_ms)
-        link.send(frame, self.neighbours.ports[neighbour], self._on_transmit_status)
+        self.transmit(packet, neighbour, frame, self.id if origin < 0 else origin)
+
+    def transmit(self, packet: "Packet", neighbour: int, frame: bytes, sender: int) -> None:
+        """Send the frame of a queued packet, and wait for the neighbour's acknowledgement."""
+        link, timer = self.link, self._timer
+        self._in_flight, self._addressee, self._sent_as = packet, neighbour, sender
+        if not link.acknowledges:
+            timer.start(ANSWER_SLOTS * link.slot_ms)
+        elif timer.running:
+            timer.stop()
+        link.send(frame, self.neighbours.ports[neighbour], timer.action)
 
     def resume(self) -> None:
-        """Restart forwarding if an error, such as a full heap, struck between sending a frame and setting its timer."""
-        if self.queue and not (self._timer.running or self.link.awaiting_status):
+        """Restart forwarding if an error, such as a full heap, has left packets with no timer or status to wait for."""
+        if not self._timer.running:
             self._on_transmit_status()
 
     def _on_transmit_status(self, acknowledged: bool = False) -> None:
-        packet = self._in_flight
-        if packet and not acknowledged:
+        packet, neighbours = self._in_flight, self.neighbours
+        if packet is not None and not acknowledged:
             packet.has_copy = True  # perhaps only the acknowledgement was lost
         self._in_flight = None
-        self._timer.stop()
-        if packet and acknowledged:
+        if self._timer.running:
+            self._timer.stop()
+        if packet is not None and acknowledged:
             self.queue.remove(packet)
-            self.neighbours.clear_failures(self._addressee)
-        elif packet:
-            self.neighbours.on_missed(self._addressee)
-        self.advance()
+            if self._addressee in neighbours.silent:
+                neighbours.clear_failures(self._addressee)
+        elif packet is not None:
+            neighbours.on_missed(self._addressee)
+        if self.queue:
+            self.advance()
 
     def _drop(self, packet: "Packet") -> None:
         self.queue.remove(packet)

@@ -22,8 +22,16 @@ HAS_REPLY = const(0x80)
 HOLD_SLOTS = const(4096)
 
 
+def _int_before(data: bytes, end: int) -> int:
+    """Return the three bytes before `end` as a number. That allocates nothing, which `int.from_bytes` would."""
+    return data[end - 3] << 16 | data[end - 2] << 8 | data[end - 1]
+
+
 class Packet:
-    """A packet's bytes, what this node's table says of its target, and how it has fared here."""
+    """A packet's bytes, its target and next hop, and how it has fared here.
+
+    Its data begins with its *id*: its source and sequence number, which tell it from all others.
+    """
 
     # Most packets leave these as they are, and then they take no memory.
     hold_slots = HOLD_SLOTS  # it is dropped once it has waited for so long
@@ -34,14 +42,11 @@ class Packet:
     stuck = False  # its next hop is absent
     is_void = False  # it has a copy, and its target has restarted since, so it must be dropped
 
-    def __init__(self, data: bytes, packet_id_bytes: int, step: "Step") -> None:
+    def __init__(self, data: bytes, target: int, hop: int, accepted_at: int = 0) -> None:
         self.data = data
-        self.id = data[:packet_id_bytes]  # its source and sequence number, which tell it from all others
-        self.target = step.target
-        self.hop = step.hop
-        self.potential = step.potential
-        self.address_end = packet_id_bytes + step.length
-        self.accepted_at = 0
+        self.target = target
+        self.hop = hop
+        self.accepted_at = accepted_at
 
 
 class Framer:
@@ -55,6 +60,7 @@ class Framer:
         self.build = router.address[1:3]
         self.packet_id_bytes = id_bytes + SEQUENCE_BYTES
         self._lead = (self.version << 5) | (id_bytes << 3)
+        self._id_mask = (1 << 8 * id_bytes) - 1
         self._own_id = self.pack_id(router.id)
         self.sequence = sequence  # of the last packet that this node made
         self._body_at = _SENDER_AT + 2 * id_bytes
@@ -81,16 +87,16 @@ class Framer:
         sizes = self.body_sizes.get(self.kind)
         if not (sizes and sizes[0] <= len(frame) - self._body_at <= sizes[1]):
             return False
-        subject_at = _SENDER_AT + self.id_bytes
-        self.sender = int.from_bytes(frame[_SENDER_AT:subject_at], "big")
-        self.subject = int.from_bytes(frame[subject_at : self._body_at], "big")
+        self.sender = _int_before(frame, _SENDER_AT + self.id_bytes) & self._id_mask
+        self.subject = _int_before(frame, self._body_at) & self._id_mask
         self.body = frame[self._body_at :]
         return True
 
     def emit(self, kind: int, subject: int, body: bytes = b"", sender: int = -1) -> bytes:
         """Build a frame. `sender` stands in for this node's id, as the origin does on a detour."""
         sender_id = self._own_id if sender < 0 else self.pack_id(sender)
-        return bytes((self._lead | kind,)) + self.build + sender_id + subject.to_bytes(self.id_bytes, "big") + body
+        lead = (self._lead | kind).to_bytes(1, "big")
+        return b"".join((lead, self.build, sender_id, subject.to_bytes(self.id_bytes, "big"), body))
 
     def pack_id(self, node: int) -> bytes:
         return node.to_bytes(self.id_bytes, "big")
@@ -99,15 +105,23 @@ class Framer:
 
     def read_packet(self, data: bytes) -> Packet:
         """Parse a packet and look its target up. Raise `LabelError` if an address in it is malformed."""
-        packet = Packet(data, self.packet_id_bytes, self.plan(data[self.packet_id_bytes :]))
+        step = self.step_for(data)
+        packet = Packet(data, step.target, step.hop)
         if data[self.id_bytes] & HAS_REPLY:
-            self.check_reply(packet)
+            self.check_reply(data, self.packet_id_bytes + step.length)
         return packet
+
+    def step_for(self, data: bytes) -> "Step":
+        """Look a packet's target up. A packet keeps only the hop, since little else is ever needed again."""
+        return self.plan(data[self.packet_id_bytes :])
+
+    def id_of(self, packet: Packet) -> bytes:
+        return packet.data[: self.packet_id_bytes]
 
     # Addresses, which the compact frame writes differently
 
     def plan(self, data: bytes) -> "Step":
         return self.router.plan(data)
 
-    def check_reply(self, packet: Packet) -> None:
-        self.router.plan(packet.data[packet.address_end :])
+    def check_reply(self, data: bytes, reply_at: int) -> None:
+        self.router.plan(data[reply_at:])

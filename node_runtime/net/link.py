@@ -29,11 +29,7 @@ _RANDOM_FACTOR = const(1021)
 class Link:
     """The link on a band without a duty cycle. `duty_cycle.Link` adds one."""
 
-    duty_factor = 0  # the milliseconds of silence that each millisecond on the air costs
     on_bad_tag: "Callable[[bytes], bytes] | None" = None  # it returns the frame if another key opens it
-    # Only a leaf sets these.
-    on_send: "Callable[[bytes], object] | None" = None
-    asleep = False  # whether the shell may turn the radio off
 
     def __init__(
         self,
@@ -51,6 +47,10 @@ class Link:
         self.awaiting_status: list[Callable[[bool], object]] = []  # a callback for each transmit status that is due
         self._listeners: dict[bytes, Listener | None] = {}
         self._random = seed % (_RANDOM_MODULUS - 1) + 1
+        self.duty_factor = 0  # the milliseconds of silence that each millisecond on the air costs
+        # Only a leaf sets these two.
+        self.on_send: Callable[[bytes], object] | None = None
+        self.asleep = False  # whether the shell may turn the radio off
         self.key: Key | None = None
         if key is not None:
             self.key = network_key = load("net.auth").Key(key)
@@ -60,8 +60,10 @@ class Link:
         """Have `listener` called with the frames of this build id, or of MANAGEMENT."""
         self._listeners[build] = listener
 
-    def receive(self, frame: bytes, port: "Any") -> None:
-        if self.key:
+    def receive(self, frame: bytes, port: "Any", now: int) -> None:
+        """Take a frame from the radio. `port` is whatever the radio calls its sender."""
+        self.timers.now = now
+        if self.key is not None:
             frame = self.key.open(frame) or (self.on_bad_tag(frame) if self.on_bad_tag else b"")
             if not frame:
                 self.drop("bad_tag")
@@ -74,14 +76,15 @@ class Link:
 
     def send(self, frame: bytes, port: "Any" = EVERYONE, done: "Callable[[bool], object] | None" = None) -> None:
         """Queue a frame for the radio. If the radio acknowledges, `done` is told whether the neighbour did."""
-        self.outbox.append((self.key.seal(frame) if self.key else frame, port))
+        self.outbox.append((frame if self.key is None else self.key.seal(frame), port))
         if done and self.acknowledges:
             self.awaiting_status.append(done)
         if self.on_send:
             self.on_send(frame)
 
-    def sent(self, acknowledged: bool) -> None:
+    def sent(self, acknowledged: bool, now: int) -> None:
         """Take the radio's transmit status for the oldest frame that awaits one."""
+        self.timers.now = now
         if self.awaiting_status:
             self.awaiting_status.pop(0)(acknowledged)
 

@@ -57,7 +57,7 @@ class Neighbours:
         self._framer = framer
         self._size = size
         self._on_change = on_change
-        self._overflowed = False
+        self.has_overflowed = False
         # Oldest first. MicroPython's dicts keep no order.
         self._port_order: list[int] = []
         self._silent_order: list[int] = []
@@ -76,7 +76,7 @@ class Neighbours:
             return self.reach(hop)
         if hop < 0 or target in self.ports:
             next_hop = self.reach(target)
-        elif self._overflowed or self._is_absent(hop):
+        elif self.has_overflowed or self._is_absent(hop):
             next_hop = self._query_target(packet)
         else:
             return self.reach(hop)
@@ -129,7 +129,7 @@ class Neighbours:
         asked = node in self.silent or node in self._queried
         if node not in self.ports:
             if len(self._port_order) == self._size:
-                self._overflowed = True
+                self.has_overflowed = True
                 if not (asked or wanted):
                     return
                 self.ports.pop(self._port_order.pop(0), None)

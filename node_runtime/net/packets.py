@@ -31,7 +31,8 @@ def new_header(framer: "Framer", target: bytes, reply: bool, payload_bytes: int)
 
 def open_packet(framer: "Framer", packet: "Packet") -> "tuple[int, bytes, bytes | None]":
     """Return a packet's source, its payload and its reply address."""
-    source, rest = int.from_bytes(packet.data[: framer.id_bytes], "big"), packet.data[packet.address_end :]
+    source = int.from_bytes(packet.data[: framer.id_bytes], "big")
+    rest = packet.data[framer.packet_id_bytes + framer.step_for(packet.data).length :]
     if not packet.data[framer.id_bytes] & HAS_REPLY:
         return source, rest, None
     if not framer.version:

@@ -51,6 +51,6 @@ class Service(Detours):
     def _on_offer(self, frame: "Framer", port: "Any", theirs: int) -> None:
         """Take an offer if its potential is low enough. It may be the answer to another node's rescue."""
         for packet in self.forwarder.queue:
-            if packet.target == frame.subject and theirs < packet.potential:
+            if packet.target == frame.subject and theirs < frame.step_for(packet.data).potential:
                 self.add_path(self.forwarder.id, packet.target, frame.sender, port, True)
                 return

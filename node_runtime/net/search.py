@@ -87,7 +87,8 @@ class Searches:
             self._link.send(self._emit(absent, topic | (radius - 1), self._serial, self._id, question))
 
     def question(self, packet: "Packet") -> bytes:
-        return packet.potential.to_bytes(POTENTIAL_BYTES, "big") + packet.data[len(packet.id) : packet.address_end]
+        step, address_at = self._framer.step_for(packet.data), self._framer.packet_id_bytes
+        return step.potential.to_bytes(POTENTIAL_BYTES, "big") + packet.data[address_at : address_at + step.length]
 
     def has_answered(self, target: int) -> bool:
         """Say whether this node has just offered another a detour to this target."""

@@ -51,9 +51,9 @@ class Floods:
 
     def hear(self, data: bytes) -> None:
         packet = self._forwarder.unpack(data)
-        if packet and self._seen.holds(packet.id):
+        if packet and self._seen.holds(self._forwarder.framer.id_of(packet)):
             for flood in self.active:
-                if flood.packet_id == packet.id:
+                if data.startswith(flood.packet_id):
                     flood.on_copy()
         elif packet:
             flood = self._join(packet.data)

@@ -138,18 +138,18 @@ class Sender:
         if not due:
             return
         self._pace.start(_PACE_SLOTS * self._link.slot_ms)
-        transport, queue = self._transport, self._transport.forwarder.queue
+        transport, queue, framer = self._transport, self._transport.forwarder.queue, self._transport.forwarder.framer
         message = min(due, key=lambda each: each.tries)  # so that repeats for the dead hold up no first try
         if sum(not packet.stuck and packet.mailbox_since < 0 for packet in queue) >= _BUSY_QUEUE:
             return
         message.due = False
-        if any(packet.id == message.packet_id for packet in queue):  # the last try has not even left
+        if any(framer.id_of(packet) == message.packet_id for packet in queue):  # the last try has not even left
             return
         if not message.sequence:
             self._number(message)
         flag, body, _ = fragment(message.data, message.offset, transport.room(message.route))
         packet = transport.packet(message.route, message.lead | flag, message.sequence, body)
-        message.packet_id = packet[: transport.forwarder.framer.packet_id_bytes]
+        message.packet_id = packet[: framer.packet_id_bytes]
         transport.forwarder.send(packet)
 
     def _number(self, message: Message) -> None:

@@ -142,7 +142,7 @@ def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, ke
 
 
 def test_the_runtime_imports_only_built_ins_and_its_radios():
-    built_ins = {"array", "binascii", "hashlib", "json", "node_runtime"}
+    built_ins = {"array", "binascii", "hashlib", "json", "struct", "node_runtime"}
     for_io = {
         "board": {"gc", "machine", "os", "select", "sys", "time"},
         "drivers": {"_thread", "espnow", "lora", "machine", "network", "nrf24l01", "os", "socket", "time"},

@@ -66,7 +66,7 @@ def faulty(monkeypatch):
             if hosted._disk.in_test_boot and hosted._disk.running != installed_firmware().id:
                 tried[node_config.config["name"]] += 1
                 if node_config.config["name"] in names and fault == "deaf":
-                    hosted.node.link.receive = lambda frame, port: None
+                    hosted.node.receive = lambda frame, port, now: None
                 elif node_config.config["name"] in names:
                     Timer(hosted.node.timers, lambda: 1 // 0).start(5000)
 

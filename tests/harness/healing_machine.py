@@ -214,15 +214,13 @@ class HealingMachine(Machine):
     def on_forward(self, real, forwarder, packet, neighbour, origin=-1):
         started, trail = getattr(packet, "trail", (self.host.now(), ()))
         trail = (*trail, forwarder.id) if packet.origin < 0 else trail  # a detour may pass where the packet has been
-        self.trails[
-            forwarder.framer.build, packet.id, neighbour, origin >= 0, origin if origin >= 0 else forwarder.id
-        ] = started, trail
+        which = forwarder.framer.build, forwarder.framer.id_of(packet)
+        self.trails[*which, neighbour, origin >= 0, origin if origin >= 0 else forwarder.id] = started, trail
         real(forwarder, packet, neighbour, origin)
 
     def on_accept(self, real, forwarder, packet, sender, *rest):
-        if sender >= 0 and (
-            known := self.trails.get((forwarder.framer.build, packet.id, forwarder.id, packet.origin >= 0, sender))
-        ):
+        which = forwarder.framer.build, forwarder.framer.id_of(packet)
+        if sender >= 0 and (known := self.trails.get((*which, forwarder.id, packet.origin >= 0, sender))):
             packet.trail = started, trail = known
             is_steady = self.changed_at < started - DETOUR_SLOTS * self.config.tuned_radio.slot_ms / 1000
             self.counts["detours"] += packet.origin >= 0
@@ -299,6 +297,7 @@ class HealingMachine(Machine):
                 choices, "bank_for", lambda *words, **named: bank_for(*words, **named | {"healed_at": GATEWAY})
             ),
             mock.patch.object(BankStore, "save", hook(self.on_save)(BankStore.save)),
+            mock.patch("node_runtime.net.fast_path.fast_path", lambda forwarder: forwarder.hear),  # it skips both hooks
             mock.patch.object(Forwarder, "forward", hook(self.on_forward)(Forwarder.forward)),
             mock.patch.object(Forwarder, "accept", hook(self.on_accept)(Forwarder.accept)),
         ):

@@ -62,7 +62,7 @@ class ProvisioningMachine(HealingMachine):
             real(hosted, shared, node_config, *rest)
             kind, names = self.faults.get(hosted._disk.running, ("", ()))
             if node_config.config["name"] in names and kind == "deaf":
-                hosted.node.link.receive = lambda frame, port: None
+                hosted.node.receive = lambda frame, port, now: None
             elif node_config.config["name"] in names:
                 Timer(hosted.node.timers, lambda: 1 // 0).start(5000)
 

@@ -81,7 +81,7 @@ sys.path.insert(0, home)
 sys.modules["select"], sys.modules["node_runtime.drivers.udp"] = Select, __import__("__main__")
 script = play()
 next(script)
-try:
+try:  # noqa: SIM105  MicroPython has no contextlib
     __import__("node_runtime.board.main", None, None, ("run",)).run(home)
 except KeyboardInterrupt:
     pass
