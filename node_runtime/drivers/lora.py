@@ -39,7 +39,11 @@ class Radio:
         self._select, self._is_sx127x = wires["cs"], modem.startswith("SX127")
         self._modem: Any = getattr(lora, modem)(spi=self._spi, lora_cfg=lora_cfg, **dict(wires, **modem_options))
         self._modem.calibrate()  # with a TCXO, it could not at power-on
-        self._modem.calibrate_image()
+        self._modem.calibrate_image()  # which returns once the modem is ready for a command
+        if not self._is_sx127x:
+            # Before 0.1.6, lora-sx126x masks the CRC error, and so passes damaged frames. This is the SetDioIrqParams
+            # of 0.1.6: flag sent, received, CRC error and timeout, and put all but the CRC error on DIO1.
+            self._transfer(b"\x08\x02\x43\x02\x03\0\0\0\0")
         self.profile = (255, self._airtime_ms(255), False)
         # The modem holds one frame. Asking it needs no interrupt pin, so a wrong one does no harm.
         self.poll_ms = max(1, self._airtime_ms(1) // 2)
@@ -70,17 +74,18 @@ class Radio:
 
     def receive(self) -> "tuple[bytes, int] | None":
         if self._is_sx127x:  # the library reads on from the last good frame, so after a bad one it would get garbage
-            if not self._register(_FLAGS) & _HAS_FRAME:
+            if not self._transfer((_FLAGS, 0)) & _HAS_FRAME:
                 return None
-            self._register(_FIFO_POINTER | _WRITE, self._register(_LAST_FRAME_AT))
+            self._transfer((_FIFO_POINTER | _WRITE, self._transfer((_LAST_FRAME_AT, 0))))
         packet = self._modem.poll_recv()
         if isinstance(packet, bool):
             return None
         self.rssi = packet.rssi
         return bytes(packet), 1
 
-    def _register(self, address: int, value: int = 0) -> int:
-        words = bytearray((address, value))
+    def _transfer(self, command: "bytes | tuple[int, int]") -> int:
+        """Send a command past the library. Return the answer's second byte, which is an SX127x's register."""
+        words = bytearray(command)
         self._select(0)
         self._spi.write_readinto(words, words)
         self._select(1)

@@ -117,7 +117,7 @@ class SX1262(_Modem):
             self._order(x6.TCXO, 2, 0, 1, 0)
         self._order(x6.ANTENNA_SWITCH, dio2_rf_sw)
         self._order(x6.PACKET_TYPE, 1)
-        self._order(x6.FLAG_MASK, 0xFF, 0xFF)
+        self._order(x6.FLAG_MASK, 2, x6.TX_DONE | x6.RX_DONE)  # fault before version 0.1.6: no CRC_ERROR
         self._order(x6.BASES, 0, 0)
         self._order(x6.FREQUENCY, *struct.pack(">I", (lora_cfg["freq_khz"] << 25) // 32_000))
         self._order(x6.MODULATION, lora_cfg["sf"], {125: 4, 250: 5, 500: 6}[lora_cfg["bw"]], 1, 0)
