@@ -37,6 +37,8 @@ class Radio:
         wires = {name: Pin(number) for name, number in pins.items() if name != "spi"}
         self._spi = SPI(pins["spi"], 2_000_000, sck=wires.pop("sck"), mosi=wires.pop("mosi"), miso=wires.pop("miso"))
         self._select, self._is_sx127x = wires["cs"], modem.startswith("SX127")
+        self._control_pins: Any = wires["cs"], wires["reset"]
+        self._hold(False)  # a hold can outlast a reset
         self._modem: Any = getattr(lora, modem)(spi=self._spi, lora_cfg=lora_cfg, **dict(wires, **modem_options))
         self._modem.calibrate()  # with a TCXO, it could not at power-on
         self._modem.calibrate_image()  # which returns once the modem is ready for a command
@@ -52,12 +54,24 @@ class Radio:
     def _airtime_ms(self, length: int) -> int:
         return int(self._modem.get_time_on_air_us(length)) // 1000
 
-    def sleep(self) -> None:
+    def _hold(self, is_held: bool) -> None:
+        """Keep the pins' levels through light sleep, in which an ESP32-S3, C3 or C6 lets them float."""
+        try:
+            for pin in self._control_pins:
+                pin.init(hold=is_held)
+        except TypeError:  # only an ESP32 has `hold`
+            pass
+
+    def close(self) -> None:
+        self._hold(False)
         self._modem.sleep()
 
-    close = sleep
+    def sleep(self) -> None:
+        self.close()
+        self._hold(True)
 
     def wake(self) -> None:
+        self._hold(False)
         self._modem.start_recv(continuous=True)
 
     def send(self, frame: bytes, port: int) -> None:

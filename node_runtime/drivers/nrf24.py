@@ -6,6 +6,9 @@ Payloads are padded to 32 bytes, so the first byte is the frame's length.
 from machine import SPI, Pin
 from nrf24l01 import NRF24L01
 
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
+
 
 def _pipe(port: int) -> bytes:
     return port.to_bytes(3, "little") + b"hl"
@@ -18,18 +21,36 @@ class Radio:
 
     def __init__(self, node: int, pins: "dict[str, int]", channel: int = 46) -> None:
         spi = SPI(pins["spi"], sck=Pin(pins["sck"]), mosi=Pin(pins["mosi"]), miso=Pin(pins["miso"]))
-        self._chip = chip = NRF24L01(spi, Pin(pins["cs"]), Pin(pins["ce"]), channel, 32)
+        select, enable = Pin(pins["cs"]), Pin(pins["ce"])
+        self._control_pins: Any = select, enable
+        self._hold(False)  # a hold can outlast a reset
+        self._chip = chip = NRF24L01(spi, select, enable, channel, 32)
         self._heard: list[bytes] = []
         chip.open_rx_pipe(0, _pipe(0))
         chip.open_rx_pipe(1, _pipe(node + 1))
-        self.wake()
+        self._listen()
 
-    def sleep(self) -> None:
+    def _hold(self, is_held: bool) -> None:
+        """Keep the pins' levels through light sleep, in which an ESP32-S3, C3 or C6 lets them float."""
+        try:
+            for pin in self._control_pins:
+                pin.init(hold=is_held)
+        except TypeError:  # only an ESP32 has `hold`
+            pass
+
+    def close(self) -> None:
+        self._hold(False)
         self._chip.stop_listening()
 
-    close = sleep
+    def sleep(self) -> None:
+        self.close()
+        self._hold(True)
 
     def wake(self) -> None:
+        self._hold(False)
+        self._listen()
+
+    def _listen(self) -> None:
         self._chip.reg_write(1, 2)  # EN_AA: acknowledge on pipe 1 alone, not broadcasts on pipe 0
         self._chip.start_listening()
 
@@ -51,7 +72,7 @@ class Radio:
                 raise
             return False
         finally:
-            self.wake()
+            self._listen()
         return True
 
     def receive(self) -> "tuple[bytes, int] | None":

@@ -85,6 +85,34 @@ def test_a_radio_hears_nothing_while_it_sleeps_and_works_again_after(radios, kin
     assert sleeper.rssi.value == (None if kind == "nrf24" else -71)
 
 
+@pytest.mark.parametrize("kind", [*LORA_KINDS, "nrf24"])
+class TestPinsInLightSleep:
+    @pytest.mark.parametrize("has_hold", [True, False], ids=["esp32", "pico"])
+    def test_none_floats(self, radios, bench, has_hold):
+        bench.machine.Pin.has_hold = has_hold
+        (speaker, sleeper), _ = radios(2)
+        for _ in range(2):
+            sleeper.sleep()
+            bench.machine.lightsleep(1000)
+            sleeper.wake()
+            assert bench.machine.Wiring.latest.floated.value == []
+            speaker.send(FRAME, 0)
+            assert sleeper.receive()[0] == FRAME
+
+    def test_a_board_that_was_reset_in_its_sleep_starts(self, radios, bench, kind):
+        (speaker, sleeper), _ = radios(2)
+        sleeper.sleep()
+        restarted = bench.driver(KINDS[kind][0], 1, options_for(kind))
+        speaker.send(FRAME, 0)
+        assert restarted.receive()[0] == FRAME
+
+    def test_a_closed_radio_leaves_none_held_for_the_next_program(self, radios, bench):
+        (driver,), _ = radios(1)
+        driver.sleep()
+        driver.close()
+        assert bench.evaluate("list(machine.Wiring.latest.held)") == []
+
+
 def test_a_closed_radio_acknowledges_nothing(radios):
     (speaker, other), (_, chip) = radios(2)
     other.send(b"\x2a\0\0\1\1", 0)

@@ -3,7 +3,18 @@
 import clock
 
 WDT_RESET = 3
-lightsleep = clock.sleep_ms
+
+
+def lightsleep(milliseconds):
+    """As on an ESP32-S3, the outputs that are not held float. Here each takes the wrong level meanwhile."""
+    wiring = Wiring.latest
+    floating = [name for name in wiring.levels if Pin.has_hold and name not in wiring.held]
+    wiring.floated += floating
+    for name in floating:
+        wiring.chip.drive(name, not wiring.levels[name])
+    clock.sleep_ms(milliseconds)
+    for name in floating:
+        wiring.chip.drive(name, wiring.levels[name])
 
 
 class Wiring:
@@ -12,6 +23,7 @@ class Wiring:
     def __init__(self, chip, pins, power_chip=None):
         self.chip, self.power_chip, Wiring.latest = chip, power_chip, self
         self.names = {number: name for name, number in pins.items()}
+        self.levels, self.held, self.floated = {}, set(), []  # by the pins' names. A hold outlasts a reset
 
     def joins(self, **pins):
         return all(self.names.get(pin.number) == name for name, pin in pins.items())
@@ -19,19 +31,32 @@ class Wiring:
 
 class Pin:
     IN, OUT, IRQ_RISING = 0, 1, 1
+    has_hold = True  # only an ESP32 has
 
     def __init__(self, number):
-        self.number, self._chip, self._name = number, Wiring.latest.chip, Wiring.latest.names.get(number)
+        self.number, self._wiring, self._name = number, Wiring.latest, Wiring.latest.names.get(number)
 
-    def init(self, mode, value=None):
+    def init(self, mode=None, value=None, hold=None):
+        if hold is not None and not Pin.has_hold:
+            raise TypeError("extra keyword arguments given")
         if value is not None:
             self(value)
+        if hold:
+            self._wiring.held.add(self._name)
+        elif hold is not None:
+            self._wiring.held.discard(self._name)
 
     def irq(self, handler, trigger):
         pass
 
     def __call__(self, level=None):
-        return self._chip.level_of(self._name) if level is None else self._chip.drive(self._name, level)
+        wiring = self._wiring
+        if level is None:
+            return wiring.chip.level_of(self._name)
+        if self._name not in wiring.held:
+            wiring.levels[self._name] = level
+            wiring.chip.drive(self._name, level)
+        return None
 
 
 class SPI:

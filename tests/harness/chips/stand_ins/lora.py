@@ -16,6 +16,7 @@ class _Modem:
     def __init__(self, spi, cs, reset, lora_cfg):
         self._spi, self._select, self._config, self._listens = spi, cs, lora_cfg, False
         reset(0)
+        reset(1)
 
     def _talk(self, *words):
         self._select(0)
