@@ -1,14 +1,20 @@
 """ESP-NOW. A port is the neighbour's MAC address."""
 
+import errno
+
 import espnow
 import network
 
+from node_runtime.portable import const
+
 _EVERYONE = b"\xff" * 6
+_MAX_TIMEOUTS = const(3)  # in a row. One more means that a verdict was lost, and then every send would time out
 
 
 class Radio:
     profile = (250, 8, True)
     rssi = None
+    _timeouts = 0
     poll_ms = 1  # where there is no `select`
 
     def __init__(self, node: int, channel: int = 1) -> None:
@@ -39,14 +45,20 @@ class Radio:
 
     def send(self, frame: bytes, port: bytes) -> bool:
         link = self.stream
-        if not port:
-            return link.send(_EVERYONE, frame)
-        # Only 20 peers can be registered, and only sending needs it: so register each for one frame.
-        link.add_peer(port)
+        if port:  # only 20 peers can be registered, and only sending needs it: so register each for one frame
+            link.add_peer(port)
         try:
-            return link.send(port, frame)
+            acknowledged = link.send(port or _EVERYONE, frame)
+        except OSError as error:  # on a crowded channel, the verdict can take longer than the 100 ms that it is given
+            if error.errno != errno.ETIMEDOUT or self._timeouts == _MAX_TIMEOUTS:
+                raise
+            self._timeouts += 1
+            return False
         finally:
-            link.del_peer(port)
+            if port:
+                link.del_peer(port)
+        self._timeouts = 0
+        return acknowledged
 
     def receive(self) -> "tuple[bytes, bytes] | None":
         mac, frame = self.stream.recv(0)

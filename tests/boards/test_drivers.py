@@ -75,6 +75,20 @@ def test_a_missing_neighbour_is_reported(radios, nobody):
     assert [lonely.send(b"frame", nobody) for _ in range(25)] == [False] * 25
 
 
+@pytest.mark.parametrize("kind", ["espnow"])
+@pytest.mark.parametrize("is_broadcast", [False, True])
+def test_a_slow_send_is_unacknowledged_and_only_several_in_a_row_are_a_fault(radios, is_broadcast):
+    (speaker, _), (chip, other) = radios(2)
+    port = 0 if is_broadcast else other.mac.value
+    for _ in range(3):
+        chip.slow_sends = 3
+        assert [speaker.send(FRAME, port) for _ in range(4)] == [False, False, False, True]
+    chip.slow_sends = 4
+    assert not any(speaker.send(FRAME, port) for _ in range(3))
+    with pytest.raises(BenchError, match="OSError"):
+        speaker.send(FRAME, port)
+
+
 def test_a_radio_hears_nothing_while_it_sleeps_and_works_again_after(radios, kind):
     (speaker, sleeper), _ = radios(2)
     sleeper.sleep()

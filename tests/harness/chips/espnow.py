@@ -1,5 +1,8 @@
 """An ESP32's Wi-Fi and MicroPython's built-in `espnow`, with the limits that its documentation states."""
 
+from errno import ETIMEDOUT
+
+import clock
 from machine import Wiring
 from spi_chip import Chip, air
 
@@ -8,6 +11,8 @@ EVERYONE = b"\xff" * 6
 
 class Wifi(Chip):
     """It acknowledges while it is on, even if nothing reads its frames."""
+
+    slow_sends = 0  # so many of the next get no verdict in time, as on a crowded channel
 
     def __init__(self):
         self.mac, self.link = len(air).to_bytes(6, "big"), None
@@ -57,6 +62,10 @@ class ESPNow:
         if mac not in self._peers or self._chip.is_hung:
             raise OSError("ESP_ERR_ESPNOW_NOT_FOUND or _NO_MEM")
         assert len(message) <= 250
+        if self._chip.slow_sends:
+            self._chip.slow_sends -= 1
+            clock.sleep_ms(100)
+            raise OSError(ETIMEDOUT)
         self._chip.addressee = mac
         return any(self._chip.transmit(bytes(message))) or mac == EVERYONE
 
