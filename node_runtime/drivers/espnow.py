@@ -13,13 +13,14 @@ _MAX_TIMEOUTS = const(3)  # in a row. One more means that a verdict was lost, an
 
 class Radio:
     profile = (250, 8, True)
-    rssi = None
+    # An ESP32's `select.poll` sleeps whole ticks of 10 ms, and a frame does not wake it. Its `sleep_ms` is exact.
+    rssi = stream = None
+    poll_ms = 1
     _timeouts = 0
-    poll_ms = 1  # where there is no `select`
 
     def __init__(self, node: int, channel: int = 1) -> None:
         self._station, self._channel = network.WLAN(getattr(network.WLAN, "IF_STA", 0)), channel  # named since 1.23
-        self.stream = link = espnow.ESPNow()
+        self._link = link = espnow.ESPNow()
         try:
             self.wake()
             link.config(rxbuf=4096)  # the default holds two frames, and a full one drops frames that were acknowledged
@@ -32,7 +33,7 @@ class Radio:
     def close(self) -> None:
         """Turn the Wi-Fi off too, since it acknowledges frames for as long as it is on."""
         try:
-            self.stream.active(False)
+            self._link.active(False)
         finally:
             self.sleep()
 
@@ -44,7 +45,7 @@ class Radio:
         self._station.config(channel=self._channel)
 
     def send(self, frame: bytes, port: bytes) -> bool:
-        link = self.stream
+        link = self._link
         if port:  # only 20 peers can be registered, and only sending needs it: so register each for one frame
             link.add_peer(port)
         try:
@@ -61,8 +62,8 @@ class Radio:
         return acknowledged
 
     def receive(self) -> "tuple[bytes, bytes] | None":
-        mac, frame = self.stream.recv(0)
+        mac, frame = self._link.recv(0)
         if not (mac and frame):
             return None
-        self.rssi = self.stream.peers_table.get(mac, (None,))[0]
+        self.rssi = self._link.peers_table.get(mac, (None,))[0]
         return frame, mac

@@ -43,6 +43,23 @@ class Desk:
         heard = self.neighbour.receive()
         return bool(heard) and heard[0] == encode_frame(header | {"type": FrameType.HELLO, "sender": 0, "subject": 0})
 
+    def give_the_driver_a_stream(self):
+        """Have the shell wait for ESP-NOW with `poll`, as it does for any driver that has a stream."""
+        self.bench.run_for(1)
+        driver = "sys.modules['node_runtime.drivers.espnow'].Radio"
+        self.bench.evaluate(f"setattr({driver}, 'stream', property(lambda self: self._link))")
+        self.chip.is_hung = True  # so that the shell builds the driver anew
+        self.answers()
+
+    def longest_wait_of_a_frame_ms(self):
+        waits = []
+        for _ in range(10):
+            self.bench.run_for(0.023)
+            self.neighbour.send(b"frame", 0)
+            self.bench.run_for(0.03)
+            waits.append(self.chip.read_after_us.value / 1000)
+        return max(waits)
+
     @property
     def boot_log(self):
         return BootLog(Store("out"))
@@ -193,8 +210,27 @@ def test_a_damaged_label_leaves_the_radio_off(desk, bench):
 
 
 @on_one_radio
-def test_an_idle_board_sleeps_until_a_frame_or_its_watchdog_needs_it(desk, bench):
+def test_an_idle_esp32_reads_a_frame_within_a_millisecond_where_poll_would_wait_for_its_tick(desk):
     board = desk()
+    assert board.longest_wait_of_a_frame_ms() < 1.2
+    board.give_the_driver_a_stream()
+    assert 7 < board.longest_wait_of_a_frame_ms() < 10.2
+
+
+@pytest.mark.parametrize("kind", ["espnow", "sx1276", "sx1262"])
+def test_a_gateway_looks_at_its_serial_port_more_often_than_an_esp32_ticks(desk, bench):
+    desk("pass", "--gateway", 0)
+    bench.run_for(5)
+    select = bench.make("__import__('select')")
+    select.looks_at_stdin = 0
+    bench.run_for(1)
+    assert select.looks_at_stdin.value > 1000 / 6  # it waits 4 ms, and asking a LoRa modem takes over 1
+
+
+@on_one_radio
+def test_an_idle_board_with_a_stream_sleeps_until_a_frame_or_its_watchdog_needs_it(desk, bench):
+    board = desk()
+    board.give_the_driver_a_stream()
     bench.run_for(60)
     bench.clock.naps = 0
     bench.run_for(400)

@@ -12,6 +12,7 @@ def sleep_us(microseconds):
 
 
 def sleep_ms(milliseconds):
+    """Unlike `poll`, an ESP32's is exact, since it spins for its last tick."""
     global naps
     naps += 1
     for _ in range(milliseconds // 100):

@@ -34,6 +34,7 @@ class Wifi(Chip):
         link = self.link
         if link and sum(len(held) + 13 for _, held in link.inbox) + len(frame) + 13 <= link.rxbuf:
             link.inbox.append((sender.mac, frame))
+            self.heard_at_us = clock.now_us
         return True
 
 
@@ -74,4 +75,5 @@ class ESPNow:
         if not self.inbox:
             return None, None
         self.peers_table[self.inbox[0][0]] = [-71, 0]
+        self._chip.read_after_us = clock.now_us - self._chip.heard_at_us
         return self.inbox.pop(0)
