@@ -1,5 +1,6 @@
 """What the shell needs of the processor. The unix port has little of it, and makes do."""
 
+import sys
 import time
 from hashlib import sha256
 
@@ -19,6 +20,14 @@ def _machine() -> "Any":
 def serial_number() -> bytes:
     """Return two bytes that tell this chip from most others, or none if it has no unique id."""
     return sha256(_machine().unique_id()).digest()[:2] if hasattr(_machine(), "unique_id") else b""
+
+
+def system_free_bytes() -> int:
+    """Return the free bytes of the ESP-IDF's heap, which the Wi-Fi lives on, or 0 on any chip but an ESP32."""
+    if sys.platform != "esp32":  # an import that fails would search the file system each time
+        return 0
+    esp32 = __import__("esp32")
+    return sum(region[1] for region in esp32.idf_heap_info(esp32.HEAP_DATA))
 
 
 def reset() -> None:

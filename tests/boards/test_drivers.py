@@ -253,6 +253,13 @@ def test_lora_boards_on_a_desk_never_talk_at_once_though_one_starts_seconds_late
     assert min(np.diff(first)) > 1.5 * airtime_ms
 
 
+@pytest.mark.parametrize(("platform", "free"), [("esp32", 61_004), ("rp2", 0), ("linux", 0)])
+def test_only_an_esp32_has_a_system_heap(bench, platform, free):
+    chip = bench.make("__import__('node_runtime.drivers.chip').drivers.chip")
+    chip.sys = bench.make(f"type('sys', (), {{'platform': {platform!r}}})")
+    assert chip.system_free_bytes() == free
+
+
 def test_an_esp8266_is_refused():
     with pytest.raises(hoplabel.InputError, match="hears no broadcasts"):
         driver_options("espnow", "esp8266", {})

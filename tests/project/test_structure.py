@@ -126,7 +126,7 @@ def test_no_other_import_hides_a_module_of_the_firmware():
             item for item in ast.walk(tree) if isinstance(item, ast.Call) and ast.unparse(item.func) == "__import__"
         ]
         names = {ast.unparse(call.args[0]).strip("'") for call in calls}
-        assert names <= {"app", "cryptolib", "machine", "select"} or module[1] == "portable", module
+        assert names <= {"app", "cryptolib", "esp32", "machine", "select"} or module[1] == "portable", module
 
 
 def is_own(attribute):
