@@ -10,7 +10,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
     from typing import Any
 
-SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further, and an RP2350's twice as far
+SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further. From 1.29, an RP2350's counts twice that
 
 
 def _machine() -> "Any":

@@ -181,6 +181,16 @@ def test_an_application_that_keeps_hanging_is_left_out(desk, bench):
 
 
 @on_one_radio
+@pytest.mark.parametrize(("max_ms", "armed_ms"), [(8388, 8000), (16_777, 16_000), (1 << 29, 30_000)])
+def test_the_watchdog_gets_the_longest_limit_that_the_port_takes(desk, bench, max_ms, armed_ms):
+    """An RP2350 takes 16,777 ms from MicroPython 1.29 on, and before that an RP2040's 8,388."""
+    desk()
+    bench.machine.WDT.max_ms = max_ms
+    bench.run_for(1)
+    assert bench.machine.WDT.latest.timeout.value == armed_ms
+
+
+@on_one_radio
 def test_an_applications_error_is_kept_and_costs_no_restart(desk, bench):
     board = desk("node.every(1000, lambda: 1 // 0)")
     bench.run_for(700)
