@@ -1,6 +1,5 @@
 """`init`, `apply`, `revoke` and `status`: the commands of a network folder."""
 
-import shlex
 import sys
 import time
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from rich.prompt import Confirm
 from typer import Argument, Exit, Option
 
 from codec.support.errors import InputError, listing
+from codec.support.shell import quote
 from hoplabel.cli import options as opt
 from hoplabel.cli.gateway import connection, show_missing
 from hoplabel.cli.output import Output, complain, say, show_json, show_table
@@ -118,7 +118,7 @@ def init(
         show_json(facts)
         return
     show_summary(facts)
-    place = shlex.quote(str(folder))
+    place = quote(folder)
     if adopt:
         say(f"Made {folder}. Start its service with `hoplabel gateway {place} --port PORT`.")
     else:
@@ -238,7 +238,7 @@ def status(folder: Folder, as_json: opt.Json = False) -> None:
         if len(shown) < len(nodes):
             say(f"Of {len(nodes):,} nodes, {len(notable):,} are not online or not up to date. --json lists all.")
         say("")
-    show_table(_summary(found, shlex.quote(str(folder))))
+    show_table(_summary(found, quote(folder)))
 
 
 def _row(name: str, node: "NodeStatus") -> tuple[str, ...]:

@@ -1,12 +1,12 @@
 """The `fuzz` command."""
 
-import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
+from codec.support.shell import quote
 from hoplabel.cli import options as opt
 from hoplabel.cli.output import progress_bar, say, show_json, show_table
 
@@ -79,7 +79,8 @@ def _show(totals: "Totals", seed: int, words: list[str]) -> None:
     rows += _reached_rows(totals.reached)
     show_table([*(row for row in rows if row[1]), ("Findings", len(totals.details))])
     for finding in totals.details:
-        say(f"{finding.problem}; again with: hoplabel fuzz {shlex.join([*words, '--replay', finding.file])}")
+        again = " ".join(map(quote, [*words, "--replay", finding.file]))
+        say(f"{finding.problem}; again with: hoplabel fuzz {again}")
         for line in finding.detail.splitlines():
             say(f"  {line}")
 

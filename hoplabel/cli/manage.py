@@ -12,6 +12,7 @@ from typer import Argument, Exit, Option
 import hoplabel
 from codec.support.errors import InputError, listing
 from codec.support.files import check_outputs, csv_rows
+from codec.support.shell import quote
 from hoplabel.cli import options as opt
 from hoplabel.cli.gateway import connection, show_missing
 from hoplabel.cli.output import Output, complain, progress_bar, say, show_json, show_table
@@ -146,7 +147,7 @@ def update(
         complain(
             "note",
             f"{records.arrivals:,} packets came for the host meanwhile. They are in {records.arrivals_file}, "
-            f"which `hoplabel gateway {new}` will publish",
+            f"which `hoplabel gateway {quote(new)}` will publish",
         )
     if outcome.stopped:
         complain("error", outcome.stopped)

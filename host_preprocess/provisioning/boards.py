@@ -1,12 +1,12 @@
 """The boards that `--board` names: where their files lie, and how their radio is wired."""
 
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from codec.radio.modems import TCXO
 from codec.support.errors import check_choice
+from codec.support.shell import quote
 
 
 class FileSystem(NamedTuple):
@@ -24,7 +24,7 @@ class Board(NamedTuple):
 
     def write_command(self, image: Path) -> str:
         assert self.files
-        file = shlex.quote(str(image.absolute()))
+        file = quote(image.absolute())
         if self.platform == "esp32":
             return f"esptool --port PORT write_flash {self.files.address:#x} {file}"
         return f"picotool load {file} -t bin -o {self.files.address:#x} && picotool reboot"

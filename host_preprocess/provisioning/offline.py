@@ -3,7 +3,6 @@
 Each function returns the facts that the command prints.
 """
 
-import shlex
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -12,6 +11,7 @@ from littlefs import LittleFS, LittleFSError
 from codec.support.errors import InputError
 from codec.support.files import write_file
 from codec.support.progress import Progress
+from codec.support.shell import quote
 from host_preprocess.provisioning.boards import BOARDS
 from host_preprocess.provisioning.fleet import KEY_FILES, BoardFiles, Fleet
 from host_preprocess.provisioning.folders import PRIVATE, folder_names, package_of, write_folder
@@ -28,9 +28,9 @@ def to_folder(fleet: Fleet, node: int, folder: Path, *, source: bool, force: boo
     board_files = _board_files(fleet, node, source=source)
     write_folder(board_files, folder, force=force)
     if fleet.radio == "udp":
-        command = f"cd {shlex.quote(str(folder.absolute()))} && micropython main.py"
+        command = f"cd {quote(folder.absolute())} && micropython main.py"
     else:
-        install = f"mip --target / install {shlex.quote(str(package_of(folder)))}"
+        install = f"mip --target / install {quote(package_of(folder))}"
         command = "mpremote connect PORT " + " + ".join(filter(None, (fleet.library.install, install, "reset")))
     return {"files": list(board_files.on_board()), "command": command}
 

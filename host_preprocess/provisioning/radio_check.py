@@ -12,6 +12,7 @@ from codec.radio.modems import TCXO, is_sx126x
 from codec.radio.profiles import LoraTiming
 from codec.radio.regions import DutyLimits
 from codec.support.errors import CheckError
+from codec.support.shell import quote
 from host_preprocess.provisioning import remote
 from host_preprocess.provisioning.fleet import home_in
 from host_preprocess.provisioning.remote import BoardError
@@ -150,7 +151,7 @@ def _on_error(board: Flashed, error: str) -> Iterator[str]:
     yield f"The radio of {board.name} failed with {error}."
     library, pins = library_for(radio, settings), pins_in(board.config["options"])
     if error.startswith(("ImportError", "AttributeError")) and library.install:
-        yield f"Install its library: mpremote connect {board.port} {library.install}"
+        yield f"Install its library: mpremote connect {quote(board.port)} {library.install}"
     elif "stopped answering" in error:
         yield "A board that resets as it transmits lacks power: try another cable, or a powered hub."
     elif pins:

@@ -16,6 +16,7 @@ from threading import Event
 from typing import Any, NamedTuple
 
 from codec.support.errors import CheckError, InputError
+from codec.support.shell import own_process_group
 from host_preprocess.provisioning.fleet import ROOT, BoardFiles, identity
 
 _TIMEOUT_SECONDS = 120
@@ -78,7 +79,7 @@ def _run(command: list[str], stop: Event) -> "subprocess.CompletedProcess[str]":
         stderr=subprocess.PIPE,
         encoding="utf-8",
         errors="replace",
-        start_new_session=True,
+        **own_process_group(),
     ) as process:
         while not stop.is_set() and time.monotonic() < deadline:
             with suppress(subprocess.TimeoutExpired):

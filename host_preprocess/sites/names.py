@@ -1,6 +1,5 @@
 """Choosing the column that names the nodes."""
 
-import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from codec.support.arrays import Flags
 from codec.support.errors import InputError, listing
+from codec.support.shell import quote
 from host_preprocess.sites.headers import NAME_TITLES, UNTITLED_NAMES, is_attribute, normalised_title
 from host_preprocess.sites.name_advice import near_duplicates, suggest_id
 from host_preprocess.sites.records import Column, Records
@@ -69,7 +69,7 @@ def _numbered(records: Records, kept: Flags, warnings: list[str]) -> Naming:
     if suggestion is not None:
         warnings.append(
             "nodes are named by their row number, so adding or deleting a row renames the nodes below it: "
-            f"before you flash boards, add --id {shlex.quote(encodable(suggestion))} to name them by that column"
+            f"before you flash boards, add --id {quote(encodable(suggestion))} to name them by that column"
         )
     return Naming([str(row) for row in range(len(kept))], kept, suggestion)
 

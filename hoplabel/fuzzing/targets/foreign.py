@@ -1,7 +1,6 @@
 """Someone else's decoder, as a program that answers lines. docs/manual/fuzzing.md has the protocol."""
 
 import os
-import shlex
 import signal
 import subprocess
 import tempfile
@@ -16,6 +15,7 @@ from codec.bits import BitStream
 from codec.frame import decode_frame
 from codec.label import ADDRESS, decode_label, encode_address
 from codec.support.errors import FormatError, InputError
+from codec.support.shell import own_process_group, split
 from hoplabel.fuzzing import generators, samples
 from hoplabel.fuzzing.targets import reference
 from hoplabel.fuzzing.targets.reached import Reached
@@ -40,7 +40,7 @@ class Program:
 
     def __init__(self, command: str) -> None:
         try:
-            self._words = shlex.split(command)
+            self._words = split(command)
         except ValueError as error:
             raise InputError(f"--decoder {command!r} is no command: {error}") from None
         if not self._words:
@@ -54,7 +54,7 @@ class Program:
         self._answers = SimpleQueue[bytes]()
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._errors}
         try:
-            process = subprocess.Popen(self._words, start_new_session=True, **pipes)
+            process = subprocess.Popen(self._words, **own_process_group(), **pipes)
         except OSError as error:
             self._errors.close()
             raise InputError(f"cannot run the decoder {self._words[0]!r}: {error.strerror}") from None
