@@ -11,9 +11,9 @@ from typing import TypeVar
 from codec.mgmt import describe_app
 from codec.support.errors import InputError
 from codec.support.progress import Progress, silent
-from codec.support.shell import quote
 from host_preprocess.provisioning import remote
 from host_preprocess.provisioning.assignment import choose_node, claim, twin_warnings
+from host_preprocess.provisioning.boards import mpremote_command
 from host_preprocess.provisioning.fleet import Fleet
 from host_preprocess.provisioning.ledger import NO_APP, Entry, Ledger
 from host_preprocess.provisioning.remote import BoardError, Probe, StoppedError
@@ -102,7 +102,11 @@ def _check_fit(fleet: Fleet, board: Probe, port: str, *, force: bool) -> list[st
         raise BoardError(f"--board names an {fleet.board.platform} board, and this one is {board.platform!r}")
     doubts, library = [], fleet.library
     if not board.has_library:
-        remedy = f"run `mpremote connect {quote(port)} {library.install}`" if library.install else "upgrade MicroPython"
+        remedy = (
+            f"run `{mpremote_command(port, board.platform, library.install)}`"
+            if library.install
+            else "upgrade MicroPython"
+        )
         doubts.append(f"the board lacks its radio's library, {library.name}: {remedy}")
         if not force:
             raise BoardError(doubts[0])

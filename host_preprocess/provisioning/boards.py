@@ -8,6 +8,13 @@ from codec.radio.modems import TCXO
 from codec.support.errors import check_choice
 from codec.support.shell import quote
 
+# Clear the watchdog's control register. A Pico 2 has it elsewhere, and no --board tells the chip for certain.
+# In double quotes, this means the same to sh, cmd and PowerShell.
+_STOP_WATCHDOG = (
+    'exec "import machine, sys; chip = sys.implementation._machine" + '
+    "exec \"if 'RP2' in chip: machine.mem32[0x40058000 if 'RP2040' in chip else 0x400d8000] = 0\""
+)
+
 
 class FileSystem(NamedTuple):
     """Where MicroPython's standard build for a board keeps its files."""
@@ -58,3 +65,12 @@ BOARDS = {
 def board_named(name: str) -> Board:
     check_choice("board", name, list(BOARDS))
     return BOARDS[name]
+
+
+def mpremote_command(port: str, platform: str | None, *steps: str) -> str:
+    """Return the command line that takes these steps on a board, and restarts it. None is an unknown platform.
+
+    The firmware's watchdog goes on running under mpremote. An ESP32's then waits an hour, but a Pico's only 8 s.
+    """
+    first = _STOP_WATCHDOG if platform in ("rp2", None) else ""
+    return f"mpremote connect {quote(port)} " + " + ".join(filter(None, (first, *steps, "reset")))

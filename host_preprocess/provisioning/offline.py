@@ -12,7 +12,7 @@ from codec.support.errors import InputError
 from codec.support.files import write_file
 from codec.support.progress import Progress
 from codec.support.shell import quote
-from host_preprocess.provisioning.boards import BOARDS
+from host_preprocess.provisioning.boards import BOARDS, mpremote_command
 from host_preprocess.provisioning.fleet import KEY_FILES, BoardFiles, Fleet
 from host_preprocess.provisioning.folders import PRIVATE, folder_names, package_of, write_folder
 
@@ -31,7 +31,8 @@ def to_folder(fleet: Fleet, node: int, folder: Path, *, source: bool, force: boo
         command = f"cd {quote(folder.absolute())} && micropython main.py"
     else:
         install = f"mip --target / install {quote(package_of(folder))}"
-        command = "mpremote connect PORT " + " + ".join(filter(None, (fleet.library.install, install, "reset")))
+        platform = "esp32" if fleet.radio == "espnow" else fleet.board.platform if fleet.board else None
+        command = mpremote_command("PORT", platform, fleet.library.install, install)
     return {"files": list(board_files.on_board()), "command": command}
 
 
@@ -70,5 +71,5 @@ def to_image(fleet: Fleet, node: int, image: Path, *, source: bool) -> dict[str,
     write_file(image, bytes(system.context.buffer), permissions=PRIVATE if has_keys else 0o666)
     command = fleet.board.write_command(image)
     if fleet.library.install:
-        command += f"\nmpremote connect PORT {fleet.library.install} + reset"
+        command += "\n" + mpremote_command("PORT", fleet.board.platform, fleet.library.install)
     return {"files": list(board_files.on_board()), "address": f"{place.address:#x}", "command": command}

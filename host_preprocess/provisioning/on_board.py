@@ -46,7 +46,7 @@ def _main() -> "bytes | None":
 def _start_feeding() -> "Any":
     """Return a function that feeds the watchdog, if hoplabel has started one.
 
-    A watchdog outlasts a soft reset, and cannot be stopped. It also restarts a board that is left at the REPL.
+    A watchdog outlasts a soft reset. It is fed and not stopped, so that it restarts a board that is left at the REPL.
     """
     if (_main() or b"").startswith(b"# hoplabel "):
         for timeout_ms in (600_000, 16_000, 8000):

@@ -12,8 +12,8 @@ from codec.radio.modems import TCXO, is_sx126x
 from codec.radio.profiles import LoraTiming
 from codec.radio.regions import DutyLimits
 from codec.support.errors import CheckError
-from codec.support.shell import quote
 from host_preprocess.provisioning import remote
+from host_preprocess.provisioning.boards import mpremote_command
 from host_preprocess.provisioning.fleet import home_in
 from host_preprocess.provisioning.remote import BoardError
 
@@ -54,6 +54,7 @@ class Flashed:
     name: str
     config: Mapping[str, Any]
     build: str
+    platform: str | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -91,7 +92,8 @@ def _meet(port: str, stop: Event) -> Flashed:
         home = home_in(probe.main or b"")
         if not (probe.holds and home):
             raise BoardError("hoplabel has not flashed this board")
-        return Flashed(port, home, probe.holds, *_run_on_board(port, stop, f"describe({home!r})"))
+        config, build = _run_on_board(port, stop, f"describe({home!r})")
+        return Flashed(port, home, probe.holds, config, build, probe.platform)
     except BoardError as error:
         raise CheckError(f"{port}: {error}") from None
 
@@ -151,7 +153,7 @@ def _on_error(board: Flashed, error: str) -> Iterator[str]:
     yield f"The radio of {board.name} failed with {error}."
     library, pins = library_for(radio, settings), pins_in(board.config["options"])
     if error.startswith(("ImportError", "AttributeError")) and library.install:
-        yield f"Install its library: mpremote connect {quote(board.port)} {library.install}"
+        yield f"Install its library: {mpremote_command(board.port, board.platform, library.install)}"
     elif "stopped answering" in error:
         yield "A board that resets as it transmits lacks power: try another cable, or a powered hub."
     elif pins:

@@ -37,7 +37,7 @@ def reset() -> None:
 
 
 class _Watchdog:
-    """Ends a hang with a reset. Once armed, a chip's cannot be stopped."""
+    """Ends a hang with a reset. MicroPython has no call that stops a chip's."""
 
     def __init__(self) -> None:
         self.max_sleep_ms = SHORTEST_LIMIT_MS // 2
