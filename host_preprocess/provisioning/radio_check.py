@@ -159,6 +159,8 @@ def _on_error(board: Flashed, error: str) -> Iterator[str]:
     elif pins:
         wiring = ", ".join(f"{name}={pin}" for name, pin in pins.items())
         yield f"Check its power and its wiring against {wiring}, or flash with the right --board."
+        if "invalid pin" in error and board.platform == "esp32":
+            yield "MicroPython's SPIRAM_OCT build for an ESP32-S3 lacks pins 33 to 37: on a T3-S3, use the plain build."
         if radio == "lora":
             yield f"Check that the chip is an {settings['modem']}: SX126x and SX127x need different drivers."
         if radio == "lora" and is_sx126x(settings["modem"]):

@@ -86,6 +86,11 @@ def test_the_command_in_the_advice_of_radio_check(monkeypatch):
     check_that_it_stops_the_watchdog(advice_on(monkeypatch, "rp2", "ImportError: no module named 'lora'"))
 
 
+def test_radio_check_names_the_build_of_micropython_that_lacks_a_pin(monkeypatch):
+    assert "SPIRAM_OCT" in advice_on(monkeypatch, "esp32", "ValueError: invalid pin")
+    assert "SPIRAM_OCT" not in advice_on(monkeypatch, "rp2", "ValueError: invalid pin")
+
+
 def test_the_command_in_the_manual():
     page = (ROOT / "docs/manual/boards.md").read_text()
     check_that_it_stops_the_watchdog(page.partition("### Working at the REPL")[2])
