@@ -56,9 +56,13 @@ def driver_options(radio: str, platform: str, changes: Mapping[str, str]) -> dic
             raise InputError(f"the setting {name} must be a whole number, not {value!r}") from None
     if radio == "lora":
         modems.check(options)
-    if "channel" in options:
-        lowest, highest = (1, 14) if radio == "espnow" else (0, 125)
-        check_number("the setting channel", options["channel"], lowest, highest)
+    elif radio == "nrf24":
+        check_number("the setting channel", options["channel"], 0, 125)
+    elif radio == "espnow" and not 1 <= options["channel"] <= 11:
+        raise InputError(
+            f"the setting channel must be from 1 to 11 on ESP-NOW, not {options['channel']}: under MicroPython, an "
+            "ESP32 takes no other, and fails every start. Choose one of those, and flash again any board that has this"
+        )
     if unset := [name for name, pin in pins_in(options).items() if pin < 0]:
         raise InputError(f"there are no default pins for {platform!r}: give --set NAME=PIN for {', '.join(unset)}")
     return options

@@ -1,4 +1,4 @@
-"""The regional limits on a LoRa transmitter in EU868 and US915, and the numbers by which the firmware keeps them."""
+"""The limits on a transmitter in EU868, US915 and at 2.4 GHz, and the numbers by which the firmware keeps them."""
 
 import math
 from typing import NamedTuple
@@ -26,6 +26,16 @@ _EU868 = (
     _Band(869_700, 870_000, 1, 14),
 )
 _US915 = _Band(902_000, 928_000, 100, 30)
+
+
+def nrf24_warnings(channel: int) -> list[str]:
+    """Warn of a channel that leaves the 2.4 GHz band. Each is 1 MHz wide, and centred on 2,400 MHz plus its number."""
+    if 1 <= channel <= 83:
+        return []
+    return [
+        f"channel {channel}, at {2400 + channel:,} MHz, leaves the licence-free band of 2,400 to 2,483.5 MHz: "
+        "choose one from 1 to 83"
+    ]
 
 
 class Allowance(NamedTuple):

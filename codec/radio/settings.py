@@ -26,7 +26,9 @@ def tuned(name: str, settings: Mapping[str, str]) -> tuple[Radio, list[str]]:
             raise InputError(f"the {name} radio has no setting {min(settings)!r}: choose another --radio")
         return radio, []
     options = driver_options(name, "esp32", settings)
-    return _lora(radio, options["lora_cfg"], settings.get(DUTY_CYCLE)) if name == "lora" else (radio, [])
+    if name == "lora":
+        return _lora(radio, options["lora_cfg"], settings.get(DUTY_CYCLE))
+    return radio, regions.nrf24_warnings(options["channel"]) if name == "nrf24" else []
 
 
 def _lora(usual: Radio, config: Mapping[str, int], duty_cycle: str | None) -> tuple[Radio, list[str]]:

@@ -260,6 +260,28 @@ def test_only_an_esp32_has_a_system_heap(bench, platform, free):
     assert chip.system_free_bytes() == free
 
 
+@pytest.mark.parametrize("channel", [0, 1, 11, 12, 14])
+def test_an_espnow_channel_is_refused_unless_a_board_starts_on_it(cli, bench, channel):
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    done = cli("flash", "net.hop", "--node", 0, "--set", f"channel={channel}", "--dir", "out")
+    try:
+        bench.radio("espnow", 0, {"channel": channel})
+    except BenchError:
+        assert done.refused(f"channel must be from 1 to 11 on ESP-NOW, not {channel}")
+        with pytest.raises(hoplabel.InputError, match="from 1 to 11"):
+            hoplabel.emulate(hoplabel.load("net.hop"), radio="espnow", settings={"channel": channel})
+    else:
+        assert done.status == 0
+
+
+@pytest.mark.parametrize(("channel", "is_warned"), [(0, True), (1, False), (83, False), (84, True), (125, True)])
+def test_an_nrf24_channel_outside_the_free_band_earns_a_warning(cli, channel, is_warned):
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    for command in (("flash", "--node", 0, "--dir", "out"), ("emulate", "--packets", 1, "--payload", 1)):
+        done = cli(*command, "net.hop", "--radio", "nrf24", "--set", f"channel={channel}")
+        assert (done.status, "licence-free band" in done.err) == (0, is_warned)
+
+
 def test_an_esp8266_is_refused():
     with pytest.raises(hoplabel.InputError, match="hears no broadcasts"):
         driver_options("espnow", "esp8266", {})

@@ -44,6 +44,15 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def test_a_folder_on_a_channel_that_no_board_takes_says_what_to_change(cli, net):
+    edit(net / "network.toml", "[settings]\n", "[settings]\nchannel = 13\n")
+    line = (net / "network.toml").read_text().splitlines().index("channel = 13") + 1
+    for words in ("status", "apply", "emulate", "flash --status"):
+        done = cli(*words.split(), net)
+        assert done.refused(f"network.toml, line {line}: the setting channel must be from 1 to 11"), words
+        assert "flash" in done.err
+
+
 class TestInit:
     def test_it_makes_keys_for_the_owner_alone_and_prints_none(self, cli, net):
         modes = {name: stat.S_IMODE((net / name).stat().st_mode) for name in ("keys", "keys/update.key", "state")}

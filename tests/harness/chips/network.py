@@ -15,5 +15,6 @@ class WLAN:
 
     def config(self, *, channel):
         assert self._chip.is_on
-        assert 1 <= channel <= 14
+        if not 1 <= channel <= 11:  # the ESP-IDF's default country, which MicroPython never changes
+            raise OSError("ESP_ERR_INVALID_ARG")
         self._chip.channel = channel
