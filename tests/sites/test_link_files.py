@@ -95,6 +95,12 @@ def test_one_survey_in_many_shapes(read, text, names):
     assert read(text, names) == THREE
 
 
+def test_an_early_k7_trace_lists_the_channels_of_each_row(read):
+    trace = '{}\nsrc,dst,channels,pdr\na,b,[11;12],0.9\na,b,[13],0.6\nb,a,"[11, 12]",0.75\nb,c,[],0.5\n'
+    assert read(trace) == pytest.approx({("a", "b"): 0.8, ("b", "a"): 0.5, ("b", "c"): 0.5})
+    assert "3 channel(s)" in read.found.notes[0]
+
+
 def test_matrices_of_numbered_nodes(read):
     pdr = patchy_air(6)[1]
     expected = {(str(a), str(b)): pdr[a, b] for a, b in np.argwhere(pdr)}

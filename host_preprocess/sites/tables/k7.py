@@ -21,6 +21,8 @@ def read(text: str) -> LinkList:
     """Return the trace's links, each with its PDR averaged over time and then over the channels."""
     header, *body = rows(re.sub(r"\{.*", "", text, count=1), ",")
     titles = header.cells()
+    if "channel" not in titles:  # early traces have lists, such as [11;12], of the channels that a row averages
+        titles = ["channel" if title == "channels" else title for title in titles]
     if missing := [title for title in _COLUMNS if title not in titles]:
         raise InputError(f"line {header.line}: a k7 trace needs the column {missing[0]}")
     columns = [titles.index(title) for title in _COLUMNS]
@@ -28,12 +30,14 @@ def read(text: str) -> LinkList:
     first_lines: dict[tuple[str, str], int] = {}
     samples: dict[tuple[str, str], dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for row in body:
-        sender, receiver, channel, cell = map(row.cell, columns)
+        sender, receiver, listed, cell = map(row.cell, columns)
         if not (sender and receiver):
             without_ends += 1
             continue
         first_lines.setdefault((sender, receiver), row.line)
-        samples[sender, receiver][channel].append(as_pdr(cell, f"line {row.line}"))
+        pdr = as_pdr(cell, f"line {row.line}")
+        for channel in re.findall(r"[^][;,\s]+", listed) or [""]:
+            samples[sender, receiver][channel].append(pdr)
 
     channels = {channel for link in samples.values() for channel in link if channel} or {""}
     found = LinkList(measured=True, notes=[f"PDRs from a k7 trace, averaged over time and {len(channels)} channel(s)"])
