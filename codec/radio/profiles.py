@@ -9,7 +9,7 @@ from codec.support.errors import check_choice
 
 SUPPLY_VOLTS = 3.3
 PROCESSOR_MA = 30  # an ESP32 that is awake, with its Wi-Fi off
-SLEEP_MA = 0.8  # the same in light sleep; a radio that is off adds next to nothing
+SLEEP_MA = 0.8  # the bare chip in light sleep, without the rest of its board; a radio that is off adds next to nothing
 
 
 class CarrierSense(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from codec.radio.profiles import SLEEP_MA
 from codec.support.errors import listing
 from hoplabel.cli.output import say, show_table
 
@@ -122,6 +123,7 @@ def show_results(results: "Results") -> None:
     if days := sorted(results.battery_days.items(), key=lambda node: node[1]):
         (first, least), (_, median), (last, most) = days[0], days[len(days) // 2], days[-1]
         rows.append(("Battery", f"from {least:,g} days ({first}) to {most:,g} ({last}); the median is {median:,g}"))
+        rows.append(("", f"a leaf sleeps at a bare ESP32's {SLEEP_MA:g} mA here; whole boards draw 1.3 to 8.7 mA"))
         if results.emulated_seconds < 3600:
             rows.append(("", "a leaf's figure needs a run of an hour or more, or its start dominates"))
     rows.append(("Speed", f"{results.hops:,} hops in {results.wall_seconds:.2f} s; trace {results.trace_sha256[:16]}"))

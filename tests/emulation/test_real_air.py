@@ -158,3 +158,8 @@ def test_the_interval_is_students_or_the_binomial_one():
     assert interval(500, 600, 550, 700) == pytest.approx(t.interval(0.95, 3, shares.mean(), shares.std(ddof=1) / 2))
     assert interval(1000, 1000) == pytest.approx(tuple(binomtest(2000, 2000).proportion_ci()))
     assert interval(900) == pytest.approx(tuple(binomtest(900, 1000).proportion_ci()))
+
+
+def test_a_battery_life_comes_with_the_sleep_current_that_it_assumes(cli):
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    assert "0.8 mA" in cli("emulate", "net.hop", "--radio", "lora", "--packets", 1, "--battery", 1000).out
