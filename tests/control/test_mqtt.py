@@ -8,6 +8,7 @@ import socket
 import ssl
 import subprocess
 import sys
+from contextlib import suppress
 from urllib.parse import unquote
 
 import pytest
@@ -23,6 +24,7 @@ from hoplabel.service import mqtt_client
 from hoplabel.service.broker import level
 
 LAMP, TOPIC = "a/+#% ü", "hoplabel/a%2F%2B%23%25 ü"
+CONNECT, CONNACK, PUBLISH, PUBACK = 1, 2, 3, 4  # types of packet
 APP = """
 def setup(node):
     numbers = iter(range(10_000))
@@ -175,6 +177,41 @@ def test_a_broker_without_mqtt_5_is_asked_again_in_3_1_1(background, field, tmp_
                 assert client.recv(1000).partition(b"MQTT")[2][0] == version
                 client.sendall(bytes([0x20, 2, 0, code]))
                 bridge.wait_for("lacks MQTT 5" if code else "connected to the broker")
+
+
+def test_a_backlog_goes_out_a_few_at_a_time_also_after_a_reconnection(background, field, tmp_path):
+    """On reconnecting, paho sends all that it holds at once, and mosquitto takes only 20 unacknowledged messages."""
+    field.save(tmp_path / "net.hop")
+    arrival = json.dumps({"node": field.names[1], "hex": "00", "time": 1})
+    (tmp_path / "net.hop.arrivals.jsonl").write_text(f"{arrival}\n" * 500)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(HANG_SECONDS)
+        url = f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+        background(["hoplabel", "gateway", "net.hop", "--port", "absent", "--mqtt", url])
+        for _ in range(2):
+            with server.accept()[0] as client:
+                assert 0 < count_readings_without_acknowledging(client) <= 20
+
+
+def count_readings_without_acknowledging(client):
+    """Play a broker of MQTT 5 that acknowledges all but the readings, until they stop coming."""
+    readings = 0
+    client.settimeout(HANG_SECONDS)
+    with suppress(TimeoutError), client.makefile("rb") as stream:
+        while True:
+            kind, length, shift = stream.read(1)[0] >> 4, 0, 0
+            while (byte := stream.read(1)[0]) & 0x80:
+                length, shift = length | (byte & 0x7F) << shift, shift + 7
+            body = stream.read(length | byte << shift)
+            topic_end = 2 + int.from_bytes(body[:2])
+            if kind == CONNECT:
+                client.sendall(bytes([CONNACK << 4, 3, 0, 0, 0]))
+            elif kind == PUBLISH and body[:topic_end].endswith((b"/up", b"/json")):
+                readings += 1
+                client.settimeout(0.5)
+            elif kind == PUBLISH:
+                client.sendall(bytes([PUBACK << 4, 2]) + body[topic_end : topic_end + 2])
+    return readings
 
 
 def test_what_arrived_during_an_update_is_published_by_the_next_gateway(cli, background, tmp_path):
