@@ -1,19 +1,15 @@
 """The board's main loop: the shell round the core, with the radio, the clock and the files."""
 
 import gc
-import time
 
+from node_runtime.board.loop import now, step
 from node_runtime.board.radio import SupervisedRadio
 from node_runtime.board.supervisor import DamageError, Supervisor
 from node_runtime.drivers.chip import watchdog
 from node_runtime.portable import const, load
-from node_runtime.timers import CLOCK_MASK
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
-    from typing import Any
-
-    from node_runtime.relay import Relay
 
 _CONSOLE_MS = const(4)  # between a gateway's looks at its serial port
 
@@ -48,56 +44,22 @@ def _run_once(supervisor: Supervisor) -> None:
     """Start the firmware, and run it until an error ends it."""
     radio = SupervisedRadio(supervisor.prepare(), supervisor.on_radio_fault)
     try:
-        node = supervisor.start(radio.profile, _now())
+        node = supervisor.start(radio.profile, now())
         console = supervisor.console
         gc.threshold(-1)  # main.py lowered it for the start
         print("hoplabel: forwarding as node", node.id)
         while True:
             try:
                 supervisor.on_loop()
-                if console:
+                if console is not None:
                     console.serve()
-                if not step(node, radio):
-                    _idle(node, radio, _CONSOLE_MS if console else watchdog.max_sleep_ms)
+                wait_ms, max_ms = step(node, radio), _CONSOLE_MS if console else watchdog.max_sleep_ms
+                if node.link.asleep:
+                    load("board.sleep").light_sleep(node, radio)
+                else:
+                    radio.wait(max_ms if wait_ms is None or wait_ms > max_ms else wait_ms)
             except BaseException as error:  # nothing may take a relay off the air, not even sys.exit()
                 if not supervisor.goes_on_after(error):
                     raise
     finally:
         radio.close()
-
-
-def step(node: "Relay", radio: "Any") -> bool:
-    """Do what is due, transmit, and listen once. Return True if a frame was heard."""
-    try:
-        node.tick(_now())
-    finally:  # a timer that raises at every turn must not keep the radio from its own
-        heard = _use_radio(node, radio)
-    return heard
-
-
-def _use_radio(node: "Relay", radio: "Any") -> bool:
-    while node.outbox:
-        frame, port = node.outbox.pop(0)
-        acknowledged = radio.send(frame, port)
-        if port:
-            node.sent(acknowledged, _now())
-    for _ in range(len(node.link.awaiting_status)):  # still owed only if an error cut the last step short
-        node.sent(False, _now())
-    heard = radio.receive()
-    if heard:
-        node.rssi = radio.rssi
-        node.receive(heard[0], heard[1], _now())
-    return bool(heard)
-
-
-def _idle(node: "Relay", radio: SupervisedRadio, max_ms: int) -> None:
-    """Wait until the next timer or frame."""
-    wait_ms = node.tick(_now()) or max_ms
-    if node.link.asleep:
-        load("board.sleep").light_sleep(node, radio, _now)
-    elif not node.outbox:
-        radio.wait(min(wait_ms, max_ms))
-
-
-def _now() -> int:
-    return time.ticks_diff(time.ticks_ms(), 0) & CLOCK_MASK

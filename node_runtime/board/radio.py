@@ -22,10 +22,9 @@ _FAULT_PAUSE_MS = const(2000)
 
 
 class SupervisedRadio:
-    rssi: "int | None" = None
-
     def __init__(self, config: "Any", on_fault: "Callable[[BaseException], object]") -> None:
         self._config, self._on_fault = config, on_fault
+        self.rssi: int | None = None
         self._faults = 0
         self._early_frame: Any = None  # a frame that came during `wait`, or just before a `send`
         self._open()
@@ -54,55 +53,59 @@ class SupervisedRadio:
     def send(self, frame: bytes, port: "Any") -> bool:
         self._early_frame = self.receive()  # a LoRa modem would drop it
         self._sends += 1
-        acknowledged = bool(self._guarded(self._driver.send, frame, port))
+        try:
+            acknowledged = self._driver.send(frame, port)
+        except Exception as error:
+            self._recover(error)
+            return False
         if acknowledged and port:
-            self._note_working()
-        return acknowledged
+            self._heard_at, self._sends, self._faults = time.ticks_ms(), 0, 0
+        return bool(acknowledged)
 
     def receive(self) -> "Any":
-        heard, self._early_frame = self._early_frame or self._guarded(self._driver.receive), None
+        if heard := self._early_frame:
+            self._early_frame = None
+            return heard
+        try:
+            heard = self._driver.receive()
+        except Exception as error:
+            self._recover(error)
         if heard:
-            self.rssi = self._driver.rssi
-            self._note_working()
+            self.rssi, self._heard_at, self._sends, self._faults = self._driver.rssi, time.ticks_ms(), 0, 0
         return heard
 
     def wait(self, milliseconds: int) -> None:
-        """Wait for so long, or until a frame comes."""
-        if self._sends >= _DEAF_SENDS or not 0 <= time.ticks_diff(time.ticks_ms(), self._heard_at) < _DEAF_MS:
+        """Wait for so long, or until a frame comes. While nothing happens, this allocates nothing."""
+        if self._early_frame:
+            return
+        started = time.ticks_ms()
+        if self._sends >= _DEAF_SENDS or not 0 <= time.ticks_diff(started, self._heard_at) < _DEAF_MS:
             self._reopen()
         if self._poller:
             self._poller.poll(milliseconds)
             return
-        end = time.ticks_add(time.ticks_ms(), milliseconds)
-        while not self._early_frame and milliseconds > 0:
-            pause(min(milliseconds, self._driver.poll_ms))
+        self._early_frame = self.receive()
+        while not self._early_frame and (left_ms := milliseconds - time.ticks_diff(time.ticks_ms(), started)) > 0:
+            pause(min(left_ms, self._driver.poll_ms))
             self._early_frame = self.receive()
-            milliseconds = time.ticks_diff(end, time.ticks_ms())
 
-    def sleep(self) -> None:
-        self._guarded(self._driver.sleep)
-
-    def wake(self) -> None:
-        self._guarded(self._driver.wake)
-
-    def _note_working(self) -> None:
-        self._heard_at, self._sends, self._faults = time.ticks_ms(), 0, 0
-
-    def _guarded(self, method: "Any", *arguments: "Any") -> "Any":
-        """Call the driver. If it raises, build it anew and return None."""
+    def set_awake(self, is_awake: bool) -> None:
         try:
-            return method(*arguments)
-        except MemoryError:  # no fault of the radio's
-            raise
+            (self._driver.wake if is_awake else self._driver.sleep)()
         except Exception as error:
-            self._on_fault(error)
+            self._recover(error)
+
+    def _recover(self, error: Exception) -> None:
+        """Build the driver anew, since it has raised this error."""
+        if isinstance(error, MemoryError):  # no fault of the radio's
+            raise error
+        self._on_fault(error)
         if self._faults == _MAX_FAULTS:
             raise Restart
         self.close()  # now, so that it acknowledges nothing during the pause
         pause(self._faults * _FAULT_PAUSE_MS)
         self._faults += 1
         self._reopen()
-        return None
 
     def _reopen(self) -> None:
         self.close()

@@ -2,10 +2,10 @@
 
 import time
 
+from node_runtime.board.loop import now
 from node_runtime.drivers.chip import watchdog
 
 if False:  # for the type checker alone; this compiles to nothing
-    from collections.abc import Callable
     from typing import Any
 
     from node_runtime.relay import Relay
@@ -19,8 +19,8 @@ except ImportError:  # the unix port
     lightsleep = time.sleep_ms  # type: ignore[assignment]
 
 
-def light_sleep(node: "Relay", radio: "Any", now: "Callable[[], int]") -> None:
-    radio.sleep()
+def light_sleep(node: "Relay", radio: "Any") -> None:
+    radio.set_awake(False)
     try:
         wait_ms = node.tick(now())
         while wait_ms and node.link.asleep:
@@ -31,4 +31,4 @@ def light_sleep(node: "Relay", radio: "Any", now: "Callable[[], int]") -> None:
             watchdog.feed()
             wait_ms = node.tick(now())
     finally:
-        radio.wake()
+        radio.set_awake(True)

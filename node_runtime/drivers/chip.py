@@ -58,7 +58,7 @@ class _Watchdog:
     def feed(self) -> None:
         if self.check_deadline:
             self.check_deadline()
-        if self._timer:
+        if self._timer is not None:
             self._timer.feed()
 
     def is_firing(self) -> bool:

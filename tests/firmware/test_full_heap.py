@@ -10,7 +10,7 @@ from harness.on_micropython import starve
 from harness.support import run_micropython
 
 import hoplabel
-from node_runtime.board import main
+from node_runtime.board import loop
 from node_runtime.net.forwarder import Forwarder
 
 # Every instruction of these families counts, which is more than ever allocate on MicroPython.
@@ -32,7 +32,7 @@ def job():
 
 @pytest.fixture(autouse=True)
 def _restore_the_clock(monkeypatch):
-    monkeypatch.setattr(main, "time", main.time)
+    monkeypatch.setattr(loop, "time", loop.time)
 
 
 def run_traced(mesh, follows, visit):

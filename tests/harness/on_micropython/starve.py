@@ -8,7 +8,7 @@ import gc
 import json
 import sys
 
-from node_runtime.board import main as main_loop
+from node_runtime.board import loop as main_loop
 from node_runtime.node import Node
 
 WORDS_PER_BLOCK = 4  # the heap's unit
@@ -47,17 +47,13 @@ class Mesh:
     def ticks_ms(self):
         return self.now
 
-    def ticks_diff(self, later, earlier):
-        return later - earlier
-
     def attempt(self, action, first, second):
         """Call `action` and survive a MemoryError, as the board's main loop does."""
         try:
-            return action(first, second)
+            action(first, second)
         except MemoryError:
             self.errors += 1
             self.relieve()
-            return True
 
     def relieve(self):
         self.ballast.clear()
@@ -69,7 +65,8 @@ class Mesh:
             busy = False
             for index in range(len(self.nodes)):
                 if self.radios[index].alive:
-                    busy |= self.attempt(main_loop.step, self.nodes[index], self.radios[index])
+                    busy |= bool(self.radios[index].heard)
+                    self.attempt(main_loop.step, self.nodes[index], self.radios[index])
             self.now += 0 if busy else 8
 
     def trouble(self, send):

@@ -1,0 +1,40 @@
+"""One turn of a board's main loop."""
+
+import time
+
+from node_runtime.timers import CLOCK_MASK
+
+if False:  # for the type checker alone; this compiles to nothing
+    from typing import Any
+
+
+def now() -> int:
+    return time.ticks_ms() & CLOCK_MASK  # every port's ticks wrap at a larger power of two
+
+
+def step(node: "Any", radio: "Any") -> "int | None":
+    """Listen once, do what is due, and transmit. Return the milliseconds until the next timer, or None.
+
+    An application that raises at every turn keeps none of the three from its own.
+    """
+    try:
+        if heard := radio.receive():
+            node.rssi = radio.rssi
+            node.receive(heard[0], heard[1], now())
+    finally:
+        try:
+            wait_ms: int | None = node.tick(now())
+        finally:
+            _transmit(node, radio)
+    return 0 if node.timers.retimed else wait_ms
+
+
+def _transmit(node: "Any", radio: "Any") -> None:
+    while node.outbox:
+        frame, port = node.outbox.pop(0)
+        acknowledged = radio.send(frame, port)
+        if port:
+            node.sent(acknowledged, now())
+    if node.link.awaiting_status:  # still owed only if an error cut the last step short
+        node.sent(False, now())
+        node.timers.retimed = True  # so that the next step comes at once
