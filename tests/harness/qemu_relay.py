@@ -130,5 +130,5 @@ class Relay:
                 onward = self._frame(FrameType.DATA, self.node, hop, packet)
                 print(hop, self.bundle.address(target).hex(), heard.hex(), onward.hex(), file=cases)
         self.mcu.muzzle_watchdog()
-        self.mcu.mpremote("cp", "job.json", "cases", ":")
+        self.mcu.mpremote("cp", SCRIPTS / "job.py", "job.json", "cases", ":")
         return json.loads(self.mcu.mpremote("run", SCRIPTS / script).splitlines()[-1])

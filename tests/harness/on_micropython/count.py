@@ -1,15 +1,11 @@
-"""Count the instructions of a flashed Cortex-M3 board, whose `ticks_cpu` counts them. Prints JSON.
-
-/job.json has the label and the hellos. A line of /cases has a next hop, an address, a frame, and that frame passed on.
-"""
+"""Count the instructions of a flashed Cortex-M3 board, whose `ticks_cpu` counts them. Prints JSON."""
 
 import gc
 import json
-import os
-import sys
 import time
 
 import micropython
+from job import JOB, KEY, cases, hellos, sealed
 
 
 def count(action, *arguments):
@@ -26,13 +22,6 @@ def two_instructions_times(r0):
     bne(again)  # noqa: F821
 
 
-def cases():
-    with open("/cases") as lines:
-        for line in lines:
-            hop, *texts = line.split()
-            yield [int(hop)] + [bytes.fromhex(text) for text in texts]
-
-
 def hear(node, frame, port):
     node.receive(frame, port, 0)
     node.tick(0)
@@ -47,7 +36,6 @@ def relay(node, frame, port):
 
 def main(job):
     from node_runtime import Router
-    from node_runtime.net.auth import Key
     from node_runtime.relay import Relay
 
     own, ports = bytes.fromhex(job["label"]), {node: node + 1 for node in job["neighbours"]}
@@ -57,12 +45,12 @@ def main(job):
         spent, port = count(router.next_port, address, ports.get)
         assert port == hop + 1
         found["decide"].append(spent)
-    for title, key in (("forward", None), ("forward_keyed", b"0123456789abcdef")):
+    for title, key in (("forward", None), ("forward_keyed", KEY)):
         node, found[title] = Relay(own, (250, 8, True), 1, 0, key, job["services"]), []
-        seal = Key(key).seal if key else bytes
-        for neighbour, hello in zip(job["neighbours"], job["hellos"]):  # noqa: B905
-            node.receive(seal(bytes.fromhex(hello)), neighbour + 1, 0)
-        found[title.replace("forward", "hear")] = [count(hear, node, seal(bytes.fromhex(hello)), neighbour + 1)[0]]
+        seal = sealed if key else bytes
+        for hello, port in hellos():
+            node.receive(seal(hello), port, 0)
+        found[title.replace("forward", "hear")] = [count(hear, node, seal(hello), port)[0]]
         for hop, _, heard, onward in cases():
             spent, sent = count(relay, node, seal(heard), job["neighbours"][0] + 1)
             assert sent == (seal(onward), hop + 1)
@@ -71,6 +59,4 @@ def main(job):
     print(json.dumps(found))
 
 
-sys.path[:0] = ["/hoplabel/" + name for name in os.listdir("/hoplabel")]
-with open("/job.json") as file:
-    main(json.load(file))
+main(JOB)
