@@ -53,7 +53,7 @@ class Recorder:
     def hopped(self, packet_id: bytes, sender: int, receiver: int) -> None:
         self.hops += 1
         if flight := self.tracker.open.get(packet_id):
-            flight.trails[receiver] = sender, flight.trails.get(sender)
+            flight.hop_ends += sender, receiver
 
     def launched(self, now_us: int, source: int, packet_id: bytes, target: int, reachable: bool, sequence: int) -> None:
         self._trace_event(now_us, source, "sent", packet_id)

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TypeAlias
 
 import numpy as np
 
@@ -19,8 +18,6 @@ PACKET_COLUMNS = [key for key in PacketRecord.__annotations__ if key != "seed"]
 _EXAMPLES = 250  # for the report: of delivered packets, of lost ones, and of those that could not have arrived
 _DIJKSTRA_BATCH = 64
 
-Trail: TypeAlias = "tuple[int, Trail] | None"  # the node before, and its own trail. A detour may pass a node again
-
 
 @dataclass(slots=True)
 class Flight:
@@ -29,10 +26,11 @@ class Flight:
     target: int
     sent_us: float
     reachable: bool
-    trails: dict[int, Trail] = field(default_factory=dict)  # of the copy that last came to each node
-    last_trail: Trail = None
+    # The sender and then the receiver of each hop, by any copy. As pairs they would keep the garbage collector busy.
+    hop_ends: list[int] = field(default_factory=list)
     outcome: str = ""  # "delivered", or the reason why the last copy was dropped
     last_node: int = -1
+    ends_by_outcome: int = 0  # the length of `hop_ends` at the time of the outcome
     latency_us: float = 0
     counts: bool = True  # the packets of a folder's controller do not
     sequence: int | None = None
@@ -42,10 +40,12 @@ class Flight:
     story: Story | None = None
 
     def path(self) -> list[int]:
-        nodes, trail = [self.last_node], self.last_trail
-        while trail:
-            node, trail = trail
-            nodes.append(node)
+        """Trace back the copy that met the outcome. At each node, that is the last one to have come there by then."""
+        nodes, ends = [self.last_node], self.hop_ends[: self.ends_by_outcome]
+        while ends:
+            receiver, sender = ends.pop(), ends.pop()
+            if receiver == nodes[-1]:
+                nodes.append(sender)
         return nodes[::-1]
 
 
@@ -88,7 +88,7 @@ class Tracker:
     def withdraw_if_refused(self, packet_id: bytes, node: int) -> None:
         """Forget a packet that its own source refused. It was never sent, and the application was told so."""
         flight = self.open.get(packet_id)
-        if flight and flight.counts and node == flight.source and not flight.trails:
+        if flight and flight.counts and node == flight.source and not flight.hop_ends:
             del self.open[packet_id]
             self.sent -= 1
             if flight.reachable:
@@ -107,7 +107,7 @@ class Tracker:
             flight.outcome = event
             flight.last_node = node
             flight.latency_us = now_us - flight.sent_us
-            flight.last_trail = flight.trails.get(node)
+            flight.ends_by_outcome = len(flight.hop_ends)
 
     def sweep(self, still_held: set[bytes]) -> None:
         self._close([self.open.pop(packet_id) for packet_id in list(self.open) if packet_id not in still_held])
