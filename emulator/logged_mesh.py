@@ -88,6 +88,7 @@ class LoggedMesh(Mesh):
 
     def on_air(self, sender: int, frame: bytes, addressee: int, is_retry: bool) -> None:
         super().on_air(sender, frame, addressee, is_retry)
+        self.recorder.tries[sender, addressee] += 1
         self._frames += 1
         self._latest_frames[sender] = self._frames
         packet_id = self.stack.packet_id_in(frame) if self.stack.kind_of(frame) == "data" else b""

@@ -20,7 +20,7 @@ class Recorder:
         self.last_activity_us = self.end_us = 0
         self.alive_us = [0] * nodes
         self.asleep_us = [0] * nodes
-        self.tries: Counter[tuple[int, int]] = Counter()  # frames transmitted, by sender and addressee
+        self.tries: Counter[tuple[int, int]] = Counter()  # frames by sender and addressee. Only with an event log
         self._booted_us: dict[int, int] = {}
         self._asleep_since_us: dict[int, int] = {}
 
@@ -38,7 +38,6 @@ class Recorder:
         self.asleep_us[node] += now_us - self._asleep_since_us.pop(node, now_us)
 
     def transmitted(self, now_us: int, sender: int, frame: bytes, kind: str, addressee: int, is_retry: bool) -> None:
-        self.tries[sender, addressee] += 1
         self.frames[kind] += 1
         self.frame_bytes[kind] += len(frame)
         if kind == "data":
