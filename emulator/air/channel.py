@@ -14,7 +14,8 @@ _STRONG_DB = 30  # above the weakest signal that can be received
 
 class Channel(Protocol):
     @property
-    def is_lossless(self) -> bool: ...
+    def is_lossless(self) -> bool:
+        """Whether any two nodes hear each other's every undisturbed frame, or else none."""
 
     @property
     def links(self) -> Ints:

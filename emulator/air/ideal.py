@@ -33,16 +33,15 @@ class IdealMedium(Medium):
                 if stations.listening[receiver] and (self._is_lossless or self.gets_through(sender, receiver)):
                     stations.hear(receiver, sender, frame, addressee)
             return
-        heard = stations.listening[addressee] and self._reaches(sender, addressee)
+        heard = stations.listening[addressee] and (
+            addressee in self.channel.hearers(sender) if self._is_lossless else self.gets_through(sender, addressee)
+        )
         if heard:
             stations.hear(addressee, sender, frame, addressee)
-        acknowledged = heard and self._reaches(addressee, sender)
+        acknowledged = heard and (self._is_lossless or self.gets_through(addressee, sender))
         if not acknowledged:
             self.fail(sender, frame, addressee, "ack_lost" if heard else "weak_signal")
         stations.sent(sender, acknowledged)
-
-    def _reaches(self, sender: int, receiver: int) -> bool:
-        return receiver in self.channel.hearers(sender) if self._is_lossless else self.gets_through(sender, receiver)
 
     def silence(self, node: int) -> None:
         """Do nothing, since an ideal radio queues no frames."""

@@ -18,7 +18,7 @@ class Measured:
 
     def __init__(self, nodes: int, survey: Survey) -> None:
         self.links = survey.usable()
-        self.is_lossless = bool((survey.pdr == 1).all())
+        self.is_lossless = bool((survey.pdr == 1).all()) and len(survey.pairs) == 2 * len(self.links)
         self._pdr = by_sender(nodes, survey.pairs, survey.pdr)
 
     def hearers(self, sender: int) -> Collection[int]:
