@@ -154,6 +154,13 @@ def test_on_measured_air_a_frame_and_its_acknowledgement_each_take_their_chance(
     assert len(air.aired) / sum(air.statuses) == pytest.approx(1 / (0.6 * 0.5), rel=0.1)  # the ETX
 
 
+@pytest.mark.parametrize(("sender", "heard"), [(0, [(0, 1)]), (1, [])])
+def test_a_perfect_link_that_works_one_way_brings_no_acknowledgement(sender, heard):
+    survey = Survey.of(np.array([[0, 1]]), np.array([1.0]))
+    air = Air([0, 0.5], RADIOS["ideal"], channel=lambda bundle: Measured(2, survey))
+    assert (air.transmit(sender, addressee=1 - sender), air.statuses) == (heard, [False])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("radio", "exponent", "sigma"), [("802.15.4", 3, 3), ("lora", 2.08, 3.57)])
 @pytest.mark.parametrize("ranges", [0.7, 1, 1.5])
