@@ -138,6 +138,13 @@ def test_finished_packets_are_forgotten(every_scheme, monkeypatch):
     assert max(remembered) < 1000
 
 
+def test_a_path_is_that_of_the_copy_that_met_the_outcome():
+    loop_and_stray_copy, later_copy = [0, 1, 1, 2, 1, 4, 2, 1, 1, 3], [4, 3]
+    flight = Flight(0, 0, 3, 0, True, [*loop_and_stray_copy, *later_copy], last_node=3)
+    flight.ends_by_outcome = len(loop_and_stray_copy)
+    assert flight.path() == [0, 1, 2, 1, 3]
+
+
 def test_a_long_timer_does_not_fill_the_event_queue(field):
     waiting = []
 
