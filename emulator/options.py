@@ -1,7 +1,6 @@
 """The choices that make a run, checked once."""
 
 import os
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ from codec.radio.profiles import IDEAL, radio_named
 from codec.support.errors import InputError, check_choice, check_number, make_plain
 from codec.support.files import PathLike
 from codec.support.inputs import check_encryption
+from codec.support.shell import quote
 from emulator.engines.engine import ENGINES, Setup
 
 FOLDER_SUPPLIES = ("update", "update_app", "update_key", "key", "encrypt")
@@ -123,13 +123,13 @@ class RunOptions:
                 if value:
                     flags.append(flag)
             elif field == "contact":
-                flags += [f"{flag} {shlex.quote(name)}" for name in value]
+                flags += [f"{flag} {quote(name)}" for name in value]
             elif field == "set":
-                flags += [f"{flag} {shlex.quote(f'{name}={setting}')}" for name, setting in value.items()]
+                flags += [f"{flag} {quote(f'{name}={setting}')}" for name, setting in value.items()]
             elif isinstance(value, type):
-                flags.append(f"{flag} {shlex.quote(value.__name__ + '.py')}")
+                flags.append(f"{flag} {quote(value.__name__ + '.py')}")
             elif callable(value):
-                flags.append(f"{flag} {shlex.quote(getattr(value, '__name__', 'setup') + '()')}")
+                flags.append(f"{flag} {quote(getattr(value, '__name__', 'setup') + '()')}")
             elif value is not None:
-                flags.append(f"{flag} {shlex.quote(os.path.basename(value) if field in _FILES else str(value))}")
+                flags.append(f"{flag} {quote(os.path.basename(value) if field in _FILES else str(value))}")
         return flags

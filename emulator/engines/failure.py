@@ -1,12 +1,12 @@
 """Telling the user why a node failed, in the same words for both engines."""
 
 import re
-import shlex
 import traceback
 from collections.abc import Sequence
 from itertools import dropwhile
 from pathlib import Path
 
+from codec.support.shell import quote
 from emulator.engines.engine import APPLICATION_FILE
 from emulator.engines.watchdog import PROTOCOL_CALLER, Hung
 from emulator.engines.worker import WorkerError
@@ -50,7 +50,7 @@ def _line(places: list[_Place]) -> str:
 def _advice(cause: str, names: Sequence[str]) -> str:
     missing = re.match("KeyError: '?([^']*)", cause)
     if missing and missing[1] in names:
-        return f"; for that node's address, add --contact {shlex.quote(missing[1])}"
+        return f"; for that node's address, add --contact {quote(missing[1])}"
     if "packet too long" in cause:
         return "; make room with build's --radio, --payload, --reply and --keyed"
     if re.match("(Import|ModuleNotFound)Error", cause):

@@ -55,7 +55,7 @@ def test_a_printed_path_is_quoted_for_cmd(cli, windows, words):
     assert re.search(r' "[^" ]*my net[^" ]*"', cli(*words).out)
 
 
-@pytest.mark.parametrize("package", ["codec", "host_preprocess", "hoplabel"])
+@pytest.mark.parametrize("package", ["codec", "host_preprocess", "emulator", "hoplabel"])
 def test_only_one_module_knows_a_shells_rules(package):
     users = [path for path in (ROOT / package).rglob("*.py") if re.search("shlex|start_new_session", path.read_text())]
     assert set(users) <= {ROOT / "codec/support/shell.py"}
