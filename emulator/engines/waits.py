@@ -44,6 +44,6 @@ def _reason(forwarder: "Forwarder", packet: "Packet", hop: int) -> str:
         return "asleep"
     if packet.stuck:
         return "absent"
-    if backoff and backoff.timer.running:
+    if backoff and backoff.running:
         return "backoff"
     return "duty_cycle" if forwarder.link.wait_ms(len(packet.data)) else ""

@@ -109,4 +109,4 @@ def _forget_detours(detours: "Detours", table: "Any") -> None:
         detours.searches.listed_table = table
     detours.own_paths.all.clear()
     while detours.discoveries.all:
-        detours.discoveries.all.pop().timer.stop()
+        detours.discoveries.all.pop().stop()

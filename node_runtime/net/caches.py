@@ -11,7 +11,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
     from node_runtime.net.link import Link
 
-_MAX_BUCKETS = const(128)
+_FEW_BUCKETS = const(32)
 
 
 class DuplicateFilter:
@@ -24,17 +24,18 @@ class DuplicateFilter:
         self._packets, self._id_bytes, self._format = packets, id_bytes, f"{id_bytes}s"
         self._places = packets if id_bytes else 0
         self._ring = bytearray(self._places * id_bytes)
-        self._older = array("h", [-1] * self._places)  # for each place, the next one in its chain
-        self._buckets = min(packets // 2, _MAX_BUCKETS)
-        self._chains = array("h", [-1] * self._buckets)  # for each bucket, its first place
-        self._newest = -1
+        kind = "B" if packets <= 256 else "H"
+        self._older = array(kind, [0] * self._places)  # for each place, the next one in its chain
+        self._buckets = packets // 2 if id_bytes else _FEW_BUCKETS
+        self._chains = array(kind, [0] * self._buckets)  # for each bucket, its first place
+        self._newest = -1  # until there is one
 
     def holds(self, packet_id: bytes, add: bool = False) -> bool:
         """Say whether the ring holds this id. With `add`, it then becomes the newest, whether it was held or not."""
         bucket, newest, packets = hash(packet_id) % self._buckets, self._newest, self._packets
         place, age, is_held = self._chains[bucket], -1, False
-        # A chain's last link leads to a place that has been used again since, so it ends where the ages stop rising.
-        while place >= 0 and not is_held and age < (age := (newest - place) % packets):
+        # A chain's last link leads to some place that is in use, so it ends where the ages stop rising.
+        while newest >= 0 and not is_held and age < (age := (newest - place) % packets):
             place, is_held = self._older[place], self._ring.startswith(packet_id, place * self._id_bytes)
         if add:
             place = (newest + 1) % packets
@@ -50,9 +51,9 @@ class DuplicateFilter:
 
     def _grow(self, id_bytes: int) -> None:
         self._id_bytes, self._format = id_bytes, f"{id_bytes}s"
-        self._newest = -1  # so the next id goes to the start if the heap is full
+        self._newest = self._packets - 1 if self._places else -1  # so the next id goes first if the heap is full
         self._ring[self._places * id_bytes :] = bytes(id_bytes)
-        self._older.append(-1)
+        self._older.append(0)
         self._places += 1
 
 

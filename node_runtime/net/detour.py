@@ -39,14 +39,11 @@ class _Path(CacheEntry):
     broken = False  # whether the origin has been told so, since its last packet
 
 
-class _Discovery(CacheEntry):
-    """This node's own expanding-ring search for one target."""
+class _Discovery(Timer, CacheEntry):
+    """This node's own expanding-ring search for one target. It runs while the next ring must wait."""
 
-    def __init__(self, origin: int, target: int, timer: Timer) -> None:
-        super().__init__(origin, target)
-        self.rings = 0  # since the last answer
-        self.answers = 0
-        self.timer = timer
+    rings = 0  # since the last answer
+    answers = 0
 
 
 class Service:
@@ -57,6 +54,7 @@ class Service:
         self.discoveries = ExpiringCache(link, _MAX_OWN, _FAILURE_SLOTS)
         self.own_paths = ExpiringCache(link, _MAX_OWN, _PATH_SLOTS)
         self.relayed_paths = ExpiringCache(link, _MAX_RELAYED, _PATH_SLOTS + HOLD_SLOTS)
+        self._advance = forwarder.advance  # bound once, for all timers
         self._relayed = DuplicateFilter(_RELAYED_IDS)
 
     # Packets
@@ -100,11 +98,11 @@ class Service:
 
     def _search(self, packet: "Packet") -> None:
         link, discovery = self.forwarder.link, self._discovery_for(packet)
-        if discovery and discovery.rings < len(_RADII) and not discovery.timer.running:
+        if discovery and discovery.rings < len(_RADII) and not discovery.running:
             radius = _RADII[discovery.rings]
             discovery.rings += 1
             round_trip_slots = ANSWER_SLOTS + radius * (HOP_SLOTS + 1)
-            discovery.timer.start(link.backoff_ms(round_trip_slots, _SECOND_TRY_SLOTS if radius == WIDEST else 1))
+            discovery.start(link.backoff_ms(round_trip_slots, _SECOND_TRY_SLOTS if radius == WIDEST else 1))
             self.ask(packet, radius, discovery.rings > _LISTED_RINGS)
 
     def _discovery_for(self, packet: "Packet") -> "_Discovery | None":
@@ -121,9 +119,10 @@ class Service:
             idle = [each for each in discoveries.all if each.target not in needed]
             if not idle:
                 return None
-            idle[0].timer.stop()
+            idle[0].stop()
             discoveries.all.remove(idle[0])
-        discovery = _Discovery(forwarder.id, target, Timer(forwarder.link.timers, forwarder.advance))
+        discovery = _Discovery(forwarder.link.timers, self._advance)
+        discovery.origin, discovery.target = forwarder.id, target
         discoveries.add(discovery)
         return discovery
 
@@ -141,7 +140,7 @@ class Service:
                 return
             discovery.rings, discovery.answers = 0, min(discovery.answers + 1, _MAX_DOUBLINGS)
             # Should this path fail too, the next search waits longer.
-            discovery.timer.start(forwarder.link.backoff_ms(0, HOP_SLOTS << discovery.answers))
+            discovery.start(forwarder.link.backoff_ms(0, HOP_SLOTS << discovery.answers))
         path = _Path(origin, target)
         path.next_relay, path.ends = next_relay, ends
         displaced = self._paths(origin).add(path)

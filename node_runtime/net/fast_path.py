@@ -14,8 +14,8 @@ if False:  # for the type checker alone; this compiles to nothing
 
     from node_runtime.net.forwarder import Forwarder
 
-# By the width of an id: the build, the sender, the subject, the packet's id and its target
-_FIELDS = {1: ">BHBB4sB", 2: ">BHHH5sH"}
+# By the width of an id: the sender, the subject, the packet's id and its target
+_FIELDS = {1: ">3xBB4sB", 2: ">3xHH5sH"}
 
 
 def fast_path(forwarder: "Forwarder") -> "Callable[[bytes, Any], None]":
@@ -23,41 +23,47 @@ def fast_path(forwarder: "Forwarder") -> "Callable[[bytes, Any], None]":
 
     It is a closure, since MicroPython reads a variable several times as fast as an attribute.
     """
-    framer, link, queue, neighbours = forwarder.framer, forwarder.link, forwarder.queue, forwarder.neighbours
+    framer: Any = forwarder.framer  # of compact frames
+    link, queue, neighbours = forwarder.link, forwarder.queue, forwarder.neighbours
     usual_path, fields = forwarder.hear, _FIELDS.get(framer.id_bytes)
     if not fields or link.duty_factor:
         return usual_path
-    router: Any = framer.router
-    ports, own, relayed, width = neighbours.ports, forwarder.id, forwarder.relayed, framer.id_bytes
+    router, ports, own, width = framer.router, neighbours.ports, forwarder.id, framer.id_bytes
+    silent, asleep, takes_shortcuts = neighbours.silent, neighbours.asleep, router.takes_shortcuts
+    has_relayed, transmit = forwarder.relayed.holds, forwarder.transmit
     header = framer.emit(DATA, own)
     lead, head, body_at = header[0], header[:-width], len(header)
     shortest, longest = calcsize(fields), link.frame_bytes
+    packet = Packet(b"", 0, 0)  # it is used again and again, since making one takes a tenth of a frame's time
 
     def hear(frame: bytes, port: "Any") -> None:
+        nonlocal packet
         if queue or frame[0] != lead or not shortest <= len(frame) <= longest:
             return usual_path(frame, port)
-        _, _, sender, subject, packet_id, target = unpack_from(fields, frame)
+        sender, subject, packet_id, target = unpack_from(fields, frame)
         if subject != own or target == own or ports.get(sender) != port or neighbours.has_overflowed:
             return usual_path(frame, port)
         table = router.table
         neighbour = hop = table.hops[table.ends.rank(target)]
-        if not router.takes_shortcuts:
+        if not takes_shortcuts:
             if table.lists(target):
                 neighbour = hop = target
         elif target in ports:
             neighbour = target
-        if neighbour not in ports or neighbour in neighbours.silent or neighbour in neighbours.asleep:
+        if neighbour not in ports or neighbour in silent or neighbour in asleep:
             return usual_path(frame, port)
         if packet_id[width] & HAS_REPLY and not framer.is_id(packet_id):
             return usual_path(frame, port)
 
-        packet = Packet(frame[body_at:], target, hop, link.timers.now)
+        if packet.has_copy:  # it met trouble, which may have left other marks too
+            packet = Packet(b"", 0, 0)
+        packet.data, packet.target, packet.hop, packet.accepted_at = frame[body_at:], target, hop, link.timers.now
         if not link.acknowledges:
             forwarder.acknowledge(packet, sender)
-        if relayed.holds(packet_id, True):
+        if has_relayed(packet_id, True):
             link.drop("duplicate", packet.data)
         else:
             queue.append(packet)
-            forwarder.transmit(packet, neighbour, b"".join((head, neighbour.to_bytes(width, "big"), packet.data)), own)
+            transmit(packet, neighbour, b"".join((head, neighbour.to_bytes(width, "big"), packet.data)), own)
 
     return hear

@@ -50,8 +50,9 @@ class Forwarder:
         self._delivered = DuplicateFilter(_DELIVERED_IDS)
         self._in_flight: Packet | None = None
         self._addressee = self._sent_as = -1  # of the frame in flight
+        self._take_status = self._on_transmit_status  # bound once, since binding allocates
         # It waits for the acknowledgement, or else for the time to review the queue.
-        self._timer = Timer(link.timers, self._on_transmit_status)
+        self._timer = Timer(link.timers, self._take_status)
         self.discovery = NeighbourDiscovery(link, framer, self.id)
         link.attach(framer.build, self.hear)
 
@@ -153,7 +154,7 @@ class Forwarder:
         if neighbour in self.neighbours.ports:
             for packet in self.queue:
                 if packet.target == neighbour and (packet.has_copy or packet is self._in_flight):
-                    packet.is_void = True
+                    packet.has_copy = packet.is_void = True
         self.neighbours.learn(neighbour, port)
         self.discovery.on_neighbour_start()
 
@@ -191,13 +192,12 @@ class Forwarder:
 
     def transmit(self, packet: "Packet", neighbour: int, frame: bytes, sender: int) -> None:
         """Send the frame of a queued packet, and wait for the neighbour's acknowledgement."""
-        link, timer = self.link, self._timer
         self._in_flight, self._addressee, self._sent_as = packet, neighbour, sender
-        if not link.acknowledges:
-            timer.start(ANSWER_SLOTS * link.slot_ms)
-        elif timer.running:
-            timer.stop()
-        link.send(frame, self.neighbours.ports[neighbour], timer.action)
+        if not self.link.acknowledges:
+            self._timer.start(ANSWER_SLOTS * self.link.slot_ms)
+        elif self._timer.running:
+            self._timer.stop()
+        self.link.send(frame, self.neighbours.ports[neighbour], self._take_status)
 
     def resume(self) -> None:
         """Restart forwarding if an error, such as a full heap, has left packets with no timer or status to wait for."""

@@ -42,11 +42,11 @@ class Packet:
     stuck = False  # its next hop is absent
     is_void = False  # it has a copy, and its target has restarted since, so it must be dropped
 
-    def __init__(self, data: bytes, target: int, hop: int, accepted_at: int = 0) -> None:
+    def __init__(self, data: bytes, target: int, hop: int) -> None:
         self.data = data
         self.target = target
         self.hop = hop
-        self.accepted_at = accepted_at
+        self.accepted_at = 0
 
 
 class Framer:

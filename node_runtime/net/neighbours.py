@@ -40,10 +40,10 @@ _ROUNDS = const(3)
 _REFILL_SLOTS = const(16384)
 
 
-class _Backoff:
-    def __init__(self, timer: Timer) -> None:
-        self.failures = 0
-        self.timer = timer
+class _Backoff(Timer):
+    """It runs while a neighbour is left alone."""
+
+    failures = 0
 
 
 class Neighbours:
@@ -87,7 +87,7 @@ class Neighbours:
         if node in self.asleep:
             return WAIT
         backoff = self.silent.get(node)
-        if not (backoff and backoff.timer.running):
+        if not (backoff and backoff.running):
             if node in self.ports:
                 return node
             self._query(node)
@@ -147,7 +147,7 @@ class Neighbours:
 
     def clear_failures(self, node: int) -> None:
         if node in self.silent:
-            self.silent.pop(node).timer.stop()
+            self.silent.pop(node).stop()
 
     def _count_failure(self, node: int, failures: int, min_slots: int) -> _Backoff:
         link = self._link
@@ -157,10 +157,10 @@ class Neighbours:
             self.clear_failures(self._silent_order.pop(0))
         self._silent_order.append(node)
         if node not in self.silent:
-            self.silent[node] = _Backoff(Timer(link.timers, self._on_change))
+            self.silent[node] = _Backoff(link.timers, self._on_change)
         backoff = self.silent[node]
         backoff.failures = min(backoff.failures + failures, _MAX_FAILURES)
-        backoff.timer.start(link.backoff_ms(min_slots, 2 << (backoff.failures // _FAILURES_TO_DOUBLE)))
+        backoff.start(link.backoff_ms(min_slots, 2 << (backoff.failures // _FAILURES_TO_DOUBLE)))
         return backoff
 
 

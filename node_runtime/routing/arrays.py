@@ -27,13 +27,13 @@ class SortedArray:
 
     def rank(self, value: int) -> int:
         """Count the numbers that are at most `value`."""
-        bucket, index = value >> self._shift, self._index
+        bucket = value >> self._shift
         if bucket >= self._buckets:
-            return index[-1]
-        low, high, values = index[bucket], index[bucket + 1], self.values
+            return self._index[-1]
+        low, high = self._index[bucket], self._index[bucket + 1]
         while low < high:
             middle = (low + high) >> 1
-            if values[middle] > value:
+            if self.values[middle] > value:
                 high = middle
             else:
                 low = middle + 1

@@ -24,7 +24,7 @@ def bundle_of(size, has_leaves):
 def state_of(relay):
     forwarder = relay.forwarder
     failures = {node: backoff.failures for node, backoff in forwarder.neighbours.silent.items()}
-    packets = [(each.data, each.target, each.hop, each.accepted_at, each.has_copy) for each in forwarder.queue]
+    packets = [vars(packet) for packet in forwarder.queue]
     return relay.outbox, relay.drops, packets, forwarder.neighbours.ports, failures, len(relay.link.awaiting_status)
 
 
