@@ -126,7 +126,8 @@ REPORTS = GreedyRange(
 NOTICE = Struct("bundle" / Bytes(4), "items" / GreedyRange(Struct("news" / Int8ub, "node" / Int24ub)))
 FLOOD = Struct("group" / Bytes(4), "members" / Int24ub, "payload" / GreedyBytes)
 RESULT = Struct("milliseconds" / Int32ub, "answer" / GreedyBytes)
-APP_ID, FIRMWARE_ID, FIRMWARE, RESTARTS, _ERROR = range(251, 256)  # places in a status, beyond those of the drops
+# Places in a status, beyond those of the drops
+SYSTEM_HEAP, APP_ID, FIRMWARE_ID, FIRMWARE, RESTARTS, _ERROR = range(250, 256)
 FIRMWARE_COUNT = BitStruct("release" / BitsInteger(7), "is_spare" / Flag, "other_build" / BitsInteger(16))
 STATUS = Struct(
     "uptime_seconds" / Int32ub,

@@ -6,7 +6,7 @@ radio -> Relay -> Forwarder -> Endpoint -> the application, and on a gateway the
 """
 
 from node_runtime.net.link import LEAF_POLL, MANAGEMENT
-from node_runtime.portable import const, load
+from node_runtime.portable import const, load, load_briefly
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -100,13 +100,21 @@ class Firmware:
             self._get_agent().receive(frame, port)
 
     def _on_bad_tag(self, frame: bytes) -> bytes:
-        is_changing = len(self.node.keys) > 1 or self.banks.config.get("envelopes")
-        return self.get_keys().on_bad_tag(frame) if is_changing or (frame and frame[0] & ~1 == _ENVELOPE) else b""
+        is_envelope = frame and frame[0] & ~1 == _ENVELOPE
+        return self.get_keys().on_bad_tag(frame) if is_envelope or self._is_changing_keys() else b""
 
     def get_keys(self) -> "Keys":
         if not self._keys:
-            self._keys = load("mgmt.keys").Keys(self.node, self.banks, self.update_key)
+            self._keys = load_briefly("mgmt.keys").Keys(self.node, self.banks, self.update_key)
         return self._keys
+
+    def release_keys(self) -> None:
+        """Free the code for changing the key, unless a change is under way."""
+        if not self._is_changing_keys():
+            self._keys = None
+
+    def _is_changing_keys(self) -> bool:
+        return len(self.node.keys) > 1 or bool(self.banks.config.get("envelopes"))
 
     def _get_agent(self) -> "Agent":
         if not self._agent:
@@ -117,8 +125,8 @@ class Firmware:
 class BootLog:
     """How often a board has started since it was flashed, and what went wrong last. A ping brings both to the host."""
 
-    def __init__(self, store: "Any") -> None:
-        self._store = store
+    def __init__(self, store: "Any", system_free_bytes: "Callable[[], int]" = lambda: 0) -> None:
+        self._store, self.system_free_bytes = store, system_free_bytes
         try:
             self._saved: bytes = store.get(_LOG_FILE) or b""
         except OSError:

@@ -1,4 +1,7 @@
-"""The two things that MicroPython and CPython must be made to do alike."""
+"""What MicroPython and CPython must be made to do alike."""
+
+import gc
+import sys
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
@@ -14,4 +17,33 @@ def load(module: str) -> "Any":
 
     The name must start with a literal that names the module's layer, so that the test of the layers can see it.
     """
-    return __import__("node_runtime." + module, None, None, ("__name__",))
+    name = "node_runtime." + module
+    if name not in sys.modules:
+        collect_often()
+    return __import__(name, None, None, ("__name__",))
+
+
+def load_briefly(module: str) -> "Any":
+    """Import a module of a layer, and forget it. A board then frees its code once nothing that it has made is left."""
+    loaded = load(module)
+    if _has_small_heap():
+        layer, _, name = loaded.__name__.rpartition(".")
+        del sys.modules[loaded.__name__]
+        delattr(sys.modules[layer], name)
+    return loaded
+
+
+def collect_often() -> None:
+    """Have a board collect garbage after every 2 kB, until its supervisor ends that.
+
+    MicroPython moves no object. New code and a new build would otherwise lie scattered, and leave no large gap.
+    """
+    collector: Any = gc
+    if _has_small_heap() and collector.threshold() < 0:
+        collector.threshold(2048)
+
+
+def _has_small_heap() -> bool:
+    """Say so on a board, but not on CPython or in the emulator's MicroPython, where many nodes share the code."""
+    mem_free = getattr(gc, "mem_free", None)
+    return bool(mem_free and mem_free() < 1 << 22)

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 from codec.bundle import Bundle
 from codec.pdu import DROPS, MAX_MESSAGE_BYTES
-from codec.serial import APP_ID, FIRMWARE, FIRMWARE_COUNT, FIRMWARE_ID, RESTARTS, STATUS, Command, parse
+from codec.serial import APP_ID, FIRMWARE, FIRMWARE_COUNT, FIRMWARE_ID, RESTARTS, STATUS, SYSTEM_HEAP, Command, parse
 from codec.support.errors import FormatError, InputError
 from hoplabel.controller.builds import Builds
 from hoplabel.controller.gateways import Gateways
@@ -36,6 +36,7 @@ class Status:
     firmware: str | None  # its release, and after a + its id, if the answer had room for that
     builds: list[str] = field(default_factory=list)  # the ids of all that it forwards for, if it says
     application: str | None = None  # the start of its SHA-256
+    system_free_bytes: int | None = None  # on an ESP32: what MicroPython's heap has left for the Wi-Fi
 
     @classmethod
     def of(cls, data: bytes, round_trip_ms: int, bundle: Bundle, via: list[str], room: int) -> "Status":
@@ -61,6 +62,7 @@ class Status:
             firmware=firmware,
             builds=builds,
             application=f"{counts[APP_ID]:06x}" if APP_ID in counts else None,
+            system_free_bytes=counts.get(SYSTEM_HEAP),
         )
 
 

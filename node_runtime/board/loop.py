@@ -9,7 +9,8 @@ if False:  # for the type checker alone; this compiles to nothing
 
 
 def now() -> int:
-    return time.ticks_ms() & CLOCK_MASK  # every port's ticks wrap at a larger power of two
+    # Every port's ticks wrap at a larger power of two.
+    return time.ticks_ms() & CLOCK_MASK  # type: ignore[operator]
 
 
 def step(node: "Any", radio: "Any") -> "int | None":

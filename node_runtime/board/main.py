@@ -4,9 +4,10 @@ import gc
 
 from node_runtime.board.loop import now, step
 from node_runtime.board.radio import SupervisedRadio
-from node_runtime.board.supervisor import DamageError, Supervisor
+from node_runtime.board.storage import DamageError
+from node_runtime.board.supervisor import Supervisor
 from node_runtime.drivers.chip import watchdog
-from node_runtime.portable import const, load
+from node_runtime.portable import const, load, load_briefly
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -21,6 +22,7 @@ def run(home: str, firmware: str = "", check_deadline: "Callable[[], None] | Non
     In its test boot, the watchdog must not be fed without a call of `check_deadline`, and any error goes to the loader.
     """
     watchdog.check_deadline = check_deadline
+    watchdog.discard_input()
     supervisor = Supervisor(home, firmware)
     try:
         while not supervisor.has_new_firmware():
@@ -42,9 +44,11 @@ def run(home: str, firmware: str = "", check_deadline: "Callable[[], None] | Non
 
 def _run_once(supervisor: Supervisor) -> None:
     """Start the firmware, and run it until an error ends it."""
-    radio = SupervisedRadio(supervisor.prepare(), supervisor.on_radio_fault)
+    start = load_briefly("board.start").Start(supervisor)
+    radio = SupervisedRadio(start.config, supervisor.on_radio_fault)
     try:
-        node = supervisor.start(radio.profile, now())
+        node = supervisor.take(start.make_firmware(radio.profile, now()))
+        del start
         console = supervisor.console
         gc.threshold(-1)  # main.py lowered it for the start
         print("hoplabel: forwarding as node", node.id)

@@ -1,26 +1,19 @@
 """A board's files."""
 
 import os
-from hashlib import sha256
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Iterator
+
+
+class DamageError(Exception):
+    """A board's files are damaged, and only flashing mends that."""
 
 
 def read(path: str) -> bytes:
     with open(path, "rb") as file:
         data: bytes = file.read()
     return data
-
-
-def read_key(path: str, check: "str | None") -> "bytes | None":
-    """Read a key, and compare it with its check value. Without a check value there is no key, so return None."""
-    if not check:
-        return None
-    key = read(path)
-    if sha256(key).digest()[:4].hex() != check:
-        raise ValueError(path.rpartition("/")[2] + " is not the file that was flashed")
-    return key
 
 
 class Store:

@@ -11,6 +11,10 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
 SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further. From 1.29, an RP2350's counts twice that
+HANG_MS = const(30_000)
+REPL_MS = const(3_600_000)  # for a person or mpremote. Then the board goes back to work
+_MAX_DISCARDED = const(4096)
+_UNIX_WATCHDOG = "node_runtime.drivers.unix_watchdog"
 
 
 def _machine() -> "Any":
@@ -42,6 +46,8 @@ class _Watchdog:
     def __init__(self) -> None:
         self.max_sleep_ms = SHORTEST_LIMIT_MS // 2
         self._timer: Any = None
+        self._input: Any = None  # it polls the serial port
+        self.keeps_input = False  # for a gateway or an application that reads it
         self.check_deadline: Callable[[], None] | None = None  # the loader's, during the firmware's test boot
 
     def arm(self, wanted_ms: int) -> None:
@@ -60,10 +66,31 @@ class _Watchdog:
             self.check_deadline()
         if self._timer is not None:
             self._timer.feed()
+        left = 0 if self.keeps_input or not self._input else _MAX_DISCARDED
+        while left and self._has_input():
+            getattr(sys.stdin, "buffer").read(1)  # noqa: B009  the stubs lack it
+            left -= 1
+
+    def discard_input(self) -> None:
+        """From now on, empty the serial port at each feed. With a full buffer, a USB board would never see Ctrl-C."""
+        if hasattr(_machine(), "reset"):  # the unix port's input is its user's terminal
+            select = __import__("select")
+            self._input = select.poll()
+            self._input.register(sys.stdin, select.POLLIN)
+
+    def leave_input_to(self, application: bytes) -> None:
+        """Keep the input if an application with this source reads it."""
+        if b"stdin" in application or b"input(" in application:
+            self.keeps_input = True
+
+    def _has_input(self) -> bool:
+        for _ in self._input.ipoll(0):
+            return True
+        return False
 
     def is_firing(self) -> bool:
         """Say whether a KeyboardInterrupt is the watchdog's. The unix port has no reset, so its watchdog raises one."""
-        return getattr(self._timer, "is_firing", False)
+        return _UNIX_WATCHDOG in sys.modules and sys.modules[_UNIX_WATCHDOG].WDT.is_firing
 
     def has_fired(self) -> bool:
         """Say whether the watchdog caused this start. An RP2 says so of any reset that a program asked for, too."""

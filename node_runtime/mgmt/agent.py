@@ -6,14 +6,14 @@ requests on and carry them out. The host chooses the paths and handles failures,
 
 from node_runtime.mgmt.banks import ADDRESS_BYTES
 from node_runtime.mgmt.source_route import ACK, WANTS_ACK, SourceRouter
-from node_runtime.mgmt.survey import ANNOUNCE, BEACON, Survey
-from node_runtime.net.link import LEAF_POLL
+from node_runtime.net.link import ANNOUNCE, BEACON, LEAF_POLL
 from node_runtime.portable import const, load
 from node_runtime.routing.bits import require
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
+    from node_runtime.mgmt.survey import Survey
     from node_runtime.mgmt.update import Updater
     from node_runtime.relay import Relay
 
@@ -43,7 +43,8 @@ class Agent:
         self._board, self._relay, self._banks, self._key = board, relay, banks, board.update_key
         self._updater: Updater | None = None
         self._request = self._answer = b""
-        self.survey = Survey(relay.link, banks.address, serial or self._made_up_serial(), banks.store, leaf)
+        self._survey: Survey | None = None
+        self._leaf, self._serial = leaf, serial or self._made_up_serial()
         self.source_router = SourceRouter(relay.link, banks.address, self._on_fragment)
 
     def _made_up_serial(self) -> bytes:
@@ -58,9 +59,10 @@ class Agent:
             return
         kind, sender = frame[0], frame[1 : 1 + ADDRESS_BYTES]
         if kind in (ANNOUNCE, BEACON):
-            self.survey.hear(kind, sender, frame[_ADDRESSEE_AT:], self._relay.rssi)
+            self._get_survey().hear(kind, sender, frame[_ADDRESSEE_AT:], self._relay.rssi)
         elif kind == LEAF_POLL[0]:
-            self.survey.on_leaf_poll()
+            if self._survey:
+                self._survey.on_leaf_poll()
         elif frame[_ADDRESSEE_AT:_BODY_AT] != self._banks.address:
             return
         elif kind & ~WANTS_ACK <= ACK:
@@ -96,12 +98,18 @@ class Agent:
     def _handle(self, request: bytes) -> bytes:
         require(request, "request")
         if request[0] == _START_SURVEY:
-            return self.survey.begin(request[1:])
+            return self._get_survey().begin(request[1:])
         if request[0] == _LINK_REPORT:
-            return self.survey.link_report()
+            return self._get_survey().link_report()
         if not self._key:
             raise ValueError("it was flashed without an update key")
         return self._get_updater().answer(request)
+
+    def _get_survey(self) -> "Survey":
+        if not self._survey:
+            link, banks = self._relay.link, self._banks
+            self._survey = load("mgmt.survey").Survey(link, banks.address, self._serial, banks.store, self._leaf)
+        return self._survey
 
     def _get_updater(self) -> "Updater":
         if not self._updater:

@@ -28,13 +28,15 @@ class AppDownload:
             size += len(chunk)
         return size if digest.digest().hex() == app[:64] else 0
 
+    def active_id(self) -> bytes:
+        """Return the active application's id, or zeros if it is not stored whole."""
+        app = self._banks.apps[0]
+        return app_id(app if self.stored_bytes(app) == app_bytes(app) else "")
+
     def check_stored(self) -> None:
         """Find out how much of the spare application, which is the one to fetch, is stored already."""
-        self._stored, self._chunk = self.stored_bytes(self._banks.apps[1]), b""
-
-    @property
-    def have(self) -> int:
-        return self._stored + len(self._chunk)
+        self._stored = self.have = self.stored_bytes(self._banks.apps[1])
+        self._fragments: list[bytes] = []  # of the next chunk. To join them as they come would need two large gaps
 
     def read(self, wanted: bytes, offset: int, size: int) -> bytes:
         index, at = divmod(offset, CHUNK_BYTES)
@@ -49,22 +51,23 @@ class AppDownload:
 
     def take(self, data: bytes) -> bool:
         app = self._banks.apps[1]
-        size = min(CHUNK_BYTES, app_bytes(app) - self._stored)
-        chunk = self._chunk + data
-        if len(chunk) > size:
+        end, have = min(self._stored + CHUNK_BYTES, app_bytes(app)), self.have + len(data)
+        if have > end:
             return False
-        if len(chunk) == size:
-            if self._stored + size == app_bytes(app) and not self._completes(app, chunk):
-                self._stored, self._chunk = 0, b""
+        fragments = self._fragments + [data]
+        if have == end:
+            if end == app_bytes(app) and not self._completes(app, fragments):
+                self._stored, self.have, self._fragments = 0, 0, []
                 return False
-            self._banks.store[chunk_name(app, self._stored // CHUNK_BYTES)] = chunk
-            self._stored, chunk = self._stored + size, b""
-        self._chunk = chunk
+            self._banks.store[chunk_name(app, self._stored // CHUNK_BYTES)] = b"".join(fragments)
+            self._stored, fragments = end, []
+        self.have, self._fragments = have, fragments
         return True
 
-    def _completes(self, app: str, last: bytes) -> bool:
+    def _completes(self, app: str, fragments: "list[bytes]") -> bool:
         digest = sha256()
         for index in range(self._stored // CHUNK_BYTES):
             digest.update(self._banks.chunk(app, index))
-        digest.update(last)
+        for fragment in fragments:
+            digest.update(fragment)
         return bool(digest.digest().hex() == app[:64])

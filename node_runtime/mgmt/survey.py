@@ -6,6 +6,7 @@ beacons to keep them awake for an update.
 """
 
 from node_runtime.mgmt.banks import ADDRESS_BYTES
+from node_runtime.net.link import ANNOUNCE, BEACON
 from node_runtime.portable import const
 from node_runtime.routing.bits import require
 from node_runtime.timers import Timer
@@ -14,10 +15,6 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
     from node_runtime.net.link import Link
-
-# Kinds of frame
-ANNOUNCE = const(3)
-BEACON = const(0x23)
 
 _NUMBER_FILE = "muster"
 _PARAMETER_BYTES = const(10)  # five numbers: the survey's own, a round's slots, the rounds in all, and the counted ones

@@ -4,9 +4,10 @@ Fragments need no tag, since the owner's command names what is fetched by its SH
 encrypted, unless one of the two boards is of release 0.2.
 """
 
+from node_runtime.mgmt.sealing import crypt
 from node_runtime.net.auth import Key
 from node_runtime.net.link import EVERYONE
-from node_runtime.portable import const, load
+from node_runtime.portable import const
 from node_runtime.timers import Timer
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -86,5 +87,5 @@ class Transfer:
 
     def _crypt(self, flag: int, position: bytes, data: bytes) -> bytes:
         if flag and self._link.key:
-            data = load("mgmt.sealing").crypt(Key(self._link.key.tag(b"hoplabel transfer", 32)), position, data)
+            data = crypt(Key(self._link.key.tag(b"hoplabel transfer", 32)), position, data)
         return data

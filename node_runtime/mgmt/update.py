@@ -9,15 +9,13 @@ import json
 from hashlib import sha256
 
 from node_runtime.mgmt.app_download import AppDownload, app_id
-from node_runtime.mgmt.banks import NO_TEST, TEST_BEGUN, TEST_DUE, TEST_FAILED, app_bytes
+from node_runtime.mgmt.banks import NO_TEST, TEST_BEGUN, TEST_DUE, TEST_FAILED
+from node_runtime.mgmt.sealing import unseal
 from node_runtime.mgmt.transfer import POSITION_BYTES, Transfer, is_next
 from node_runtime.net.auth import Key, same
-from node_runtime.portable import const, load
+from node_runtime.portable import collect_often, const, load, load_briefly
 from node_runtime.relay import Restart
-from node_runtime.routing.bits import require
-from node_runtime.routing.router import Router
 from node_runtime.timers import Timer
-from node_runtime.transport.replay import SEQUENCE_BYTES
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
@@ -52,18 +50,13 @@ _ROLLED_BACK = const(4)
 _AFTER_0_2 = const(8)  # the firmware is of a later release than 0.2
 
 _TAG_BYTES = const(12)
-_HASH_BYTES = const(8)
-_APP_BYTES = const(34)
 _MARK_BYTES = const(6)
 _FIRMWARE_ID_BYTES = const(3)
-_QUIET_SLOTS = const(64)
+QUIET_SLOTS = const(64)
 _MAX_WAITS = const(16)
-_FLOORS_FILE = "floors"  # for each build that the board has dropped, the start of its digest and its highest ceiling
-_FLOOR_BYTES = const(9)
-_MAX_FLOORS = const(50)
 
 
-def _config_hash(bank: "Any") -> bytes:
+def config_hash(bank: "Any") -> bytes:
     """Hash a bank's bundle and its contacts' names, which together fix all of its content."""
     names: bytes = sha256("\n".join(sorted(bank["contacts"])).encode()).digest()
     return bytes.fromhex(bank["role"]["bundle"][:8]) + names[:4]
@@ -87,8 +80,9 @@ class Updater:
         self._waits = 0
 
     def answer(self, request: bytes) -> bytes:
+        collect_often()
         if request[0] == _SEALED:
-            request = load("mgmt.sealing").unseal(self._key, request[:1], request[1:]) or request
+            request = unseal(self._key, request[:1], request[1:]) or request
         kind, command, tag = request[0], request[:-_TAG_BYTES], request[-_TAG_BYTES:]
         if self._banks.in_test_boot and self._banks.may_pass:
             self._banks.save(self._banks.all, self._banks.apps, NO_TEST)
@@ -103,7 +97,7 @@ class Updater:
             if not same(self._key.tag(b"order" + self._counter() + command, _TAG_BYTES), tag):
                 self._relay.link.drop("bad_tag")
             elif self._carry_out(kind, command[1:]):
-                self._restart.start(_QUIET_SLOTS * self._relay.link.slot_ms)
+                self._restart.start(QUIET_SLOTS * self._relay.link.slot_ms)
         status: bytes = self._counter() + self._flags() + self._status_for(kind, request[1:])
         return status + self._key.tag(b"answer" + len(status).to_bytes(4, "big") + status + request)
 
@@ -112,22 +106,23 @@ class Updater:
         if kind >= _FETCH_FIRMWARE:
             self._banks.configure({})  # so that it cannot be replayed
         if kind == _STAGE:
-            self._stage(body)
+            load_briefly("mgmt.staging").stage(self._relay, self._banks, body)
         elif kind == _FETCH:
-            self._fetch(body)
+            load_briefly("mgmt.staging").fetch(self._banks, self._app, self.transfer, body)
         elif kind == _COMMIT:
-            self._commit(body)
+            load_briefly("mgmt.staging").commit(self._relay, self._banks, self._app, self._restart, body)
         elif kind == _MARK:
-            load("mgmt.revision").set_role(self._banks, {"revision": body.hex()})
+            load_briefly("mgmt.revision").set_role(self._banks, {"revision": body.hex()})
         elif kind == _REVISE:
-            return bool(load("mgmt.revision").revise(self._relay, self._banks, body))
+            return bool(load_briefly("mgmt.revision").revise(self._relay, self._banks, body))
         elif kind == _CONFIGURE:
-            must_restart = load("mgmt.config").configure(self._banks, body)
+            must_restart = load_briefly("mgmt.config").configure(self._banks, body)
             if self._banks.config.get("envelopes"):
                 self._board.get_keys().offer_envelopes()
             return bool(must_restart)
         elif kind == _CHANGE_KEY:
             self._board.get_keys().take_step(body)
+            self._board.release_keys()
         elif kind == _FETCH_FIRMWARE:
             self._get_installer().fetch(body)
         elif kind == _TEST_FIRMWARE:
@@ -154,11 +149,6 @@ class Updater:
         """Say whether a restart or a test boot is still to come, or under way."""
         return self._restart.running or self._banks.test_state in (TEST_DUE, TEST_BEGUN)
 
-    def _active_app_id(self) -> bytes:
-        """Return the active application's id, or zeros if it is not stored whole."""
-        app = self._banks.apps[0]
-        return app_id(app if self._app.stored_bytes(app) == app_bytes(app) else "")
-
     def _flags(self) -> bytes:
         flags = _AFTER_0_2
         if len(self._relay.builds) > 1:
@@ -173,7 +163,7 @@ class Updater:
         if _REVISE <= kind <= _READ:
             return self._label_status(kind, body)
         if _CONFIG_STATUS <= kind <= _CHANGE_KEY:
-            return bytes(load("mgmt.config").status(self._relay, self._banks, self._key))
+            return bytes(load_briefly("mgmt.config").status(self._relay, self._banks, self._key))
         if _FETCH_FIRMWARE <= kind <= _FIRMWARE_STATUS:
             running = bytes.fromhex(self._banks.config["firmware"] or "000000")
             return running + self._get_installer().status(body[:_FIRMWARE_ID_BYTES])
@@ -181,7 +171,7 @@ class Updater:
 
     def _label_status(self, kind: int, body: bytes) -> bytes:
         """Say which image a bank holds. A check also tells this node whether the host takes that image to be fit."""
-        revision = load("mgmt.revision")
+        revision = load_briefly("mgmt.revision")
         bank = self._banks.all[-1 if kind == _READ and body[:1] == b"\x01" else 0]
         image, role = revision.image_of(bank), bank["role"]
         image_hash = revision.hash_of(image)
@@ -192,80 +182,12 @@ class Updater:
 
     def _status(self) -> bytes:
         banks = self._banks
-        apps = self._active_app_id() + app_id(banks.apps[1]) + self._app.have.to_bytes(2, "big")
-        return _config_hash(banks.all[0]) + _config_hash(banks.all[-1]) + apps
-
-    def _stage(self, image: bytes) -> None:
-        """Put a config image, which is a label and its settings, into the spare bank."""
-        banks, end = self._banks, 2 + int.from_bytes(image[:2], "big")
-        self._relay.drop_other_build()  # first, since there may be no room for three
-        Router(image[2:end])
-        bank = json.loads(image[end:])
-        bank["label"] = image[2:end].hex()
-        if bank["role"]["bundle"] == banks.all[0]["role"]["bundle"] and banks.all[0]["role"].get("is_revised"):
-            bank["role"]["is_revised"] = True
-        if floor := self._floor_of(bytes.fromhex(bank["role"]["bundle"][:8])):
-            bank["role"]["floor"] = floor.hex()
-        banks.save([banks.all[0], bank], banks.apps, banks.test_state)
-        self._tidy()
-        banks.serve_spare(self._relay)
-
-    def _fetch(self, body: bytes) -> None:
-        """Name the spare application, and start to fetch it from a neighbour."""
-        require(len(body) >= _APP_BYTES, "application")
-        banks, app = self._banks, body[:_APP_BYTES].hex()
-        is_new = app != banks.apps[1]
-        banks.save(banks.all, [banks.apps[0], app], NO_TEST)
-        if is_new:
-            self._app.check_stored()
-            self._tidy()
-        self.transfer.fetch(self._app, body[_APP_BYTES:])
-
-    def _commit(self, body: bytes) -> None:
-        """Switch to the named bank and application, by a restart if need be."""
-        banks, relay, config_hash, app = self._banks, self._relay, body[:_HASH_BYTES], body[_HASH_BYTES:]
-        is_new_build, is_new_app = config_hash != _config_hash(banks.all[0]), app != self._active_app_id()
-        both = banks.all[::-1] if is_new_build else banks.all
-        apps = banks.apps[::-1] if is_new_app else banks.apps
-        require(config_hash == _config_hash(both[0]), "build")
-        require(not is_new_app or (app == app_id(apps[0]) and self._app.have == app_bytes(apps[0])), "application")
-        banks.save(both, apps, TEST_DUE if is_new_app else NO_TEST)
-        self._restart.start(_QUIET_SLOTS * relay.link.slot_ms)
-        if is_new_build and not is_new_app and len(relay.builds) > 1 and not relay.builds[0].role.get("is_leaf"):
-            relay.switch_builds()  # it serves both already, so nothing need stop
-            relay.introduce(banks.config["name"], both[0]["contacts"])
-            self._restart.stop()
-            if both[0]["role"].get("reports_to"):
-                load("mgmt.watch").start(relay)
-
-    def _tidy(self) -> None:
-        """Remove the files of what the record no longer names."""
-        banks = self._banks
-        kept = [app[:8] for app in banks.apps] + [bank["role"]["bundle"][:8] for bank in banks.all]
-        for name in list(banks.store):
-            words = name.split("-")
-            if words[0] in ("app", "seen") and words[1] not in kept:
-                if words[0] == "seen":
-                    self._raise_floor(bytes.fromhex(words[1]), banks.store.get(name))
-                del banks.store[name]
-
-    def _floor_of(self, bundle: bytes) -> bytes:
-        """Return a floor over all that the board accepted in a build that it has dropped, or else no bytes."""
-        _, found, rest = (self._banks.store.get(_FLOORS_FILE) or b"").rpartition(bundle)
-        return bytes(rest[:SEQUENCE_BYTES]) if found else b""
-
-    def _raise_floor(self, bundle: bytes, ceiling: bytes) -> None:
-        """Cover a ceiling that is about to be deleted, or its messages could be replayed if their build returned."""
-        store = self._banks.store
-        if ceiling > self._floor_of(bundle):
-            floors = store.get(_FLOORS_FILE) or b""
-            if floors[-_FLOOR_BYTES:].startswith(bundle):
-                floors = floors[:-_FLOOR_BYTES]
-            store[_FLOORS_FILE] = (floors + bundle + ceiling)[-_MAX_FLOORS * _FLOOR_BYTES :]
+        apps = self._app.active_id() + app_id(banks.apps[1]) + self._app.have.to_bytes(2, "big")
+        return config_hash(banks.all[0]) + config_hash(banks.all[-1]) + apps
 
     def _restart_when_quiet(self) -> None:
         self._waits += 1
         is_quiet = self._source_router.is_idle() and not any(build.forwarder.queue for build in self._relay.builds)
         if is_quiet or self._waits == _MAX_WAITS:
             raise Restart
-        self._restart.start(_QUIET_SLOTS * self._relay.link.slot_ms)
+        self._restart.start(QUIET_SLOTS * self._relay.link.slot_ms)

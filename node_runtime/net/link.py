@@ -20,6 +20,8 @@ EVERYONE = const(0)  # the port for a broadcast
 MANAGEMENT = b""  # stands for the build id of management frames, which have none
 ID_WIDTH = const(0x18)  # the bits of a frame's first byte that are 0 in a management frame
 LEAF_POLL = b"\x04"  # starts the management frame in which a leaf asks whether to stay awake for the host
+ANNOUNCE = const(3)  # this and the next start the management frames of a survey
+BEACON = const(0x23)
 
 # A multiplicative random generator whose products stay below 2^30.
 _RANDOM_MODULUS = const(1048573)

@@ -19,6 +19,7 @@ if False:  # for the type checker alone; this compiles to nothing
 
         starts: int
         error: bytes
+        system_free_bytes: Callable[[], int]
 
     class Uplink(Protocol):
         """On a gateway, what passes arrivals and answers to the host."""
@@ -50,6 +51,7 @@ if False:  # for the type checker alone; this compiles to nothing
 # The answer to a ping names each counter by its place here.
 DROPS = "no_route no_ack queue_full duty_cycle duplicate other_build malformed bad_tag replayed host_away"
 RELEASE = const(3)  # of this firmware, after the "0."
+_SYSTEM_HEAP = const(250)
 _APP_ID = const(251)
 _FIRMWARE_ID = const(252)
 _FIRMWARE = const(253)  # the place of the release, and of what the board says of its other build
@@ -133,6 +135,7 @@ class Endpoint:
             config = self._relay.config
             counts += [(_APP_ID, int(config.get("app_id") or "0", 16))]
             counts += [(_FIRMWARE_ID, int(config.get("firmware") or "0", 16))]
+            counts += [(_SYSTEM_HEAP, boot_log.system_free_bytes() if boot_log else 0)]
         for place, count in counts:
             if count and len(status) + 4 <= room:
                 status += bytes((place,)) + min(count, _MAX_COUNT).to_bytes(3, "big")

@@ -20,6 +20,7 @@ import hoplabel
 from codec.pdu import DROPS
 from codec.serial import SEGMENT_DATA_BYTES, Segment, encode_segment
 from hoplabel import Flow, Outage, Scenario
+from node_runtime.boot import BootLog
 from node_runtime.gateway.commands import Gateway
 from node_runtime.gateway.serial import SerialProtocol
 from node_runtime.transport import endpoint
@@ -365,3 +366,12 @@ def test_ping_and_send_load_nothing_heavy(background, tmp_path, words):
         0,
         {"serialx"},
     )
+
+
+def test_a_ping_tells_how_much_of_an_esp32s_memory_is_left(net, monkeypatch):
+    def free_bytes():
+        return rehearse(net, lambda host: host.ping(["a"])["a"].status.system_free_bytes, radio="espnow")[0]
+
+    assert free_bytes() is None
+    monkeypatch.setattr("emulator.engines.hosting.BootLog", lambda store: BootLog(store, lambda: 41_000))
+    assert free_bytes() == 41_000

@@ -24,7 +24,7 @@ LAYERS = {
         "timers routing",
         "__init__ net schedule app_store",
         "transport",
-        "relay",
+        "relay minimal",
         "node gateway mgmt",
         "boot drivers",
         "board",
@@ -66,7 +66,7 @@ def imports(tree):
         elif isinstance(item, ast.ImportFrom):
             assert not item.level, "imports are absolute"
             yield from ([*item.module.split("."), alias.name] for alias in item.names)
-        elif isinstance(item, ast.Call) and ast.unparse(item.func) == "load" and loads_by_name(tree):
+        elif isinstance(item, ast.Call) and ast.unparse(item.func) in ("load", "load_briefly") and loads_by_name(tree):
             yield ["node_runtime", *loaded_name(item.args[0]).split(".")]
 
 

@@ -13,6 +13,9 @@ class poll:  # noqa: N801
     def register(self, stream, events):
         self._stream = stream
 
+    def ipoll(self, milliseconds):
+        return ()  # only stdin is polled so
+
     def poll(self, milliseconds):
         global looks_at_stdin
         if self._stream is sys.stdin:  # which carries the tests' lines, so the board finds it empty
