@@ -1,10 +1,9 @@
 """A relay with the interface that an application uses. docs/manual/applications.md describes it."""
 
-from node_runtime.net.packets import new_header
+from node_runtime.net.packets import as_payload, new_header
 from node_runtime.portable import load
 from node_runtime.relay import Relay
-from node_runtime.routing.bits import LabelError
-from node_runtime.schedule import Schedule
+from node_runtime.schedule import AppTimers
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -13,12 +12,7 @@ if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.app_store import AppStore
     from node_runtime.net.clock import Clock
     from node_runtime.relay import Build
-    from node_runtime.schedule import Alarm
     from node_runtime.transport.reports import Reports
-
-
-def _as_bytes(payload: "bytes | str") -> bytes:
-    return payload.encode() if isinstance(payload, str) else b"" + payload  # bytes(5) would not refuse a number
 
 
 def _check_done(done: object) -> None:
@@ -26,7 +20,7 @@ def _check_done(done: object) -> None:
         raise TypeError("done needs a function to call")
 
 
-class Node(Relay):
+class Node(Relay, AppTimers):
     def __init__(self, *relay: "Any", **options: "Any") -> None:
         super().__init__(*relay, **options)
         self.address = self.forwarder.framer.router.address
@@ -35,8 +29,6 @@ class Node(Relay):
         self.on_packet: Callable[[int, bytes, bytes | None], object] | None = None
         self.sensors: dict[str, Callable[[], Any]] = {}  # stand-ins, which only an emulator sets
         self._former: dict[bytes, str] = {}  # the contacts' addresses in earlier builds, which an application may keep
-        self._schedule: Schedule | None = None
-        self._after: Alarm | None = None
         self._store: AppStore | None = None
         self.reports: Reports | None = None
         self.clock: Clock | None = None
@@ -54,9 +46,7 @@ class Node(Relay):
 
         With `done` this sends a message, which its target confirms. `done` is later told once whether it did.
         """
-        if isinstance(address, str):
-            raise LabelError("a name is no address: use node.contacts[name]")
-        data = _as_bytes(payload)
+        data = as_payload(address, payload)
         _check_done(done)
         build, address = self._build_for(address)
         if done is not None:
@@ -71,7 +61,7 @@ class Node(Relay):
         `done` is later told that a gateway has the report.
         """
         _check_done(done)
-        return self._get_reports().add(_as_bytes(payload), done)
+        return self._get_reports().add(as_payload(b"", payload), done)
 
     def time(self) -> "int | None":
         """Return the seconds since 1970 in UTC, or None until they are known."""
@@ -87,25 +77,6 @@ class Node(Relay):
     @property
     def settings(self) -> "dict[str, str]":
         return dict(self.config.get("settings", {}))
-
-    def now(self) -> int:
-        """Return the milliseconds since the application started."""
-        return self._get_schedule().now()
-
-    def timer(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
-        """Call `action` once, later."""
-        return self._get_schedule().add(delay_ms, action, False)
-
-    def every(self, period_ms: float, action: "Callable[[], object]") -> "Alarm":
-        """Call `action` at the end of each period."""
-        return self._get_schedule().add(period_ms, action, True)
-
-    def after(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
-        """Call `action` once, later, in place of the last one that `after` set."""
-        replaced, self._after = self._after, self.timer(delay_ms, action)
-        if replaced:
-            replaced.cancel()
-        return self._after
 
     @property
     def store(self) -> "AppStore":
@@ -137,11 +108,6 @@ class Node(Relay):
         other = self.builds[-1]
         build = other if other.forwarder.framer.build == address[1:3] else self.builds[0]
         return build, address
-
-    def _get_schedule(self) -> "Schedule":
-        if not self._schedule:
-            self._schedule = Schedule(self.timers)
-        return self._schedule
 
     def _get_reports(self) -> "Reports":
         if not self.reports:

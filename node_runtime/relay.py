@@ -16,7 +16,7 @@ from node_runtime.net.forwarder import Forwarder
 from node_runtime.net.frames import FLOOD, SEARCH
 from node_runtime.net.link import Link
 from node_runtime.portable import load
-from node_runtime.routing.router import Router
+from node_runtime.routing.router import FRAMINGS, Router
 from node_runtime.timers import Timers
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -25,8 +25,6 @@ if False:  # for the type checker alone; this compiles to nothing
 
     from node_runtime.net.frames import Framer, Packet
     from node_runtime.transport.endpoint import Endpoint, Health, Uplink
-
-_FRAMINGS = ("frames", "frames", "frames", "compact", "compact")  # the module for each kind of label
 
 
 class Restart(BaseException):
@@ -123,7 +121,7 @@ class Relay:
         router = Router(label)
         # Packets must not pass for duplicates of those sent before a restart, or when this build was last served.
         first_sequence = self.seed + self.timers.since(self.started_at)
-        framer = load("net." + _FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, first_sequence)
+        framer = load("net." + FRAMINGS[router.kind]).Framer(router, self.link.frame_bytes, first_sequence)
         forwarder = Forwarder(self.link, framer, self._cache)
         if not framer.version:
             self.link.attach(framer.build, load("net.fast_path").fast_path(forwarder))

@@ -96,3 +96,35 @@ class Schedule:
         if day != today:
             due_ms = _DAY_MS if day > today else 0
         self._timer.start(max(0, due_ms - now_ms))
+
+
+class AppTimers:
+    """The part of a node that gives its application a clock and timers."""
+
+    timers: "Timers"
+    _schedule: "Schedule | None" = None
+    _after: "Alarm | None" = None
+
+    def now(self) -> int:
+        """Return the milliseconds since the application started."""
+        return self._get_schedule().now()
+
+    def timer(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """Call `action` once, later."""
+        return self._get_schedule().add(delay_ms, action, False)
+
+    def every(self, period_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """Call `action` at the end of each period."""
+        return self._get_schedule().add(period_ms, action, True)
+
+    def after(self, delay_ms: float, action: "Callable[[], object]") -> "Alarm":
+        """Call `action` once, later, in place of the last one that `after` set."""
+        replaced, self._after = self._after, self.timer(delay_ms, action)
+        if replaced:
+            replaced.cancel()
+        return self._after
+
+    def _get_schedule(self) -> "Schedule":
+        if not self._schedule:
+            self._schedule = Schedule(self.timers)
+        return self._schedule

@@ -1,13 +1,23 @@
 """Making and opening packets, which only their source and their target do. A frame of version 0 is compact."""
 
 from node_runtime.net.frames import HAS_REPLY, SEQUENCE_BYTES
+from node_runtime.portable import const
+from node_runtime.routing.bits import LabelError
 from node_runtime.routing.router import TARGET_AT
 
 if False:  # for the type checker alone; this compiles to nothing
     from node_runtime.net.frames import Framer, Packet
     from node_runtime.routing.router import Router
 
-_SEQUENCE_MASKS = (0x3FFFFF, 0x7FFFFF)  # in a compact frame, the bit above marks a transport PDU
+PDU_FLAG = const(0x40)  # in a compact frame, beside the reply flag
+_SEQUENCE_MASKS = (0x3FFFFF, 0x7FFFFF)  # by the frame's version
+
+
+def as_payload(address: object, payload: "bytes | str") -> bytes:
+    """Check what an application wants to send, and return its bytes."""
+    if isinstance(address, str):
+        raise LabelError("a name is no address: use node.contacts[name]")
+    return payload.encode() if isinstance(payload, str) else b"" + payload  # bytes(5) would not refuse a number
 
 
 def addresses(framer: "Framer", target: bytes, reply: bool) -> bytes:
@@ -39,6 +49,16 @@ def open_packet(framer: "Framer", packet: "Packet") -> "tuple[int, bytes, bytes 
         return source, rest, address_of(source, framer.router)
     length = framer.router.plan(rest).length
     return source, rest[length:], rest[:length]
+
+
+def is_pdu(framer: "Framer", packet: "Packet", source: int, reply: "bytes | None") -> bool:
+    """Say whether an opened packet holds a transport PDU.
+
+    The full frame has no bit to spare, so there the last bit of the source's id differs from the reply address.
+    """
+    if reply and framer.version:
+        return framer.router.plan(reply).target == source ^ 1
+    return bool(reply and packet.data[framer.id_bytes] & PDU_FLAG)
 
 
 def address_of(node: int, router: "Router") -> bytes:

@@ -29,6 +29,7 @@ if False:  # for the type checker alone; this compiles to nothing
 ARRIVED = 0
 NO_ROUTE = -1
 TABLES = ("trees", "trees", "intervals", "zones", "listed")  # the module for each kind of label
+FRAMINGS = ("frames", "frames", "frames", "compact", "compact")  # and the module in `net` for its frames
 
 _VERSION = const(1)
 _LISTED = const(4)

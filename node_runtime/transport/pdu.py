@@ -7,7 +7,7 @@ A *route* is a list of addresses that ends with the target's. The others are way
 packet of its own, and answers come back the same way.
 """
 
-from node_runtime.net.packets import addresses, new_header, open_packet
+from node_runtime.net.packets import PDU_FLAG, addresses, is_pdu, new_header, open_packet
 from node_runtime.portable import const
 from node_runtime.routing.bits import LabelError, require
 from node_runtime.transport.replay import SEQUENCE_BYTES
@@ -96,9 +96,7 @@ class Transport:
         self.link = forwarder.link
         self._framer = framer = forwarder.framer
         self._sealing_bytes = cipher.overhead_bytes if cipher else 0
-        # The flag is a byte's place and a bit of it. The full frame has no bit to spare, so there the flag is
-        # that the last bit of the source's id differs from the reply address.
-        self._pdu_flag = (framer.id_bytes - 1, 0x01) if framer.version else (framer.id_bytes, 0x40)
+        self._pdu_flag = (framer.id_bytes - 1, 0x01) if framer.version else (framer.id_bytes, PDU_FLAG)  # see is_pdu
 
     def room(self, route: "list[bytes]") -> int:
         """Return the bytes that are left for the body of a PDU on this route, in either direction."""
@@ -131,7 +129,7 @@ class Transport:
         A plain packet goes to `on_plain`, unless it should have been encrypted.
         """
         source, payload, address = open_packet(self._framer, packet)
-        if not (address and self._is_pdu(packet, source, address)):
+        if not (address and is_pdu(self._framer, packet, source, address)):
             if self.cipher:
                 self.link.drop("bad_tag")
             else:
@@ -147,11 +145,6 @@ class Transport:
         except LabelError:
             self.link.drop("malformed")
             return None
-
-    def _is_pdu(self, packet: "Packet", source: int, address: bytes) -> bool:
-        if self._framer.version:
-            return self._framer.router.plan(address).target == source ^ 1
-        return bool(packet.data[self._pdu_flag[0]] & self._pdu_flag[1])
 
     def _read(self, sender: bytes, text: bytes) -> "Pdu | None":
         """Parse a PDU. If this node is only its waypoint, send it on and return None."""

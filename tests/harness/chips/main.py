@@ -1,5 +1,6 @@
 """The bench: answers each line of its input with the value of that expression. One board can run its firmware."""
 
+import os
 import sys
 
 import clock
@@ -63,7 +64,8 @@ def power_up():
         del sys.modules[name]
     sys.path.append(home)
     try:
-        __import__("node_runtime.board.main").board.main.run(home)
+        shell = "minimal" if "minimal.mpy" in os.listdir(home + "/node_runtime/board") else "main"
+        __import__("node_runtime.board." + shell, None, None, ["run"]).run(home)
     except KeyboardInterrupt:
         pass
     print(">>>")

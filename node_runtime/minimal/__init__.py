@@ -1,0 +1,1 @@
+"""The firmware that `flash --minimal` installs: the router, the link layer and plain packets, and nothing else."""
