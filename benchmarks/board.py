@@ -2,19 +2,21 @@
 
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from common import site_arguments
 
 import hoplabel
 import node_runtime
+from codec.mgmt_auth import UpdateKey
 from codec.node_config import MODULES, Provision
 from codec.radio.drivers import DRIVERS
 from emulator.engines.worker import install_micropython
 from host_preprocess.provisioning.bytecode import compile_module
 from host_preprocess.provisioning.firmware import read_firmware
 from host_preprocess.provisioning.fleet import Fleet
-from host_preprocess.provisioning.modules import FEATURES, source_of, with_imports
+from host_preprocess.provisioning.modules import source_of, with_imports
 
 RUNTIME = Path(node_runtime.__file__).parent
 
@@ -31,8 +33,9 @@ print("router RAM:", gc.mem_alloc() - before, "B for a label of", len(label), "B
 """
 
 
-def code_bytes(modules: set[str]) -> int:
-    return sum(len(compile_module(source_of(RUNTIME, module))) for module in modules)
+def flashed_bytes(fleet: Fleet) -> int:
+    """Return the size of every file that `flash` writes to a board of this fleet."""
+    return sum(map(len, fleet.board_files(0, "esp32", compiled=True).on_board().values()))
 
 
 def main() -> None:
@@ -41,18 +44,17 @@ def main() -> None:
     arguments = parser.parse_args()
     bundle = hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme)
     router = with_imports(RUNTIME, [MODULES[bundle.kind].table])
-    print(f"the router: {code_bytes(router):,} B of .mpy")
-    minimal = with_imports(RUNTIME, ["relay", "net.auth", MODULES[bundle.kind].table, MODULES[bundle.kind].frames])
-    print(f"the router and a keyed link layer: {code_bytes(minimal):,} B")
+    print(f"the router alone: {sum(len(compile_module(source_of(RUNTIME, each))) for each in router):,} B of .mpy")
     for radio in DRIVERS:
-        flashed = set(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"k")).modules())
-        print(f"all that a keyed relay on {radio} is flashed with: {code_bytes(flashed):,} B")
-    whole = sum(map(len, read_firmware(RUNTIME).files.values()))
-    print(f"all that a board which can be updated is flashed with: {whole:,} B")
-    relay = set(Fleet(bundle, RUNTIME, "espnow").modules())
-    for feature, modules in FEATURES.items():
-        if added := with_imports(RUNTIME, modules) - relay:
-            print(f"{feature}: {code_bytes(added):,} B more than a relay without a key", flush=True)
+        relay = Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"k"))
+        whole = Provision(key=b"k", firmware=read_firmware(RUNTIME))
+        fleets = {
+            "minimal": replace(relay, variant="minimal"),
+            "a keyed relay": relay,
+            "with an application": replace(relay, app="def setup(node): pass"),
+            "with an update key": replace(relay, provision=whole, update_key=UpdateKey(b"k")),
+        }
+        print(f"{radio}:", "; ".join(f"{what} {flashed_bytes(fleet):,} B" for what, fleet in fleets.items()))
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "label").write_bytes(max(bundle.labels, key=len))
         Path(scratch, "node_runtime").symlink_to(RUNTIME)

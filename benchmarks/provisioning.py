@@ -94,7 +94,7 @@ def whole_firmware(seed: int) -> None:
     def script(host: Any, _: object) -> None:
         for path in Path(shutil.copytree(RUNTIME, "changed")).rglob("*.py"):
             path.write_text(path.read_text() + "\nCHANGED = 1\n")
-        update_firmware(host, read_firmware(Path("changed")), "every module")
+        update_firmware(host, read_firmware(Path("changed"), read_firmware(RUNTIME)), "every module")
 
     run(script, seed)
 

@@ -41,6 +41,12 @@ def flash(
         Option(metavar="NAME", help="A node that a host is plugged into. It is everyone's contact. Repeatable."),
     ] = None,
     source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
+    minimal: Annotated[
+        bool, Option("--minimal", help="A firmware that only forwards and sends plain packets.")
+    ] = False,
+    frozen: Annotated[
+        bool, Option("--frozen", help="Leave the firmware out, as it is frozen into MicroPython.")
+    ] = False,
     force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
     ledger: opt.Ledger = None,
     as_json: opt.Json = False,
@@ -59,6 +65,8 @@ def flash(
         raise InputError("--all goes with --dir, and in place of --node")
     if (folder or image) and node is None and not every:
         raise InputError("--dir and --image hold one node's files: name it with --node, or give --dir with --all")
+    if frozen and (minimal or source):
+        raise InputError("--frozen writes no firmware, so it goes with neither --minimal nor --source")
     check_outputs([image], [net, app, key, update_key])
     flags: dict[str, Any] = {
         "radio": radio,
@@ -75,7 +83,8 @@ def flash(
             show(network.ledger().status())
             return
         node_id = 0 if node is None else network.bundle.id_of(node)
-        fleet = plan_fleet(network.bundle, Path(node_runtime.__file__).parent, **network.flags(), warn=warn)
+        runtime = Path(node_runtime.__file__).parent
+        fleet = plan_fleet(network.bundle, runtime, **network.flags(), warn=warn, minimal=minimal, frozen=frozen)
         if ports:
             with locked(network.ledger_path), progress_bar() as progress, interruption() as stop:
                 record = network.ledger_to_write()

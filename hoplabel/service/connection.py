@@ -190,7 +190,8 @@ class Connection:
         from host_preprocess.provisioning.firmware import read_firmware
 
         source = None if firmware is None else RUNTIME if str(firmware) == INSTALLED else Path(firmware)
-        wishes = Wishes(read_firmware(source) if source else None, self._new_key(dry_run) if new_key else None)
+        earlier = self._folder().state.provision(None, needs_firmware=False).firmware if source else None
+        wishes = Wishes(read_firmware(source, earlier) if source else None, self._new_key(dry_run) if new_key else None)
         return self._apply(wishes, dry_run=dry_run, rebuild=rebuild, force=force)
 
     def revoke(self, name: str, *, dry_run: bool = False) -> Applied:

@@ -70,7 +70,7 @@ def flash(
                 name = choose_node(fleet.bundle, ledger, board, node, force=force)
                 if name in (other.node for other in outcomes):
                     raise BoardError(f"another port of this batch is already node {name!r}")
-                compiled = not source and board.mpy == fleet.bytecode
+                compiled = not source and board.mpy == fleet.firmware.bytecode
                 board_files = fleet.board_files(fleet.bundle.id_of(name), board.platform, compiled=compiled)
                 doubts = _check_fit(fleet, board, outcome.port, force=force)
             except (BoardError, InputError) as error:
@@ -100,6 +100,8 @@ def _check_fit(fleet: Fleet, board: Probe, port: str, *, force: bool) -> list[st
     """Refuse a board that could not run this firmware, and return the warnings about one that can."""
     if fleet.radio == "lora" and fleet.board and fleet.board.lora and fleet.board.platform != board.platform:
         raise BoardError(f"--board names an {fleet.board.platform} board, and this one is {board.platform!r}")
+    if fleet.variant == "frozen" and not board.has_frozen_firmware:
+        raise BoardError("its MicroPython has no firmware frozen in: install such a build, or leave out --frozen")
     doubts, library = [], fleet.library
     if not board.has_library:
         remedy = (

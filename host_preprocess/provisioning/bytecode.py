@@ -37,8 +37,3 @@ def compile_source(source: Path, content: bytes) -> bytes:
             cause = cause.replace(str(copy), str(source))
             raise InputError(f"MicroPython cannot compile {source}: {cause}")
         return output.read_bytes()
-
-
-def mpy_version(runtime: Path) -> int:
-    """Return the major version of the bytecode that mpy-cross writes."""
-    return compile_module(runtime / "__init__.py")[1]

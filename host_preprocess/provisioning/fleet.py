@@ -11,23 +11,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from codec.bundle import Bundle
+from codec.firmware import Firmware
 from codec.mgmt_auth import UpdateKey, key_check
-from codec.node_config import MODULES, Provision, bank_for, flashed_for
+from codec.node_config import MODULES, Provision, bank_for, flashed_for, sleep_services
 from codec.radio.drivers import ON_AIR_SETTINGS, Library, check_wiring, driver_options, library_for
 from codec.radio.settings import tuned
 from codec.support.errors import InputError
 from host_preprocess.provisioning.boards import Board
-from host_preprocess.provisioning.bytecode import compile_module, mpy_version
-from host_preprocess.provisioning.modules import FEATURES, source_of, with_imports
+from host_preprocess.provisioning.firmware import NAMES_FILE, minimal_files, read_firmware
+from host_preprocess.provisioning.modules import FEATURES, MINIMAL_FEATURES, files_with, path_of, with_imports
 
 ROOT = "/hoplabel"
 KEY_FILES = ("key.bin", "update-key.bin")
 
 _DIGEST_LENGTH = 12
-_LOADER = Path(__file__).with_name("loader.py").read_text("utf-8")
 
 
 class BoardFiles(NamedTuple):
@@ -55,6 +55,7 @@ class Fleet:
     update_key: UpdateKey | None = None
     board: Board | None = None
     heals: bool = False  # whether the boards watch their neighbours for a host
+    variant: Literal["full", "minimal", "frozen"] = "full"  # a frozen firmware is part of the board's MicroPython
 
     @property
     def library(self) -> Library:
@@ -90,9 +91,11 @@ class Fleet:
             "power chip": "power_chip" in self.options(0, "esp32"),
             "unix port": self.radio == "udp",
         }
-        roots = [module for feature, modules in FEATURES.items() if wanted[feature] for module in modules]
+        features = MINIMAL_FEATURES if self.variant == "minimal" else FEATURES
+        roots = [module for feature, modules in features.items() if wanted[feature] for module in modules]
         roots += [MODULES[self.bundle.kind].table, MODULES[self.bundle.kind].frames, f"drivers.{self.radio}"]
-        roots += [f"net.{service}" for service in bank_for(self.bundle, node, ())["services"]]
+        if self.variant != "minimal":
+            roots += [f"net.{service}" for service in bank_for(self.bundle, node, ())["services"]]
         return sorted(with_imports(self.runtime, roots))
 
     def air_digests(self) -> tuple[str, str]:
@@ -106,6 +109,8 @@ class Fleet:
 
     def board_files(self, node: int, platform: str, *, compiled: bool) -> BoardFiles:
         bundle, provision = self.bundle, self.provision
+        if self.variant == "minimal":
+            _check_minimal(bundle, node, provision.gateways)
         bank = bank_for(bundle, node, self.contacts, healed_at=provision.gateways[0] if self.heals else None)
         own_key = self.update_key.of(bundle.names[node]) if self.update_key else None
         options = self.options(node, platform)
@@ -120,29 +125,44 @@ class Fleet:
         }
         files = {"label.bin": bundle.labels[node], "node.json": json.dumps(config, ensure_ascii=False).encode()}
         files |= self._firmware_files(node, compiled=compiled)
+        if own_key:
+            files["test_boot.py"] = _loader("loader_test_boot.py").encode()
         if self.app:
             files["app.py"] = self.app.encode()
         files |= {name: key for name, key in zip(KEY_FILES, (provision.key, own_key), strict=True) if key}
         home = f"{ROOT}/{_digest(repr(sorted(files.items())))}"
-        return BoardFiles(home, files, signed(bundle.names[node], _LOADER.replace('"HOME"', f'"{home}"')))
+        loader = _loader("loader_minimal.py" if self.variant == "minimal" else "loader.py")
+        return BoardFiles(home, files, signed(bundle.names[node], loader.replace('"HOME"', f'"{home}"')))
 
-    @property
-    def bytecode(self) -> int:
-        """The major version of the bytecode in its compiled files."""
-        return self.provision.firmware.bytecode if self.provision.firmware else mpy_version(self.runtime)
+    @cached_property
+    def firmware(self) -> Firmware:
+        return self.provision.firmware or read_firmware(self.runtime)
 
     def _firmware_files(self, node: int, *, compiled: bool) -> dict[str, bytes]:
-        if firmware := self.provision.firmware:
+        if self.variant == "frozen":
+            return {}
+        if self.variant == "minimal" and compiled:
+            modules = tuple(module for module in self.modules(node) if module != "__init__" or self.app)
+            return {f"node_runtime/{name}": data for name, data in minimal_files(self.runtime, modules).items()}
+        firmware = self.firmware
+        if self.provision.firmware:
             sources = {f"node_runtime/{name}": source for name, source in firmware.sources.items()}
             return firmware.on_board() if compiled else sources
-        files = {}
-        for module in self.modules(node):
-            source, path = source_of(self.runtime, module), f"node_runtime/{module.replace('.', '/')}"
-            if compiled:
-                files[f"{path}.mpy"] = compile_module(source)
-            else:
-                files[f"{path}.py"] = source.read_bytes()
-        return files
+        if not compiled:
+            return {f"node_runtime/{name}": firmware.sources[name] for name in map(path_of, self.modules(node))}
+        names = [path_of(file, ".mpy") for file in sorted(files_with(self.runtime, self.modules(node)))]
+        return {f"node_runtime/{name}": firmware.files[name] for name in (*names, NAMES_FILE)}
+
+
+def _check_minimal(bundle: Bundle, node: int, gateways: Sequence[str]) -> None:
+    name, services = bundle.names[node], sleep_services(bundle, node)
+    if services or name in gateways:
+        role = "a gateway" if name in gateways else "a leaf" if "leaf" in services else "the relay of a leaf"
+        raise InputError(f"{name!r} is {role}, which needs the full firmware: flash it without --minimal")
+
+
+def _loader(name: str) -> str:
+    return Path(__file__).with_name(name).read_text("utf-8")
 
 
 def _digest(text: str) -> str:

@@ -113,7 +113,7 @@ def _can_be_replaced(folder: Path, *, is_ours: bool) -> bool:
 
 def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None:
     """Write in place. `main.py` and `package.json` are disabled until the end, so two builds are never mixed."""
-    (folder / MODULE_FOLDER).mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     stale = [
         *folder.glob(LEFTOVERS),
         *(folder / _UPDATES / name for name in ("test", "running") if is_ours),
@@ -123,7 +123,7 @@ def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None
         path.unlink(missing_ok=True)
     write_file(folder / "main.py", signed(identity(files["main.py"]) or "", _UNFINISHED))
     for name, data in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_file(folder / name, data, permissions=PRIVATE if name in KEY_FILES else 0o666)
         if name.endswith(".mpy"):  # MicroPython would prefer an earlier run's source
             (folder / name).with_suffix(".py").unlink(missing_ok=True)

@@ -8,11 +8,21 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
+from host_preprocess.provisioning.merging import GROUPS
+
 _PACKAGE = "node_runtime."
 
 # What the firmware loads by name for each feature. A board also gets all that these modules import.
 FEATURES = {
-    "relay": ["board.main", "transport.endpoint", "mgmt.agent", "net.clock"],
+    "relay": [
+        "board.main",
+        "board.start",
+        "board.tracebacks",
+        "transport.endpoint",
+        "mgmt.agent",
+        "mgmt.survey",
+        "net.clock",
+    ],
     "key": ["net.auth"],
     "encryption": ["transport.cipher"],
     "duty cycle": ["net.duty_cycle"],
@@ -23,10 +33,35 @@ FEATURES = {
     "power chip": ["drivers.axp"],
     "unix port": ["drivers.unix_watchdog"],
 }
+MINIMAL_FEATURES = FEATURES | {
+    "relay": ["board.minimal", "board.tracebacks"],
+    "encryption": [],
+    "duty cycle": ["net.duty_cycle", "board.storage"],
+    "fast path": [],
+    "application": ["minimal.node"],
+}
+MINIMAL_ONLY = ("minimal.", "board.minimal")
+
+
+def path_of(module: str, suffix: str = ".py") -> str:
+    return module.replace(".", "/") + suffix
+
+
+def module_at(path: str) -> str:
+    return path.removesuffix(".py").replace("/", ".")
 
 
 def source_of(runtime: Path, module: str) -> Path:
-    return runtime / f"{module.replace('.', '/')}.py"
+    return runtime / path_of(module)
+
+
+def files_with(runtime: Path, modules: Iterable[str]) -> set[str]:
+    """Return the merged files that hold these modules, and those that such files import from."""
+    file_of = {module: file for file, others in GROUPS.items() for module in others}
+    files: set[str] = set()
+    while files != (needed := {file_of.get(module, module) for module in with_imports(runtime, modules)}):
+        files, modules = needed, [module for file in needed for module in (file, *GROUPS.get(file, ()))]
+    return files
 
 
 def with_imports(runtime: Path, modules: Iterable[str]) -> set[str]:

@@ -77,7 +77,8 @@ def _has_app() -> bool:
 
 def probe(library: str) -> None:
     main, mpy = _main(), getattr(sys.implementation, "_mpy", 0) & 0xFF
-    answer([_identities(), sys.platform, mpy, None if main is None else _hex(main), _has(library), _has_app()])
+    main_hex, is_frozen = None if main is None else _hex(main), _has("node_runtime.Router")
+    answer([_identities(), sys.platform, mpy, main_hex, _has(library), _has_app(), is_frozen])
 
 
 def _updates(home: str) -> "list[str]":

@@ -38,7 +38,8 @@ def converse(home: str, peer: int, times: "list[int]", end_ms: int) -> None:
         home += "/firmware/" + _read(home + "/firmware/running").decode()
     sys.path.insert(0, home)
     try:
-        has_layers = "drivers" in os.listdir(home + "/node_runtime")  # releases 0.1 and 0.2 had one flat folder
+        is_frozen = "node_runtime" not in os.listdir(home)
+        has_layers = is_frozen or "drivers" in os.listdir(home + "/node_runtime")  # 0.1 and 0.2 had one flat folder
         module = ("node_runtime.drivers." if has_layers else "node_runtime.radio_") + config["radio"]
         radio = __import__(module, None, None, ("Radio",)).Radio(config["id"], **config["options"])
         times = [time_ms + os.urandom(1)[0] // 8 for time_ms in times]  # or two in step would collide every time

@@ -34,8 +34,12 @@ def plan_fleet(
     warn: Callable[[str], object],
     provision: Provision | None = None,
     revoked: Mapping[str, int] | None = None,
+    minimal: bool = False,
+    frozen: bool = False,
 ) -> Fleet:
     """Only a network folder has a `provision`, and nodes that were `revoked`. Its boards watch their neighbours."""
+    if minimal:
+        _check_minimal(is_folder=bool(provision), update_key=update_key, encrypts=bool(encrypt and app))
     radio = radio or default_radio(bundle.settings.radio, board)
     if radio == "802.15.4":
         raise InputError(f"MicroPython has no 802.15.4 driver: choose a --radio from {', '.join(DRIVERS)}")
@@ -66,8 +70,20 @@ def plan_fleet(
     if owner_key and not provision.firmware:
         provision = replace(provision, firmware=read_firmware(runtime))
     fleet = Fleet(bundle, runtime, radio, changes, contacts, application, provision, encrypt, owner_key, board, heals)
+    fleet = replace(fleet, variant="minimal" if minimal else "frozen" if frozen else "full")
     fleet.options(0, "esp32")  # refuses bad settings
     return fleet
+
+
+def _check_minimal(*, is_folder: bool, update_key: Path | None, encrypts: bool) -> None:
+    if is_folder:
+        raise InputError(
+            "a folder's boards must answer its controller, which --minimal ones cannot: flash from a bundle"
+        )
+    if update_key:
+        raise InputError("a --minimal board takes no update over the air: leave out --update-key")
+    if encrypts:
+        raise InputError("a --minimal board forwards encrypted packets, but its application cannot: leave out --app")
 
 
 def default_radio(built_for: str, board: Board | None) -> str:

@@ -11,7 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Probe(NamedTuple):
     main: bytes | None
     has_library: bool = True
     has_app: bool = False
+    has_frozen_firmware: bool = False
 
     @property
     def id(self) -> str:
@@ -124,7 +125,7 @@ def install(port: str, stop: Event, board_files: BoardFiles) -> None:
     """
     final, draft = board_files.on_board(), f"{_DRAFTS}/main.py"
     staged = {draft if path == "/main.py" else path: data for path, data in final.items()}
-    folders = [ROOT, *dict.fromkeys(path.rpartition("/")[0] for path in staged)]
+    folders = sorted({str(folder) for path in staged for folder in PurePosixPath(path).parents[:-1]})
     to_write = _wrong(staged, mpremote(port, stop, ["exec", f"make_room(); make_folders({folders})"], _hashing(staged)))
     with tempfile.TemporaryDirectory() as scratch:  # in files, since a command line would show the keys to all
         scripts = {Path(scratch, f"{number}.py"): script for number, script in enumerate(_scripts(to_write))}

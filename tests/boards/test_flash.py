@@ -18,7 +18,6 @@ from harness.support import HANG_SECONDS, ROOT, eventually
 import hoplabel
 from host_preprocess.provisioning import batch, fleet, remote
 from host_preprocess.provisioning.boards import BOARDS
-from host_preprocess.provisioning.fleet import Fleet
 from host_preprocess.provisioning.ledger import Ledger
 
 NODES = 10
@@ -76,10 +75,9 @@ def test_one_board(flash, board):
     files = first.files()
     assert label_on(first) == label_of("pole-3")
     assert (files["/boot.py"], files["/notes.py"]) == (b"# mine", b"keep me")
-    modules = {path.partition("/node_runtime/")[2].replace("/", ".") for path in files if "/node_runtime/" in path}
-    assert modules == {
-        f"{name}.mpy" for name in Fleet(hoplabel.load("net.hop"), ROOT / "node_runtime", "udp").modules()
-    }
+    modules = {path.partition("/node_runtime/")[2] for path in files if "/node_runtime/" in path}
+    assert {"board/main.mpy", "drivers/udp.mpy", "names.txt"} < modules
+    assert modules.isdisjoint({"node.mpy", "drivers/lora.mpy", "mgmt/update.mpy", "gateway/dispatcher.mpy"})
     assert "forwarding as node" in lines_printed(first.start(), 1)[0]
 
     files = first.files()  # now with its boot log
@@ -95,7 +93,7 @@ def test_a_foreign_main_is_kept_and_other_bytecode_gets_source(flash, board, mon
     used = board(main=b"print('blink')")
     assert "did not write" in flash(*ports(used)).err
     assert used.files() == {"/main.py": b"print('blink')"}
-    monkeypatch.setattr(fleet, "mpy_version", lambda runtime: 5)
+    monkeypatch.setattr("codec.firmware.Firmware.bytecode", 5)
     assert flash("--force", *ports(used)).status == 0
     assert not any(path.endswith(".mpy") for path in used.files())
     assert "forwarding as node" in lines_printed(used.start(), 1)[0]

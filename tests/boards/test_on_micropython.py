@@ -14,9 +14,10 @@ from platformdirs import user_cache_path
 import hoplabel
 from codec.frame import FrameType, encode_frame, id_bytes, link_header_bytes
 from codec.label import Kind, decode_address, decode_label, encode_address, encode_label
-from codec.node_config import MODULES, Provision, services_for
+from codec.mgmt_auth import UpdateKey
+from codec.node_config import Provision, services_for
 from codec.radio.drivers import DRIVERS
-from host_preprocess.provisioning.bytecode import compile_module
+from host_preprocess.provisioning.firmware import read_firmware
 from host_preprocess.provisioning.fleet import Fleet
 from host_preprocess.provisioning.modules import source_of, with_imports
 from node_runtime import Router
@@ -107,15 +108,17 @@ def test_the_same_on_32_bit_micropython(decisions):
 
 
 @pytest.mark.parametrize("scheme", ["portal", "zones"])
-def test_code_sizes(every_scheme, scheme):
-    def size(modules):
-        return sum(len(compile_module(source_of(RUNTIME, module))) for module in modules)
+def test_the_size_of_all_that_is_flashed(every_scheme, scheme):
+    def size(radio, **options):
+        options.setdefault("provision", Provision(key=b"key"))
+        board_files = Fleet(every_scheme[scheme], RUNTIME, radio, **options).board_files(0, "esp32", compiled=True)
+        return sum(map(len, board_files.on_board().values()))
 
-    bundle = every_scheme[scheme]
-    core = with_imports(RUNTIME, ["relay", "net.auth", MODULES[bundle.kind].table, MODULES[bundle.kind].frames])
-    assert size(core) <= 15_600
     for radio in DRIVERS:
-        assert size(Fleet(bundle, RUNTIME, radio, provision=Provision(key=b"key")).modules()) <= 53_500
+        assert size(radio, variant="minimal") <= 22_000
+        assert size(radio) <= 66_000
+    whole = Provision(key=b"key", firmware=read_firmware(RUNTIME))
+    assert size("espnow", provision=whole, update_key=UpdateKey(b"the owner's own key")) <= 108_000
 
 
 def modules_loaded_by(micropython, code):
@@ -142,10 +145,10 @@ def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, ke
 
 
 def test_the_runtime_imports_only_built_ins_and_its_radios():
-    built_ins = {"array", "binascii", "hashlib", "json", "struct", "node_runtime"}
+    built_ins = {"array", "binascii", "gc", "hashlib", "json", "struct", "sys", "node_runtime"}
     for_io = {
-        "board": {"gc", "machine", "os", "select", "sys", "time"},
-        "drivers": {"_thread", "espnow", "lora", "machine", "network", "nrf24l01", "os", "socket", "time"},
+        "board": {"io", "machine", "os", "select", "time"},
+        "drivers": {"_thread", "errno", "espnow", "lora", "machine", "network", "nrf24l01", "os", "socket", "time"},
     }
     for path in RUNTIME.rglob("*.py"):
         tree = ast.parse(path.read_text())

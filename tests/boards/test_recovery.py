@@ -91,6 +91,17 @@ def test_the_main_loop_tells_the_core_what_the_radio_said(desk, bench):
     assert [frame[-3:] for frame in board.chip.sent.value if frame[0] & 7 == FrameType.DATA] == [b"one", b"two"]
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_minimal_board_resets_when_its_radio_hangs(desk, bench, kind):
+    board = desk("node.every(10_000, lambda: node.send(node.contacts['1'], b''))", "--minimal", "--contact", 1)
+    bench.run_for(1)
+    assert Path("out/node_runtime/net/duty_cycle.mpy").exists() == kind.startswith("sx")
+    assert (board.answers(), board.resets) == (True, [])
+    board.chip.is_hung = True
+    bench.run_for(120)
+    assert board.resets
+
+
 @pytest.mark.parametrize("kind", ["sx1276", "sx1262", "nrf24"])
 def test_a_start_that_fails_is_tried_again_until_the_radio_is_there(desk, bench):
     board = desk()
@@ -108,7 +119,8 @@ def test_a_start_that_fails_is_tried_again_until_the_radio_is_there(desk, bench)
 @on_one_radio
 def test_a_gateway_whose_console_fails_to_load_says_so_and_backs_off(desk, bench):
     board = desk("pass", "--gateway", 0)
-    bench.evaluate("setattr(__import__('select').poll, 'register', lambda self, stream, events: stream.inbox)")
+    all_but_the_first = "lambda self, stream, events, calls=[]: stream.inbox if calls else calls.append(1)"
+    bench.evaluate(f"setattr(__import__('select').poll, 'register', {all_but_the_first})")
     bench.run_for(60)
     assert (board.resets, bench.printed.count("hoplabel: cannot start, and will try again:")) == ([], 6)
     assert board.boot_log.error.startswith(b"AttributeError")

@@ -32,4 +32,4 @@ def changed_firmware(module="net/link.py", old="", new="\nCHANGED = 1\n", folder
     source = path.read_text()
     assert old in source
     path.write_text(source.replace(old, new, 1) if old else source + new)
-    return read_firmware(Path(folder))
+    return read_firmware(Path(folder), read_firmware(RUNTIME))
