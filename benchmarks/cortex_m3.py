@@ -1,131 +1,127 @@
-"""The firmware on QEMU's Cortex-M3, with a site's largest label: instructions, and the least heap."""
+"""The firmware on QEMU's Cortex-M3, with a site's largest label: instructions, the least heap, and the stack."""
 
+import json
 import statistics
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, closing
 from functools import partial
 from pathlib import Path
 
-from common import ask, site_arguments
+from common import site_arguments
 
 import hoplabel
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from harness.qemu import Mcu
-from harness.qemu_relay import Relay
-from harness.serial_board import free_udp_ports
+from harness.qemu_relay import SEARCHES, Relay
+from harness.qemu_updates import update_from_a_bundle, update_from_a_folder
 
 TARGETS = 300
 FRAMES = 100_000
-PATIENCE_SECONDS = 60  # in too small a heap, a board may fall silent
+PATIENCE_SECONDS = 20  # in too small a heap, a board may fall silent
 TRIES = 10  # near the least heap, chance decides whether a gap is wide enough
+AT_ONCE = 3  # updates, which mostly wait
+PARTS = ("instructions", "queue", "update", "frozen")
+
+Figures = Iterator[tuple[str, int]]
 
 
-def least_kib(is_enough: Callable[[int], bool], low: int = 24, high: int = 152) -> int:
-    """Find the least heap that is enough, to 2 KiB, by bisection."""
-    assert is_enough(high)
+def least_kib(passes: Callable[[int, int], bool], low: int = 24, high: int = 152) -> int:
+    """Find the least heap, to 2 KiB, that passes ten times in ten. `passes` takes the heap and the number of tries."""
+    assert passes(high, 1)
     while high - low > 2:
         middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
+        low, high = (low, middle) if passes(middle, 1) else (middle, high)
+    while not passes(high, TRIES):
+        high += 2
     return high
 
 
-def count(bundle: hoplabel.Bundle) -> None:
+def instructions(bundle: hoplabel.Bundle) -> Figures:
     with closing(Mcu(counting=True)) as mcu:
         relay = Relay(mcu, bundle, TARGETS)
         relay.flash()
-        print(f"a label of {len(bundle.labels[relay.node])} B, with {len(relay.neighbours)} neighbours")
-        for what, counts in relay.counts().items():
-            print(f"{what}: {statistics.mean(counts):,.0f} instructions, at most {max(counts):,}")
-        print(f"a full frame with a key: at most {max(relay.counts(full=True)['forward_keyed']):,}", flush=True)
+        yield "label_bytes", len(bundle.labels[relay.node])
+        counts = relay.counts() | {f"{what}_with_shell_keyed": each for what, each in relay.shell_counts().items()}
+        worst = max(relay.counts(full=True)["forward_keyed"])
+        relay.flash(keyed=False)
+        counts |= {f"{what}_with_shell": each for what, each in relay.shell_counts().items()}
+    yield from ((what, round(statistics.mean(each))) for what, each in counts.items())
+    yield "worst_frame", worst
 
 
-def squeeze(bundle: hoplabel.Bundle) -> None:
-    with closing(Mcu(counting=True, patience_seconds=PATIENCE_SECONDS)) as mcu:
+def full_queue(bundle: hoplabel.Bundle, name: str, *flags: str) -> Figures:
+    with closing(Mcu(counting=True, patience_seconds=PATIENCE_SECONDS, frozen="--frozen" in flags)) as mcu:
         relay = Relay(mcu, bundle, TARGETS)
-        relay.flash()
+        relay.flash(*flags)
 
-        def is_enough(kib: int) -> bool:
+        def passes_once(kib: int) -> bool:
             mcu.restart_with_heap(kib)
-            return bool(relay.takes_a_full_queue())
+            return bool(relay.takes_a_full_queue(0 if "--minimal" in flags else SEARCHES))
 
-        kib = least_kib(lambda kib: all(is_enough(kib) for _ in range(TRIES)))
-        print(f"a keyed relay with a full queue: {kib} KiB", flush=True)
-        forwarded, heap = relay.endure(FRAMES, kib)
-        print(f"in that heap, {forwarded:,} of {FRAMES:,} frames went on; in use at each tenth: {heap}", flush=True)
-
-
-def squeeze_update(bundle: hoplabel.Bundle, other: hoplabel.Bundle) -> None:
-    """Find the least heap for an update, with a neighbour as the gateway and all other nodes off."""
-    other.save("other.hop")
-    Path("owner.key").write_text("the owner's own key")
-    with closing(Mcu(patience_seconds=PATIENCE_SECONDS)) as mcu, closing(Mcu()) as gateway:
-        relay = Relay(mcu, bundle, 0)
-        name = bundle.names[relay.neighbours[0]]
-        words = ("--encrypt", "--update-key", "owner.key", "--gateway", name)
-
-        def is_enough(kib: int) -> bool:
-            mcu.restart_with_heap(0)
-            relay.flash(*words)
-            relay.flash_as(name, gateway, *words)
-            mcu.restart_with_heap(kib)
-            port = ("--port", gateway.port, "--json")
-            return bool(
-                mcu.has_started()
-                and ask("ping", "net.hop", relay.name, *port)["reached"]
-                and ask("update", "net.hop", "other.hop", "--update-key", "owner.key", *port)["reached"]
-                and b"Error" not in mcu.printed
-            )
-
-        print(f"during an update, with two builds and encryption: {least_kib(is_enough)} KiB")
+        kib = least_kib(lambda kib, tries: all(passes_once(kib) for _ in range(tries)))
+        yield f"{name}_heap_kib", kib
+        if not flags:
+            forwarded, heap = relay.endure(FRAMES, kib)
+            yield from (("frames_lost_in_that_heap", FRAMES - forwarded), ("heap_growth", heap[-1] - heap[0]))
 
 
-def squeeze_folder() -> None:
-    """Find the least heap for a board of a network folder, which also watches its neighbours and can be revised."""
-    with closing(Mcu(patience_seconds=PATIENCE_SECONDS)) as mcu, closing(Mcu()) as gateway:
+def in_scratch(update: Callable[[int], int | None], kib: int) -> int | None:
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        return update(kib)
 
-        def is_enough(kib: int, *, is_whole: bool) -> bool:
-            folder = Path(tempfile.mkdtemp(dir="."))
-            Path("pair.csv").write_text("name,x,y\ngateway,0,0\nrelay,80,0\n")
-            radio = ("--radio", "udp", "--set", f"base_port={free_udp_ports(256)}")
-            ask("init", folder, "pair.csv", "--range", 100, "--gateway", "gateway", *radio, "--json")
-            mcu.restart_with_heap(0)
-            for name, board in ("relay", mcu), ("gateway", gateway):
-                ask("flash", folder, "--node", name, "--port", board.port, "--force", "--json")
-            mcu.restart_with_heap(kib)
-            port = ("--port", gateway.port, "--json")
 
-            def applies(site: str, *words: str) -> bool:
-                (folder / "site.csv").write_text(site)
-                return bool(ask("apply", folder, "--yes", *words, *port).get("reached"))
+def through(update: Callable[[int], int | None], name: str) -> Figures:
+    stacks: list[int | None] = []
 
-            return bool(
-                mcu.has_started()
-                and ask("ping", folder, "relay", *port)["reached"]
-                and applies("name,x,y,group\ngateway,0,0,\nrelay,80,0,east\n")
-                and (not is_whole or applies("name,x,y,group\ngateway,0,0,\nrelay,70,0,west\n", "--rebuild"))
-                and b"Error" not in mcu.printed
-            )
+    def passes(kib: int, tries: int) -> bool:
+        with ProcessPoolExecutor(AT_ONCE) as pool:
+            for stack in pool.map(partial(in_scratch, update), [kib] * tries):
+                stacks.append(stack)
+                if not stack:
+                    pool.shutdown(cancel_futures=True)
+                    return False
+        return True
 
-        for is_whole, what in (False, "an update in place"), (True, "that and then a whole update"):
-            print(f"a folder's board, for {what}: {least_kib(partial(is_enough, is_whole=is_whole))} KiB", flush=True)
+    yield f"{name}_heap_kib", least_kib(passes)
+    yield f"{name}_stack_bytes", max(filter(None, stacks))
+
+
+def figures(bundle: hoplabel.Bundle, other: hoplabel.Bundle, parts: list[str]) -> Figures:
+    if "instructions" in parts:
+        yield from instructions(bundle)
+    if "queue" in parts:
+        yield from full_queue(bundle, "least")
+        yield from full_queue(bundle, "minimal", "--minimal")
+    if "update" in parts:
+        yield from through(partial(update_from_a_bundle, bundle, other), "bundle_update")
+        yield from through(update_from_a_folder, "update")
+    if "frozen" in parts:
+        yield from full_queue(bundle, "frozen", "--frozen")
+        yield from through(partial(update_from_a_bundle, bundle, other, frozen=True), "frozen_bundle_update")
+        yield from through(partial(update_from_a_folder, frozen=True), "frozen_update")
 
 
 def main() -> None:
     parser = site_arguments(__doc__)
     parser.add_argument("--scheme", default="zones")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--json", action="store_true", help="Print one object at the end. The lines go to stderr.")
     arguments = parser.parse_args()
     bundle, other = (
         hoplabel.build(arguments.site, arguments.range, scheme=arguments.scheme, epsilon=each) for each in (0.25, 0.3)
     )
+    found = {}
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        count(bundle)
-        squeeze(bundle)
-        squeeze_update(bundle, other)
-        squeeze_folder()
+        for name, figure in figures(bundle, other, arguments.parts):
+            found[name] = figure
+            print(f"{name}: {figure:,}", file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    if arguments.json:
+        print(json.dumps(found))
 
 
 if __name__ == "__main__":

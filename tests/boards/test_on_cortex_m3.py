@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 from harness.qemu import TOOLS, Mcu, NoSourceError, firmware
-from harness.qemu_relay import Relay
+from harness.qemu_relay import SEARCHES, Relay
+from harness.qemu_updates import update_from_a_folder
 from harness.serial_board import free_udp_ports
 from harness.support import eventually, missing_tool, reference_bundle, tool
 
@@ -116,28 +117,84 @@ def test_radio_check_says_whether_two_boards_hear_each_other(mcu, cli, monkeypat
 def test_a_keyed_relay_with_a_full_queue_fits_its_heap_and_does_not_grow(mcu):
     relay = Relay(mcu(counting=True), hoplabel.build(hoplabel.generate("streets", 1000), 1, scheme="zones"), 25)
     relay.flash()
-    relay.mcu.restart_with_heap(84)
+    relay.mcu.restart_with_heap(70)
     assert relay.takes_a_full_queue(), relay.mcu.printed.decode()
-    forwarded, heap = relay.endure(10_000, 72)
+    forwarded, heap = relay.endure(10_000, 60)
     assert forwarded == 10_000
     assert min(heap[5:]) - min(heap[:5]) <= 32  # the least of each half, since stale words keep a few blocks at times
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("flag", "kib", "searches"), [("--minimal", 42, 0), ("--frozen", 48, SEARCHES)])
+def test_a_minimal_or_frozen_relay_fits_a_smaller_heap(mcu, flag, kib, searches):
+    bundle = hoplabel.build(hoplabel.generate("streets", 1000), 1, scheme="zones")
+    relay = Relay(mcu(counting=True, frozen=flag == "--frozen"), bundle, 25)
+    relay.flash(flag)
+    relay.mcu.restart_with_heap(kib)
+    assert relay.takes_a_full_queue(searches), relay.mcu.printed.decode()
+
+
+@pytest.mark.slow
+def test_a_board_without_a_frozen_firmware_is_refused_one(mcu, cli):
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    refused = cli("flash", "net.hop", "--radio", "udp", "--frozen", "--port", mcu().port)
+    assert (refused.status, "has no firmware frozen in" in refused.err) == (1, True)
+
+
+@pytest.mark.slow
+def test_every_kind_of_update_fits_the_heap_and_the_stack(mcu):
+    assert 4000 < (update_from_a_folder(140) or 0) <= 6500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["relay", "minimal", "failing"])
+def test_stray_input_does_not_keep_a_board_from_being_flashed(mcu, cli, case):
+    board = mcu()
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    words = ["flash", "net.hop", "--radio", "udp", "--set", f"base_port={free_udp_ports(2)}", "--port", board.port]
+    assert cli(*words, *["--minimal"] * (case == "minimal")).status == 0
+    if case == "failing":
+        home = "'/hoplabel/' + min(os.listdir('/hoplabel')) + '/node_runtime/drivers/udp.mpy'"
+        board.mpremote("exec", f"import os; os.remove({home})")
+    board.reset()
+    assert board.has_started() == (case != "failing")
+    board.type(b"#hl" + b"A" * 1100 + b"\n")  # twice what its buffer holds
+    assert cli(*words).status == 0
+
+
+@pytest.mark.slow
+def test_an_application_that_reads_the_serial_port_keeps_its_input(mcu, cli):
+    board = mcu()
+    hoplabel.build([(0, 0), (1, 0)], 1).save("net.hop")
+    Path("app.py").write_text(
+        "import sys\nprint('ready')\ndef setup(node): node.after(5000, lambda: print('read', sys.stdin.read(5)))"
+    )
+    words = ["--radio", "udp", "--set", f"base_port={free_udp_ports(2)}", "--app", "app.py", "--port", board.port]
+    assert cli("flash", "net.hop", *words).status == 0
+    board.reset()
+    assert board.has_started()
+    eventually(lambda: b"ready" in board.printed)
+    board.type(b"typed")
+    eventually(lambda: b"read typed" in board.printed)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("site", "scheme"), [("generated", "zones"), ("cambridge", "portal")])
 def test_the_emulator_takes_the_time_that_is_counted_and_the_slots_cover_the_worst_frame(mcu, site, scheme):
-    relay = Relay(mcu(counting=True), reference_bundle(site, scheme=scheme), 60)
+    relay = Relay(mcu(counting=True), reference_bundle(site, scheme=scheme), 150)
     relay.flash()
-    short, full = relay.counts(), relay.counts(full=True)
+    short, full, keyed_shell = relay.counts(), relay.counts(full=True), relay.shell_counts(full=True)
+    relay.flash(keyed=False)
+    shell = relay.shell_counts()
     assert short["calibration"] == [pytest.approx(1_000_000, rel=0.002)]
 
     plain, keyed = (Work.of_firmware(by_trees=scheme == "portal", keyed=each) for each in (False, True))
-    counted = [short["hear"], short["forward"], full["forward_keyed"]]
+    counted = [shell["hear"], shell["forward"], keyed_shell["forward"]]
     modelled = [plain.hearing, plain.hearing + plain.sending, keyed.hearing + keyed.sending + 500 * keyed.each_byte]
     assert modelled == pytest.approx(list(map(statistics.mean, counted)), rel=0.2)
 
     # The firmware's shortest wait is for the answer to a question. That may come behind all of these.
-    spent = [max(full["forward_keyed"]), max(full["collect"]), statistics.mean(short["forward_keyed"])]
+    spent = [max(full["forward_keyed"]), max(full["collect"]), statistics.mean(keyed_shell["forward"])]
     for radio in (radio for radio in RADIOS.values() if radio is not IDEAL):
         on_air_us = sum(radio.power_up_us + radio.airtime_us(length) for length in (radio.frame_bytes, 15, 15))
         assert microseconds_for(sum(spent)) + on_air_us <= 1000 * ANSWER_SLOTS * radio.slot_ms

@@ -17,16 +17,20 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+import mpy_cross
 from filelock import FileLock
 
-from harness.support import HANG_SECONDS, unpack
+from harness.support import HANG_SECONDS, ROOT, eventually, unpack
 
 TOOLS = ("qemu-system-arm", "arm-none-eabi-gcc", "make")
 CACHE = Path.home() / ".cache/hoplabel"
 BOARD_FILES = Path(__file__).with_name("cortex_m3")
+MANIFEST = ROOT / "examples/manifest.py"
 SOURCE = "pool/main/m/micropython/micropython_1.25.0+ds.orig.tar.xz"
 SOURCE_SHA256 = "7b25be99a502f070b2de81dafc08da7051d992325d6e67daa9045a918fffdbea"
 HEAP_BYTES_AT, UNIQUE_ID_AT, IS_MUZZLED_AT = 0x20000000, 0x20000004, 0x20000008  # as in chip.h
+STACK_TOP = 0x400000  # as in the port's linker script
+PAINTED, PAINT = (STACK_TOP - 10_000, STACK_TOP - 2500), b"\xa5"
 LOOPBACK = "127.0.0.1"
 
 
@@ -47,9 +51,10 @@ def _source():
     raise NoSourceError(f"put Debian's {SOURCE} in {CACHE}")
 
 
-def firmware():
-    """Return MicroPython for this board. It is built once for each state of the board's files."""
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(BOARD_FILES.iterdir()))).hexdigest()
+def firmware(frozen=False):
+    """Return MicroPython for this board, perhaps with hoplabel `frozen` in. A change of files builds it anew."""
+    files = [*BOARD_FILES.iterdir(), *([MANIFEST, *(ROOT / "node_runtime").rglob("*.py")] if frozen else [])]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
     built = CACHE / f"cortex-m3-{digest[:12]}.elf"
     CACHE.mkdir(parents=True, exist_ok=True)
     with FileLock(CACHE / "cortex-m3.lock"), tempfile.TemporaryDirectory(dir=CACHE) as scratch:
@@ -58,8 +63,16 @@ def firmware():
             (port,) = Path(scratch).glob("*/ports/qemu")
             shutil.copytree(BOARD_FILES, port / "boards/HOPLABEL")
             make = ["make", "--silent", f"--jobs={os.cpu_count()}", "BOARD=HOPLABEL"]
-            outside_git = os.environ | {"GIT_CEILING_DIRECTORIES": scratch}
-            subprocess.run(make, cwd=port, env=outside_git, stdout=subprocess.DEVNULL, check=True)
+            if frozen:  # this port has no modules of its own to freeze, and Debian leaves micropython-lib out
+                for empty in (port / "boards/manifest.py", Path(scratch, "README.md")):
+                    empty.touch()
+                make += [f"FROZEN_MANIFEST={MANIFEST}", f"MPY_LIB_DIR={scratch}"]
+            compiler = str(mpy_cross.mpy_cross)
+            environment = os.environ | {
+                "GIT_CEILING_DIRECTORIES": scratch,
+                "MICROPY_MPYCROSS": compiler,
+            }
+            subprocess.run(make, cwd=port, env=environment, stdout=subprocess.DEVNULL, check=True)
             (port / "build-HOPLABEL/firmware.elf").rename(built)
     return built
 
@@ -72,7 +85,7 @@ class Mcu:
 
     _ids = count(1)
 
-    def __init__(self, counting=False, patience_seconds=HANG_SECONDS):
+    def __init__(self, counting=False, patience_seconds=HANG_SECONDS, frozen=False):
         self.patience_seconds = patience_seconds  # for a board that falls silent
         self.printed, self.is_on_air, self.frames_sent = b"", True, deque(maxlen=4096)
         self.on_reception = lambda frame: None  # it is called before the board hears the frame
@@ -81,7 +94,7 @@ class Mcu:
         self._client, self._radio, self._lines = None, socket.socket(type=socket.SOCK_DGRAM), b""
         (self._console, self._air, self._monitor), theirs = zip(*(socket.socketpair() for _ in range(3)), strict=True)
         command = ["qemu-system-arm", "-machine", "mps2-an385", "-display", "none", "-semihosting"]
-        command += ["-nic", "user,restrict=on", "-kernel", firmware()]
+        command += ["-nic", "user,restrict=on", "-kernel", firmware(frozen)]
         if counting:
             command += ["-icount", "shift=0"]
         command += ["-device", f"loader,addr={UNIQUE_ID_AT},data={next(self._ids)},data-len=4"]
@@ -114,6 +127,18 @@ class Mcu:
         self.frames_sent.clear()
         self._monitor.sendall(b"system_reset\n")
 
+    def paint_stack(self):
+        """Fill the unused stack with a pattern, which outlasts resets. The board is left at its REPL."""
+        self.mpremote("exec", f"import machine\nfor at in range{PAINTED}: machine.mem8[at] = {PAINT[0]}")
+
+    def stack_bytes(self):
+        """Return the most stack that the board has used since it was painted."""
+        dump, size = self._inputs / "stack", PAINTED[1] - PAINTED[0]
+        dump.unlink(missing_ok=True)
+        self._monitor.sendall(f'pmemsave {PAINTED[0]} {size} "stack"\n'.encode())
+        eventually(lambda: dump.exists() and dump.stat().st_size == size)
+        return STACK_TOP - PAINTED[1] + len(dump.read_bytes().lstrip(PAINT))
+
     def muzzle_watchdog(self):
         self.mpremote("exec", f"import machine; machine.mem32[{IS_MUZZLED_AT}] = 1")
 
@@ -123,6 +148,9 @@ class Mcu:
         while not re.search(rb"forwarding as|Error", self.printed) and time.monotonic() < deadline:
             time.sleep(0.02)
         return b"forwarding as" in self.printed and b"Error" not in self.printed
+
+    def type(self, text):
+        self._console_input.write(text)
 
     def hear(self, frame):
         self._air_input.write(frame.hex().encode() + b"\n")

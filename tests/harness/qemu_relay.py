@@ -45,21 +45,22 @@ class Relay:
     def flash_as(self, name, mcu, *words):
         command = [sys.executable, "-m", "hoplabel", "flash", "net.hop", "--node", name, "--port", mcu.port, "--force"]
         radio = ["--radio", "udp", "--set", f"base_port={self._base_port}"]
-        subprocess.run([*command, *radio, *words], check=True, capture_output=True)
+        done = subprocess.run([*command, *radio, *words], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
 
     def counts(self, *, full=False):
         """Count instructions, by what they were spent on. The board checks each answer against the host's."""
         return self._run("count.py", full)
 
-    def shell_counts(self):
+    def shell_counts(self, *, full=False):
         """Count the instructions of the board's own main loop, for each hello and each forwarded frame."""
-        return self._run("count_shell.py", False)
+        return self._run("count_shell.py", full)
 
     def endure(self, frames, heap_kib):
         """Feed the relay frames. Return how many it forwarded, and the heap in use along the way."""
         return self._run("endure.py", False, frames=frames, heap_bytes=1024 * heap_kib)
 
-    def takes_a_full_queue(self):
+    def takes_a_full_queue(self, searches=SEARCHES):
         """Say whether the firmware holds as many full frames as it should, searches, and passes them all on.
 
         The board should be `counting`: by the wall's clock, a busy host would make its packets expire.
@@ -78,10 +79,10 @@ class Relay:
             )
             if None in held:
                 return False
-        searches = set()
-        for search in self._sent(FrameType.SEARCH):  # since no neighbour has answered
-            searches.add(encode_frame(search))
-            if len(searches) == SEARCHES:
+        asked = set()
+        for search in self._sent(FrameType.SEARCH) if searches else ():  # since no neighbour has answered
+            asked.add(encode_frame(search))
+            if len(asked) == searches:
                 break
         for hello in self._hellos():
             self.mcu.hear(seal(hello))
@@ -90,7 +91,7 @@ class Relay:
             self.mcu.hear(seal(self._frame(FrameType.ACK, data.subject, self.node, packet_id)))
             if (passed := passed | {data.body.sequence}) == held:
                 break
-        return passed == held and len(searches) == SEARCHES and b"Error" not in self.mcu.printed
+        return passed == held and len(asked) == searches and b"Error" not in self.mcu.printed
 
     def _sent(self, kind):
         """Yield its frames of a kind, as they come. The driver sends each once for every neighbour."""

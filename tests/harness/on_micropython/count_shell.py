@@ -1,6 +1,7 @@
 """Count the instructions of a flashed Cortex-M3 board's own main loop, from the end of one wait to the next.
 
-It prints JSON. Only the driver and `select` are stand-ins, and they do no work.
+It prints the means as JSON. Only the driver and `select` are stand-ins, and they do next to nothing. The frames
+come one after another, so the counts include the garbage collections that they cause.
 """
 
 import gc
@@ -8,24 +9,28 @@ import json
 import os
 import sys
 import time
+from array import array
+from hashlib import sha256
 
 from job import HOME, JOB, cases, hellos, sealed
+
+HELLOS = 20 * len(JOB["hellos"])
 
 
 class Radio:
     profile, rssi, stream = (250, 8, True), None, True
+    heard = sent = None
 
     def __init__(self, node, **options):
-        self.heard = self.sent = None
-        Poller.radio = self
+        pass
 
     def receive(self):
-        heard, self.heard = self.heard, None
+        heard, Radio.heard = Radio.heard, None
         return heard
 
     def send(self, frame, port):
         if port:
-            self.sent = frame, port
+            Radio.sent = frame, port
         return True
 
     def close(self):
@@ -34,11 +39,10 @@ class Radio:
 
 class Poller:
     def register(self, stream, events):
-        self.is_radio = stream is True
+        pass
 
     def poll(self, milliseconds):
-        if self.is_radio:
-            script.send(time.ticks_cpu())
+        script.send(time.ticks_cpu())
 
     def ipoll(self, milliseconds):
         return ()
@@ -48,30 +52,50 @@ class Select:
     POLLIN, poll = 1, Poller
 
 
-def hear(frame, port):
-    gc.collect()
-    Poller.radio.heard = seal(frame), port
-    started = time.ticks_cpu()
-    return time.ticks_diff((yield), started)
+def write_frames():
+    """Put each frame in a file, after its length and port. Return a digest of what the board should pass on."""
+    expected, seal = sha256(), sealed if "key.bin" in os.listdir(HOME) else bytes
+    with open("/frames", "wb") as file:
+
+        def write(frame, port):
+            file.write(array("H", (len(frame), port)))
+            file.write(frame)
+
+        for hello, port in list(hellos()) * 20:
+            write(seal(hello), port)
+        for hop, _, heard, onward in cases():
+            write(seal(heard), JOB["neighbours"][0] + 1)
+            expected.update(seal(onward) + bytes((hop + 1 & 0xFF,)))
+    return expected.digest()
 
 
-def play():
-    yield
-    found = {"hear": [], "forward": []}
-    for hello, port in hellos():
-        found["hear"].append((yield from hear(hello, port)))
-    for hop, _, heard, onward in cases():
-        found["forward"].append((yield from hear(heard, JOB["neighbours"][0] + 1)))
-        assert Poller.radio.sent == (seal(onward), hop + 1)
-    print(json.dumps(found))
-    raise KeyboardInterrupt
+def play(file, total, expected):
+    head, port, passed_on, sums = array("H", (0, 0)), bytearray(1), sha256(), [0, 0]
+    try:
+        yield
+        for place in range(total):
+            file.readinto(head)
+            Radio.heard, started = (file.read(head[0]), head[1]), time.ticks_cpu()
+            spent = time.ticks_diff((yield), started)
+            sums[place >= HELLOS] += spent
+            if place >= HELLOS:
+                port[0] = Radio.sent[1] & 0xFF
+                passed_on.update(Radio.sent[0])
+                passed_on.update(port)
+        if passed_on.digest() == expected:
+            print(json.dumps({"hear": [sums[0] // HELLOS], "forward": [sums[1] // (total - HELLOS)]}))
+    finally:
+        raise KeyboardInterrupt  # which alone ends the main loop
 
 
-seal = sealed if "key.bin" in os.listdir(HOME) else bytes
+digest, total = write_frames(), HELLOS + sum(1 for _ in cases())
 sys.modules["select"], sys.modules["node_runtime.drivers.udp"] = Select, __import__("__main__")
-script = play()
-next(script)
-try:  # noqa: SIM105  MicroPython has no contextlib
-    __import__("node_runtime.board.main", None, None, ("run",)).run(HOME)
-except KeyboardInterrupt:
-    pass
+gc.collect()
+gc.threshold(512)  # as main.py does
+with open("/frames", "rb") as frames:
+    script = play(frames, total, digest)
+    next(script)
+    try:  # noqa: SIM105  MicroPython has no contextlib
+        __import__("node_runtime.board.main", None, None, ("run",)).run(HOME)
+    except KeyboardInterrupt:
+        pass

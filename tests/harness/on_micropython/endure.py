@@ -9,7 +9,7 @@ from job import JOB, KEY, hellos, sealed
 def main(job):
     gc.collect()
     ballast = bytearray(gc.mem_alloc() + gc.mem_free() - job["heap_bytes"])  # mpremote gets the whole heap
-    gc.threshold(2048)  # as main.py does, until the node is made
+    gc.threshold(512)  # as main.py does, until the node is made
     from node_runtime.relay import Relay
 
     node, at = Relay(bytes.fromhex(job["label"]), (250, 8, True), 1, 0, KEY, job["services"]), job["sequence_at"]

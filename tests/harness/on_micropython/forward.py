@@ -8,7 +8,7 @@ import sys
 
 
 def main(lines):
-    gc.threshold(2048)  # as a board's main.py does, until the node is made
+    gc.threshold(512)  # as a board's main.py does, until the node is made
     from node_runtime.relay import Relay
 
     node = Relay(bytes.fromhex(lines.readline().strip()), (250, 8, True), 1, 0, None, [lines.readline().strip()])
