@@ -1,6 +1,6 @@
 """The time that the firmware takes. A node acts at once, but its frames leave only when its processor has caught up.
 
-The instructions are those that benchmarks/cortex_m3.py counts for Cambridge's largest label.
+The instructions are those that benchmarks/cortex_m3.py counts for Cambridge's largest label, through the shell's loop.
 """
 
 from typing import NamedTuple
@@ -8,11 +8,11 @@ from typing import NamedTuple
 CLOCK_MHZ = 125  # a Pico's
 CYCLES_PER_INSTRUCTION = 2
 
-_HEARING = 28_000
-_SENDING_BY_ID = 92_000  # the rest of a forwarded frame
-_SENDING_BY_TREES = 195_000
-_TAG = 24_000
-_TAGGED_BYTE = 130
+_HEARING = 51_000
+_SENDING_BY_ID = 30_000  # the rest of a forwarded frame, on the fast path
+_SENDING_BY_TREES = 173_000
+_TAG = 26_500
+_TAGGED_BYTE = 100
 
 
 def microseconds_for(instructions: float) -> int:
