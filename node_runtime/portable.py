@@ -7,6 +7,10 @@ if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
 
 
+class Heap:
+    is_small = False  # a board's shell sets this. In the emulator or a user's own program, the heap is left alone
+
+
 def const(value: int) -> int:
     """Mark a constant. MicroPython's compiler folds these calls away, and CPython runs them."""
     return value
@@ -26,7 +30,7 @@ def load(module: str) -> "Any":
 def load_briefly(module: str) -> "Any":
     """Import a module of a layer, and forget it. A board then frees its code once nothing that it has made is left."""
     loaded = load(module)
-    if _has_small_heap():
+    if Heap.is_small:
         layer, _, name = loaded.__name__.rpartition(".")
         del sys.modules[loaded.__name__]
         delattr(sys.modules[layer], name)
@@ -39,11 +43,5 @@ def collect_often() -> None:
     MicroPython moves no object. New code and a new build would otherwise lie scattered, and leave no large gap.
     """
     collector: Any = gc
-    if _has_small_heap() and collector.threshold() < 0:
+    if Heap.is_small and collector.threshold() < 0:
         collector.threshold(2048)
-
-
-def _has_small_heap() -> bool:
-    """Say so on a board, but not on CPython or in the emulator's MicroPython, where many nodes share the code."""
-    mem_free = getattr(gc, "mem_free", None)
-    return bool(mem_free and mem_free() < 1 << 22)

@@ -7,7 +7,7 @@ from node_runtime.board.radio import SupervisedRadio
 from node_runtime.board.storage import DamageError
 from node_runtime.board.supervisor import Supervisor
 from node_runtime.drivers.chip import watchdog
-from node_runtime.portable import const, load, load_briefly
+from node_runtime.portable import Heap, const, load, load_briefly
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -21,7 +21,7 @@ def run(home: str, firmware: str = "", check_deadline: "Callable[[], None] | Non
     The loader calls this, and no update changes the loader. `firmware` is the id of this one, if it came over the air.
     In its test boot, the watchdog must not be fed without a call of `check_deadline`, and any error goes to the loader.
     """
-    watchdog.check_deadline = check_deadline
+    Heap.is_small, watchdog.check_deadline = True, check_deadline
     watchdog.discard_input()
     supervisor = Supervisor(home, firmware)
     try:

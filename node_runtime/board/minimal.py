@@ -12,7 +12,7 @@ import time
 from node_runtime.board.loop import now, step
 from node_runtime.drivers.chip import HANG_MS, REPL_MS, reset, watchdog
 from node_runtime.minimal.relay import MinimalRelay
-from node_runtime.portable import const, load, load_briefly
+from node_runtime.portable import Heap, const, load, load_briefly
 
 if False:  # for the type checker alone; this compiles to nothing
     from typing import Any
@@ -27,6 +27,7 @@ def _read(path: str) -> bytes:
 
 
 def run(home: str) -> None:
+    Heap.is_small = True
     watchdog.arm(HANG_MS)
     watchdog.discard_input()
     config = json.loads(_read(home + "/node.json"))

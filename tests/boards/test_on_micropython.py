@@ -134,6 +134,11 @@ def test_the_router_loads_only_its_own_kind(micropython, every_scheme, scheme, t
     assert modules_loaded_by(micropython, code) == expected
 
 
+def test_the_router_leaves_a_users_garbage_collector_alone(micropython, every_scheme):
+    code = f"import gc, node_runtime; node_runtime.Router({every_scheme['zones'].labels[0]!r}); print(gc.threshold())"
+    assert subprocess.check_output([micropython, "-c", code], cwd=ROOT) == b"-1\n"
+
+
 @pytest.mark.parametrize("services", [[], ["detour"], ["rescue"]])
 @pytest.mark.parametrize("key", [None, b"key"])
 def test_a_relay_loads_only_what_it_uses(micropython, every_scheme, services, key):

@@ -59,5 +59,4 @@ def main(job):
     print(json.dumps(found))
 
 
-gc.threshold(1 << 20)  # so that no collection falls within a count
 main(JOB)
