@@ -24,10 +24,12 @@ def step(node: "Any", radio: "Any") -> "int | None":
             node.receive(heard[0], heard[1], now())
     finally:
         try:
-            wait_ms: int | None = node.tick(now())
+            wait_ms: int | None = node.tick(ticked := now())
         finally:
             _transmit(node, radio)
-    return 0 if node.timers.retimed else wait_ms
+    if node.timers.retimed:
+        return 0
+    return wait_ms and max(0, wait_ms - ((now() - ticked) & CLOCK_MASK))  # a LoRa frame takes long to send
 
 
 def _transmit(node: "Any", radio: "Any") -> None:

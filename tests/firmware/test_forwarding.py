@@ -2,6 +2,7 @@
 
 import hmac
 import random
+from types import SimpleNamespace
 
 import pytest
 from harness.support import CASES
@@ -10,6 +11,7 @@ import hoplabel
 from codec.frame import FrameType, decode_frame
 from codec.support.errors import FormatError
 from node_runtime import LabelError
+from node_runtime.board import loop
 from node_runtime.net.auth import Key
 from node_runtime.node import Node
 
@@ -61,6 +63,16 @@ def test_a_lost_acknowledgement_makes_a_retry_and_no_second_delivery():
     bench.nodes[0].send(bench.nodes[1].address, b"once")
     bench.run()
     assert (len(bench.got), bench.nodes[1].drops) == (1, {"duplicate": 2})
+
+
+def test_a_board_counts_the_time_of_sending_against_its_wait(monkeypatch):
+    node, clock = Bench().nodes[0], SimpleNamespace(now=2000)
+    monkeypatch.setattr(loop, "time", SimpleNamespace(ticks_ms=lambda: clock.now))
+    radio = SimpleNamespace(receive=lambda: None, send=lambda frame, port: setattr(clock, "now", clock.now + 400))
+    node.tick(clock.now)
+    node.timer(500, print)
+    node.forwarder.discovery.answer()
+    assert loop.step(node, radio) == 100
 
 
 def test_a_target_remembers_1024_packets():
