@@ -25,7 +25,7 @@ def read(name: str) -> str:
 
 def load(firmware: str, module: str) -> "object":
     for name in list(sys.modules):  # the unix port has no reset. Its watchdog outlasts one, as a chip's does
-        if name.startswith("node_runtime") and not name.endswith("unix_watchdog"):
+        if name == "app" or (name.startswith("node_runtime") and not name.endswith("unix_watchdog")):
             del sys.modules[name]
     sys.path[0] = home + "/firmware/" + firmware if firmware else home
     return __import__("node_runtime." + module, None, None, ("__name__",))

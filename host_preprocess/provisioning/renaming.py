@@ -27,7 +27,7 @@ _MAX_UNLISTED = 0.1  # the share of names that an earlier table may lack
 # An application may set attributes of its own on its node, so these classes keep even their private names.
 _NODE_CLASSES = ("Node", "Relay", "AppTimers", "MinimalNode")
 _PUBLIC_CLASSES = ("Alarm", "AppStore", "Router")
-_USED_FROM_OUTSIDE = {"run", "watchdog", "arm", "is_firing", "reset", "report_error", "ARRIVED", "NO_ROUTE"}
+_USED_FROM_OUTSIDE = {"run", "watchdog", "arm", "report_error", "ARRIVED", "NO_ROUTE"}
 _BUILT_IN_TYPES = (int, str, bytearray, list, dict, set, OSError, array.array, io.BufferedRandom, hashlib.sha256())
 _OF_BUILT_INS = {"encrypt", "decrypt", "send", "throw", "poll", "register"}.union(
     dir(builtins), *map(dir, _BUILT_IN_TYPES)

@@ -7,9 +7,10 @@ _FRAME = '  File "'
 
 
 def report_error(error: BaseException, folder: str = "") -> str:
-    """Print a traceback, and return its last line. `folder` holds the firmware that raised it, if not this one."""
+    """Print a traceback, and return the error's type and message. `folder` holds the firmware that raised it, if not this one."""
     path = (folder + "/node_runtime" if folder else __file__.rsplit("/", 2)[0]) + "/names.txt"
     text, file = io.StringIO(), ""
+    cause: list[str] = []
     sys.print_exception(error, text)
     lines: list[str] = text.getvalue().rstrip().split("\n")
     for line in lines:
@@ -21,7 +22,8 @@ def report_error(error: BaseException, folder: str = "") -> str:
             parts = line.rsplit("'", 2)
             line = "'".join((parts[0], _source_name(path, file, parts[1]), parts[-1])) if len(parts) == 3 else line
         print(line)
-    return line
+        cause = [] if line.startswith(_FRAME) or line.startswith("Traceback (") else cause + [line]  # noqa: PIE810
+    return "\n".join(cause)
 
 
 def _source_name(path: str, file: str, name: str) -> str:

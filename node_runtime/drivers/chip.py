@@ -14,7 +14,6 @@ SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further. From 
 HANG_MS = const(30_000)
 REPL_MS = const(3_600_000)  # for a person or mpremote. Then the board goes back to work
 _MAX_DISCARDED = const(4096)
-_UNIX_WATCHDOG = "node_runtime.drivers.unix_watchdog"
 
 
 def _machine() -> "Any":
@@ -73,8 +72,11 @@ class _Watchdog:
 
     def discard_input(self) -> None:
         """From now on, empty the serial port at each feed. With a full buffer, a USB board would never see Ctrl-C."""
-        if hasattr(_machine(), "reset"):  # the unix port's input is its user's terminal
+        try:
             select = __import__("select")
+        except ImportError:
+            return
+        if hasattr(_machine(), "reset"):  # the unix port's input is its user's terminal
             self._input = select.poll()
             self._input.register(sys.stdin, select.POLLIN)
 
@@ -90,7 +92,7 @@ class _Watchdog:
 
     def is_firing(self) -> bool:
         """Say whether a KeyboardInterrupt is the watchdog's. The unix port has no reset, so its watchdog raises one."""
-        return _UNIX_WATCHDOG in sys.modules and sys.modules[_UNIX_WATCHDOG].WDT.is_firing
+        return getattr(self._timer, "is_firing", False)
 
     def has_fired(self) -> bool:
         """Say whether the watchdog caused this start. An RP2 says so of any reset that a program asked for, too."""

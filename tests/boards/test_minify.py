@@ -98,6 +98,11 @@ except AttributeError as error:
     ]
 
 
+def test_the_whole_of_a_message_is_noted(micropython):
+    program = "from node_runtime.board.tracebacks import report_error; print([report_error(ValueError('a\\nb'))])"
+    assert run_with(micropython, read_firmware(RUNTIME), program).endswith("['ValueError: a\\nb']\n")
+
+
 def test_no_name_of_micropythons_own_objects_is_replaced(micropython):
     program = """
 import array, cryptolib, hashlib, io, select
