@@ -142,6 +142,7 @@ class Fleet:
         if self.variant == "frozen":
             return {}
         if self.variant == "minimal" and compiled:
+            # Only an application can import the package itself, for `Router`.
             modules = tuple(module for module in self.modules(node) if module != "__init__" or self.app)
             return {f"node_runtime/{name}": data for name, data in minimal_files(self.runtime, modules).items()}
         firmware = self.firmware

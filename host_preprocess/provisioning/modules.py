@@ -56,7 +56,10 @@ def source_of(runtime: Path, module: str) -> Path:
 
 
 def files_with(runtime: Path, modules: Iterable[str]) -> set[str]:
-    """Return the merged files that hold these modules, and those that such files import from."""
+    """Return the merged files that hold these modules, and those that such files import from.
+
+    This is for the installed firmware, of which a test checks that every group is merged.
+    """
     file_of = {module: file for file, others in GROUPS.items() for module in others}
     files: set[str] = set()
     while files != (needed := {file_of.get(module, module) for module in with_imports(runtime, modules)}):

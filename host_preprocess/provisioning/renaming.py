@@ -27,7 +27,7 @@ _MAX_UNLISTED = 0.1  # the share of names that an earlier table may lack
 # An application may set attributes of its own on its node, so these classes keep even their private names.
 _NODE_CLASSES = ("Node", "Relay", "AppTimers", "MinimalNode")
 _PUBLIC_CLASSES = ("Alarm", "AppStore", "Router")
-_USED_FROM_OUTSIDE = {"run", "watchdog", "arm", "report_error", "ARRIVED", "NO_ROUTE"}
+_USED_FROM_OUTSIDE = {"run", "watchdog", "arm", "report_error", "sda", "scl", "ARRIVED", "NO_ROUTE"}
 _BUILT_IN_TYPES = (int, str, bytearray, list, dict, set, OSError, array.array, io.BufferedRandom, hashlib.sha256())
 _OF_BUILT_INS = {"encrypt", "decrypt", "send", "throw", "poll", "register"}.union(
     dir(builtins), *map(dir, _BUILT_IN_TYPES)
@@ -74,7 +74,8 @@ def _classes(tree: ast.Module) -> list[ast.ClassDef]:
 
 def interface_names(trees: Trees) -> set[str]:
     """Return the names that the loader, an application or node.json may use."""
-    classes = [cls for tree in trees.values() for cls in _classes(tree) if cls.name != "Router" or "__init__" in trees]
+    has_router = "__init__" in trees  # which exports it
+    classes = [cls for tree in trees.values() for cls in _classes(tree) if cls.name != "Router" or has_router]
     return _USED_FROM_OUTSIDE.union(*map(_interface, classes))
 
 
@@ -147,9 +148,14 @@ def _still_fits(table: Table, wanted: Mapping[str, list[str]], trees: Trees) -> 
     for path, tree in trees.items():
         for scope in (SHARED, scope_of(path)):
             used.setdefault(scope, set()).update(name for _, _, name in identifiers(tree))
+    attributes = {name for tree in trees.values() for _, field, name in identifiers(tree) if field == "attr"}
+    attributes.update(*(_members(cls) for tree in trees.values() for cls in _classes(tree)))
     for scope, replacements in table.items():
+        if scope == FILES:
+            continue
         in_use = used.get(scope, set())
-        if (in_use & replacements.keys()) - set(wanted.get(scope, ())) or in_use & set(replacements.values()):
+        is_taken = not (in_use | attributes).isdisjoint(replacements.values())  # an object may come from any module
+        if is_taken or (in_use & replacements.keys()) - set(wanted.get(scope, ())):
             return False
     unlisted = sum(name not in table.get(scope, {}) for scope, names in wanted.items() for name in names)
     return unlisted <= _MAX_UNLISTED * sum(map(len, wanted.values()))

@@ -30,7 +30,7 @@ def fast_path(forwarder: "Forwarder") -> "Callable[[bytes, Any], None]":
         return usual_path
     router, ports, own, width = framer.router, neighbours.ports, forwarder.id, framer.id_bytes
     silent, asleep, takes_shortcuts = neighbours.silent, neighbours.asleep, router.takes_shortcuts
-    has_relayed, transmit = forwarder.relayed.holds, forwarder.transmit
+    check_and_add, transmit = forwarder.relayed.holds, forwarder.transmit
     header = framer.emit(DATA, own)
     lead, head, body_at = header[0], header[:-width], len(header)
     shortest, longest = calcsize(fields), link.frame_bytes
@@ -60,7 +60,7 @@ def fast_path(forwarder: "Forwarder") -> "Callable[[bytes, Any], None]":
         packet.data, packet.target, packet.hop, packet.accepted_at = frame[body_at:], target, hop, link.timers.now
         if not link.acknowledges:
             forwarder.acknowledge(packet, sender)
-        if has_relayed(packet_id, True):
+        if check_and_add(packet_id, True):
             link.drop("duplicate", packet.data)
         else:
             queue.append(packet)

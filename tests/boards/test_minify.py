@@ -70,6 +70,12 @@ def test_a_changed_firmware_means_what_its_source_says(micropython, addition, va
     assert run_with(micropython, new, "import node_runtime.relay") == f"probe {value}\n"
 
 
+def test_a_new_attribute_takes_the_place_of_no_private_one():
+    private = read_table(read_firmware(RUNTIME).files[NAMES_FILE])["forwarder"]["_delivered"]
+    new = changed_firmware("relay.py", "", f"\ndef mark(forwarder):\n    forwarder.{private} = 1\n")
+    assert private not in read_table(new.files[NAMES_FILE])["forwarder"].values()
+
+
 def test_a_syntax_error_is_reported_at_its_line_in_the_source():
     line = len((RUNTIME / "timers.py").read_text().splitlines()) + 1
     for mistake in ("def broken(:", "match 1:\n    case 1: pass"):
