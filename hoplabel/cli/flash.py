@@ -42,10 +42,10 @@ def flash(
     ] = None,
     source: Annotated[bool, Option("--source", help="Write the firmware as source, not as .mpy.")] = False,
     minimal: Annotated[
-        bool, Option("--minimal", help="A firmware that only forwards and sends plain packets.")
+        bool, Option("--minimal", help="Only forward, and send plain packets: no ping, detours, messages or updates.")
     ] = False,
     frozen: Annotated[
-        bool, Option("--frozen", help="Leave the firmware out, as it is frozen into MicroPython.")
+        bool, Option("--frozen", help="Leave the firmware out, for a MicroPython built with examples/manifest.py.")
     ] = False,
     force: Annotated[bool, Option("--force", help="Replace another node's identity or a foreign main.py.")] = False,
     ledger: opt.Ledger = None,

@@ -122,6 +122,8 @@ def _write_into(folder: Path, files: dict[str, bytes], *, is_ours: bool) -> None
     for path in (*stale, folder / _PACKAGE):
         path.unlink(missing_ok=True)
     write_file(folder / "main.py", signed(identity(files["main.py"]) or "", _UNFINISHED))
+    if is_ours and not any(name.startswith(MODULE_FOLDER) for name in files):  # it would hide a frozen firmware
+        _remove(folder / MODULE_FOLDER)
     for name, data in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_file(folder / name, data, permissions=PRIVATE if name in KEY_FILES else 0o666)

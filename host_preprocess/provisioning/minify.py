@@ -39,7 +39,7 @@ def minify(trees: Trees, groups: Groups, earlier: Table, *, prune: bool = False)
     for file, tree in merged.items():
         replacements = table.get(scope_of(file), {}) | table[SHARED]
         _rename(tree, replacements | _parameters(tree, kept, replacements))
-    table[FILES] = {"|".join(map(scope_of, each)): scope_of(file) for file, each in files.items() if len(each) > 1}
+    table[FILES] = {"|".join(map(scope_of, each)): scope_of(file) for file, each in files.items() if 1 < len(each) < 6}
     return {file: ast.unparse(ast.fix_missing_locations(tree)) for file, tree in merged.items()}, table
 
 

@@ -61,9 +61,9 @@ feed = _start_feeding()
 
 
 def _has(library: str) -> bool:
-    module, _, name = library.partition(".")
+    module, _, name = library.rpartition(".")
     try:
-        return not library or hasattr(__import__(module), name)
+        return not library or hasattr(__import__(module, None, None, (name,)), name)
     except ImportError:
         return False
 
@@ -77,7 +77,7 @@ def _has_app() -> bool:
 
 def probe(library: str) -> None:
     main, mpy = _main(), getattr(sys.implementation, "_mpy", 0) & 0xFF
-    main_hex, is_frozen = None if main is None else _hex(main), _has("node_runtime.Router")
+    main_hex, is_frozen = None if main is None else _hex(main), _has("node_runtime.board.main.run")
     answer([_identities(), sys.platform, mpy, main_hex, _has(library), _has_app(), is_frozen])
 
 

@@ -25,7 +25,7 @@ _PAIRS_PER_LINE = 8  # a board reads the table a line at a time
 _MAX_UNLISTED = 0.1  # the share of names that an earlier table may lack
 
 # An application may set attributes of its own on its node, so these classes keep even their private names.
-_NODE_CLASSES = ("Node", "Relay", "AppTimers", "MinimalNode")
+_NODE_CLASSES = ("Node", "Relay", "AppTimers", "MinimalNode", "MinimalRelay")
 _PUBLIC_CLASSES = ("Alarm", "AppStore", "Router")
 _USED_FROM_OUTSIDE = {"run", "watchdog", "arm", "report_error", "sda", "scl", "ARRIVED", "NO_ROUTE"}
 _BUILT_IN_TYPES = (int, str, bytearray, list, dict, set, OSError, array.array, io.BufferedRandom, hashlib.sha256())

@@ -42,7 +42,7 @@ def run(home: str) -> None:
                 watchdog.feed()
                 if step(node, radio) != 0:
                     time.sleep_ms(radio.poll_ms)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 _report(error)
                 errors += not isinstance(error, MemoryError)
                 if errors == _MAX_ERRORS:
@@ -67,7 +67,7 @@ def _start(home: str, config: "Any", radio: "Any") -> "Any":
         try:
             watchdog.leave_input_to(_read(home + "/app.py"))
             node.start(config["name"], config["contacts"], __import__("app").setup)
-        except Exception as error:  # it still forwards
+        except (Exception, SystemExit) as error:  # it still forwards
             _report(error)
     return node
 
@@ -77,3 +77,4 @@ def _report(error: BaseException) -> None:
         load_briefly("board.tracebacks").report_error(error)
     except (MemoryError, OSError):
         sys.print_exception(error)
+    gc.threshold(-1)  # which ends `collect_often`

@@ -77,3 +77,11 @@ def test_spare_ids_that_take_a_byte_more_leave_less_room_in_a_frame(cli):
     for spare in (False, True):
         hoplabel.build([(0.9 * n, 0) for n in range(130)], 1, scheme="zones", spare=spare).save("net.hop")
         assert ("too few" in cli("flash", "net.hop", *words).err) == spare
+
+
+def test_a_frozen_board_gets_no_firmware_and_keeps_none_from_before(cli, monkeypatch):
+    hoplabel.build([(0, 0), (1, 0)], 1).save(net := Path("pair.hop").absolute())
+    assert cli("flash", net, "--node", 0, "--dir", "out").status == 0
+    monkeypatch.chdir("out")  # so that it is written in place
+    assert cli("flash", net, "--node", 0, "--dir", ".", "--frozen").status == 0
+    assert sorted(path.name for path in Path().iterdir()) == ["label.bin", "main.py", "node.json", "package.json"]

@@ -28,9 +28,12 @@ ECHOING = """
 def setup(node):
     def on_packet(sender, payload, reply):
         node.timer(1, lambda: 1 // 0)
+        node.timer(20, __import__('sys').exit)
         node.after(50, lambda: node.send(reply, node.name + " " + payload.decode()))
 
     node.on_packet = on_packet
+    for name in "math", "polar", "cosh", "asin", "isnan", "heapq", "abs", "e":
+        setattr(node, name, 1)
 """
 
 
