@@ -7,7 +7,7 @@ _FRAME = '  File "'
 
 
 def report_error(error: BaseException, folder: str = "") -> str:
-    """Print a traceback, and return the error's type and message. `folder` holds the firmware that raised it, if not this one."""
+    """Print a traceback, and return its type and message. `folder` holds the firmware that raised it, if another."""
     path = (folder + "/node_runtime" if folder else __file__.rsplit("/", 2)[0]) + "/names.txt"
     text, file = io.StringIO(), ""
     cause: list[str] = []
