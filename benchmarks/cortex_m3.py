@@ -102,7 +102,6 @@ def figures(bundle: hoplabel.Bundle, other: hoplabel.Bundle, parts: list[str]) -
         yield from through(update_from_a_folder, "update")
     if "frozen" in parts:
         yield from full_queue(bundle, "frozen", "--frozen")
-        yield from through(partial(update_from_a_bundle, bundle, other, frozen=True), "frozen_bundle_update")
         yield from through(partial(update_from_a_folder, frozen=True), "frozen_update")
 
 

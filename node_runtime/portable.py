@@ -16,6 +16,9 @@ def const(value: int) -> int:
     return value
 
 
+OFTEN_BYTES = const(2048)
+
+
 def load(module: str) -> "Any":
     """Import a module of the firmware when it is first needed, so that it takes no memory until then.
 
@@ -38,10 +41,10 @@ def load_briefly(module: str) -> "Any":
 
 
 def collect_often() -> None:
-    """Have a board collect garbage after every 2 kB, until its supervisor ends that.
+    """Have a board collect garbage after every 2 kB, until the end of this turn of its main loop.
 
     MicroPython moves no object. New code and a new build would otherwise lie scattered, and leave no large gap.
     """
     collector: Any = gc
-    if Heap.is_small and collector.threshold() < 0:
-        collector.threshold(2048)
+    if Heap.is_small and not 0 <= collector.threshold() <= OFTEN_BYTES:
+        collector.threshold(OFTEN_BYTES)

@@ -1,12 +1,10 @@
 """The board's main loop: the shell round the core, with the radio, the clock and the files."""
 
-import gc
-
 from node_runtime.board.loop import now, step
 from node_runtime.board.radio import SupervisedRadio
 from node_runtime.board.storage import DamageError
 from node_runtime.board.supervisor import Supervisor
-from node_runtime.drivers.chip import watchdog
+from node_runtime.drivers.chip import pace_collections, watchdog
 from node_runtime.portable import Heap, const, load, load_briefly
 
 if False:  # for the type checker alone; this compiles to nothing
@@ -50,10 +48,10 @@ def _run_once(supervisor: Supervisor) -> None:
         node = supervisor.take(start.make_firmware(radio.profile, now()))
         del start
         console = supervisor.console
-        gc.threshold(-1)  # main.py lowered it for the start
         print("hoplabel: forwarding as node", node.id)
         while True:
             try:
+                pace_collections()
                 supervisor.on_loop()
                 if console is not None:
                     console.serve()

@@ -3,14 +3,13 @@
 Its one remedy is a reset: after every few errors, and through the watchdog if it hangs or cannot start.
 """
 
-import gc
 import json
 import os
 import sys
 import time
 
 from node_runtime.board.loop import now, step
-from node_runtime.drivers.chip import HANG_MS, REPL_MS, reset, watchdog
+from node_runtime.drivers.chip import HANG_MS, REPL_MS, pace_collections, reset, watchdog
 from node_runtime.minimal.relay import MinimalRelay
 from node_runtime.portable import Heap, const, load, load_briefly
 
@@ -35,10 +34,10 @@ def run(home: str) -> None:
     try:
         node = _start(home, config, radio)
         del config
-        gc.threshold(-1)  # main.py lowered it for the start
         errors = 0
         while True:
             try:
+                pace_collections()
                 watchdog.feed()
                 if step(node, radio) != 0:
                     time.sleep_ms(radio.poll_ms)
@@ -77,4 +76,3 @@ def _report(error: BaseException) -> None:
         load_briefly("board.tracebacks").report_error(error)
     except (MemoryError, OSError):
         sys.print_exception(error)
-    gc.threshold(-1)  # which ends `collect_often`

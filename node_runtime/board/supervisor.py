@@ -1,6 +1,5 @@
 """Keeping a board's node running: what an error leads to."""
 
-import gc
 import sys
 
 from node_runtime.board.storage import Store, read
@@ -54,7 +53,6 @@ class Supervisor:
 
     def _on_health(self) -> None:
         self._health_timer.start(_HEALTHY_MS)
-        gc.threshold(-1)  # which ends `collect_often`
         self.boot_log.hangs = 0
         self.boot_log.save()
 

@@ -1,10 +1,11 @@
 """What the shell needs of the processor. The unix port has little of it, and makes do."""
 
+import gc
 import sys
 import time
 from hashlib import sha256
 
-from node_runtime.portable import const, load
+from node_runtime.portable import OFTEN_BYTES, const, load
 
 if False:  # for the type checker alone; this compiles to nothing
     from collections.abc import Callable
@@ -25,12 +26,28 @@ def serial_number() -> bytes:
     return sha256(_machine().unique_id()).digest()[:2] if hasattr(_machine(), "unique_id") else b""
 
 
+def _system_regions() -> "Any":
+    """Return the size, the free bytes and the largest gap of each region of an ESP32's system heap."""
+    if sys.platform != "esp32":  # an import that fails would search the file system each time
+        return ()
+    esp32 = __import__("esp32")
+    return esp32.idf_heap_info(esp32.HEAP_DATA)
+
+
 def system_free_bytes() -> int:
     """Return the free bytes of the ESP-IDF's heap, which the Wi-Fi lives on, or 0 on any chip but an ESP32."""
-    if sys.platform != "esp32":  # an import that fails would search the file system each time
-        return 0
-    esp32 = __import__("esp32")
-    return sum(region[1] for region in esp32.idf_heap_info(esp32.HEAP_DATA))
+    return sum(region[1] for region in _system_regions())
+
+
+def pace_collections() -> None:
+    """If main.py or `collect_often` has made collections frequent, collect when a third of the free heap is used.
+
+    With no limit, the objects that live long would end up all over the heap, and leave no large gap.
+    """
+    if gc.threshold() <= OFTEN_BYTES:
+        gc.collect()
+        reserve = max([region[2] for region in _system_regions()] or [0])  # which an ESP32 counts as free
+        gc.threshold(max((gc.mem_free() - reserve) // 3, 3072))
 
 
 def reset() -> None:

@@ -80,7 +80,6 @@ class Updater:
         self._waits = 0
 
     def answer(self, request: bytes) -> bytes:
-        collect_often()
         if request[0] == _SEALED:
             request = unseal(self._key, request[:1], request[1:]) or request
         kind, command, tag = request[0], request[:-_TAG_BYTES], request[-_TAG_BYTES:]
@@ -103,6 +102,7 @@ class Updater:
 
     def _carry_out(self, kind: int, body: bytes) -> bool:
         """Carry out a command, and return True if the board must restart for it."""
+        collect_often()
         if kind >= _FETCH_FIRMWARE:
             self._banks.configure({})  # so that it cannot be replayed
         if kind == _STAGE:

@@ -42,9 +42,9 @@ def _stack_if(mcu, kib, steps):
     return mcu.stack_bytes() if is_done else None
 
 
-def update_from_a_bundle(bundle, other, kib, frozen=False):
+def update_from_a_bundle(bundle, other, kib):
     """Give the node with the largest label a new build and a new application. It writes in the current folder."""
-    with _boards(frozen) as (mcu, gateway):
+    with _boards(False) as (mcu, gateway):
         relay = Relay(mcu, bundle, 0)
         name, port = bundle.names[relay.neighbours[0]], ("--port", gateway.port)
         other.save("other.hop")
@@ -52,7 +52,7 @@ def update_from_a_bundle(bundle, other, kib, frozen=False):
         Path("app.py").write_text(ANSWERING.format(gateway=name))
         Path("new.py").write_text(ANSWERING.format(gateway=name) + CHANGE)
         words = ("--encrypt", "--update-key", "owner.key", "--gateway", name)
-        relay.flash(*words, "--app", "app.py", *["--frozen"] * frozen)
+        relay.flash(*words, "--app", "app.py")
         relay.flash_as(name, gateway, *words, "--key", "network.key")
         steps = [
             lambda: succeeds("ping", "net.hop", relay.name, *port),
