@@ -14,6 +14,8 @@ if False:  # for the type checker alone; this compiles to nothing
 SHORTEST_LIMIT_MS = const(8000)  # an RP2040's watchdog counts no further. From 1.29, an RP2350's counts twice that
 HANG_MS = const(30_000)
 REPL_MS = const(3_600_000)  # for a person or mpremote. Then the board goes back to work
+_AMPLE_BYTES = const(49_152)  # of unused heap
+_FEWEST_BYTES = const(3072)  # between two collections
 _MAX_DISCARDED = const(4096)
 
 
@@ -40,14 +42,15 @@ def system_free_bytes() -> int:
 
 
 def pace_collections() -> None:
-    """If main.py or `collect_often` has made collections frequent, collect when a third of the free heap is used.
+    """End the frequent collections of main.py or `collect_often`, but still collect long before the heap is full.
 
     With no limit, the objects that live long would end up all over the heap, and leave no large gap.
     """
     if gc.threshold() <= OFTEN_BYTES:
         gc.collect()
-        reserve = max([region[2] for region in _system_regions()] or [0])  # which an ESP32 counts as free
-        gc.threshold(max((gc.mem_free() - reserve) // 3, 3072))
+        growth = max([region[2] for region in _system_regions()] or [0])  # which an ESP32 counts as free
+        free = gc.mem_free() - growth
+        gc.threshold(max(free // 3, free - _AMPLE_BYTES, _FEWEST_BYTES))
 
 
 def reset() -> None:
