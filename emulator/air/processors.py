@@ -8,10 +8,10 @@ from typing import NamedTuple
 CLOCK_MHZ = 125  # a Pico's
 CYCLES_PER_INSTRUCTION = 2
 
-_HEARING = 51_000
-_SENDING_BY_ID = 30_000  # the rest of a forwarded frame, on the fast path
+_HEARING = 58_000
+_SENDING_BY_ID = 31_000  # the rest of a forwarded frame, on the fast path
 _SENDING_BY_TREES = 173_000
-_TAG = 26_500
+_TAG = 28_500
 _TAGGED_BYTE = 100
 
 
