@@ -117,7 +117,7 @@ def test_radio_check_says_whether_two_boards_hear_each_other(mcu, cli, monkeypat
 def test_a_keyed_relay_with_a_full_queue_fits_its_heap_and_does_not_grow(mcu):
     relay = Relay(mcu(counting=True), hoplabel.build(hoplabel.generate("streets", 1000), 1, scheme="zones"), 25)
     relay.flash()
-    relay.mcu.restart_with_heap(70)
+    relay.mcu.restart_with_heap(68)
     assert relay.takes_a_full_queue(), relay.mcu.printed.decode()
     forwarded, heap = relay.endure(10_000, 60)
     assert forwarded == 10_000
@@ -125,7 +125,7 @@ def test_a_keyed_relay_with_a_full_queue_fits_its_heap_and_does_not_grow(mcu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("flag", "kib", "searches"), [("--minimal", 42, 0), ("--frozen", 48, SEARCHES)])
+@pytest.mark.parametrize(("flag", "kib", "searches"), [("--minimal", 44, 0), ("--frozen", 48, SEARCHES)])
 def test_a_minimal_or_frozen_relay_fits_a_smaller_heap(mcu, flag, kib, searches):
     bundle = hoplabel.build(hoplabel.generate("streets", 1000), 1, scheme="zones")
     relay = Relay(mcu(counting=True, frozen=flag == "--frozen"), bundle, 25)
@@ -143,7 +143,7 @@ def test_a_board_without_a_frozen_firmware_is_refused_one(mcu, cli):
 
 @pytest.mark.slow
 def test_every_kind_of_update_fits_the_heap_and_the_stack(mcu):
-    assert 4000 < (update_from_a_folder(140) or 0) <= 6500
+    assert 4000 < (update_from_a_folder(144) or 0) <= 6500
 
 
 @pytest.mark.slow

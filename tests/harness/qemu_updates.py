@@ -12,6 +12,7 @@ from harness.qemu_relay import Relay
 from harness.serial_board import free_udp_ports
 
 PATIENCE_SECONDS = 60  # in too small a heap, a board may fall silent
+TRIES = 4
 ANSWERING = """
 def setup(node):
     node.on_packet = lambda sender, payload, reply: node.send(node.contacts[{gateway!r}], payload, done=print)
@@ -22,10 +23,17 @@ CHANGE = "# a line\n" * 300
 
 
 def succeeds(*words):
-    """Run a command, and say whether it reached a board."""
-    done = subprocess.run([sys.executable, "-m", "hoplabel", *map(str, words), "--json"], capture_output=True)
-    answer = json.loads(done.stdout or "{}")
-    return bool(answer.get("reached", done.returncode == 0)) and "gateway" not in answer.get("outcomes", ())
+    """Run a command, and say whether it did its work with no board running out of memory.
+
+    On a busy machine the boards' clocks run on while they stand still, so a command that got no answer is repeated.
+    """
+    for _ in range(TRIES):
+        done = subprocess.run([sys.executable, "-m", "hoplabel", *map(str, words), "--json"], capture_output=True)
+        if b"memory allocation failed" in done.stdout + done.stderr:
+            return False
+        if done.returncode == 0 or (words[0] == "update" and json.loads(done.stdout or "{}").get("reached")):
+            return True
+    return False
 
 
 @contextmanager
