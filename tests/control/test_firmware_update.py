@@ -192,7 +192,12 @@ def test_its_failure_on_the_gateway_keeps_no_straggler_from_the_rest_of_the_chan
 def test_a_folder_with_no_firmware_to_go_back_to_names_the_boards_that_kept_a_bad_one(cli, new, faulty):
     built(LAMPS).save("old.hop")
     assert cli("init", "net", "--adopt", "old.hop", "--gateway", GATEWAY).status == 0
-    faulty("raises", [name for name in LAMPS if name[1] in "123"])
+
+    class AllButTheFirstToTry:
+        def __contains__(self, name):
+            return name != next(iter(tried))
+
+    tried = faulty("raises", AllButTheFirstToTry())
     outcome, passed = served(lambda host: (host.apply(firmware=new), running(host, new)))
     with Folder("net") as folder:
         (warning,) = what_is_left(folder.state, outcome, new.id)

@@ -241,7 +241,7 @@ def plant_in_memory(monkeypatch, name, right, wrong):
         ("provision", "mgmt.keys", "            keys = [key]\n", "            keys = [key] + others\n", "untrue"),
         ("provision", "mgmt.keys", "if frame[0] & 1 else", "if False else", "other keys"),
         ("provision", "mgmt.firmware", "and digest.digest()[:_HASH_BYTES] == entry[:_HASH_BYTES]", "", "manifest"),
-        ("provision", "mgmt.app_download", "not self._completes(app, chunk)", "False", "another application"),
+        ("provision", "mgmt.app_download", "not self._completes(app, fragments)", "False", "another application"),
         ("provision", "mgmt.transfer", "if flag and self._link.key:", "if False:", "not in the file|manifest"),
         ("provision", "net.clock", "nonce == self._nonce and ", "", "another time"),
         ("provision", "net.clock", "< _PROMPT_SLOTS * link.slot_ms", ">= 0", "another time"),
