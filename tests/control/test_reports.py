@@ -64,15 +64,22 @@ def probe(monkeypatch, cli):
     return probe
 
 
-def assert_each_came_once(host, probe, within=1, but_for=()):
-    """Check all reports that have been made so far, after time enough for them to arrive."""
+ONE_RETRY = 4.1  # seconds at most
+
+
+def assert_each_came_once(host, probe, within=1, but_for=(), slow=()):
+    """Check all reports that have been made so far, after time enough for them to arrive.
+
+    A report from a node without a clock is late by its time on the way. For those that are `slow`, that may be a retry.
+    """
     due = {text: time for text, time in probe.made.items() if text.split()[0] not in but_for}
     host.wait(20 * MINUTE)
     lines = [line for line in host.stored() if line["text"].removesuffix(probe.padding) in due]
     assert sorted(line["text"].removesuffix(probe.padding) for line in lines) == sorted(due)
     for line in lines:
         assert line["text"].startswith(line["node"] + " ")
-        assert line["time"] == pytest.approx(due[line["text"].removesuffix(probe.padding)], abs=within)
+        text = line["text"].removesuffix(probe.padding)
+        assert -within <= line["time"] - due[text] <= within + (ONE_RETRY if text in slow else 0)
     assert len({line["id"] for line in lines}) == len(lines) > 0
 
 
@@ -93,7 +100,8 @@ class TestReports:
             host.wait(30 * MINUTE)
             assert len(probe.made) - len(probe.confirmed) > 25 * len(LAMPS)
             host.start()
-            assert_each_came_once(host, probe)
+            leafs_first = next(text for text in probe.made if text.startswith("b5 "))
+            assert_each_came_once(host, probe, slow=[leafs_first] if radio == "nrf24" else ())
             assert len(set(probe.confirmed)) == len(probe.confirmed)
 
         served(script, edge_success=0.8)
