@@ -9,7 +9,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -162,6 +162,7 @@ def _check_minimal(bundle: Bundle, node: int, gateways: Sequence[str]) -> None:
         raise InputError(f"{name!r} is {role}, which needs the full firmware: flash it without --minimal")
 
 
+@cache
 def _loader(name: str) -> str:
     return Path(__file__).with_name(name).read_text("utf-8")
 

@@ -1,7 +1,6 @@
 """Rewriting the firmware's source so that it takes less of a board's heap: fewer files, constants and names."""
 
 import ast
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
@@ -130,9 +129,9 @@ def _parameters(tree: ast.Module, kept: set[str], replacements: Mapping[str, str
     others |= {
         each.id for statement in _outside_functions(tree) for each in ast.walk(statement) if isinstance(each, ast.Name)
     }
-    names = Counter(name for node, _, name in uses if isinstance(node, ast.arg))
-    names_to_replace = [name for name in names if name not in {*kept, *others, *replacements, *BUILT_IN_NAMES, "self"}]
-    return dict(zip(names_to_replace, (name for name in BUILT_IN_NAMES if name not in taken), strict=False))
+    others.update(kept, replacements, BUILT_IN_NAMES, ["self"])
+    names = dict.fromkeys(name for node, _, name in uses if isinstance(node, ast.arg) and name not in others)
+    return dict(zip(names, (name for name in BUILT_IN_NAMES if name not in taken), strict=False))
 
 
 def _outside_functions(node: ast.Module | ast.ClassDef) -> list[ast.stmt]:
